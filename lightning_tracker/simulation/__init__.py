@@ -1,0 +1,25 @@
+"""Simulated micrographs with exact centrelines. Subclass `Structure` to add a kind of fibre."""
+
+from lightning_tracker.simulation import clutter
+from lightning_tracker.simulation.axon import Axon
+from lightning_tracker.simulation.canvas import Canvas
+from lightning_tracker.simulation.curves import log_uniform, random_curve, random_direction, smooth_noise, veer
+from lightning_tracker.simulation.imaging import add_noise, compress
+from lightning_tracker.simulation.scene import Fibre, Scene
+from lightning_tracker.simulation.structure import Structure
+
+__all__ = [
+    "Axon",
+    "Canvas",
+    "Fibre",
+    "Scene",
+    "Structure",
+    "add_noise",
+    "clutter",
+    "compress",
+    "log_uniform",
+    "random_curve",
+    "random_direction",
+    "smooth_noise",
+    "veer",
+]

@@ -1,0 +1,99 @@
+"""An image together with the truth about it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from lightning_tracker.geometry import Array, runs
+
+
+@dataclass
+class Fibre:
+    """One unbranched centreline.
+
+    Attributes:
+        points: (n, dims), `(z,) y, x`, about 1 px apart. In a stack, z is in pixels too, not slices.
+        radius: (n,) or a number, in pixels: where the profile has fallen to 61% (σ, for a Gaussian).
+        brightness: (n,) or a number: the height of the profile over the background, about 1.
+        parent: the index of the fibre on which the first point lies, if this is a branch.
+        joins: the index of the fibre on which the last point lies, if it merges into one.
+    """
+
+    points: Array
+    radius: Array
+    brightness: Array
+    parent: int | None = None
+    joins: int | None = None
+
+    def __post_init__(self) -> None:
+        self.points = np.asarray(self.points, dtype=float)
+        self.radius = np.broadcast_to(self.radius, len(self.points)).astype(float)
+        self.brightness = np.broadcast_to(self.brightness, len(self.points)).astype(float)
+
+
+@dataclass
+class Scene:
+    """An `image` and its `fibres`; validation follows the first of them.
+
+    Attributes:
+        image: `(z,) y, x`.
+        fibres: every centreline in the image.
+        spacing: the size of a pixel along each axis, in units of its width.
+        dark: whether the fibres are darker than the background.
+        difficulty: from 0 to 1, what the scene was drawn with.
+    """
+
+    image: Array
+    fibres: list[Fibre]
+    spacing: tuple[float, ...]
+    dark: bool = False
+    difficulty: float = 0.0
+
+    @property
+    def extent(self) -> Array:
+        """The position of the last pixel's centre, (dims,)."""
+        return (np.array(self.image.shape) - 1) * np.array(self.spacing)
+
+    @property
+    def bright(self) -> Array:
+        """The image as the agent sees it: fibres brighter than the background."""
+        return -self.image if self.dark else self.image
+
+
+def clip_fibres(fibres: Sequence[Fibre], extent: Array, margin: float = 0.0) -> list[Fibre]:
+    """The stretches of `fibres` within `margin` of the box from 0 to `extent`, longest of each first."""
+    pieces: list[tuple[int, Fibre]] = []
+    for index, fibre in enumerate(fibres):
+        inside = ((fibre.points >= -margin) & (fibre.points <= extent + margin)).all(axis=1)
+        for start, stop in sorted(runs(inside), key=lambda run: run[0] - run[1]):
+            if stop - start >= 3:
+                part = slice(start, stop)
+                parent, joins = fibre.parent if start == 0 else None, fibre.joins if stop == len(inside) else None
+                piece = Fibre(fibre.points[part], fibre.radius[part], fibre.brightness[part], parent, joins)
+                pieces.append((index, piece))
+    parts: dict[int | None, list[int]] = {}
+    for new, (old, _) in enumerate(pieces):
+        parts.setdefault(old, []).append(new)
+
+    def holder(old: int | None, point: Array) -> int | None:
+        gaps = {new: np.linalg.norm(pieces[new][1].points - point, axis=1).min() for new in parts.get(old, [])}
+        return next((new for new, gap in gaps.items() if gap < 3), None)
+
+    return [replace(f, parent=holder(f.parent, f.points[0]), joins=holder(f.joins, f.points[-1])) for _, f in pieces]
+
+
+def tree_ids(fibres: Sequence[Fibre]) -> list[int]:
+    """For each fibre, a number that it shares with exactly the fibres that it is connected to."""
+    leader = list(range(len(fibres)))
+
+    def find(index: int) -> int:
+        while leader[index] != index:
+            index = leader[index]
+        return index
+
+    for index, fibre in enumerate(fibres):
+        for other in (fibre.parent, fibre.joins):
+            if other is not None:
+                leader[find(index)] = find(other)
+    return [find(index) for index in range(len(fibres))]

@@ -1,0 +1,182 @@
+"""The result of tracing: a forest of nodes."""
+
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+
+from lightning_tracker.geometry import Array, Indices, Mask
+
+SOMA, AXON = 1, 2  # SWC's type codes
+
+
+@dataclass(frozen=True)
+class Branch:
+    """An unbranched stretch between a root, branch points and tips. Lengths are in the trace's unit.
+
+    Attributes:
+        nodes: indices into the trace, from the end nearer the root; the first is shared with the parent branch.
+        tree: which tree it belongs to, from 0.
+        parent: the index of the branch that it leaves, or −1.
+        order: the number of branch points between it and the root.
+        length: along its nodes.
+        tortuosity: its length over the distance between its ends; NaN where they coincide.
+        mean_radius: weighted by length.
+        confidence: the mean over its nodes.
+        start: why tracing stopped at its first node if that is a free end, else `root`, `soma` or `branch`.
+        stop: why tracing stopped at its last node, or `branch`.
+    """
+
+    nodes: Indices
+    tree: int
+    parent: int
+    order: int
+    length: float
+    tortuosity: float
+    mean_radius: float
+    confidence: float
+    start: str
+    stop: str
+
+
+@dataclass
+class Trace:
+    """Trees of nodes, each node after its parent.
+
+    Attributes:
+        points: (n, dims), `(z,) y, x`, in pixels and slices, so that they index the image.
+        parents: (n,), each node's parent, or −1 for a root.
+        radius: (n,), in pixel widths.
+        confidence: (n,), the probability that the node lies on a fibre; NaN where unknown.
+        entropy: (n,), of the policy at the node, in nats; NaN where unknown.
+        kinds: (n,), SWC type codes.
+        stops: for free ends, why tracing stopped: `end` of the fibre, `edge` of the image, `joined` a stretch
+            that was traced already, or the `limit` on length.
+        seeds: (k, dims), the seeds that the user gave.
+        spacing: the size of a pixel along each axis, in `unit`.
+        unit: `"um"` or `"px"`; `""` for a file that does not say.
+    """
+
+    points: Array
+    parents: Indices
+    radius: Array
+    confidence: Array = field(default_factory=lambda: np.empty(0))
+    entropy: Array = field(default_factory=lambda: np.empty(0))
+    kinds: Indices = field(default_factory=lambda: np.empty(0, int))
+    stops: dict[int, str] = field(default_factory=dict)
+    seeds: Array = field(default_factory=lambda: np.empty((0, 0)))
+    spacing: tuple[float, ...] = ()
+    unit: str = "px"
+
+    def __post_init__(self) -> None:
+        self.points, self.parents = np.asarray(self.points, float), np.asarray(self.parents, int)
+        count = len(self.points)
+        if self.parents.shape != (count,) or (self.parents >= np.arange(count)).any():
+            raise ValueError("Every node needs a parent that comes before it, or −1.")
+        self.radius = np.broadcast_to(self.radius, count).astype(float)
+        self.confidence = self.confidence if len(self.confidence) else np.full(count, np.nan)
+        self.entropy = self.entropy if len(self.entropy) else np.full(count, np.nan)
+        self.kinds = self.kinds if len(self.kinds) else np.full(count, AXON)
+        self.spacing = self.spacing or (1.0,) * self.dims
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    @property
+    def dims(self) -> int:
+        """2 or 3."""
+        return self.points.shape[1]
+
+    @property
+    def positions(self) -> Array:
+        """`points` in the trace's unit."""
+        return self.points * self.spacing
+
+    @property
+    def segments(self) -> Array:
+        """(m, 2, dims): each node's parent and the node, in the trace's unit."""
+        child = np.flatnonzero(self.parents >= 0)
+        return self.positions[np.column_stack([self.parents[child], child])]
+
+    @property
+    def length(self) -> float:
+        """The total length of the fibres, in the trace's unit. Segments that touch a soma node do not count."""
+        return float(self._steps()[self._is_fibre()].sum())
+
+    @property
+    def roots(self) -> Indices:
+        """The first node of each tree."""
+        return np.flatnonzero(self.parents < 0)
+
+    @property
+    def tips(self) -> Indices:
+        """The nodes without children, roots and somata aside."""
+        return np.flatnonzero((self._children() == 0) & (self.parents >= 0) & (self.kinds != SOMA))
+
+    @property
+    def branch_points(self) -> Indices:
+        """The nodes where three or more stretches meet, somata aside."""
+        return np.flatnonzero((self._children() + (self.parents >= 0) >= 3) & (self.kinds != SOMA))
+
+    @property
+    def branches(self) -> list[Branch]:
+        """The unbranched stretches, each after its parent."""
+        children, steps, positions = self._children(), self._steps(), self.positions
+        forks, parents = set(self.branch_points.tolist()), self.parents.tolist()
+        trees = np.cumsum(self.parents < 0) - 1
+        chains: list[list[int]] = []
+        chain_of: dict[int, int] = {}
+        for node, is_fibre in enumerate(self._is_fibre().tolist()):
+            parent = parents[node]
+            trees[node] = trees[parent] if parent >= 0 else trees[node]
+            if is_fibre:
+                if children[parent] == 1 and parent in chain_of:
+                    chain_of[node] = chain_of[parent]
+                else:
+                    chain_of[node] = len(chains)
+                    chains.append([parent])
+                chains[chain_of[node]].append(node)
+        branches: list[Branch] = []
+        for chain in chains:
+            nodes, first, last = np.array(chain), chain[0], chain[-1]
+            above, length = chain_of.get(first, -1), float(steps[nodes[1:]].sum())
+            chord = float(np.linalg.norm(positions[last] - positions[first]))
+            radii = (self.radius[nodes[1:]] + self.radius[nodes[:-1]]) / 2 * self.spacing[-1]
+            origin = "branch" if above >= 0 or first in forks else "soma" if parents[first] >= 0 else "root"
+            branches.append(
+                Branch(
+                    nodes=nodes,
+                    tree=int(trees[first]),
+                    parent=above,
+                    order=branches[above].order + 1 if above >= 0 else 0,
+                    length=length,
+                    tortuosity=length / chord if chord else float("nan"),
+                    mean_radius=float(np.average(radii, weights=steps[nodes[1:]] if length else None)),
+                    confidence=float(self.confidence[nodes].mean()),
+                    start=self.stops.get(first, origin),
+                    stop=self.stops.get(last, "branch" if children[last] else "tip"),
+                )
+            )
+        return branches
+
+    def in_pixels(self) -> Self:
+        """The same trace without its calibration: lengths count pixels, and z counts slices."""
+        return replace(self, spacing=(1.0,) * self.dims, unit="px")
+
+    def save(self, path: str | Path) -> None:
+        """Write an SWC file, in the trace's unit."""
+        from lightning_tracker.io.swc import write_swc
+
+        write_swc(self, Path(path))
+
+    def _children(self) -> Indices:
+        return np.bincount(self.parents[self.parents >= 0], minlength=len(self))
+
+    def _steps(self) -> Array:
+        """The distance from each node to its parent; meaningless for roots."""
+        return np.linalg.norm(self.positions - self.positions[self.parents], axis=1)
+
+    def _is_fibre(self) -> Mask:
+        """Whether the segment from each node to its parent is part of a fibre."""
+        return (self.parents >= 0) & (self.kinds != SOMA) & (self.kinds[self.parents] != SOMA)

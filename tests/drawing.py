@@ -1,0 +1,56 @@
+"""Test images drawn by brute force, independently of the simulator, and scores measured the same way."""
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from lightning_tracker.simulation import Fibre, Scene
+
+# Overrides that make any tracker's config run for a moment only.
+BRIEF = (
+    *("--wandb", "disabled", "--trainer.max_epochs", 1, "--trainer.enable_progress_bar", "false"),
+    *("--data.scenes", 3, "--data.rollouts", 2, "--data.held_out", 2, "--trainer.log_every_n_steps", 1),
+    *("--model.agents", 8, "--model.rollout_steps", 4, "--model.epochs", 1),
+)
+
+
+def line(start, end):
+    start, end = np.array(start, float), np.array(end, float)
+    return np.linspace(start, end, int(np.linalg.norm(end - start) * 10) + 1)
+
+
+def wave(start=20, stop=180, middle=100, height=14, period=110):
+    x = np.arange(start, stop + 0.01, 0.1)
+    return np.column_stack([middle + height * np.sin(2 * np.pi * x / period), x])
+
+
+def length_of(*curves):
+    return sum(np.linalg.norm(np.diff(curve, axis=0), axis=1).sum() for curve in curves)
+
+
+def draw(*curves, shape=(200, 200), sigma=1.3, noise=0.06, seed=0, brightness=None, spacing=1):
+    """Gaussian tubes of height 1 over a background of 0.2."""
+    pixels = np.argwhere(np.ones(shape)) * spacing
+    image = np.zeros(len(pixels))
+    for curve, height in zip(curves, brightness or [1] * len(curves), strict=True):
+        distance = KDTree(curve).query(pixels, distance_upper_bound=5 * sigma)[0]
+        image = np.maximum(image, height * np.exp(-0.5 * (distance / sigma) ** 2))
+    return (0.2 + image.reshape(shape) + np.random.default_rng(seed).normal(0, noise, shape)).astype(np.float32)
+
+
+def disc(centre, radius, shape=(200, 200)):
+    distance = np.linalg.norm(np.moveaxis(np.indices(shape), 0, -1) - centre, axis=-1)
+    return np.exp(-0.5 * (distance / radius) ** 6).astype(np.float32)
+
+
+def compare(trace, *curves, tolerance=2.0):
+    """Coverage and precision as shares, and the mean distance of the trace from the curves."""
+    traced, truth = np.vstack([line(*segment) for segment in trace.segments]), np.vstack(curves)
+    distance = KDTree(truth).query(traced)[0]
+    return (KDTree(traced).query(truth)[0] < tolerance).mean(), (distance < tolerance).mean(), distance.mean()
+
+
+def scene_of(*ends, parents=None, shape=(100, 100), radius=1.0):
+    """Straight fibres with nodes 1 px apart."""
+    curves = [line(*pair) for pair in ends]
+    fibres = [Fibre(c[::10], radius, 1.0, p) for c, p in zip(curves, parents or [None] * len(curves), strict=True)]
+    return Scene(draw(*curves, shape=shape, sigma=radius), fibres, (1.0,) * len(shape))
