@@ -1,0 +1,10 @@
+"""What training and tracing share. `Views`, `Actions` and `Network` can be subclassed and named in a config."""
+
+from lightning_tracker.agent.actions import Actions
+from lightning_tracker.agent.agent import Agent
+from lightning_tracker.agent.networks import Network
+from lightning_tracker.agent.pose import Pose
+from lightning_tracker.agent.pyramid import Pyramid
+from lightning_tracker.agent.views import Views
+
+__all__ = ["Actions", "Agent", "Network", "Pose", "Pyramid", "Views"]

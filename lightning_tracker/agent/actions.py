@@ -1,0 +1,35 @@
+"""How an agent moves. Training and tracing both step through this code."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import normalize
+
+from lightning_tracker.agent.pose import Pose, scale_for, turn
+
+
+@dataclass
+class Actions:
+    """Steps in the agent's own frame, in units of its scale.
+
+    Attributes:
+        ahead: the shortest and the longest step forward.
+        aside: the longest step to either side.
+        inertia: the weight of the old heading in the new one; the rest is the step's direction.
+        adaptation: how far one step takes the scale towards that of the radius just estimated.
+    """
+
+    ahead: tuple[float, float] = (0.3, 3.0)
+    aside: float = 2.5
+    inertia: float = 0.3
+    adaptation: float = 0.3
+
+    def __call__(self, pose: Pose, action: Tensor, radius: Tensor) -> Pose:
+        """The pose after `action` (n, dims), each from 0 to 1, on a fibre of estimated `radius` (n,)."""
+        shortest, longest = self.ahead
+        local = torch.cat([shortest + (longest - shortest) * action[:, :1], self.aside * (2 * action[:, 1:] - 1)], 1)
+        step = pose.to_world(local[:, None])[:, 0]
+        heading = torch.lerp(normalize(step, dim=-1), pose.heading, self.inertia)
+        scale = pose.scale * (scale_for(radius) / pose.scale) ** self.adaptation
+        return pose.moved(step, turn(pose.frame, heading), scale)

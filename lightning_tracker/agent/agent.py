@@ -1,0 +1,59 @@
+"""The actor: everything that tracing needs from a trained model."""
+
+import torch
+from torch import Tensor, nn
+
+from lightning_tracker.agent.actions import Actions
+from lightning_tracker.agent.heads import Heads, Reading
+from lightning_tracker.agent.networks import Network
+from lightning_tracker.agent.pose import Pose
+from lightning_tracker.agent.pyramid import Pyramid
+from lightning_tracker.agent.views import Views
+
+
+class Agent(nn.Module):
+    """Views, a network with its heads, and actions. It sees the image and nothing else.
+
+    Args:
+        views: what it sees.
+        actions: how it moves.
+        network: the body between the views and the heads.
+        sharpness: the beta parameters are 1 + sharpness × softplus.
+    """
+
+    def __init__(
+        self,
+        views: Views | None = None,
+        actions: Actions | None = None,
+        network: Network | None = None,
+        sharpness: float = 10.0,
+    ) -> None:
+        super().__init__()
+        self.views, self.actions, self.network = views or Views(), actions or Actions(), network or Network()
+        self.body = self.network.build(self.views.size)
+        self.heads = Heads(self.network.features, self.dims, sharpness)
+        self.bfloat16 = False
+
+    @property
+    def dims(self) -> int:
+        """2 or 3."""
+        return self.views.dims
+
+    @property
+    def device(self) -> torch.device:
+        """Where the weights are."""
+        return self.heads.policy.weight.device
+
+    def forward(self, observation: Tensor) -> Reading:
+        """Read observations (n, views.size). The heads keep full precision, whatever the body runs in."""
+        with torch.autocast(observation.device.type, torch.bfloat16, enabled=self.bfloat16):
+            features = self.body(observation)
+        return self.heads(features.float())
+
+    def read(self, pyramid: Pyramid, pose: Pose) -> Reading:
+        """Look at the images from `pose`."""
+        return self(self.views(pyramid, pose))
+
+    def place(self, image: Tensor, position: Tensor, heading: Tensor, scale: Tensor) -> Pose:
+        """Agents at the start of their way."""
+        return Pose.start(image, position, heading, scale, self.views.memory)

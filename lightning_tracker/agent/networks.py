@@ -1,0 +1,28 @@
+"""The bodies of actor and critic. Each is a recipe for a module, so that a model file can name it."""
+
+from dataclasses import dataclass
+
+from torch import nn
+
+
+@dataclass
+class Network:
+    """A multilayer perceptron. Subclass it for another body.
+
+    Attributes:
+        widths: the units of each hidden layer.
+    """
+
+    widths: tuple[int, ...] = (448, 320, 320, 256)
+
+    @property
+    def features(self) -> int:
+        """The length of the body's output."""
+        return self.widths[-1]
+
+    def build(self, inputs: int) -> nn.Module:
+        """A module from (n, inputs) to (n, features)."""
+        layers: list[nn.Module] = []
+        for before, after in zip((inputs, *self.widths), self.widths, strict=False):
+            layers += [nn.Linear(before, after), nn.LayerNorm(after), nn.SiLU()]
+        return nn.Sequential(*layers)

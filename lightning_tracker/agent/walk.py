@@ -1,0 +1,124 @@
+"""Letting a batch of agents follow their fibres until each stops by itself."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
+from typing import Literal, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lightning_tracker.agent.agent import Agent
+from lightning_tracker.agent.pose import Pose
+from lightning_tracker.agent.pyramid import Pyramid
+from lightning_tracker.geometry import Array
+
+Stop = Literal["end", "edge", "joined", "limit"]
+STOPS: tuple[Stop, ...] = ("end", "edge", "joined", "limit")
+
+# Given the numbers (n,), poses and doubts (n,) of the agents still walking, says (n,) which have met a trace.
+Lookout = Callable[[Tensor, Pose, Tensor], Tensor]
+
+
+@dataclass
+class Way:
+    """Where one agent went.
+
+    Attributes:
+        points: (n, dims), its estimates of the centreline, in pixels.
+        radius: (n,), in pixels.
+        confidence: (n,), the probability of being on a fibre.
+        entropy: (n,), of the step's distribution.
+        stop: why it stopped.
+    """
+
+    points: Array
+    radius: Array
+    confidence: Array
+    entropy: Array
+    stop: Stop
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    def __getitem__(self, index: slice) -> Self:
+        return replace(self, **{f.name: getattr(self, f.name)[index] for f in fields(self) if f.name != "stop"})
+
+
+@torch.no_grad()
+def walk(
+    agent: Agent,
+    pyramid: Pyramid,
+    pose: Pose,
+    *,
+    max_steps: int,
+    threshold: float = 0.5,
+    patience: float = 1.6,
+    lookout: Lookout | None = None,
+) -> list[Way]:
+    """Take the policy's mean step from each `pose` until that agent stops.
+
+    Every step adds `threshold` − belief to an agent's doubt, which cannot fall below 0; the belief is that it is on
+    a fibre and not past its own fibre's tip. At a doubt of `patience` it stops, and its way is cut back to where
+    it last had none. So it coasts through a gap, yet does not overshoot an end. A `threshold` of 0 never stops it.
+    """
+    count, dims = len(pose), pyramid.dims
+    walking = torch.arange(count, device=pyramid.device)
+    doubt = torch.zeros(count, device=pyramid.device)
+    stops = torch.full_like(walking, STOPS.index("limit"))
+    arrived = torch.zeros_like(walking, dtype=torch.bool)
+    records, owners = [], []
+    for _ in range(max_steps + 1):
+        if not len(walking):
+            break
+        reading = agent.read(pyramid, pose)
+        on, radius = reading.on.sigmoid(), reading.radius(pose.scale)
+        doubt = (doubt + threshold - on * (-reading.ended).sigmoid()).clamp(min=0)
+        centre = pose.position + pose.to_world(reading.offset[:, None])[:, 0]
+        records.append(torch.cat([centre, torch.stack([radius, on, reading.entropy, doubt], 1)], 1))
+        owners.append(walking)
+
+        ended = doubt >= patience
+        joined = lookout(walking, replace(pose, position=centre), doubt) if lookout else torch.zeros_like(ended)
+        done = ended | arrived | joined
+        moved = agent.actions(pose, reading.mean_action, radius)
+        # A step off the image is cut short at the edge, where the agent takes a last look.
+        arrived, at_edge = ~pyramid.contains(moved.image, moved.position), arrived
+        moved.position = _cut_short(pose.position, moved.position, pyramid.extent[pose.image])
+        pose = moved
+        if done.any():
+            for reason, which in (("edge", at_edge), ("end", ended), ("joined", joined)):
+                stops[walking[which]] = STOPS.index(reason)  # type: ignore[arg-type]
+            going = (~done).nonzero()[:, 0]
+            walking, pose, doubt, arrived = walking[going], pose[going], doubt[going], arrived[going]
+    if not count:
+        return []
+
+    owner = torch.cat(owners).cpu().numpy()
+    table = torch.cat(records).cpu().double().numpy()[np.argsort(owner, kind="stable")]
+    ways = []
+    for rows, code in zip(np.split(table, np.bincount(owner).cumsum()[:-1]), stops.tolist(), strict=True):
+        stop = STOPS[code]
+        if stop == "end" or (stop == "edge" and rows[-1, -1] > patience / 2):
+            sure = np.flatnonzero(rows[:, -1] == 0)
+            rows, stop = _up_to_tip(rows, int(sure[-1]) if len(sure) else 0, dims), "end"
+        ways.append(Way(rows[:, :dims], rows[:, dims], rows[:, dims + 1], rows[:, dims + 2], stop))
+    return ways
+
+
+def _cut_short(start: Tensor, end: Tensor, extent: Tensor) -> Tensor:
+    """`end` (n, dims), or the point at which the way there from `start` leaves the box from 0 to `extent`."""
+    step = end - start
+    beyond = end - torch.minimum(end.clamp(min=-0.5), extent + 0.5)
+    share = (1 - beyond.abs() / step.abs().clamp(min=1e-9)).amin(1, keepdim=True).clamp(min=0)
+    return start + share * step
+
+
+def _up_to_tip(rows: Array, last: int, dims: int) -> Array:
+    """`rows` up to `last`, and the next one too if its offset points back at a tip just beyond that."""
+    if 0 < last < len(rows) - 1:
+        before, after = np.diff(rows[last - 1 : last + 2, :dims], axis=0)
+        if 0 < after @ before < 0.8 * before @ before:
+            tip = np.r_[rows[last + 1, :dims], rows[last, dims:]]
+            return np.vstack([rows[: last + 1], tip])
+    return rows[: last + 1]

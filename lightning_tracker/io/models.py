@@ -1,0 +1,89 @@
+"""Model files: the description of an agent and its weights, as tensors and primitives only."""
+
+import dataclasses
+import importlib
+import sys
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from lightning_tracker.agent import Actions, Agent, Network, Views
+from lightning_tracker.errors import InputError
+from lightning_tracker.io.atomic import atomic
+
+FORMAT_VERSION = 1
+BUNDLED = Path(__file__).parents[1] / "weights"
+PARTS: dict[str, type] = {"views": Views, "actions": Actions, "network": Network}
+
+
+def pack_agent(agent: Agent, dtype: torch.dtype = torch.float32) -> dict[str, Any]:
+    """The entries that make a dictionary a model file; a checkpoint has them too."""
+    parts = {}
+    for name in PARTS:
+        part = getattr(agent, name)
+        parts[name] = {
+            "class_path": f"{type(part).__module__}.{type(part).__name__}",
+            "init_args": dataclasses.asdict(part),
+        }
+    weights = {key: value.detach().to("cpu", dtype) for key, value in agent.state_dict().items()}
+    return {
+        "format_version": FORMAT_VERSION,
+        "agent": parts | {"sharpness": agent.heads.sharpness, "weights": weights},
+    }
+
+
+def save_agent(agent: Agent, path: Path) -> None:
+    """Write a model file, in half precision."""
+    with atomic(path) as draft, draft.open("wb") as file:
+        torch.save(pack_agent(agent, torch.float16), file)
+
+
+def read_model_file(model: str | Path) -> dict[str, Any]:
+    """The contents of a bundled model, a model file or a checkpoint. No code in the file is run."""
+    bundled = {path.stem: path for path in BUNDLED.glob("*.pt")}
+    path = bundled.get(model, Path(model)) if isinstance(model, str) else model
+    if not path.is_file():
+        raise InputError(f"{model}: no such model. Give a checkpoint, or one of: {', '.join(sorted(bundled))}.")
+    try:
+        contents = torch.load(path, map_location="cpu", weights_only=True)
+    except Exception as error:  # torch raises whatever its zip reader or unpickler happens to meet
+        raise InputError(f"{path}: not a model file or checkpoint, or a damaged one.") from error
+    if not isinstance(contents, dict) or not isinstance(contents.get("format_version"), int):
+        raise InputError(f"{path}: not a model of lightning_tracker. Give a checkpoint that `fit` wrote.")
+    if contents["format_version"] > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {contents['format_version']}, and this release reads up to {FORMAT_VERSION}."
+            " Upgrade lightning_tracker."
+        )
+    return contents
+
+
+def load_agent(model: str | Path) -> Agent:
+    """The agent in a bundled model, a model file or a checkpoint."""
+    packed = read_model_file(model).get("agent")
+    if packed is None:
+        raise InputError(f"{model}: this model does not trace fibres.")
+    try:
+        parts = {name: _part(model, packed[name], base) for name, base in PARTS.items()}
+        agent = Agent(**parts, sharpness=packed["sharpness"])
+        agent.load_state_dict(packed["weights"])
+    except (KeyError, TypeError, RuntimeError) as error:
+        raise InputError(f"{model}: the weights do not fit the agent that the file describes.") from error
+    return agent.eval()
+
+
+def _part(model: str | Path, description: dict[str, Any], base: type) -> Any:
+    """A file may name this package's classes, or those of a module that the user has imported."""
+    module, _, name = description["class_path"].rpartition(".")
+    if module.startswith("lightning_tracker.agent."):
+        importlib.import_module(module)
+    if module not in sys.modules:
+        raise InputError(
+            f"{model} uses {module}.{name}, and a model file may not import code by itself."
+            f" If you trust that module, pass --import {module} (in Python, import it first)."
+        )
+    kind = vars(sys.modules[module]).get(name)
+    if not (isinstance(kind, type) and issubclass(kind, base)):
+        raise InputError(f"{model} names {module}.{name}, which is not a subclass of {base.__name__}.")
+    return kind(**description["init_args"])
