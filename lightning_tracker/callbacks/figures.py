@@ -1,0 +1,45 @@
+"""Pictures of validation, for the run's folder and the dashboard."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from lightning import Callback
+from lightning.pytorch.loggers import WandbLogger
+
+from lightning_tracker.io.atomic import atomic
+from lightning_tracker.io.overlay import DOUBT, TREES, Panel, side_by_side
+
+SIZE = 320
+
+
+class Overlays(Callback):
+    """Draws held-out scenes with the truth in red and the trace in cyan: a row from easy to hard, then the worst.
+
+    Args:
+        count: scenes in each row.
+    """
+
+    def __init__(self, count: int = 4) -> None:
+        self.count = count
+
+    def on_validation_end(self, trainer: Any, pl_module: Any) -> None:
+        """Write `validation.png`, and log it to W&B."""
+        results = pl_module.results
+        if not trainer.is_global_zero or not results:
+            return
+        chosen = [results[index] for index in np.linspace(0, len(results) - 1, self.count).astype(int)]
+        pictures = []
+        for result in chosen + sorted(results, key=lambda result: result.score.f1)[: self.count]:
+            image = result.scene.bright
+            zoom = SIZE / max(image.shape[-2:])
+            panel = Panel(image.max(axis=0) if image.ndim == 3 else image, (zoom, zoom))
+            panel.line(result.truth[:, -2:], DOUBT)
+            panel.line(result.points[:, -2:], TREES[0])
+            pictures.append(panel.picture)
+        sheet = side_by_side(pictures, self.count)
+        with atomic(Path(trainer.default_root_dir) / "validation.png") as draft:
+            sheet.save(draft)
+        for logger in trainer.loggers:
+            if isinstance(logger, WandbLogger):
+                logger.log_image("val/overlays", [sheet])

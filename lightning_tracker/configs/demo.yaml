@@ -1,0 +1,25 @@
+# A small agent that learns to follow plain axons in half a minute.
+name: demo
+seed_everything: 0
+model:
+  class_path: lightning_tracker.training.Tracker
+  init_args:
+    agent:
+      class_path: lightning_tracker.agent.Agent
+      init_args:
+        network: {widths: [192, 128]}
+    agents: 256
+    minibatch: 512
+    learning_rate: 0.005
+data:
+  class_path: lightning_tracker.training.SimulatedScenes
+  init_args:
+    scenes: 64
+    rollouts: 12
+    held_out: 24
+trainer:
+  max_epochs: 4
+  devices: 1
+  callbacks:
+    - class_path: lightning_tracker.callbacks.Curriculum
+    - class_path: lightning_tracker.callbacks.Overlays

@@ -1,0 +1,10 @@
+"""Training a tracker with Lightning and TorchRL. Every class here can be subclassed and named in a config."""
+
+from lightning_tracker.training.critic import Critic
+from lightning_tracker.training.data import SimulatedScenes
+from lightning_tracker.training.episodes import Episodes
+from lightning_tracker.training.exam import Exam
+from lightning_tracker.training.rewards import Reward
+from lightning_tracker.training.tracker import Tracker
+
+__all__ = ["Critic", "Episodes", "Exam", "Reward", "SimulatedScenes", "Tracker"]

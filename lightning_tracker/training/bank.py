@@ -1,0 +1,179 @@
+"""A set of scenes as flat tensors, so that hundreds of agents can be scored against the truth at once."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy.ndimage import distance_transform_edt, uniform_filter
+from torch import Tensor
+from torch.nn.functional import normalize
+
+from lightning_tracker.agent import Pyramid
+from lightning_tracker.geometry import Array, Indices, tangents
+from lightning_tracker.simulation.scene import Fibre, Scene, tree_ids
+
+STARTS = 256  # places to start from that are kept for each scene, on fibres and off them
+WINDOW = 8  # segments searched on either side of a node
+TAIL = 120  # pixels of its parent that a branch's route runs on along
+
+
+class Fix(NamedTuple):
+    """The nearest point of a route, for n agents.
+
+    Attributes:
+        along: (n,), a fractional node index.
+        point: (n, dims).
+        tangent: (n, dims), towards higher node indices.
+        distance: (n,), in pixels.
+        radius: (n,), the fibre's radius there.
+    """
+
+    along: Tensor
+    point: Tensor
+    tangent: Tensor
+    distance: Tensor
+    radius: Tensor
+
+    @property
+    def node(self) -> Tensor:
+        """(n,), the nearest node."""
+        return self.along.round().long()
+
+
+class Bank:
+    """Scenes for one epoch. Nodes are numbered through all scenes, route after route.
+
+    A route is a fibre plus, where it is attached to another, the stretch of that one which continues it most
+    smoothly. So an agent that walks down a branch is expected to carry on along the trunk.
+
+    Attributes:
+        pyramid: the images.
+        points: (nodes, dims), about 1 px apart.
+        radius: (nodes,).
+        fibre: (nodes,), which fibre each node belongs to.
+        tree: (nodes,), which connected set of fibres.
+        ends: (nodes, 2), the first and last node of each node's route.
+        tips: (nodes, 2), whether those are real tips.
+        starts: (scenes, STARTS), nodes on the image, spread by length.
+        decoys: (scenes, STARTS, dims), places that might be mistaken for fibres.
+        roots: (scenes,), the first node of each scene's first fibre that lies on the image.
+    """
+
+    def __init__(self, scenes: Sequence[Scene], seed: int | Sequence[int], device: torch.device | str = "cpu") -> None:
+        rng = np.random.default_rng(seed)
+        self.pyramid = Pyramid([scene.bright for scene in scenes], [scene.spacing for scene in scenes], device)
+        tables, labels, starts, decoys, roots, maps = [], [], [], [], [], []
+        nodes = fibres = 0
+        for scene in scenes:
+            trees, own = tree_ids(scene.fibres), []
+            for index, fibre in enumerate(scene.fibres):
+                table, owner, tips = _route(scene.fibres, index)
+                visible = ((table[:, :-1] >= 0) & (table[:, :-1] <= scene.extent)).all(axis=1)
+                first = int(np.argmax(owner == index))
+                own.append(np.column_stack([nodes + np.arange(len(table)), table])[first:][: len(fibre.points)])
+                own[-1] = own[-1][visible[first:][: len(fibre.points)]]
+                shared = [fibres + trees[index], nodes, nodes + len(table) - 1, *tips]
+                labels.append(np.column_stack([fibres + owner, np.tile(shared, (len(table), 1))]))
+                tables.append(table)
+                nodes += len(table)
+            fibres += len(scene.fibres)
+            seen = np.concatenate(own)
+            ids, radius = seen[:, 0].astype(np.int64), seen[:, -1]
+            nearest, distance = _nearest_map(scene, seen[:, 1:-1])
+            # A step covers more of a wide fibre, so fewer starts give it the same share of the steps.
+            weight = 1 / np.sqrt(np.maximum(radius, 1.3))
+            starts.append(rng.choice(ids, STARTS, p=weight / weight.sum()))
+            decoys.append(_decoys(rng, scene, distance > 1 + 2 * radius[nearest]))
+            roots.append(ids[0])
+            maps.append(ids.astype(np.int32)[nearest].ravel())
+
+        def floats(values: object) -> Tensor:
+            return torch.as_tensor(np.asarray(values), dtype=torch.float32, device=device)
+
+        def whole(values: object) -> Tensor:
+            return torch.as_tensor(np.asarray(values), device=device)
+
+        table, label = np.concatenate(tables), np.concatenate(labels)
+        self.points, self.radius = floats(table[:, :-1]), floats(table[:, -1])
+        self.fibre, self.tree = whole(label[:, 0].copy()), whole(label[:, 1].copy())
+        self.ends, self.tips = whole(label[:, 2:4].copy()), whole(label[:, 4:] > 0)
+        self.starts, self.decoys, self.roots = whole(starts), floats(decoys), whole(roots)
+        self._nearest = whole(np.concatenate(maps))
+        self._map_start = whole(np.cumsum([0] + [len(m) for m in maps[:-1]]))
+        self._last_pixel = whole([scene.image.shape for scene in scenes]) - 1
+        self._strides = whole([np.cumprod((1, *scene.image.shape[:0:-1]))[::-1] for scene in scenes])
+
+    def __len__(self) -> int:
+        return len(self.starts)
+
+    def nearest_node(self, scene: Tensor, points: Tensor) -> Tensor:
+        """The node (n, k) nearest to each of `points` (n, k, dims) in `scene` (n,), to about a pixel."""
+        pixel = (points / self.pyramid.spacing[scene, None]).round().long().clamp(min=0)
+        flat = (torch.minimum(pixel, self._last_pixel[scene, None]) * self._strides[scene, None]).sum(-1)
+        return self._nearest[self._map_start[scene, None] + flat].long()
+
+    def walk(self, node: Tensor, by: Tensor) -> Tensor:
+        """The points (n, k, dims) that lie `by` (n, k) pixels along the route from the fractional `node` (n,)."""
+        first, last = self.ends[node.round().long()][:, :, None].unbind(1)
+        along = (node[:, None] + by).clamp(first, last)
+        low = torch.minimum(along.floor().long(), last - 1)
+        return torch.lerp(self.points[low], self.points[low + 1], (along - low).float()[..., None])
+
+    def locate(self, position: Tensor, node: Tensor, scale: Tensor) -> Fix:
+        """The point nearest to `position` (n, dims) on `node`'s route, within a step at `scale` of that node."""
+        first, last = self.ends[node][:, :, None].unbind(1)
+        reach = torch.arange(-WINDOW, WINDOW + 1, device=node.device) * (0.6 * scale).ceil().long()[:, None]
+        index = (node[:, None] + reach).clamp(first, last)
+        corners = self.points[index].transpose(1, 2).contiguous()
+        segment, delta = corners.diff(dim=2), position[..., None] - corners[..., :-1]
+        length = segment.square().sum(1)
+        share = ((delta * segment).sum(1) / length.clamp(min=1e-9)).clamp(0, 1)
+        gap = (delta - share[:, None] * segment).square().sum(1).masked_fill(index.diff(dim=1) == 0, torch.inf)
+        least, best = gap.min(1)
+        rows = torch.arange(len(node), device=node.device)
+        low, high, share = index[rows, best], index[rows, best + 1], share[rows, best]
+        point = torch.lerp(self.points[low], self.points[high], share[:, None])
+        # Double precision: node numbers run into the hundreds of thousands.
+        along = low + share.double() * (high - low)
+        tangent = normalize(self.points[high] - self.points[low], dim=-1)
+        return Fix(along, point, tangent, least.sqrt(), torch.lerp(self.radius[low], self.radius[high], share))
+
+
+def _route(fibres: Sequence[Fibre], index: int) -> tuple[Array, Indices, list[bool]]:
+    """A route's points and radii (n, dims + 1), the fibre of each (n,), and whether its two ends are tips."""
+    fibre = fibres[index]
+    table = np.column_stack([fibre.points, fibre.radius])
+    owner, tips = np.full(len(table), index), []
+    for other in (fibre.parent, fibre.joins):
+        table, owner = table[::-1], owner[::-1]  # the end at hand comes last; twice over restores the order
+        tips.append(other is None)
+        if other is not None:
+            host = fibres[other]
+            node = int(np.linalg.norm(host.points - table[-1, :-1], axis=1).argmin())
+            onward = tangents(host.points, 5)[node] @ tangents(table[:, :-1], 8)[-1] > 0
+            tail = np.column_stack([host.points, host.radius])
+            tail = tail[node + 1 :] if onward else tail[:node][::-1]
+            tips[-1] = len(tail) <= TAIL and (host.joins if onward else host.parent) is None
+            table, owner = np.vstack([table, tail[:TAIL]]), np.r_[owner, np.full(len(tail[:TAIL]), other)]
+    return table, owner, tips
+
+
+def _nearest_map(scene: Scene, points: Array) -> tuple[Indices, Array]:
+    """For every pixel, the index of the nearest of `points` and the distance to it."""
+    marks = np.full(scene.image.shape, -1, np.int32)
+    # Backwards, so that where a branch leaves its parent the pixel goes to the parent.
+    marks[tuple(np.rint(points[::-1] / scene.spacing).astype(int).T)] = np.arange(len(points))[::-1]
+    distance, source = distance_transform_edt(marks < 0, scene.spacing, return_indices=True)
+    return marks[tuple(source)], distance
+
+
+def _decoys(rng: np.random.Generator, scene: Scene, clear: Array) -> Array:
+    """Places (STARTS, dims): mostly bright spots and edges that are `clear` of fibres, the rest anywhere."""
+    size = int(rng.choice([3, 5, 7]))
+    blurred = uniform_filter(scene.bright, size, axes=(-2, -1))
+    band = ((blurred - uniform_filter(blurred, 4 * size + 1, axes=(-2, -1))).clip(min=0) * clear).astype(float)
+    lure = band.clip(max=np.quantile(band, 0.985)) ** 2  # or the brightest speck would take them all
+    weight = (lure + 0.2 * lure.mean() + 1e-12).ravel()
+    pixels = np.column_stack(np.unravel_index(rng.choice(weight.size, STARTS, p=weight / weight.sum()), clear.shape))
+    return (pixels + rng.uniform(-0.5, 0.5, pixels.shape)) * scene.spacing

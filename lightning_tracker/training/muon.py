@@ -1,0 +1,54 @@
+"""Muon (Jordan et al. 2024): momentum whose matrix is made nearly orthogonal before it is applied.
+
+Neighbouring samples of a view are strongly correlated, which slows Adam down and leaves Muon unmoved.
+`torch.optim.Muon` always multiplies in bfloat16, which most laptop processors can only emulate; hence this one.
+"""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+QUINTIC = (3.4445, -4.7750, 2.0315)  # the published coefficients: they lift small singular values fastest
+
+
+def has_fast_bfloat16(device: torch.device) -> bool:
+    """Whether `device` multiplies bfloat16 in hardware; emulated, it is slower than float32."""
+    if device.type == "cuda":
+        return torch.cuda.is_bf16_supported(including_emulation=False)
+    return device.type == "cpu" and torch.cpu._is_avx512_bf16_supported()
+
+
+def orthogonalise(matrix: Tensor, steps: int = 4) -> Tensor:
+    """`matrix` with its singular values moved towards 1, by Newton–Schulz iteration."""
+    tall = matrix.shape[0] > matrix.shape[1]
+    wide = (matrix.T if tall else matrix) / matrix.norm().clamp(min=1e-12)
+    wide = wide.bfloat16() if has_fast_bfloat16(matrix.device) else wide
+    for _ in range(steps):
+        gram = wide @ wide.T
+        wide = torch.addmm(
+            wide, torch.addmm(gram, gram, gram, beta=QUINTIC[1], alpha=QUINTIC[2]), wide, beta=QUINTIC[0]
+        )
+    return wide.T if tall else wide
+
+
+class Muon(torch.optim.Optimizer):
+    """For hidden layers' weights. Updates are scaled to the size of Adam's, so the two share a learning rate."""
+
+    def __init__(self, params: Iterable[Tensor], lr: float, momentum: float = 0.9, weight_decay: float = 0.02) -> None:
+        super().__init__(params, {"lr": lr, "momentum": momentum, "weight_decay": weight_decay})
+
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        """Update the parameters that have a gradient."""
+        loss = closure() if closure else None
+        with torch.no_grad():
+            for group in self.param_groups:
+                for weight in (weight for weight in group["params"] if weight.grad is not None):
+                    if not self.state[weight]:
+                        self.state[weight]["momentum"] = torch.zeros_like(weight)
+                    momentum = self.state[weight]["momentum"].lerp_(weight.grad, 1 - group["momentum"])
+                    update = orthogonalise(weight.grad.lerp(momentum, group["momentum"]).flatten(1))
+                    weight.mul_(1 - group["lr"] * group["weight_decay"])
+                    weight.sub_(update.reshape(weight.shape), alpha=group["lr"] * 0.2 * max(update.shape) ** 0.5)
+        return loss

@@ -1,0 +1,204 @@
+"""Clipped PPO as a LightningModule. What is learned is left to the subclass."""
+
+import time
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import torch
+from lightning import LightningModule
+from tensordict import TensorDictBase
+from tensordict.nn import ProbabilisticTensorDictModule, TensorDictModule, TensorDictSequential
+from torch import Tensor, nn
+from torchrl.collectors import Collector
+from torchrl.envs import EnvBase, ExplorationType
+from torchrl.objectives import ClipPPOLoss
+from torchrl.objectives.value import GAE
+
+from lightning_tracker.errors import InputError
+from lightning_tracker.training.muon import Muon
+
+
+class PPO(LightningModule):
+    """One training step is one rollout: advantages, then a few epochs of minibatches.
+
+    Args:
+        agents: how many agents step together, on each rank.
+        rollout_steps: the steps that each takes between two updates.
+        epochs: passes over a rollout.
+        minibatch: frames in one optimiser step.
+        gamma: the discount.
+        gae_lambda: the λ of generalised advantage estimation.
+        clip: how far the probability ratio may move from 1.
+        policy_coeff: the weight of the clipped objective.
+        entropy_coeff: the weight of the entropy bonus, relative to the clipped objective.
+        critic_coeff: the weight of the value loss.
+        learning_rate: the greatest learning rate.
+        muon: whether the actor's hidden layers learn by Muon; all else learns by Adam.
+        weight_decay: Adam's L2 penalty.
+        anneal: whether the rate warms up and then falls to 0 by the last epoch.
+        max_grad_norm: gradients are clipped to this norm.
+    """
+
+    critic: nn.Module
+
+    def __init__(
+        self,
+        agents: int = 512,
+        rollout_steps: int = 16,
+        epochs: int = 1,
+        minibatch: int = 2048,
+        gamma: float = 0.9,
+        gae_lambda: float = 0.7,
+        clip: float = 0.2,
+        policy_coeff: float = 0.3,
+        entropy_coeff: float = 0.0,
+        critic_coeff: float = 0.5,
+        learning_rate: float = 3e-3,
+        muon: bool = True,
+        weight_decay: float = 0.0,
+        anneal: bool = True,
+        max_grad_norm: float = 2.0,
+    ) -> None:
+        super().__init__()
+        for name, value in dict(agents=agents, rollout_steps=rollout_steps, epochs=epochs, minibatch=minibatch).items():
+            if value < 1:
+                raise InputError(f"model.{name} must be at least 1, not {value}.")
+        self.automatic_optimization = False
+        self.agents, self.rollout_steps, self.epochs, self.minibatch = agents, rollout_steps, epochs, minibatch
+        self.gamma, self.gae_lambda, self.clip = gamma, gae_lambda, clip
+        self.policy_coeff, self.entropy_coeff, self.critic_coeff = policy_coeff, entropy_coeff, critic_coeff
+        self.learning_rate, self.weight_decay, self.anneal = learning_rate, weight_decay, anneal
+        self.muon, self.max_grad_norm = muon, max_grad_norm
+        self.frames = 0
+        self._clock = time.perf_counter()
+
+    def actor(self) -> TensorDictModule:
+        """From observations to the parameters of the action's distribution."""
+        raise NotImplementedError
+
+    def sampler(self) -> ProbabilisticTensorDictModule:
+        """From those parameters to an `action` and its log-probability."""
+        raise NotImplementedError
+
+    def hidden_weights(self) -> list[nn.Parameter]:
+        """The weights that Muon may take."""
+        raise NotImplementedError
+
+    def rehearse(self, minibatch: TensorDictBase) -> dict[str, Tensor]:
+        """Write the current parameters into `minibatch`, and return any further losses, already weighted."""
+        self.actor()(minibatch)
+        return {}
+
+    def collect(self, env: EnvBase, rollouts: int) -> Iterator[TensorDictBase]:
+        """Rollouts (agents, rollout_steps) of the current policy, each made only when it is asked for."""
+        collector = Collector(
+            env,
+            TensorDictSequential(self.actor(), self.sampler()),
+            frames_per_batch=self.agents * self.rollout_steps,
+            exploration_type=ExplorationType.RANDOM,
+            trust_policy=True,
+            track_traj_ids=False,
+            auto_register_policy_transforms=False,
+            use_buffers=False,
+        )
+        try:
+            for _, rollout in zip(range(rollouts), collector, strict=False):
+                yield rollout
+        finally:
+            collector.shutdown()
+
+    def advantages(self, rollout: TensorDictBase) -> TensorDictBase:
+        """Add `advantage` and `value_target` to a `rollout` (agents, time) that still has its time axis."""
+        estimator = GAE(
+            gamma=self.gamma, lmbda=self.gae_lambda, value_network=None, vectorized=False, device=self.device
+        )
+        with torch.no_grad():
+            for moment in (rollout, rollout["next"]):
+                moment["state_value"] = self.critic(moment["truth"])
+            return estimator(rollout)
+
+    def objective(self) -> Callable[[TensorDictBase], TensorDictBase]:
+        """TorchRL's loss. It reads the parameters that `rehearse` wrote, so the body runs once for all losses."""
+        return ClipPPOLoss(
+            self.sampler(),
+            TensorDictModule(self.critic, ["truth"], ["state_value"]),
+            clip_epsilon=self.clip,
+            entropy_coeff=self.entropy_coeff,
+            critic_coeff=self.critic_coeff,
+            normalize_advantage=True,
+            functional=False,
+            device=self.device,
+        )
+
+    def training_step(self, rollout: TensorDictBase, batch_idx: int) -> None:
+        """Update actor and critic from one rollout."""
+        wrapped: Any = self.optimizers()
+        optimizers, rate = wrapped if isinstance(wrapped, list) else [wrapped], self.learning_rate * self._pace()
+        for optimizer in self.trainer.optimizers:
+            optimizer.param_groups[0]["lr"] = rate
+        frames = self.advantages(rollout).exclude("next").reshape(-1)
+        objective, seen = self.objective(), defaultdict(list)
+        for _ in range(self.epochs):
+            for index in torch.randperm(len(frames), device=self.device).split(self.minibatch):
+                minibatch = frames[index]
+                extra = self.rehearse(minibatch)
+                terms = objective(minibatch)
+                policy = self.policy_coeff * (terms["loss_objective"] + terms["loss_entropy"])
+                loss = policy + terms["loss_critic"] + sum(extra.values())
+                self.zero_grad()
+                self.manual_backward(loss)
+                norm = nn.utils.clip_grad_norm_(self.parameters(), self.max_grad_norm, foreach=True)
+                if not torch.isfinite(norm):
+                    raise InputError(
+                        f"The loss stopped being finite after {self.frames:,} frames. The last checkpoint is intact;"
+                        " lower model.learning_rate, and check custom scenes and rewards for NaN."
+                    )
+                for optimizer in optimizers:
+                    optimizer.step()
+                for name, value in (dict(terms.items()) | extra | {"loss": loss, "grad_norm": norm}).items():
+                    seen[name].append(value.detach())
+        self._report(rollout, seen, rate)
+
+    def configure_optimizers(self) -> list[torch.optim.Optimizer]:
+        """Adam, and Muon if it is asked for; `training_step` sets their rate."""
+        hidden = self.hidden_weights() if self.muon else []
+        rest = [weight for weight in self.parameters() if all(weight is not other for other in hidden)]
+        adam = torch.optim.Adam(rest, self.learning_rate, (0.9, 0.99), weight_decay=self.weight_decay, fused=True)
+        return [adam, Muon(hidden, self.learning_rate)] if hidden else [adam]
+
+    def on_train_start(self) -> None:
+        """Start the clock for steps/s."""
+        self._clock = time.perf_counter()
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """Keep the frame count."""
+        checkpoint["frames"] = self.frames
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """Restore the frame count."""
+        self.frames = checkpoint["frames"]
+
+    def _pace(self) -> float:
+        """The share of the greatest learning rate to use now."""
+        trainer = self.trainer
+        if not self.anneal or not trainer.max_epochs or trainer.max_epochs < 0:
+            return 1.0
+        done = self.frames / (self.agents * self.rollout_steps * trainer.world_size)
+        total = trainer.max_epochs * trainer.num_training_batches
+        return max(0.0, min(1.0, (done + 1) / min(8, total), (1 - done / total) / 0.8))
+
+    def _report(self, rollout: TensorDictBase, seen: dict[str, list[Tensor]], rate: float) -> None:
+        now, frames = time.perf_counter(), rollout.numel() * self.trainer.world_size
+        speed, self._clock = frames / (now - self._clock), now
+        self.frames += frames
+        names = {"kl_approx": "kl", "loss_objective": "loss_policy"}
+        figures: dict[str, Tensor | float] = {
+            f"train/{names.get(name, name)}": torch.stack(values).mean()
+            for name, values in seen.items()
+            if name not in ("ESS", "max_ratio", "mean_ratio")
+        }
+        figures["train/first_ratio"] = seen["max_ratio"][0]
+        figures["train/reward"] = rollout["next", "reward"].mean()
+        self.log_dict(figures | {"train/learning_rate": rate, "frames": float(self.frames)}, batch_size=1)
+        self.log("train/steps_per_s", speed, prog_bar=True, batch_size=1)
