@@ -1,11 +1,16 @@
 """One channel of a micrograph."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from lightning_tracker.errors import InputError
+from lightning_tracker.lazy import Box, LazyArray, box_around, is_large
 
 
 @dataclass
@@ -13,7 +18,7 @@ class Image:
     """Grey values with their calibration.
 
     Attributes:
-        data: `(z,) y, x`, of any real type.
+        data: `(z,) y, x`, of any real type; an array, or anything that can be sliced like one.
         spacing: the size of a pixel along each axis, in `unit`; by default 1.
         unit: `"um"`, or `"px"` where the image is not calibrated.
         name: what messages call it.
@@ -49,4 +54,20 @@ class Image:
         """The maximum along z, or the minimum for `dark` fibres; a flat image as it is."""
         if self.dims == 2:
             return self
-        return replace(self, data=(np.fmin if dark else np.fmax).reduce(self.data, axis=0), spacing=self.spacing[1:])
+        pick = np.fmin if dark else np.fmax
+
+        def read(box: Box) -> NDArray:
+            depth = max(1, 8_000_000 // math.prod(part.stop - part.start for part in box))
+            slabs = (self.data[slice(z, z + depth), *box] for z in range(0, self.data.shape[0], depth))
+            return reduce(pick, (pick.reduce(slab, axis=0) for slab in slabs))
+
+        flat = LazyArray(self.data.shape[1:], self.data.dtype, read)
+        return replace(self, data=flat if is_large(flat) else flat[:], spacing=self.spacing[1:])
+
+    def around(self, point: Sequence[float] | None = None) -> Self:
+        """The image or, if it is large, a piece around `point` (by default its middle) to judge it by."""
+        if not is_large(self.data):
+            return self
+        middle = np.array(self.data.shape) / 2
+        at = middle if point is None else np.where(np.isnan(point), middle, point)
+        return replace(self, data=self.data[box_around(at, self.data.shape, 512 if self.dims == 2 else 96)])

@@ -100,6 +100,11 @@ class Trace:
         return self.positions[np.column_stack([self.parents[child], child])]
 
     @property
+    def fibre_segments(self) -> Array:
+        """The `segments` that touch no soma node."""
+        return self.segments[self._is_fibre()[self.parents >= 0]]
+
+    @property
     def length(self) -> float:
         """The total length of the fibres, in the trace's unit. Segments that touch a soma node do not count."""
         return float(self._steps()[self._is_fibre()].sum())

@@ -1,6 +1,9 @@
 """Test images drawn by brute force, independently of the simulator, and scores measured the same way."""
 
+from pathlib import Path
+
 import numpy as np
+import tifffile
 from scipy.spatial import KDTree
 
 from lightning_tracker.simulation import Fibre, Scene
@@ -54,3 +57,26 @@ def scene_of(*ends, parents=None, shape=(100, 100), radius=1.0):
     curves = [line(*pair) for pair in ends]
     fibres = [Fibre(c[::10], radius, 1.0, p) for c, p in zip(curves, parents or [None] * len(curves), strict=True)]
     return Scene(draw(*curves, shape=shape, sigma=radius), fibres, (1.0,) * len(shape))
+
+
+def labelled_folder(count, unlabelled=None):
+    """`count` images of one wavy fibre, labelled by an SWC file or a mask in turn; `unlabelled` is another's σ."""
+    folder = Path("labelled")
+    for part in ("images", "labels", "seeds"):
+        (folder / part).mkdir(parents=True)
+    for number in range(count):
+        name, curve = f"mouse{number // 2} cell{number}", wave(10, 118, 34, 8 + number, 90)
+        image = draw(curve, shape=(128, 128), seed=number)
+        if unlabelled:
+            image += draw(wave(10, 118, 92, 10, 100 + number), shape=(128, 128), sigma=unlabelled, noise=0)
+        tifffile.imwrite(folder / f"images/{name}.tif", image)
+        (folder / f"seeds/{name}.csv").write_text(f"{curve[0, 1]},{curve[0, 0]}")
+        if number % 2:
+            tifffile.imwrite(folder / f"labels/{name}.tif", draw(curve, shape=(128, 128), noise=0) > 0.6)
+        else:
+            np.savetxt(
+                folder / f"labels/{name}.swc",
+                [[i + 1, 2, x, y, 0, 1, i or -1] for i, (y, x) in enumerate(curve[::10])],
+                "%g",
+            )
+    return folder

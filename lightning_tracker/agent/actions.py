@@ -1,6 +1,7 @@
 """How an agent moves. Training and tracing both step through this code."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -24,6 +25,7 @@ class Actions:
     aside: float = 2.5
     inertia: float = 0.3
     adaptation: float = 0.3
+    can_trace: ClassVar[bool] = True  # false if agents that move this way are not taught the heads that tracing needs
 
     def __call__(self, pose: Pose, action: Tensor, radius: Tensor) -> Pose:
         """The pose after `action` (n, dims), each from 0 to 1, on a fibre of estimated `radius` (n,)."""

@@ -19,6 +19,8 @@ class Agent(nn.Module):
         actions: how it moves.
         network: the body between the views and the heads.
         sharpness: the beta parameters are 1 + sharpness × softplus.
+        caution: a factor on the evidence that the mode `auto` demands. An agent that knows only the simulator is
+            too sure of itself on real clutter; fine-tuning cures that, and lowers this.
     """
 
     def __init__(
@@ -27,12 +29,13 @@ class Agent(nn.Module):
         actions: Actions | None = None,
         network: Network | None = None,
         sharpness: float = 10.0,
+        caution: float = 1.0,
     ) -> None:
         super().__init__()
         self.views, self.actions, self.network = views or Views(), actions or Actions(), network or Network()
         self.body = self.network.build(self.views.size)
         self.heads = Heads(self.network.features, self.dims, sharpness)
-        self.bfloat16 = False
+        self.caution, self.bfloat16 = caution, False
 
     @property
     def dims(self) -> int:

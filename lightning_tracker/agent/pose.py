@@ -8,12 +8,13 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 SCALE_PER_RADIUS = 0.75
-MAX_SCALE = 24.0
+MAX_SCALE = {2: 24.0, 3: 6.0}  # by dimensions; in a stack a wider view would read too many voxels
+LEVELLING = 0.3
 
 
 def scale_for(radius: Tensor) -> Tensor:
     """The unit of views and steps, in pixels, on a fibre of `radius`: never finer than a pixel."""
-    return (SCALE_PER_RADIUS * radius).clamp(1, MAX_SCALE)
+    return (SCALE_PER_RADIUS * radius).clamp(1, MAX_SCALE[2])
 
 
 def frame_along(heading: Tensor) -> Tensor:
@@ -34,6 +35,11 @@ def turn(frame: Tensor, heading: Tensor) -> Tensor:
     sides = sides - (sides * new).sum(-1, keepdim=True) / (1 + (old * new).sum(-1, keepdim=True)).clamp(min=1e-4) * (
         old + new
     )
+    if frame.shape[-1] == 3:
+        # Rolling back a little towards level keeps the axial blur in the same place in the views.
+        side, up = sides.unbind(1)
+        roll = LEVELLING * side[:, :1] * up[:, :1]
+        sides = torch.stack([side - roll * up, up + roll * side], 1)
     return torch.cat([new, normalize(sides, dim=-1)], 1)
 
 
@@ -54,6 +60,9 @@ class Pose:
     frame: Tensor
     scale: Tensor
     trail: Tensor
+
+    def __post_init__(self) -> None:
+        self.scale = self.scale.clamp(max=MAX_SCALE[self.position.shape[-1]])
 
     @classmethod
     def start(cls, image: Tensor, position: Tensor, heading: Tensor, scale: Tensor, memory: int = 0) -> Self:

@@ -1,7 +1,7 @@
 """Images at halving resolutions, packed so that one call samples any of them at any scale."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import torch
@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.nn.functional import grid_sample
 
 from lightning_tracker.geometry import Array
+from lightning_tracker.lazy import Box
 
 LEVELS = 7
 
@@ -27,6 +28,44 @@ def halve(image: Tensor, axis: int) -> Tensor:
     return result.div_(8).movedim(0, axis)
 
 
+def halvings(spacing: Sequence[float], level: int) -> list[int]:
+    """How often each axis is halved at `level`. A coarse axis (z) waits until the others have caught up with it."""
+    return [max(0, round(level - math.log2(size))) for size in spacing]
+
+
+def shrunk(image: Tensor, times: Iterable[int]) -> Tensor:
+    """`image` halved `times` along each axis."""
+    for axis, count in reversed(list(enumerate(times))):
+        for _ in range(count):
+            image = halve(image, axis)
+    return image
+
+
+def interpolate(
+    atlas: Tensor,
+    corner: Tensor,
+    last: Tensor,
+    shrink: Tensor,
+    spacing: Tensor,
+    centre: Tensor,
+    axes: Tensor,
+    grid: Tensor,
+) -> tuple[Tensor, Tensor]:
+    """`Pyramid.sample`, given each agent's plane in `atlas`: its `corner`, `last` index, `shrink` and `spacing`."""
+    count, dims = centre.shape
+    pitch = shrink * spacing
+    middle = centre / pitch + 0.5 / shrink - 0.5
+    # grid_sample wants x first, and one large product is much faster than n small ones.
+    linear = (axes / pitch[:, None]).transpose(1, 2).flip(1).reshape(-1, dims)
+    points = torch.addmm(middle.flip(1).reshape(-1, 1), linear, grid.T).view(count, dims, len(grid))
+    held = torch.minimum(points.clamp(min=0), last.flip(1)[..., None])
+    inside = points.sub_(held).abs_().amax(1).le_(0.5)
+    to_grid = centre.new_tensor([[2 / max(size - 1, 1)] for size in atlas.shape[:1:-1]])
+    held = held.add_(corner.flip(1)[..., None]).mul_(to_grid).sub_(1)
+    lookup = held.transpose(1, 2).contiguous().view((1,) * (dims - 1) + (count, len(grid), dims))
+    return grid_sample(atlas, lookup, align_corners=True).view(count, len(grid)), inside
+
+
 class Pyramid:
     """Bright-on-dark images, each at `LEVELS` resolutions, stacked along the first axis of one tensor.
 
@@ -42,45 +81,41 @@ class Pyramid:
         self, images: Sequence[Array], spacings: Sequence[Sequence[float]], device: torch.device | str = "cpu"
     ) -> None:
         self.dims = images[0].ndim
-        planes: list[Tensor] = []
-        shrinks, contrasts = [], []
-        for image, spacing in zip(images, spacings, strict=True):
-            plane, shrink = torch.from_numpy(np.ascontiguousarray(image, dtype=np.float32)), [1] * self.dims
-            for level in range(LEVELS):
-                for axis in range(self.dims):
-                    # A coarse axis (z) waits until the others have caught up with it.
-                    if spacing[axis] * shrink[axis] * math.sqrt(2) < 2**level:
-                        plane, shrink[axis] = halve(plane, axis), 2 * shrink[axis]
-                planes.append(plane)
-                shrinks.append(list(shrink))
-            contrasts.append(float(planes[1 - LEVELS].max() - planes[1 - LEVELS].min()) or 1.0)
-        sizes = torch.tensor([plane.shape for plane in planes])
-        corners = torch.zeros_like(sizes)
-        corners[1:, 0] = sizes[:-1, 0].cumsum(0)
-        atlas = torch.zeros(int(sizes[:, 0].sum()), *sizes[:, 1:].amax(0).clamp(min=2).tolist())
-        for index, (plane, corner) in enumerate(zip(planes, corners.tolist(), strict=True)):
-            box = tuple(slice(start, start + size) for start, size in zip(corner, plane.shape, strict=True))
-            atlas[box] = (plane - planes[index // LEVELS * LEVELS + LEVELS - 1].mean()) / contrasts[index // LEVELS]
+        times = np.array([[halvings(spacing, level) for level in range(LEVELS)] for spacing in spacings])
+        sizes = -(-np.array([image.shape for image in images])[:, None] // 2**times)
+        corners = np.zeros_like(sizes)
+        corners[..., 0] = sizes[..., 0].cumsum().reshape(-1, LEVELS) - sizes[..., 0]
+        # Memory that is never written costs nothing, and most of the space beside the coarse levels never is.
+        atlas = torch.from_numpy(np.zeros((sizes[..., 0].sum(), *sizes.max(axis=(0, 1))[1:]), np.float32))
+        for image, steps, starts in zip(images, np.diff(times, axis=1, prepend=0), corners[..., 0], strict=True):
+            planes = [torch.from_numpy(np.require(image, np.float32, "CW"))]
+            for step in steps:
+                planes.append(shrunk(planes[-1], step))
+            low, high = planes[2].aminmax()
+            for plane, start in zip(planes[1:], starts, strict=True):
+                target = atlas[start:][tuple(map(slice, plane.shape))]
+                torch.sub(plane, planes[-1].mean(), out=target).div_(float(high - low) or 1.0)
 
         def table(values: object) -> Tensor:
-            return torch.as_tensor(values, dtype=torch.float32, device=device).reshape(len(images), -1, self.dims)
+            return torch.tensor(np.array(values), dtype=torch.float32, device=device)
 
-        self.atlas = atlas.to(device)[None, None]
-        self.spacing = table(np.array(spacings))[:, 0]
-        self._shrink, self._last, self._corner = table(shrinks), table(sizes - 1), table(corners)
-        self.extent = self._last[:, 0] * self.spacing
-        self._to_grid = (2 / (torch.tensor(atlas.shape, device=device) - 1))[:, None]
+        self._atlas, self.spacing = atlas.to(device)[None, None], table(spacings)
+        self._planes = table(np.stack([corners, sizes - 1, 2**times], axis=2))
+        self.extent = table([image.shape for image in images]).sub(1) * self.spacing
 
     @property
     def device(self) -> torch.device:
         """Where the images are."""
-        return self.atlas.device
+        return self.spacing.device
 
-    def plane(self, image: int, level: int) -> tuple[Tensor, Tensor]:
-        """One resolution of one image, and by how much (dims,) it is shrunk along each axis."""
-        corner, last = self._corner[image, level].long().tolist(), self._last[image, level].long().tolist()
-        box = tuple(slice(start, start + end + 1) for start, end in zip(corner, last, strict=True))
-        return self.atlas[0, 0][box], self._shrink[image, level]
+    def regions(self) -> list[Box]:
+        """Boxes that tile the first image, each small enough for `plane`."""
+        return [tuple(slice(0, round(last) + 1) for last in (self.extent[0] / self.spacing[0]).tolist())]
+
+    def plane(self, level: int, region: Box) -> tuple[Tensor, Tensor, Tensor]:
+        """At least `region` of the first image at one resolution, its first pixel's index, and how it is shrunk."""
+        corner, last, shrink = self._planes[0, level]
+        return self._atlas[0, 0, int(corner[0]) :][tuple(slice(int(end) + 1) for end in last)], 0 * shrink, shrink
 
     def contains(self, image: Tensor, position: Tensor) -> Tensor:
         """Whether each `position` (n, dims) lies on a pixel of its `image` (n,)."""
@@ -101,14 +136,4 @@ class Pyramid:
             The values (n, k), with each image scaled to a range of about 1, and a weight (n, k) that is 1
             on the image and 0 off it.
         """
-        count, shrink = len(image), self._shrink[image, level]
-        pitch = shrink * self.spacing[image]
-        middle = centre / pitch + 0.5 / shrink - 0.5
-        # grid_sample wants x first, and one large product is much faster than n small ones.
-        linear = (axes / pitch[:, None]).transpose(1, 2).flip(1).reshape(-1, self.dims)
-        points = torch.addmm(middle.flip(1).reshape(-1, 1), linear, grid.T).view(count, self.dims, len(grid))
-        held = torch.minimum(points.clamp(min=0), self._last[image, level].flip(1)[..., None])
-        inside = points.sub_(held).abs_().amax(1).le_(0.5)
-        held = held.add_(self._corner[image, level].flip(1)[..., None]).mul_(self._to_grid.flip(0)).sub_(1)
-        lookup = held.transpose(1, 2).contiguous().view((1,) * (self.dims - 1) + (count, len(grid), self.dims))
-        return grid_sample(self.atlas, lookup, align_corners=True).view(count, len(grid)), inside
+        return interpolate(self._atlas, *self._planes[image, level].unbind(1), self.spacing[image], centre, axes, grid)

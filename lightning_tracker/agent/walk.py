@@ -74,7 +74,7 @@ def walk(
         reading = agent.read(pyramid, pose)
         on, radius = reading.on.sigmoid(), reading.radius(pose.scale)
         doubt = (doubt + threshold - on * (-reading.ended).sigmoid()).clamp(min=0)
-        centre = pose.position + pose.to_world(reading.offset[:, None])[:, 0]
+        centre = pose.position + pose.to_world(reading.offset[:, None])[:, 0] * agent.actions.can_trace
         records.append(torch.cat([centre, torch.stack([radius, on, reading.entropy, doubt], 1)], 1))
         owners.append(walking)
 

@@ -29,7 +29,7 @@ def pack_agent(agent: Agent, dtype: torch.dtype = torch.float32) -> dict[str, An
     weights = {key: value.detach().to("cpu", dtype) for key, value in agent.state_dict().items()}
     return {
         "format_version": FORMAT_VERSION,
-        "agent": parts | {"sharpness": agent.heads.sharpness, "weights": weights},
+        "agent": parts | {"sharpness": agent.heads.sharpness, "caution": agent.caution, "weights": weights},
     }
 
 
@@ -66,7 +66,7 @@ def load_agent(model: str | Path) -> Agent:
         raise InputError(f"{model}: this model does not trace fibres.")
     try:
         parts = {name: _part(model, packed[name], base) for name, base in PARTS.items()}
-        agent = Agent(**parts, sharpness=packed["sharpness"])
+        agent = Agent(**parts, sharpness=packed["sharpness"], caution=packed.get("caution", 1.0))
         agent.load_state_dict(packed["weights"])
     except (KeyError, TypeError, RuntimeError) as error:
         raise InputError(f"{model}: the weights do not fit the agent that the file describes.") from error

@@ -53,13 +53,21 @@ def distance_to(points: Array, segments: Array) -> Array:
     return np.linalg.norm(points - start - share[:, None] * step, axis=1)
 
 
-def score_centreline(trace: Array, reference: Array, tolerance: float = 3.0) -> CentrelineScore:
-    """Score the segments of a `trace` against those of a `reference`, which must have some length."""
+def score_centreline(
+    trace: Array, reference: Array, tolerance: float = 3.0, roots: Array | None = None
+) -> CentrelineScore:
+    """Score the segments of a `trace` against those of a `reference`, which must have some length.
+
+    Give the reference's `roots` (k, dims) if the fibre goes on, unlabelled, behind them: that part is left out.
+    """
     truth, truth_weight, _ = _samples(reference)
     traced, weight, _ = _samples(trace)
+    distance = distance_to(traced, reference)
+    if roots is not None:
+        behind = KDTree(roots).query(truth[KDTree(truth).query(traced)[1]])[0] < 2
+        weight = weight * ~(behind & (distance > tolerance))
     if not weight.sum():
         return CentrelineScore(0.0, 0.0, 0.0, float("nan"), 0.0)
-    distance = distance_to(traced, reference)
     coverage = 100 * float(np.average(distance_to(truth, trace) <= tolerance, weights=truth_weight))
     precision = 100 * float(np.average(distance <= tolerance, weights=weight))
     held = weight * (distance <= LOST)

@@ -1,0 +1,65 @@
+"""The `lightning-tracker` command. Each command has a module with a `main(args)`, imported only when it runs."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+from typing import Any
+
+from lightning_tracker import InputError, TracingWarning, __version__
+
+COMMANDS = {
+    "trace": "trace the fibres in images",
+    "evaluate": "score a result against a reference",
+    "measure": "measure traces: length, branches, Sholl profile",
+    "demo": "train briefly, trace two images and show the pictures",
+    "fit": "train a model from a config",
+    "validate": "score a model on held-out scenes",
+    "test": "score it on scenes that validation never saw",
+    "predict": "trace a folder of images, on one machine or many",
+}
+LIGHTNING = ("fit", "validate", "test", "predict")
+USAGE = "\n".join(
+    [
+        "usage: lightning-tracker COMMAND [options]\n",
+        *(f"  {name:<12}{summary}" for name, summary in COMMANDS.items()),
+        "\nlightning-tracker COMMAND --help describes one command.",
+    ]
+)
+
+
+def report(message: object, kind: str = "error") -> None:
+    """Print one line to standard error."""
+    print(f"{kind}: {message}", file=sys.stderr)
+
+
+def main(args: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit status: 0, 1 for unusable input, 2 for a wrong command line."""
+    command, *rest = (sys.argv[1:] if args is None else args) or ["--help"]
+    if command in ("-h", "--help", "--version"):
+        print(__version__ if command == "--version" else USAGE)
+        return 0
+    if command not in COMMANDS:
+        report(f"there is no command {command!r}. Choose from {', '.join(COMMANDS)}.")
+        return 2
+    # The networks are small: a second thread gains little, and costs up to 20× when another process is busy.
+    os.environ.setdefault("OMP_NUM_THREADS", "1")
+    with warnings.catch_warnings():
+        show = warnings.showwarning
+
+        def plainly(message: Any, category: type[Warning], *more: Any) -> None:
+            report(message, "warning") if issubclass(category, TracingWarning) else show(message, category, *more)
+
+        warnings.showwarning = plainly  # type: ignore[assignment]
+        warnings.simplefilter("always", TracingWarning)
+        try:
+            if command in LIGHTNING:
+                return import_module(f"{__name__}.lightning").main([command, *rest])
+            return import_module(f"{__name__}.{command}").main(rest)
+        except (InputError, OSError) as error:
+            report(error)
+            return 1
+        except KeyboardInterrupt:
+            report("interrupted.")
+            return 130

@@ -1,0 +1,72 @@
+"""What several commands' parsers share."""
+
+import argparse
+import importlib
+import sys
+from dataclasses import fields
+from pathlib import Path
+from typing import NoReturn, TypeVar
+
+from lightning_tracker.errors import InputError
+
+Options = TypeVar("Options")
+
+
+def spacing(text: str) -> tuple[float, ...]:
+    """`X[,Y[,Z]]` as `x, y(, z)`."""
+    sizes = tuple(map(float, text.split(",")))
+    if len(sizes) > 3 or not all(0 < size < float("inf") for size in sizes):
+        raise ValueError(text)
+    return sizes * 2 if len(sizes) == 1 else sizes
+
+
+def chosen(kind: type[Options], options: argparse.Namespace) -> Options:
+    """The dataclass `kind`, filled from the `options` of the same names."""
+    return kind(**{field.name: getattr(options, field.name) for field in fields(kind)})  # type: ignore[arg-type]
+
+
+class Parser(argparse.ArgumentParser):
+    """A parser for one command that reports a mistake in one line."""
+
+    def __init__(self, command: str, description: str | None) -> None:
+        super().__init__(f"lightning-tracker {command}", description=description, allow_abbrev=False)
+
+    def add_batch_arguments(self, metavar: str = "IMAGE") -> None:
+        """The images, `--out`, and what to do about earlier results."""
+        self.add_argument("images", nargs="+", type=Path, metavar=metavar)
+        self.add_argument("--out", type=Path, required=True, metavar="DIR", help="the folder for the results")
+        existing = self.add_mutually_exclusive_group()
+        for flag, value, text in (
+            ("--overwrite", "overwrite", "replace earlier results"),
+            ("--skip-existing", "skip", "leave out the images that are done, to resume a batch"),
+        ):
+            existing.add_argument(flag, dest="existing", action="store_const", const=value, default="refuse", help=text)
+
+    def add_reading_arguments(self) -> None:
+        """The options of `io.images.Reading`."""
+        group = self.add_argument_group("reading images")
+        group.add_argument("--channel", type=int, metavar="N", help="from 0; by default colour becomes luminance")
+        group.add_argument("--time", type=int, metavar="N", help="the time point, from 0")
+        group.add_argument("--series", type=int, metavar="N", help="which of a file's separate images, from 0")
+        group.add_argument("--axes", help="the file's axes, such as ZCYX, if it names them wrongly; S is colour")
+        group.add_argument("--spacing", type=spacing, metavar="X[,Y[,Z]]", help="the pixel size in µm")
+
+    def error(self, message: str) -> NoReturn:
+        """Exit with status 2."""
+        self.exit(2, f"error: {message} (see {self.prog} --help)\n")
+
+
+def find_user_modules() -> None:
+    """Let Python files in the current folder be imported, as `python script.py` would, but after all packages."""
+    if str(Path.cwd()) not in sys.path:
+        sys.path.append(str(Path.cwd()))
+
+
+def import_modules(names: list[str]) -> None:
+    """Import the modules that the user has named with `--import`."""
+    for name in names:
+        find_user_modules()
+        try:
+            importlib.import_module(name)
+        except ImportError as error:
+            raise InputError(f"--import {name}: {error}.") from error

@@ -1,0 +1,53 @@
+"""Trace the fibres in images. Each gets <stem>.swc, <stem>.nodes.csv, <stem>.branches.csv and <stem>.png."""
+
+import argparse
+
+from lightning_tracker.cli.options import Parser, chosen, import_modules
+
+
+def point(text: str) -> tuple[float, ...]:
+    """`X,Y[,Z]` as `(z,) y, x`."""
+    values = tuple(map(float, text.split(",")))
+    if len(values) not in (2, 3):
+        raise ValueError(text)
+    return values[::-1]
+
+
+def parse(args: list[str]) -> argparse.Namespace:
+    """The command's options."""
+    parser = Parser("trace", __doc__)
+    parser.add_batch_arguments()
+    seeds = parser.add_mutually_exclusive_group()
+    seeds.add_argument("--seeds", metavar="FILE", help="a file of seeds; {stem} stands for each image's name")
+    seeds.add_argument("--seed", type=point, action="append", metavar="X,Y[,Z]", help="in pixels from 0; repeatable")
+    parser.add_argument(
+        "--mode",
+        choices=["follow", "tree", "auto"],
+        help="the one fibre through each seed; with its branches (default with seeds); everything (default without)",
+    )
+    parser.add_argument(
+        "--sensitivity", type=float, default=0.5, metavar="S", help="0 to 1: higher finds fainter fibres (default: 0.5)"
+    )
+    parser.add_argument("--polarity", choices=["auto", "bright", "dark"], default="auto", help="of the fibres")
+    parser.add_argument("--model", metavar="NAME_OR_FILE", help="a bundled model, a model file or a checkpoint")
+    parser.add_argument("--project", action="store_true", help="trace a stack's maximum projection")
+    parser.add_argument(
+        "--seed-units", choices=["pixel", "physical"], help="of the seed file (default: as it says, else pixel)"
+    )
+    parser.add_argument("--rois", action="store_true", help="also write <stem>.rois.zip for ImageJ")
+    parser.add_reading_arguments()
+    parser.add_argument("--units", choices=["physical", "pixel"], default="physical", help="of the results")
+    parser.add_argument(
+        "--import", dest="modules", action="append", default=[], metavar="MODULE", help="yours, if the model needs it"
+    )
+    return parser.parse_args(args)
+
+
+def main(args: list[str]) -> int:
+    """Trace every image."""
+    options = parse(args)
+    import_modules(options.modules)
+    from lightning_tracker.tracing.job import Job
+
+    job = chosen(Job, options)
+    return int(job.run(*job.plan(options.images, options.out), options.model) > 0)

@@ -1,0 +1,54 @@
+"""An image file as it is, before a channel and a time point are chosen."""
+
+import re
+import unicodedata
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from numpy.typing import NDArray
+
+PREFIXES = {
+    "": 1e6,
+    "c": 1e4,
+    "centi": 1e4,
+    "m": 1e3,
+    "milli": 1e3,
+    "u": 1,
+    "μ": 1,
+    "micro": 1,
+    "n": 1e-3,
+    "nano": 1e-3,
+    "p": 1e-6,
+    "pico": 1e-6,
+}
+OTHER_UNITS = {"micron": 1.0, "å": 1e-4, "angstrom": 1e-4, "in": 25400.0, "inch": 25400.0}
+
+
+@dataclass
+class Source:
+    """Pixels and what the file says about them.
+
+    Attributes:
+        array: anything with a shape and a type that can be indexed by integers and slices.
+        axes: a letter for each axis: X, Y, Z, C (channel), S (colour sample), T (time), or Q where the file is silent.
+        sizes: the known pixel sizes along X, Y and Z, in µm.
+        values: turns stored values into grey values, such as through a palette.
+        series: how many separate images the file holds.
+        doubt: why the axes cannot be trusted, if so.
+    """
+
+    array: Any
+    axes: str
+    sizes: dict[str, float] = field(default_factory=dict)
+    values: Callable[[NDArray], NDArray] | None = None
+    series: int = 1
+    doubt: str = ""
+
+
+def microns(unit: object) -> float | None:
+    """The size in µm of the length `unit`, however it is spelt; None if it is none."""
+    text = re.sub(r"\\u([0-9a-fA-F]{4})", lambda code: chr(int(code[1], 16)), str(unit))
+    text = unicodedata.normalize("NFKC", text.replace("Â", "").replace("\ufffd", "u")).strip().lower()
+    metric = re.fullmatch(r"(.*?)(m|meters?|metres?)", text)
+    return PREFIXES.get(metric[1]) if metric and metric[1] in PREFIXES else OTHER_UNITS.get(text.removesuffix("s"))

@@ -1,0 +1,155 @@
+"""Pictures of a trace on its image. Drawn with Pillow, which starts far faster than Matplotlib."""
+
+from collections.abc import Iterable
+
+import numpy as np
+from PIL import Image as Pillow
+from PIL import ImageDraw, ImageFont
+
+from lightning_tracker.geometry import Array
+from lightning_tracker.image import Image
+from lightning_tracker.lazy import is_large
+from lightning_tracker.traces import Trace
+
+TREES = ("#00e5ff", "#7dff6b", "#c39bff", "#4d9bff", "#00ffb3", "#ff9be0")
+DOUBT, SEED, FORK = "#ff3b30", "#ffe600", "#ffffff"
+LOW_CONFIDENCE = 0.5
+LEGEND_HEIGHT = 30
+
+
+def to_grey(data: Array) -> Pillow.Image:
+    """A 2D array as an RGB picture, stretched so that faint fibres show."""
+    values = np.asarray(data, np.float32)
+    finite = values[np.isfinite(values)]
+    sample = finite[:: finite.size // 40_000 | 1] if finite.size else np.zeros(1)
+    low, middle, high = np.quantile(sample, [0.002, 0.5, 0.999])
+    high = high if high > low else max(float(sample.max()), low + 1)
+    gamma = 0.65 if middle - low < 0.25 * (high - low) else 1.0
+    shown = np.nan_to_num((values - low) / (high - low)).clip(0, 1) ** gamma
+    return Pillow.fromarray((255 * shown).astype(np.uint8)).convert("RGB")
+
+
+class Panel:
+    """A 2D image, magnified by `zoom` (y, x), to draw on in its own coordinates; give its `shape` if `data` is shrunk."""
+
+    def __init__(self, data: Array, zoom: tuple[float, ...], shape: tuple[int, ...] = ()) -> None:
+        size = [max(1, round(count * factor)) for count, factor in zip(shape or data.shape, zoom, strict=True)]
+        self.picture = to_grey(data).resize((size[1], size[0]), Pillow.Resampling.BILINEAR)
+        self.zoom = np.array(size) / (shape or data.shape)
+        self.pen = ImageDraw.Draw(self.picture)
+
+    def _place(self, points: Array) -> list[tuple[float, float]]:
+        return [(x, y) for y, x in np.rint((points + 0.5) * self.zoom - 0.5).tolist()]
+
+    def line(self, points: Array, colour: str, width: int = 1) -> None:
+        """Join `points` (n, 2)."""
+        self.pen.line(self._place(points), fill=colour, width=width)
+
+    def rings(self, points: Array, colour: str, radius: float, width: int = 1) -> None:
+        """Circle each of `points` (n, 2)."""
+        for centre in self._place(points):
+            self.pen.circle(centre, radius, outline=colour, width=width)
+
+
+def draw_overlay(image: Image, trace: Trace, dark: bool = False) -> Pillow.Image:
+    """Trees in cool colours, doubtful stretches in red, seeds, branch points and a scale bar.
+
+    A trace in a stack is shown on three projections: xy, with yz to its right and xz below.
+    """
+    image = image.projected(dark) if trace.dims == 2 else image
+    shape, aspect = np.array(image.data.shape), np.array(image.aspect)
+    width = float((shape * aspect).max())
+    zoom = np.clip(2 * width, 900, 2400) / width * aspect
+    # Without a calibration, the slices of a thin stack would be too flat to see anything in.
+    zoom[:-2] = np.maximum(zoom[:-2], 100 / shape[:-2] * (image.unit == "px"))
+    planes = [[0, 1]] if image.dims == 2 else [[1, 2], [1, 0], [0, 2]]
+    pictures = []
+    for axes, data in zip(planes, _projections(image, trace, planes, dark), strict=True):
+        panel = Panel(data, tuple(zoom[axes]), tuple(shape[axes]))
+        _draw_trace(panel, trace, axes)
+        if image.dims == 3:
+            panel.pen.text((6, 4), "".join(sorted("zyx"[axis] for axis in axes)), "white", ImageFont.load_default(14))
+        pictures.append(panel.picture)
+    sheet = pictures[0]
+    if image.dims == 3:
+        top, side, front = pictures
+        sheet = Pillow.new("RGB", (top.width + 4 + side.width, top.height + 4 + front.height), "#303030")
+        for picture, corner in ((top, (0, 0)), (side, (top.width + 4, 0)), (front, (0, top.height + 4))):
+            sheet.paste(picture, corner)
+    return _with_legend(sheet, zoom[-1] / trace.spacing[-1], trace.unit)
+
+
+def _projections(image: Image, trace: Trace, planes: list[list[int]], dark: bool) -> list[Array]:
+    """The image along each pair of axes in `planes`. Of a large image only the blocks with nodes are read, shrunk."""
+    pick = np.fmin if dark else np.fmax
+
+    def flatten(block: Array, axes: list[int]) -> Array:
+        flat = pick.reduce(block, axis=3 - sum(axes)) if block.ndim == 3 else block
+        return flat.T if axes[0] > axes[1] else flat
+
+    if not is_large(image.data):
+        return [flatten(np.asarray(image.data), axes) for axes in planes]
+    shape = np.array(image.data.shape)
+    stride = -(-shape // 2400)
+    side = stride * -(-(512 if image.dims == 2 else 64) // stride)
+    canvases = [np.full(-(-shape // stride)[axes], np.nan, np.float32) for axes in planes]
+    places = np.vstack([trace.points, trace.seeds.reshape(-1, image.dims)]).clip(0, shape - 1)
+    for corner in np.unique(places // side, axis=0).astype(int) * side:
+        block = image.data[tuple(map(slice, corner, corner + side))]
+        for axis, step in enumerate(stride):
+            block = pick.reduceat(block, np.arange(0, block.shape[axis], step), axis)
+        for canvas, axes in zip(canvases, planes, strict=True):
+            flat, start = flatten(block, axes), (corner // stride)[axes]
+            target = canvas[tuple(map(slice, start, start + flat.shape))]
+            target[:] = pick(target, flat)
+    return list(canvases)
+
+
+def _draw_trace(panel: Panel, trace: Trace, axes: list[int]) -> None:
+    points = trace.points[:, axes]
+    for branch in trace.branches:
+        first = trace.parents[branch.nodes[0]]
+        nodes = np.r_[first, branch.nodes] if branch.start == "soma" else branch.nodes
+        panel.line(points[nodes], TREES[branch.tree % len(TREES)], 2)
+    for node in np.flatnonzero((trace.confidence < LOW_CONFIDENCE) & (trace.parents >= 0)):
+        panel.line(points[[trace.parents[node], node]], DOUBT, 2)
+    panel.rings(points[trace.branch_points], FORK, 3)
+    if len(trace.seeds):
+        panel.rings(trace.seeds[:, axes], SEED, 7, 2)
+
+
+def _with_legend(picture: Pillow.Image, dots_per_unit: float, unit: str) -> Pillow.Image:
+    sheet = Pillow.new("RGB", (max(picture.width, 640), picture.height + LEGEND_HEIGHT))
+    sheet.paste(picture)
+    pen, font, y = ImageDraw.Draw(sheet), ImageFont.load_default(14), picture.height + LEGEND_HEIGHT // 2
+    x = 10.0
+    keys = (
+        ("trace", TREES[0], 0),
+        (f"confidence < {LOW_CONFIDENCE}", DOUBT, 0),
+        ("seed", SEED, 7),
+        ("branch point", FORK, 3),
+    )
+    for text, colour, radius in keys:
+        if radius:
+            pen.circle((x + 9, y), radius, outline=colour, width=1 + (radius > 3))
+        else:
+            pen.line((x, y, x + 18, y), fill=colour, width=2)
+        pen.text((x + 24, y), text, fill="white", font=font, anchor="lm")
+        x += 42 + pen.textlength(text, font)
+    longest = sheet.width / 5 / dots_per_unit
+    decade = 10 ** np.floor(np.log10(longest))
+    length = max(step * decade for step in (1, 2, 5) if step * decade <= longest)
+    left = sheet.width - 10 - length * dots_per_unit
+    pen.rectangle((left, y - 2, sheet.width - 11, y + 2), fill="white")
+    pen.text((left - 8, y), f"{length:g} {unit}", fill="white", font=font, anchor="rm")
+    return sheet
+
+
+def side_by_side(pictures: Iterable[Pillow.Image], columns: int) -> Pillow.Image:
+    """`pictures` on a grid."""
+    tiles = list(pictures)
+    width, height = max(tile.width for tile in tiles) + 2, max(tile.height for tile in tiles) + 2
+    sheet = Pillow.new("RGB", (width * min(columns, len(tiles)), height * -(-len(tiles) // columns)))
+    for index, tile in enumerate(tiles):
+        sheet.paste(tile, (width * (index % columns), height * (index // columns)))
+    return sheet

@@ -1,0 +1,149 @@
+"""Reading seed points from tables and from the files of ImageJ, napari, SNT and Vaa3D."""
+
+import csv
+import re
+from pathlib import Path
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from lightning_tracker.errors import InputError
+from lightning_tracker.geometry import Array
+from lightning_tracker.image import Image
+from lightning_tracker.io.formats.source import microns
+from lightning_tracker.io.text import read_lines
+
+SeedUnits = Literal["pixel", "physical"]
+NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.IGNORECASE)
+COLUMN = re.compile(
+    r"(?:(?:position|pos|centroid|center|centre)[ _.]?)?([xyz])m?(?:[ _]*[(\[]?\s*([^\s()\[\]]+)\s*[)\]]?)?"
+)
+
+
+class Layout(NamedTuple):
+    """What a table's header says.
+
+    Attributes:
+        columns: where x, y and perhaps z are.
+        unit: in µm, 0 for pixels, or None if it does not say.
+        doubt: the program whose files may be in either unit, if this looks like one of them.
+        slices: whether the third column is ImageJ's slice number, from 1.
+    """
+
+    columns: list[int]
+    unit: float | None = None
+    doubt: str = ""
+    slices: bool = False
+
+
+def read_seeds(path: Path, image: Image, units: SeedUnits | None = None) -> Array:
+    """The seeds (n, dims) for `image`, `(z,) y, x` in pixels; z is NaN where the file has none.
+
+    `units` says what a table's numbers are, in place of what its header says.
+    """
+    if not path.is_file():
+        raise InputError(f"{path}: no such seed file.")
+    hint = ""
+    if path.suffix.lower() in (".roi", ".zip"):
+        from lightning_tracker.io.rois import read_roi_points
+
+        points, places = read_roi_points(path)
+    elif path.suffix.lower() == ".marker":
+        points, places, _ = _table(path, Layout([0, 1, 2]))
+        points -= 1  # Vaa3D counts from 1
+    else:
+        points, places, layout = _table(path)
+        if units is None and layout.unit is None and layout.doubt and image.unit == "um" and set(image.spacing) != {1}:
+            raise InputError(
+                f"{path} looks like a table from {layout.doubt}, which may be in pixels or, as {image.name} is"
+                " calibrated, in µm. Pass --seed-units pixel or --seed-units physical."
+            )
+        unit = 0 if units == "pixel" else layout.unit or float(units == "physical")
+        if unit and image.unit != "um":
+            raise InputError(f"{path} is in physical units, but {image.name} has no pixel size. Pass --spacing.")
+        scaled = 2 if layout.slices else image.dims
+        points[:, :scaled] *= unit / np.array(image.spacing[::-1][:scaled]) if unit else 1
+        points[:, 2] -= layout.slices
+        hint = "" if unit else " Seeds are read as pixels; if these are µm, pass --seed-units physical."
+    size = image.data.shape[::-1]
+    for point, place in zip(points, places, strict=True):
+        for axis, value, count in zip("xyz", point, size, strict=False):
+            if value < -1 or value > count:
+                raise InputError(
+                    f"{path}, {place}: {axis} = {value:g} lies outside the {' × '.join(map(str, size))} image.{hint}"
+                )
+    return points[:, : image.dims].clip(-0.5, np.array(size) - 0.5)[:, ::-1]
+
+
+def _table(path: Path, layout: Layout | None = None) -> tuple[Array, list[str], Layout]:
+    """The points (n, 3) as `x, y, z`, the line of each, and the table's layout."""
+    lines = [(number, line) for number, line in enumerate(read_lines(path), 1) if line.strip(' \t,;"')]
+    body = [line for _, line in lines if not line.lstrip().startswith("#") and re.search(r"\d", line)][-20:]
+    # A comma comes last because it may be a decimal mark.
+    fits = (
+        mark
+        for mark in "\t;|,"
+        if body and sum(mark in line.strip() for line in body) > len(body) / 2 - 0.5 * (len(body) == 2)
+    )
+    mark = next(fits, " ")
+    if mark == "," and re.fullmatch(r"(\s*\d+,\d+)(\s+\d+,\d+)+\s*", body[-1]):
+        mark = " "
+    points, places = [], []
+    for number, line in lines:
+        text = line.strip().lstrip("#") if line.lstrip().startswith("#") else line
+        cells = text.split() if mark == " " else next(csv.reader([text], delimiter=mark, skipinitialspace=True))
+        cells = [cell.strip(" \t'\"") for cell in cells]
+        if not points and (header := _header([cell.casefold() for cell in cells], path)):
+            layout = header if layout is None or layout.unit is not None or layout.columns != [0, 1, 2] else layout
+            width = len(cells)
+            continue
+        if text is not line or (
+            layout is None and not (len(cells) > 1 and sum(map(bool, map(NUMBER.fullmatch, cells))) > 1)
+        ):
+            if text is line and any(NUMBER.fullmatch(cell) for cell in cells[:2]) and len(cells) > 1:
+                raise InputError(f"{path}, line {number}: expected x and y, not {line.strip()[:60]!r}.")
+            continue  # a comment or a title
+        if layout is None:
+            width = len("".join(map(lambda cell: "x" if cell else " ", cells)).rstrip())
+            if width > 3:
+                raise InputError(f"{path}, line {number}: {width} columns and no header. Add one that names x and y.")
+            layout = Layout(list(range(width)))
+        elif not points and path.suffix.lower() == ".marker":
+            width = len(line)
+        if any(cells[width:]):
+            raise InputError(
+                f"{path}, line {number}: more columns than before. With decimal commas, separate by semicolons."
+            )
+        point = [np.nan] * 3
+        for axis, column in enumerate(layout.columns):
+            cell = cells[column] if column < len(cells) else ""
+            if NUMBER.fullmatch(cell) and not (mark == "," and re.fullmatch(r"[1-9]\d{0,2},\d{3}", cell)):
+                point[axis] = float(cell.replace(",", "."))
+            elif cell or axis < 2:
+                raise InputError(f"{path}, line {number}: {'xyz'[axis]} must be a plain number, not {cell!r}.")
+        points.append(point)
+        places.append(f"line {number}")
+    if not points or layout is None:
+        raise InputError(f"{path} holds no seeds. It needs rows of x, y and perhaps z.")
+    return np.array(points), places, layout
+
+
+def _header(names: list[str], path: Path) -> Layout | None:
+    if napari := [column for column, name in enumerate(names) if re.fullmatch(r"axis-\d+", name)]:
+        return Layout(napari[::-1][:3], 0) if len(napari) > 1 else None
+    found: dict[str, int] = {}
+    units = set()
+    for column, name in enumerate(names):
+        match = COLUMN.fullmatch(name)
+        unit = match and match[2] and (0 if re.fullmatch("px|pixels?|voxels?|slices?", match[2]) else microns(match[2]))
+        if match and (not match[2] or unit is not None) and found.setdefault(match[1], column) == column:
+            units |= {unit} if match[2] else set()
+    if not {"x", "y"} <= set(found):
+        return None
+    if len(units) > 1:
+        raise InputError(f"{path}: its columns are in different units. Give all in pixels or all in µm.")
+    slices = "z" not in found and "slice" in names
+    columns = [found["x"], found["y"], *([found["z"]] if "z" in found else [names.index("slice")] if slices else [])]
+    is_imagej = slices or {"area", "mean"} <= set(names) or "xm" in names
+    doubt = "SNT" if {"confidence", "radius"} <= set(names) else "ImageJ" if is_imagej or names[0] == "" else ""
+    return Layout(columns, units.pop() if units else None, doubt, slices)

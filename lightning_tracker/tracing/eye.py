@@ -1,0 +1,141 @@
+"""An agent and one image, behind an interface of NumPy arrays."""
+
+from dataclasses import dataclass, fields
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lightning_tracker.agent import Agent, Pose, Pyramid
+from lightning_tracker.agent.heads import spokes
+from lightning_tracker.agent.pose import scale_for
+from lightning_tracker.agent.walk import Way, walk
+from lightning_tracker.geometry import Array, unit
+
+CHUNK = 1024  # views read at once: more would fall out of the processor's cache
+
+
+@dataclass
+class Probes:
+    """n places on or near fibres, with what the agent believes about each. Lengths are in pixels.
+
+    Attributes:
+        points: (n, dims).
+        headings: (n, dims), unit vectors.
+        radius: (n,).
+        confidence: (n,), the probability of being on a fibre.
+    """
+
+    points: Array
+    headings: Array
+    radius: Array
+    confidence: Array
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    def __getitem__(self, index: Any) -> Self:
+        return type(self)(*(getattr(self, field.name)[index] for field in fields(self)))
+
+
+@dataclass
+class Glance:
+    """What the agent reads at n poses, along the image's axes.
+
+    Attributes:
+        centre: (n, dims), the nearest point of the centreline.
+        tangent: (n, dims).
+        radius: (n,).
+        logit: (n,), of being on a fibre.
+        entropy: (n,).
+        spokes: (n, k, dims), the ends of its spokes.
+        neighbour: (n, k), the probability of another fibre at each.
+        kin: (n, k), the probability that such a fibre belongs to the same tree.
+    """
+
+    centre: Array
+    tangent: Array
+    radius: Array
+    logit: Array
+    entropy: Array
+    spokes: Array
+    neighbour: Array
+    kin: Array
+
+
+def sigmoid(logit: Array) -> Array:
+    """The probability for `logit`."""
+    return 0.5 + 0.5 * np.tanh(logit / 2)
+
+
+def scale_of(radius: Array) -> Array:
+    """The agent's scale on fibres of `radius`."""
+    return scale_for(torch.tensor(radius)).numpy()
+
+
+def directions(dims: int) -> Array:
+    """Unit vectors (k, dims), evenly spread."""
+    return unit(spokes(dims, torch.device("cpu")).double().numpy())
+
+
+class Eye:
+    """`agent` looking at the first image of `pyramid`."""
+
+    def __init__(self, agent: Agent, pyramid: Pyramid) -> None:
+        self.agent, self.pyramid, self.dims = agent, pyramid, pyramid.dims
+        self.extent: Array = pyramid.extent[0].cpu().double().numpy()
+
+    def _tensor(self, values: Array) -> Tensor:
+        return torch.tensor(np.ascontiguousarray(values), dtype=torch.float32, device=self.pyramid.device)
+
+    def _pose(self, points: Array, headings: Array, radius: Array) -> Pose:
+        image = torch.zeros(len(points), dtype=torch.long, device=self.pyramid.device)
+        return self.agent.place(image, self._tensor(points), self._tensor(headings), scale_for(self._tensor(radius)))
+
+    def glance(self, points: Array, headings: Array, radius: Array) -> Glance:
+        """Read the image at `points` (n, dims), facing `headings`, at the scale for `radius` (n,)."""
+        everywhere, parts = self._pose(points, headings, radius), []
+        for start in range(0, max(len(points), 1), CHUNK):
+            pose = everywhere[start : start + CHUNK]
+            reading = self.agent.read(self.pyramid, pose)
+            offset, tangent = pose.to_world(torch.stack([reading.offset, reading.tangent], 1)).unbind(1)
+            ends = pose.position[:, None] + pose.to_world(spokes(self.dims, self.pyramid.device)[None])
+            geometry = (pose.position + offset, tangent, reading.radius(pose.scale))
+            beliefs = (reading.on, reading.entropy, ends, reading.neighbour.sigmoid(), reading.kin.sigmoid())
+            parts.append((*geometry, *beliefs))
+        return Glance(*(torch.cat(column).cpu().double().numpy() for column in zip(*parts, strict=True)))
+
+    def settle(self, probes: Probes, rounds: int) -> Probes:
+        """Move each probe onto the nearest centreline, and turn and scale it to fit, `rounds` times.
+
+        It faces the other way each time, and the confidence is from the last two looks: a fibre shows both ways.
+        """
+        points, headings, radius, logit = probes.points, probes.headings, probes.radius, None
+        for turn in range(rounds):
+            side = -1 if turn % 2 else 1
+            seen = self.glance(points, side * headings, radius)
+            points, headings, radius = seen.centre.clip(0, self.extent), side * unit(seen.tangent), seen.radius
+            confidence = sigmoid(seen.logit if logit is None or turn < 2 else (logit + seen.logit) / 2)
+            logit = seen.logit
+        return Probes(points, headings, radius, confidence)
+
+    def walk(self, probes: Probes, **rules: Any) -> list[Way]:
+        """Follow the fibre at each probe both ways, all in one batch: first every way forward, then every way back."""
+        points, radius = np.tile(probes.points, (2, 1)), np.tile(probes.radius, 2)
+        pose = self._pose(points, np.vstack([probes.headings, -probes.headings]), radius)
+        return walk(self.agent, self.pyramid, pose, **rules)
+
+    def brightness(self, points: Array, around: Array, size: Array, blur: Array) -> Array:
+        """The image (n, k) at `points` (n, dims) + `size` (n,) × `around` (k, dims), blurred over `blur` (n,) px."""
+        image = torch.zeros(len(points), dtype=torch.long, device=self.pyramid.device)
+        level = self._tensor(blur).log2().round().clamp(0, 5).long()
+        axes = self._tensor(np.eye(self.dims) * size[:, None, None])
+        values, _ = self.pyramid.sample(image, level, self._tensor(points), axes, self._tensor(around))
+        return values.cpu().double().numpy()
+
+    def contrast(self, points: Array, radius: Array) -> Array:
+        """How far (n,) fibres of `radius` at `points` stand out from the darker parts of their surroundings."""
+        around = np.vstack([np.zeros(self.dims), directions(self.dims)])
+        values = self.brightness(points, around, 3 * radius + 1, 0.8 * radius)
+        return values[:, 0] - np.quantile(values[:, 1:], 0.3, axis=1)

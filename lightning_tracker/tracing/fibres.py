@@ -1,0 +1,37 @@
+"""The mode `follow`: the one fibre through each seed."""
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from lightning_tracker.geometry import Array, Mask
+from lightning_tracker.traces import Trace
+from lightning_tracker.tracing.eye import Eye
+from lightning_tracker.tracing.forest import Forest
+from lightning_tracker.tracing.rooting import root_near, to_trace
+from lightning_tracker.tracing.seeding import find_fibres
+from lightning_tracker.tracing.strands import Strand, follow
+from lightning_tracker.tracing.territory import Territory
+
+LEAST_EVIDENCE = 6.0  # a speck, or a chance row of noise, is short and doubtful and has less
+
+
+def strands_through(
+    eye: Eye, seeds: Array, sensitivity: float, territory: Territory
+) -> tuple[list[Strand], Array, Mask]:
+    """The strands through `seeds` (n, dims), best first; where the seeds settled; and which are on a strand."""
+    probes, found = find_fibres(eye, seeds)
+    strands = [s for s in follow(eye, probes[found], sensitivity, territory) if s.evidence > LEAST_EVIDENCE]
+    nodes = np.vstack([np.empty((0, eye.dims)), *(strand.points for strand in strands)])
+    found &= KDTree(nodes).query(probes.points)[0] < 3 + 2 * probes.radius
+    return strands, probes.points[found], found
+
+
+def follow_seeds(eye: Eye, seeds: Array, sensitivity: float) -> tuple[Trace, Mask]:
+    """The fibres through `seeds` (n, dims), merged where they coincide, and which seeds were on a fibre at all."""
+    strands, places, found = strands_through(eye, seeds, sensitivity, Territory())
+    forest = Forest(eye.dims)
+    for strand in strands:
+        forest.add(strand)
+    forest.close_gaps()
+    nodes = forest.nearest(places)[1].tolist()
+    return to_trace(forest, [*(root_near(forest, node, np.inf) for node in nodes), *forest.free_ends()]), found

@@ -1,0 +1,69 @@
+"""From image files to result files. The `trace` and `predict` commands both do this."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+
+from lightning_tracker.agent import Agent
+from lightning_tracker.io.batch import Batch, Existing, stem_of
+from lightning_tracker.io.images import Reading
+from lightning_tracker.io.results import ROIS, SUFFIXES, write_results
+from lightning_tracker.io.seeds import SeedUnits, read_seeds
+from lightning_tracker.tracing.api import Mode, Polarity, check_options, choose_agent, is_dark, trace
+from lightning_tracker.tracing.preparation import checked_seeds
+
+
+@dataclass
+class Job(Reading):
+    """How to trace. The attributes are the options of the `trace` command."""
+
+    seeds: str | None = None
+    seed: list[tuple[float, ...]] | None = None
+    seed_units: SeedUnits | None = None
+    mode: Mode | None = None
+    project: bool = False
+    polarity: Polarity = "auto"
+    sensitivity: float = 0.5
+    units: Literal["physical", "pixel"] = "physical"
+    rois: bool = False
+    existing: Existing = "refuse"
+
+    def plan(self, paths: Sequence[Path], out: Path) -> tuple[Batch, list[tuple[Path, str]]]:
+        """The batch and its work, once it is certain that no file would be lost."""
+        check_options(self.mode, bool(self.seeds or self.seed), self.polarity, self.sensitivity)
+        batch = Batch(paths, out, (ROIS,) * self.rois + SUFFIXES, self.existing)
+        return batch, batch.plan(filter(None, map(self._seed_file, paths)))
+
+    def run(self, batch: Batch, work: Sequence[tuple[Path, str]], model: str | Agent | None) -> int:
+        """Trace the images in `work`, and count those that failed."""
+        agent = None if model is None else choose_agent(model, 2)
+
+        def one(path: Path, stem: str) -> str:
+            image, file = self.read(path), self._seed_file(path)
+            seeds = read_seeds(file, image, self.seed_units) if file else None
+            if self.seed:
+                seeds = np.vstack([checked_seeds(seed, image) for seed in self.seed])
+            dark = is_dark(image, np.empty(0) if seeds is None else seeds, self.polarity)
+            polarity: Polarity = "dark" if dark else "bright"
+            result = trace(
+                image,
+                seeds,
+                mode=self.mode,
+                model=agent,
+                project=self.project,
+                polarity=polarity,
+                sensitivity=self.sensitivity,
+            )
+            result = result.in_pixels() if self.units == "pixel" else result
+            write_results(image, result, batch.out, stem, dark, self.rois)
+            counts = {"tree": len(result.roots), "tip": len(result.tips)}
+            found = ", ".join(f"{count} {name}{'s' * (count != 1)}" for name, count in counts.items())
+            return f"{found}, {result.length:.1f} {result.unit} of {polarity} fibre in {result.dims}D -> {batch.out / stem}.swc"
+
+        return batch.run(work, one)
+
+    def _seed_file(self, image: Path) -> Path | None:
+        return Path(self.seeds.replace("{stem}", stem_of(image))) if self.seeds else None

@@ -1,0 +1,94 @@
+"""Getting an image and its seeds ready for the agent."""
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from lightning_tracker.agent import Agent, Pyramid
+from lightning_tracker.agent.tiles import TiledPyramid
+from lightning_tracker.cleaning import cleaned, ground_of
+from lightning_tracker.errors import InputError, TracingWarning
+from lightning_tracker.geometry import Array
+from lightning_tracker.image import Image
+from lightning_tracker.lazy import Box, box_around, is_large
+from lightning_tracker.tracing.eye import Eye
+
+ASPECTS = (1 / 30, 100)  # the ratios of a voxel's sides that are believable
+
+
+def eye_on(agent: Agent, image: Image, dark: bool, near: ArrayLike | None = None) -> Eye:
+    """`agent` looking at `image`, whose fibres are `dark` or bright. A large image is gauged `near` one point."""
+    if not all(ASPECTS[0] < ratio < ASPECTS[1] for ratio in image.aspect):
+        sizes = " × ".join(f"{size:g}" for size in image.spacing[::-1])
+        raise InputError(f"{image.name}: a voxel of {sizes} µm cannot be right. Give its size with --spacing.")
+    if not is_large(image.data):
+        return Eye(agent, Pyramid([cleaned(np.asarray(image.data), dark=dark)], [image.aspect], agent.device))
+    sample = image.around(near).data  # type: ignore[arg-type]
+    ground = ground_of(sample)
+    span = np.float32(np.ptp(cleaned(sample, ground)) or 1)
+
+    def read(box: Box) -> Array:
+        block = cleaned(np.asarray(image.data[box]), ground, dark)
+        return np.divide(block, span, out=block)
+
+    return Eye(agent, TiledPyramid(image.data.shape, image.aspect, read, agent.device))
+
+
+def with_slice_distance(image: Image) -> Image:
+    """A stack without a calibration, given the distance between slices that its own blur suggests; else `image`.
+
+    That is the shift within a slice which changes the image as much as the step to the next slice does.
+    """
+    if image.dims == 2 or image.unit != "px" or image.spacing != (1, 1, 1) or min(image.data.shape[1:]) < 24:
+        return image
+    data = np.asarray(image.around().data)
+    middle = len(data) // 2
+    block = cleaned(data[max(0, middle - 16) : middle + 16])
+    block -= block.mean()
+
+    def likeness(axis: int, lag: int) -> float:
+        along = np.moveaxis(block, axis, 0)
+        return float((along[lag:] * along[:-lag]).mean())
+
+    # The smaller of the two, because a fibre is alike along its own length.
+    within = [min(likeness(1, lag), likeness(2, lag)) for lag in range(1, 7)]
+    distance = 1.0 + sum(value > likeness(0, 1) for value in within[1:])
+    warnings.warn(
+        f"{image.name}: no voxel size is stated, so slices are taken to be {distance:g} px apart, judging by the blur."
+        " Pass --spacing X,Y,Z for exact 3D lengths.",
+        TracingWarning,
+        stacklevel=3,
+    )
+    return replace(image, spacing=(distance, 1.0, 1.0))
+
+
+def checked_seeds(seeds: ArrayLike, image: Image) -> Array:
+    """`seeds` as (n, image.dims), with NaN for a z that was not given."""
+    try:
+        points = np.array(seeds, dtype=float, ndmin=2)
+    except (TypeError, ValueError):
+        points = np.empty(0)
+    if points.ndim != 2 or points.shape[1] not in (2, 3) or not len(points):
+        raise InputError(f"{image.name}: give at least one seed, as (z,) y, x.")
+    points = np.column_stack([np.full(len(points), np.nan), points])[:, -image.dims :]
+    inside = (points >= -0.5) & (points <= np.array(image.data.shape) - 0.5)
+    inside[:, :-2] |= np.isnan(points[:, :-2])
+    for point in points[~inside.all(axis=1)]:
+        place = ", ".join(f"{axis} = {value:g}" for axis, value in zip("xyz", point[::-1], strict=False))
+        size = " × ".join(map(str, image.data.shape[::-1]))
+        raise InputError(f"{image.name}: the seed at {place.removesuffix(', z = nan')} lies outside the {size} image.")
+    return points
+
+
+def at_brightest_depth(seeds: Array, image: Image, dark: bool) -> Array:
+    """`seeds`, each missing z replaced by the slice in which a small spot near the seed is brightest."""
+    seeds = seeds.copy()
+    for seed in (seed for seed in seeds if np.isnan(seed[0])):
+        column = cleaned(
+            np.asarray(image.data[slice(None), *box_around(seed[1:] + 1, image.data.shape[1:], 5)]), dark=dark
+        )
+        spots = np.lib.stride_tricks.sliding_window_view(column, (3, 3), (1, 2)).mean(axis=(3, 4))
+        seed[0] = (spots.max(axis=(1, 2)) + spots.mean(axis=(1, 2))).argmax()
+    return seeds

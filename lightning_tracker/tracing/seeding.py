@@ -1,0 +1,48 @@
+"""From a click, which has no heading and is a few pixels off, to a place on a fibre."""
+
+import numpy as np
+import torch
+
+from lightning_tracker.agent.pose import frame_along
+from lightning_tracker.geometry import Array, Mask
+from lightning_tracker.tracing.eye import Eye, Probes, directions
+
+RADII = (1.3, 2.6, 5.2, 10.4)  # the fibre radii that are tried, in pixels
+SLACK = 5.0  # how far from a fibre's edge a click may be, in pixels
+SIDESTEP = 3.0
+FINALISTS = 8  # the tries that are pursued after a first look
+
+
+def headings_around(dims: int) -> Array:
+    """Unit vectors (k, dims) such that every line lies within about 30° of one of them."""
+    return directions(dims)[: 10 if dims == 2 else 28 : 3]
+
+
+def find_fibres(eye: Eye, seeds: Array) -> tuple[Probes, Mask]:
+    """The best place on a fibre for each of `seeds` (n, dims), and whether it is believable."""
+    headings = headings_around(eye.dims)
+    sides = frame_along(torch.tensor(headings))[:, 1:].numpy() * SIDESTEP
+    # A thin fibre can lie outside the finest look from the click, so those looks also start beside it.
+    tries = [
+        (np.zeros(eye.dims), heading, radius) for heading in headings for radius in RADII[: 4 if eye.dims == 2 else 3]
+    ]
+    tries += [
+        (sign * side, h, RADII[0]) for h, pair in zip(headings, sides, strict=True) for side in pair for sign in (-1, 1)
+    ]
+    shifts, headings, radii = (np.array(column) for column in zip(*tries, strict=True))
+    count, origin = len(tries), np.repeat(seeds, len(tries), axis=0)
+    start = Probes(
+        origin + np.tile(shifts, (len(seeds), 1)),
+        np.tile(headings, (len(seeds), 1)),
+        np.tile(radii, len(seeds)),
+        np.zeros(len(origin)),
+    )
+    probes = start
+    for rounds, keep in ((1, FINALISTS), (3, 1)):
+        probes = eye.settle(probes, rounds)
+        distance = np.linalg.norm(probes.points - origin, axis=1)
+        near = distance <= SLACK + 1.5 * probes.radius
+        merit = np.where(near, probes.confidence - 0.03 * distance / np.sqrt(probes.radius), -1).reshape(-1, count)
+        best = (np.argsort(-merit, axis=1, kind="stable")[:, :keep] + count * np.arange(len(seeds))[:, None]).ravel()
+        probes, origin, near, count = probes[best], origin[best], near[best], keep
+    return probes, near & (probes.confidence > 0.3)

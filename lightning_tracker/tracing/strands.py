@@ -1,0 +1,135 @@
+"""Following fibres, and polishing the result to a fraction of a pixel."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+import numpy as np
+
+from lightning_tracker.agent.walk import Way
+from lightning_tracker.geometry import Array, arc_length, tangents
+from lightning_tracker.tracing.eye import Eye, Probes, scale_of, sigmoid
+from lightning_tracker.tracing.stitching import Line, stitched
+from lightning_tracker.tracing.territory import Territory
+
+NODE_SPACING = 1.5  # in units of the agent's scale
+SMOOTHING = 1.5  # the σ, in nodes, of the local quadratic fit to the centreline
+
+
+@dataclass
+class Strand:
+    """One unbranched fibre, followed both ways from a probe. Lengths are in pixels.
+
+    Attributes:
+        points: (n, dims).
+        radius: (n,).
+        stops: why following stopped at the first and at the last point.
+        confidence: (n,).
+        entropy: (n,).
+        contrast: (n,), the fibre's height over its surroundings.
+        spokes: (n, k, dims), places around each node.
+        neighbour: (n, k), the probability of another fibre at each.
+        kin: (n, k), the probability that such a fibre belongs to the same tree.
+    """
+
+    points: Array
+    radius: Array
+    stops: tuple[str, str]
+    confidence: Array
+    entropy: Array
+    contrast: Array
+    spokes: Array
+    neighbour: Array
+    kin: Array
+
+    @property
+    def length(self) -> float:
+        """Along its points."""
+        return float(arc_length(self.points)[-1])
+
+    @property
+    def evidence(self) -> float:
+        """How much speaks for its being a fibre: the sum of its nodes' log-odds."""
+        return float(weigh(self.confidence).sum())
+
+    def __getitem__(self, index: slice) -> "Strand":
+        start, stop, _ = index.indices(len(self.points))
+        stops = self.stops[0] if start == 0 else "joined", self.stops[1] if stop == len(self.points) else "joined"
+        return replace(
+            self, stops=stops, **{name: value[index] for name, value in vars(self).items() if name != "stops"}
+        )
+
+
+def weigh(confidence: Array) -> Array:
+    """Log-odds, limited so that no single node outweighs a stretch."""
+    return np.log(confidence.clip(0.05, 0.998) / (1 - confidence.clip(0.05, 0.998)))
+
+
+def smooth(values: Array, sigma: float) -> Array:
+    """Fit a quadratic to each row's neighbours in `values` (n, k), with Gaussian weights of `sigma` rows.
+
+    Unlike a blur, this neither cuts bends nor pulls the ends in.
+    """
+    count, reach = len(values), int(3 * sigma) + 1
+    if count < 4:
+        return values
+    shift = np.arange(-reach, reach + 1)
+    index = np.arange(count)[:, None] + shift
+    weight = np.exp(-0.5 * (shift / sigma) ** 2) * ((index >= 0) & (index < count))
+    basis = shift[:, None] ** np.arange(3)
+    normal = (weight @ (basis[:, :, None] * basis[:, None]).reshape(-1, 9)).reshape(-1, 3, 3)
+    kernel = weight * (np.linalg.inv(normal)[:, 0] @ basis.T)
+    return np.einsum("nw,nwk->nk", kernel, values[index.clip(0, count - 1)])
+
+
+def _respace(points: Array, radius: Array) -> tuple[Array, Array]:
+    """Nodes at even steps of the agent's scale."""
+    scale = scale_of(radius)
+    along = np.r_[0, np.cumsum(np.linalg.norm(np.diff(points, axis=0), axis=1) / scale[1:])]
+    wanted = np.linspace(0, along[-1], max(2, round(along[-1] / NODE_SPACING) + 1))
+    table = np.column_stack([np.interp(wanted, along, column) for column in (*points.T, radius)])
+    return table[:, :-1], table[:, -1]
+
+
+def follow(eye: Eye, probes: Probes, sensitivity: float, territory: Territory) -> list[Strand]:
+    """The strands through `probes`, best first. Each stops where it runs along a way that `territory` knows."""
+    territory.begin()
+    # No fibre is as long as this; it only bounds the time that a fault could take.
+    limit = int(20 * eye.extent.sum())
+    strands = strands_of(eye, eye.walk(probes, max_steps=limit, threshold=0.75 - 0.5 * sensitivity, lookout=territory))
+    return sorted(strands, key=lambda strand: -strand.evidence)
+
+
+def strands_of(eye: Eye, ways: list[Way]) -> list[Strand]:
+    """Join the pairs of `ways` that `Eye.walk` gives, and polish them."""
+    count, lines = len(ways) // 2, []
+    for ahead, back in zip(ways[:count], ways[count:], strict=True):
+        points, radius = np.vstack([back.points[:0:-1], ahead.points]), np.r_[back.radius[:0:-1], ahead.radius]
+        if arc_length(points)[-1] >= 2:
+            lines.append(Line(*_respace(points, radius), (back.stop, ahead.stop)))
+    return polish(eye, stitched(lines))
+
+
+def polish(eye: Eye, lines: Sequence[Line]) -> list[Strand]:
+    """Look at every node of `lines` again, both ways along the now known direction."""
+    if not lines:
+        return []
+    points = np.vstack([smooth(line.points, SMOOTHING) for line in lines])
+    radius = np.concatenate([smooth(np.log(line.radius)[:, None], 3)[:, 0] for line in lines])
+    along = np.vstack([tangents(line.points, 2) for line in lines])
+    ahead, back = (eye.glance(points, side * along, np.exp(radius)) for side in (1, -1))
+    shift = (ahead.centre + back.centre) / 2 - points
+    points = points + shift - along * (shift * along).sum(1, keepdims=True)
+    radius = np.log(ahead.radius * back.radius)[:, None] / 2
+    spokes, neighbour, kin = (np.hstack([getattr(ahead, n), getattr(back, n)]) for n in ("spokes", "neighbour", "kin"))
+    whole = Strand(
+        points, radius, ("", ""), sigmoid((ahead.logit + back.logit) / 2), (ahead.entropy + back.entropy) / 2,
+        eye.contrast(points, np.exp(radius[:, 0])), spokes, neighbour, kin,
+    )  # fmt: skip
+    strands = []
+    for (start, stop), line in zip(pairwise(np.cumsum([0] + [len(line.points) for line in lines])), lines, strict=True):
+        part = {name: value[start:stop] for name, value in vars(whole).items() if name != "stops"}
+        part["points"] = smooth(part["points"], SMOOTHING).clip(-0.5, eye.extent + 0.5)
+        part["radius"] = np.exp(smooth(part["radius"], SMOOTHING)[:, 0])
+        strands.append(replace(whole, stops=line.stops, **part))
+    return strands

@@ -1,0 +1,135 @@
+import csv
+import json
+import runpy
+import struct
+from pathlib import Path
+
+import pytest
+import tifffile
+import torch
+import yaml
+from drawing import BRIEF, draw, labelled_folder, wave
+from wandb.proto.wandb_internal_pb2 import Record
+
+from lightning_tracker.cli.configs import CONFIGS
+from lightning_tracker.io.models import load_agent
+from lightning_tracker.training.runs import wandb_mode
+
+ROOT = Path(__file__).parents[1]
+SHIPPED = sorted(path.relative_to(CONFIGS).with_suffix("").as_posix() for path in CONFIGS.rglob("*.yaml"))
+
+
+def logged(folder, column):
+    with (Path(folder) / "metrics.csv").open() as file:
+        return [float(row[column]) for row in csv.DictReader(file) if row[column]]
+
+
+# These need data of their own kind, and run in the tests of their subjects.
+ELSEWHERE = {"finetune3d"}
+
+
+@pytest.mark.parametrize("name", sorted(set(SHIPPED) - ELSEWHERE))
+def test_every_shipped_config_trains(cli, name):
+    cli(
+        "fit",
+        "--config",
+        name,
+        *BRIEF,
+        *(("--data.folder", labelled_folder(4)) if name in ("finetune", "vessel-chase") else ()),
+    )
+    (run,) = Path("runs").iterdir()
+    assert {"config.yaml", "best.ckpt", "last.ckpt", "model.pt", "metrics.csv"} <= {path.name for path in run.iterdir()}
+    assert logged(run, "frames")[-1] in range(8, 65)
+    exported, saved = (load_agent(run / file).state_dict() for file in ("model.pt", "last.ckpt"))
+    assert all(torch.allclose(exported[key], saved[key], atol=2e-3, rtol=2e-3) for key in saved)
+
+
+def test_a_saved_config_repeats_the_run_in_a_new_folder(cli):
+    Path("more.yaml").write_text("data:\n  init_args:\n    scenes: ${data.init_args.held_out}\n    held_out: 5\n")
+    cli("fit", "--config", "demo", *BRIEF, "--config", "more.yaml", "--out", "first")
+    assert yaml.safe_load(Path("first/config.yaml").read_text())["data"]["init_args"]["scenes"] == 5
+    cli("fit", "--config", "first/config.yaml")
+    assert logged(next(Path("runs").iterdir()), "train/loss") == logged("first", "train/loss")
+    assert "holds another run" in cli("fit", "--config", "demo", *BRIEF, "--out", "first", status=1).err
+
+
+def test_a_checkpoint_validates_tests_predicts_and_traces(cli):
+    printed = cli("fit", "--config", "demo", *BRIEF, "--out", "run", "--trainer.enable_progress_bar", "true")
+    assert "Epoch 0" in printed.out
+    for command, stage in (("validate", "val"), ("test", "test")):
+        cli(command, "--config", "run/config.yaml", "--ckpt_path", "run/best.ckpt", "--out", command)
+        assert all(logged(command, f"{stage}/{name}") for name in ("coverage", "precision", "error", "length"))
+    assert logged("validate", "val/coverage") == pytest.approx(logged("run", "val/coverage"), abs=2)
+    cli("predict", "--config", "run/config.yaml", "--ckpt_path", "run/best.ckpt", "--out", "predicted")
+    assert len(list(Path("predicted").glob("*.swc"))) == 2
+    tifffile.imwrite("a.tif", draw(wave()))
+    cli("trace", "a.tif", "--seed", "110,100", "--mode", "follow", "--model", "run/last.ckpt", "--out", "traced")
+    assert Path("traced/a.swc").exists()
+
+
+def test_bundled_weights_validate_well(cli):
+    cli("validate", "--config", "axon", "--weights", "axon", "--data.held_out", 24, "--wandb", "disabled", "--out", "v")
+    assert logged("v", "val/coverage")[0] > 85 and logged("v", "val/error")[0] < 0.5
+
+
+@pytest.mark.parametrize(
+    ("args", "words"),
+    [
+        (["fit", "--config", "axom"], "no such config"),
+        (["fit", "--config", "axon", "--model.gama", "1"], "gama"),
+        (["fit", "--config", "axon", "--model.agents", "many"], "many"),
+        (["fit", "--config", "axon", "--model.agents", "0"], "at least 1"),
+        (["fit", "--config", "axon", "--data.structure", "nowhere.Thing"], "nowhere"),
+        (["fit", "--config", "axon", "--ckpt_path", "missing.ckpt"], "missing.ckpt"),
+        (["fit", "--config", "axon", "--wandb", "online"], "wandb login"),
+        (["fit", "--config", "typo.yaml"], "max_epoch"),
+        (["fit", "--config", "broken.yaml"], "broken.yaml"),
+        (["validate", "--config", "axon"], "--weights"),
+        (["fit"], "--config"),
+    ],
+)
+def test_mistakes_get_one_line_and_leave_no_folder(cli, args, words):
+    Path("typo.yaml").write_text((CONFIGS / "axon.yaml").read_text().replace("max_epochs", "max_epoch"))
+    Path("broken.yaml").write_text("model: [unclosed\n  x: 1")
+    error = cli(*args, status=1).err.splitlines()[-1]
+    assert error.startswith("error: ") and words in error and len(error) < 500
+    assert not Path("runs").exists()
+
+
+def test_wandb_is_online_only_for_those_who_logged_in(monkeypatch, tmp_path):
+    assert wandb_mode("auto") == "offline"
+    (tmp_path / "no-netrc").write_text("machine api.wandb.ai\n  login user\n  password " + "0" * 40)
+    assert (wandb_mode("auto"), wandb_mode("offline")) == ("online", "offline")
+    monkeypatch.setenv("WANDB_MODE", "disabled")
+    assert wandb_mode("auto") == "disabled"
+
+
+def records(path):
+    """A .wandb file is a LevelDB log: blocks of 32 KiB, with records split into checksummed fragments."""
+    data, at, pending = path.read_bytes(), 7, b""
+    while at + 7 <= len(data):
+        if (left := 32768 - at % 32768) < 7:
+            at += left
+            continue
+        _, size, kind = struct.unpack_from("<IHB", data, at)
+        pending, at = pending + data[at + 7 : at + 7 + size], at + 7 + size
+        if kind in (1, 4):
+            yield Record.FromString(pending)
+            pending = b""
+
+
+def test_an_offline_wandb_run_holds_all_that_the_dashboard_shows(cli):
+    cli("fit", "--config", "demo", *BRIEF, "--wandb", "auto", "--out", "run")
+    history, config = {}, {}
+    for record in records(next(Path("run").glob("wandb/offline-run-*/*.wandb"))):
+        history |= {item.key or item.nested_key[0]: item.value_json for item in record.history.item}
+        config |= {item.key: json.loads(item.value_json) for item in record.config.update}
+    assert config["model"]["init_args"]["agents"] == 8
+    assert float(history["val/coverage"]) == pytest.approx(logged("run", "val/coverage")[-1])
+    assert list(Path("run").glob("wandb/offline-run-*/files/media/images/**/*.png"))
+
+    shown = set()
+    for section in runpy.run_path(str(ROOT / "tools/dashboard.py"))["layout"]("someone", "project").sections:
+        for panel in section.panels:
+            shown |= {getattr(key, "name", key) for key in getattr(panel, "media_keys", None) or [panel.x, *panel.y]}
+    assert {"train/kl", "train/explained_variance", "train/difficulty", "val/overlays"} <= shown <= set(history)
