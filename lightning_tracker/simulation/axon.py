@@ -1,6 +1,7 @@
 """Axons and other neurites, from one clean fibre to a thicket."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.random import Generator
@@ -32,12 +33,12 @@ class Axon(Structure):
     """A branching axon among others that cross it or run beside it.
 
     Args:
-        size: the width and height of a scene, in pixels.
         radius: the least and greatest radius of the main fibre, in pixels.
+        **kwargs: see `Structure`.
     """
 
-    def __init__(self, size: int = 160, radius: tuple[float, float] = (0.8, 4.5)) -> None:
-        super().__init__(size)
+    def __init__(self, radius: tuple[float, float] = (0.8, 4.5), **kwargs: Any) -> None:
+        super().__init__(**kwargs)
         self.radius = radius
 
     def fibres(self, rng: Generator, canvas: Canvas, difficulty: float) -> list[Fibre]:

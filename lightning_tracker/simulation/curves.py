@@ -5,7 +5,7 @@ from numpy.random import Generator
 from scipy.interpolate import CubicSpline
 from scipy.ndimage import gaussian_filter1d
 
-from lightning_tracker.geometry import Array, resample, unit
+from lightning_tracker.geometry import Array, arc_length, resample, unit
 
 MAX_TURN = 0.9  # radians between two steps of the walk, kinks aside; more makes the spline loop
 
@@ -23,8 +23,8 @@ def smooth_noise(rng: Generator, count: int, correlation: float) -> Array:
 
 
 def random_direction(rng: Generator, dims: int) -> Array:
-    """A unit vector, (dims,)."""
-    return unit(rng.standard_normal(dims))
+    """A unit vector, (dims,). In a stack it tends to lie flat, as specimens are mounted."""
+    return unit(rng.standard_normal(dims) * np.array([0.6, 1, 1])[-dims:])
 
 
 def veer(rng: Generator, heading: Array, angle: float) -> Array:
@@ -68,8 +68,13 @@ def random_curve(
     azimuth = angles(np.arctan2(heading[-2], heading[-1]))
     steps = np.column_stack([np.sin(azimuth), np.cos(azimuth)])
     if len(heading) == 3:
-        elevation = angles(np.arcsin(heading[0]))
+        elevation = angles(np.arcsin(heading[0].clip(-1, 1)))
         steps = np.column_stack([np.sin(elevation), steps * np.cos(elevation)[:, None]])
     knots = start + np.vstack([np.zeros(len(heading)), np.cumsum(steps * length / count, axis=0)])
-    spline = CubicSpline(np.arange(count + 1), knots, bc_type="natural")
-    return resample(spline(np.linspace(0, count, int(3 * length) + 4)))
+    return spline_through(knots)
+
+
+def spline_through(knots: Array) -> Array:
+    """Points about 1 px apart on the cubic spline through evenly spaced `knots` (n, dims)."""
+    spline = CubicSpline(np.arange(len(knots)), knots, bc_type="natural")
+    return resample(spline(np.linspace(0, len(knots) - 1, int(3 * arc_length(knots)[-1] + 1e-6) + 4)))

@@ -42,6 +42,8 @@ class Scene:
         spacing: the size of a pixel along each axis, in units of its width.
         dark: whether the fibres are darker than the background.
         difficulty: from 0 to 1, what the scene was drawn with.
+        complete: whether `fibres` holds all that the image shows.
+        kinship: whether `parent` and `joins` tell branches from crossings.
     """
 
     image: Array
@@ -49,6 +51,8 @@ class Scene:
     spacing: tuple[float, ...]
     dark: bool = False
     difficulty: float = 0.0
+    complete: bool = True
+    kinship: bool = True
 
     @property
     def extent(self) -> Array:
@@ -59,6 +63,13 @@ class Scene:
     def bright(self) -> Array:
         """The image as the agent sees it: fibres brighter than the background."""
         return -self.image if self.dark else self.image
+
+    def led_by(self, index: int) -> "Scene":
+        """The same scene with the fibre at `index` first."""
+        swap: dict[int | None, int] = {0: index, index: 0}
+        fibres = [self.fibres[swap.get(place, place)] for place in range(len(self.fibres))]
+        fibres = [replace(f, parent=swap.get(f.parent, f.parent), joins=swap.get(f.joins, f.joins)) for f in fibres]
+        return replace(self, fibres=fibres)
 
 
 def clip_fibres(fibres: Sequence[Fibre], extent: Array, margin: float = 0.0) -> list[Fibre]:

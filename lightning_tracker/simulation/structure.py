@@ -24,12 +24,14 @@ class Structure(ABC):
 
     Args:
         size: the width and height of a scene, in pixels.
+        depth: 0 for flat scenes; for stacks, their depth in pixel widths.
+        anisotropy: in a stack, the least and greatest distance between slices, in pixel widths.
     """
 
-    def __init__(self, size: int = 160) -> None:
+    def __init__(self, size: int = 160, depth: int = 0, anisotropy: tuple[float, float] = (1.0, 6.0)) -> None:
         if size < 32:
             raise InputError(f"A scene of size {size} is too small to hold a fibre; use at least 32.")
-        self.size = size
+        self.size, self.depth, self.anisotropy = size, depth, anisotropy
 
     @abstractmethod
     def fibres(self, rng: Generator, canvas: Canvas, difficulty: float) -> list[Fibre]:
@@ -37,7 +39,12 @@ class Structure(ABC):
 
     def canvas(self, rng: Generator) -> Canvas:
         """The grid of one scene."""
-        return Canvas((self.size, self.size), (1.0, 1.0))
+        if not self.depth:
+            return Canvas((self.size, self.size), (1.0, 1.0))
+        pitch = log_uniform(rng, *self.anisotropy)
+        # Slices are chosen to sample the axial blur, so the two go together.
+        blur = pitch * rng.uniform(0.45, 1.1) + rng.uniform(0, 1)
+        return Canvas((max(3, round(self.depth / pitch) + 1), self.size, self.size), (pitch, 1.0, 1.0), blur)
 
     def is_dark(self, rng: Generator) -> bool:
         """Whether one scene shows dark fibres on a bright ground: `render`'s image is then inverted."""
