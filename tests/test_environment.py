@@ -64,7 +64,7 @@ def test_the_step_limit_and_the_images_edge_truncate():
 
 
 def named_answers(env):
-    names = ["on", "ended", "own", "near", "log_radius", "offset", "tangent", "course", "neighbour", "kin"]
+    names = ["on", "ended", "own", "near", "log_radius", "offset", "tangent", "course", "neighbour", "kin", "known"]
     return dict(
         zip(names, (part[0].numpy() for part in answers(env.bank, env.now).split(answer_sizes(2), 1)), strict=True)
     )

@@ -38,7 +38,7 @@ class Record(Callback):
 
 
 def test_advantages_equal_gae_recomputed_by_hand():
-    model = small(rollout_steps=24, episodes=Episodes(max_steps=7))
+    model = small(rollout_steps=24, episodes=Episodes(max_steps=7, linger=2))
     rollout = model.advantages(next(model.rollouts(scenes().training_scenes(0), 0, 1)))
     assert rollout["next", "terminated"].any() and rollout["next", "truncated"].any()
     with torch.no_grad():

@@ -2,5 +2,6 @@
 
 from lightning_tracker.callbacks.curriculum import Curriculum
 from lightning_tracker.callbacks.figures import Overlays
+from lightning_tracker.callbacks.finetune import FineTune
 
-__all__ = ["Curriculum", "Overlays"]
+__all__ = ["Curriculum", "FineTune", "Overlays"]

@@ -7,7 +7,9 @@ model:
     agent:
       class_path: lightning_tracker.agent.Agent
       init_args:
-        network: {widths: [192, 128]}
+        network:
+          class_path: lightning_tracker.agent.Network
+          init_args: {widths: [192, 128]}
     agents: 256
     minibatch: 512
     learning_rate: 0.005

@@ -57,6 +57,7 @@ class Bank:
         tips: (nodes, 2), whether those are real tips.
         starts: (scenes, STARTS), nodes on the image, spread by length.
         decoys: (scenes, STARTS, dims), places that might be mistaken for fibres.
+        known: (scenes, 2), each scene's `complete` and `kinship`.
         roots: (scenes,), the first node of each scene's first fibre that lies on the image.
     """
 
@@ -99,6 +100,7 @@ class Bank:
         self.fibre, self.tree = whole(label[:, 0].copy()), whole(label[:, 1].copy())
         self.ends, self.tips = whole(label[:, 2:4].copy()), whole(label[:, 4:] > 0)
         self.starts, self.decoys, self.roots = whole(starts), floats(decoys), whole(roots)
+        self.known = whole([(scene.complete, scene.kinship) for scene in scenes])
         self._nearest = whole(np.concatenate(maps))
         self._map_start = whole(np.cumsum([0] + [len(m) for m in maps[:-1]]))
         self._last_pixel = whole([scene.image.shape for scene in scenes]) - 1

@@ -23,9 +23,9 @@ ALIGNED = 0.5  # the cosine within which a fibre counts as running along the hea
 
 
 def answer_sizes(dims: int) -> list[int]:
-    """The columns of `answers`: on, ended, own, near, log radius, offset, tangent, course, neighbour, kin."""
+    """The columns of `answers`: on, ended, own, near, log radius, offset, tangent, course, neighbour, kin, known."""
     count = len(spokes(dims, torch.device("cpu")))
-    return [1, 1, 1, 1, 1, dims, dims, dims * len(FORESIGHT), count, count]
+    return [1, 1, 1, 1, 1, dims, dims, dims * len(FORESIGHT), count, count, 2]
 
 
 def answers(bank: Bank, now: Situation) -> Tensor:
@@ -55,13 +55,14 @@ def answers(bank: Bank, now: Situation) -> Tensor:
     flags = torch.stack([on, now.ended, now.held | now.ended, near], 1)
     offset = pose.to_local(fix.point[:, None] - here)[:, 0]
     log_radius = (fix.radius / pose.scale).log()[:, None]
-    return torch.cat([flags, log_radius, offset, tangent, course.flatten(1), neighbour, kin], 1)
+    return torch.cat([flags, log_radius, offset, tangent, course.flatten(1), neighbour, kin, bank.known[pose.image]], 1)
 
 
 def belief_losses(reading: Reading, truth: Tensor) -> dict[str, Tensor]:
     """One unweighted loss for each key of `WEIGHTS`, over the states in which that head has an answer."""
     columns = truth.split(answer_sizes(reading.offset.shape[-1]), -1)
-    on, ended, own, near, log_radius, offset, tangent, course, neighbour, kin = columns
+    on, ended, own, near, log_radius, offset, tangent, course, neighbour, kin, known = columns
+    complete, kinship = known.split(1, -1)
 
     def mean(loss: Tensor, weight: Tensor) -> Tensor:
         return (loss * weight).mean() / weight.mean().clamp(min=1e-3)
@@ -73,12 +74,12 @@ def belief_losses(reading: Reading, truth: Tensor) -> dict[str, Tensor]:
         return smooth_l1_loss(guess.view_as(answer), answer, reduction="none", beta=0.05)
 
     return {
-        "on": chance(reading.on, on).mean(),
-        "ended": mean(chance(reading.ended, ended), own),
+        "on": mean(chance(reading.on, on), torch.maximum(complete, on)),
+        "ended": mean(chance(reading.ended, ended), own * torch.maximum(complete, on)),
         "radius": mean(miss(reading.log_radius, log_radius), near),
         "offset": mean(miss(reading.offset, offset), near),
         "tangent": mean(miss(reading.tangent, tangent), near),
         "course": mean(miss(reading.course, course), on),
-        "neighbour": mean(chance(reading.neighbour, neighbour), on),
-        "kin": mean(chance(reading.kin, kin), on * neighbour),
+        "neighbour": mean(chance(reading.neighbour, neighbour), on * complete),
+        "kin": mean(chance(reading.kin, kin), on * neighbour * kinship),
     }

@@ -25,6 +25,7 @@ class PPO(LightningModule):
     Args:
         agents: how many agents step together, on each rank.
         rollout_steps: the steps that each takes between two updates.
+        whole_episodes: whether each rollout starts afresh and only each agent's first episode in it is used.
         epochs: passes over a rollout.
         minibatch: frames in one optimiser step.
         gamma: the discount.
@@ -46,6 +47,7 @@ class PPO(LightningModule):
         self,
         agents: int = 512,
         rollout_steps: int = 16,
+        whole_episodes: bool = False,
         epochs: int = 1,
         minibatch: int = 2048,
         gamma: float = 0.9,
@@ -70,7 +72,8 @@ class PPO(LightningModule):
         self.policy_coeff, self.entropy_coeff, self.critic_coeff = policy_coeff, entropy_coeff, critic_coeff
         self.learning_rate, self.weight_decay, self.anneal = learning_rate, weight_decay, anneal
         self.muon, self.max_grad_norm = muon, max_grad_norm
-        self.frames = 0
+        self.whole_episodes = whole_episodes
+        self.frames = self._rollouts = 0
         self._clock = time.perf_counter()
 
     def actor(self) -> TensorDictModule:
@@ -97,6 +100,7 @@ class PPO(LightningModule):
             TensorDictSequential(self.actor(), self.sampler()),
             frames_per_batch=self.agents * self.rollout_steps,
             exploration_type=ExplorationType.RANDOM,
+            reset_at_each_iter=self.whole_episodes,
             trust_policy=True,
             track_traj_ids=False,
             auto_register_policy_transforms=False,
@@ -137,7 +141,10 @@ class PPO(LightningModule):
         optimizers, rate = wrapped if isinstance(wrapped, list) else [wrapped], self.learning_rate * self._pace()
         for optimizer in self.trainer.optimizers:
             optimizer.param_groups[0]["lr"] = rate
-        frames = self.advantages(rollout).exclude("next").reshape(-1)
+        done = rollout["next", "done"][..., 0].long()
+        used = (done.cumsum(1) == done) if self.whole_episodes else torch.ones_like(done).bool()
+        frames = self.advantages(rollout).exclude("next")
+        frames = frames[used] if self.whole_episodes else frames.reshape(-1)
         objective, seen = self.objective(), defaultdict(list)
         for _ in range(self.epochs):
             for index in torch.randperm(len(frames), device=self.device).split(self.minibatch):
@@ -158,7 +165,7 @@ class PPO(LightningModule):
                     optimizer.step()
                 for name, value in (dict(terms.items()) | extra | {"loss": loss, "grad_norm": norm}).items():
                     seen[name].append(value.detach())
-        self._report(rollout, seen, rate)
+        self._report(rollout["next", "reward"][used], seen, rate)
 
     def configure_optimizers(self) -> list[torch.optim.Optimizer]:
         """Adam, and Muon if it is asked for; `training_step` sets their rate."""
@@ -173,25 +180,25 @@ class PPO(LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Keep the frame count."""
-        checkpoint["frames"] = self.frames
+        checkpoint["frames"], checkpoint["rollouts"] = self.frames, self._rollouts
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Restore the frame count."""
-        self.frames = checkpoint["frames"]
+        self.frames, self._rollouts = checkpoint["frames"], checkpoint["rollouts"]
 
     def _pace(self) -> float:
         """The share of the greatest learning rate to use now."""
         trainer = self.trainer
         if not self.anneal or not trainer.max_epochs or trainer.max_epochs < 0:
             return 1.0
-        done = self.frames / (self.agents * self.rollout_steps * trainer.world_size)
+        done = self._rollouts
         total = trainer.max_epochs * trainer.num_training_batches
         return max(0.0, min(1.0, (done + 1) / min(8, total), (1 - done / total) / 0.8))
 
-    def _report(self, rollout: TensorDictBase, seen: dict[str, list[Tensor]], rate: float) -> None:
-        now, frames = time.perf_counter(), rollout.numel() * self.trainer.world_size
+    def _report(self, rewards: Tensor, seen: dict[str, list[Tensor]], rate: float) -> None:
+        now, frames = time.perf_counter(), len(rewards) * self.trainer.world_size
         speed, self._clock = frames / (now - self._clock), now
-        self.frames += frames
+        self.frames, self._rollouts = self.frames + frames, self._rollouts + 1
         names = {"kl_approx": "kl", "loss_objective": "loss_policy"}
         figures: dict[str, Tensor | float] = {
             f"train/{names.get(name, name)}": torch.stack(values).mean()
@@ -199,6 +206,6 @@ class PPO(LightningModule):
             if name not in ("ESS", "max_ratio", "mean_ratio")
         }
         figures["train/first_ratio"] = seen["max_ratio"][0]
-        figures["train/reward"] = rollout["next", "reward"].mean()
+        figures["train/reward"] = rewards.mean()
         self.log_dict(figures | {"train/learning_rate": rate, "frames": float(self.frames)}, batch_size=1)
         self.log("train/steps_per_s", speed, prog_bar=True, batch_size=1)

@@ -67,10 +67,11 @@ class Tracker(PPO):
         self.reward, self.episodes, self.exam = reward or Reward(), episodes or Episodes(), exam or Exam()
         self.belief_coeff, self._bfloat16 = belief_coeff, bfloat16
         self.results: list[Result] = []
+        self.loaded_from: str | Path | None = None
 
     def load_weights(self, model: str | Path) -> None:
         """Take the agent, with its views, actions and network, from a bundled model, model file or checkpoint."""
-        self.agent = load_agent(model).train()
+        self.agent, self.loaded_from = load_agent(model).train(), model
         self.critic.build(self.agent.views)
 
     def save_weights(self, path: Path) -> None:
@@ -118,6 +119,7 @@ class Tracker(PPO):
     def on_fit_start(self) -> None:
         """Choose the precision for this device."""
         self.agent.bfloat16 = has_fast_bfloat16(self.device) if self._bfloat16 == "auto" else self._bfloat16
+        self.critic.bfloat16 = self.agent.bfloat16 and self.critic.network.features >= 256  # or the casts cost more
 
     def on_fit_end(self) -> None:
         """Leave the agent as tracing will use it."""

@@ -1,0 +1,85 @@
+"""Starting from a trained model."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from lightning import Callback
+
+from lightning_tracker.agent import Agent, Pyramid
+from lightning_tracker.errors import InputError
+from lightning_tracker.geometry import tangents
+from lightning_tracker.simulation import Scene
+from lightning_tracker.tracing.eye import Eye
+from lightning_tracker.tracing.strands import smooth
+
+
+class FineTune(Callback):
+    """Trains on from the agent of a bundled model, model file or checkpoint. Optimiser and critic start afresh.
+
+    Args:
+        weights: where to start; `--weights` on the command line takes its place.
+        learning_rate: replaces the model's own.
+        simulated: the share of each epoch's scenes that is simulated, against forgetting.
+        freeze: how many of the body's layers, from the input on, stay as they are.
+        unfreeze_at: the epoch from which they learn after all; null for never.
+        measure_radii: replace the labels' radii, which are often placeholders, by the starting model's estimates.
+        caution: the agent's `caution` after learning from complete labels.
+    """
+
+    def __init__(
+        self,
+        weights: str = "axon",
+        learning_rate: float = 1e-3,
+        simulated: float = 0.3,
+        freeze: int = 0,
+        unfreeze_at: int | None = None,
+        measure_radii: bool = True,
+        caution: float = 0.45,
+    ) -> None:
+        if not 0 <= simulated < 1:
+            raise InputError(f"The share of simulated scenes must be at least 0 and below 1, not {simulated}.")
+        self.weights, self.learning_rate, self.simulated = weights, learning_rate, simulated
+        self.caution = caution
+        self.freeze, self.unfreeze_at, self.measure_radii = freeze, unfreeze_at, measure_radii
+
+    def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
+        """Load the weights. Lightning restores a checkpoint after this, so a resumed run keeps its own."""
+        if pl_module.loaded_from is None:
+            pl_module.load_weights(self.weights)
+        pl_module.learning_rate, data = self.learning_rate, trainer.datamodule
+        if stage == "fit" and hasattr(data, "training_images"):
+            data.simulated = self.simulated
+            pl_module.agent.caution = self.caution if data.complete else pl_module.agent.caution
+            for scene in data.training_images:
+                if scene.image.ndim != pl_module.agent.dims:
+                    raise InputError(
+                        f"{pl_module.loaded_from} traces in {pl_module.agent.dims}D, and the images are {scene.image.ndim}D."
+                        " Choose other --weights, or project stacks with --data.project true."
+                    )
+                if self.measure_radii:
+                    measure_radii(pl_module.agent, scene)
+
+    def on_before_optimizer_step(self, trainer: Any, pl_module: Any, optimizer: Any) -> None:
+        """Freeze by dropping gradients: DDP only ever synchronises the weights that could learn at the start."""
+        if self.unfreeze_at is None or trainer.current_epoch < self.unfreeze_at:
+            layers = 0
+            for weight in pl_module.agent.body.parameters():
+                layers += weight.ndim > 1
+                if layers <= self.freeze:
+                    weight.grad = None
+
+
+@torch.no_grad()
+def measure_radii(agent: Agent, scene: Scene) -> None:
+    """Set the radii of `scene`'s fibres to what `agent` sees there."""
+    eye, sparse = Eye(agent, Pyramid([scene.bright], [scene.spacing], agent.device)), slice(None, None, 4)
+    points = np.vstack([fibre.points[sparse] for fibre in scene.fibres])
+    headings = np.vstack([tangents(fibre.points, 3)[sparse] for fibre in scene.fibres])
+    radius = np.concatenate([fibre.radius[sparse] for fibre in scene.fibres]).clip(1.5, 12)
+    for side in (1, -1):
+        radius = eye.glance(points, side * headings, radius).radius
+    counts = np.cumsum([len(fibre.points[sparse]) for fibre in scene.fibres])
+    for fibre, seen in zip(scene.fibres, np.split(radius, counts[:-1]), strict=True):
+        along = np.arange(len(fibre.points))
+        fibre.radius = np.exp(np.interp(along, along[sparse], smooth(np.log(seen)[:, None], 2)[:, 0]))

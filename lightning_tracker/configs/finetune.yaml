@@ -1,0 +1,17 @@
+# Fine-tune on your own images:  lightning-tracker fit --config finetune --data.folder DIR [--weights NAME_OR_FILE]
+name: finetune
+seed_everything: 0
+model:
+  class_path: lightning_tracker.training.Tracker
+data:
+  class_path: lightning_tracker.training.LabelledImages
+  init_args:
+    scenes: 128
+    rollouts: 20
+    held_out: 48
+trainer:
+  max_epochs: 4
+  devices: 1
+  callbacks:
+    - class_path: lightning_tracker.callbacks.FineTune
+    - class_path: lightning_tracker.callbacks.Overlays

@@ -1,0 +1,11 @@
+# The bundled `vessel` model: the result of `--config vessel`, fine-tuned on retinal photographs. See its card.
+extends: finetune
+name: vessel-chase
+data:
+  init_args:
+    structure:
+      class_path: lightning_tracker.vessel.Vessel
+    fold: null
+    crop: 320
+trainer:
+  max_epochs: 7
