@@ -1,0 +1,61 @@
+import os
+from pathlib import Path
+
+import pytest
+import tifffile
+from drawing import draw, wave
+
+from lightning_tracker.io.atomic import atomic
+from lightning_tracker.io.batch import output_stems
+
+IMAGE = draw(wave(10, 70, 30, 5), shape=(60, 80))
+
+
+def image(name):
+    Path(name).parent.mkdir(exist_ok=True)
+    tifffile.imwrite(name, IMAGE)
+    return name
+
+
+def test_earlier_results_stay_unless_asked_and_a_batch_resumes(cli):
+    cli("trace", image("a.tif"), "--out", "out", "--rois")
+    assert Path("out/a.rois.zip").exists()
+    Path("out/a.swc").write_text("edited by hand")
+    assert "--overwrite" in cli("trace", image("b.tif"), "a.tif", "--out", "out", status=1).err
+    assert not Path("out/b.swc").exists()
+    cli("trace", "a.tif", "b.tif", "--out", "out", "--skip-existing")
+    assert Path("out/a.swc").read_text() == "edited by hand"
+    cli("trace", "a.tif", "--out", "out", "--overwrite")
+    assert Path("out/a.swc").read_text() == Path("out/b.swc").read_text()
+
+
+def test_an_input_is_never_overwritten_under_any_name(cli):
+    Path("photo.png").write_bytes(b"precious")
+    Path("alias").symlink_to(".")
+    for out in (".", "alias"):
+        assert "is an input" in cli("trace", "photo.png", "--out", out, "--overwrite", status=1).err
+    assert Path("photo.png").read_bytes() == b"precious"
+
+
+def test_one_bad_image_costs_only_itself(cli):
+    Path("bad.tif").write_bytes(Path(image("día 1.v2.tif")).read_bytes()[:900])
+    errors = cli("trace", "bad.tif", "día 1.v2.tif", "--out", "out", status=1).err.splitlines()
+    assert len(errors) == 2 and "bad.tif" in errors[0] and "1 of 2" in errors[1]
+    assert {path.name for path in Path("out").iterdir()} == {
+        f"día 1.v2.{end}" for end in ("swc", "png", "nodes.csv", "branches.csv")
+    }
+
+
+def test_images_of_one_name_do_not_collide(cli):
+    cli("trace", image("one/a.tif"), image("two/a.tif"), "one/a.tif", "--out", "out")
+    assert sorted(path.name for path in Path("out").glob("*.swc")) == ["one_a.tif.swc", "two_a.tif.swc"]
+    names = ["a.png", "A.tif", "b.ome.tif", "a.png.tif"]
+    assert len({stem.casefold() for stem in output_stems([Path(name) for name in names])}) == 4
+
+
+def test_a_failed_write_leaves_the_old_file_and_no_draft():
+    Path("a.swc").write_text("old")
+    with pytest.raises(KeyboardInterrupt), atomic(Path("a.swc")) as draft:
+        draft.write_text("half")
+        raise KeyboardInterrupt
+    assert Path("a.swc").read_text() == "old" and os.listdir() == ["a.swc"]

@@ -1,0 +1,102 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+import roifile
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
+
+import lightning_tracker as lt
+from lightning_tracker.io.rois import write_rois
+from lightning_tracker.io.seeds import read_seeds
+
+FLAT, STACK = lt.Image(np.zeros((100, 200))), lt.Image(np.zeros((10, 100, 200)), (2, 0.5, 0.5), "um")
+EXPECTED = np.array([[20.25, 150.5], [7, 3]])
+
+
+def read(text, image=FLAT, name="seeds.csv", encoding="utf-8", units=None):
+    Path(name).write_bytes(text.encode(encoding))
+    return read_seeds(Path(name), image, units)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "x,y\n150.5,20.25\n3,7\n",
+        "150.5, 20.25\r3, 7",
+        "Y\tname\tX\r\n20.25\tsoma, left\t150.5\r\n7\t\t3\r\n",
+        "Seeds of cell 4\n\nX;Y\n150,5;20,25\n;\n3;7\n",
+        "150,5;20,25\n3;7\n",
+        '"x (px)","y (px)"\n"150,5","20,25"\n3,7\n',
+        "# by hand\n  150.5  20.25\n3e0 +7\n",
+        "sep=;\nx;y;z\n150.5;20.25;4\n3;7;4",
+        " ,Area,Mean,X,Y\n1,0,88,150.5,20.25\n2,0,90,3,7\n",
+        "index,axis-0,axis-1\n0,20.25,150.5\n1,7,3\n",
+        "x,y,z,confidence,radius\n150.5,20.25,0,0.9,1\n3,7,0,1,2\n",
+    ],
+)
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be"])
+def test_tables_as_people_save_them(text, encoding):
+    assert np.array_equal(read(text, encoding=encoding), EXPECTED)
+
+
+@settings(suppress_health_check=[HealthCheck.function_scoped_fixture])
+@given(
+    st.lists(st.tuples(st.integers(0, 1990), st.integers(0, 990)), min_size=1, max_size=5),
+    st.sampled_from([(",", "."), (";", ","), (";", "."), ("\t", ","), (" ", "."), (" ", ",")]),
+    st.booleans(),
+)
+def test_any_points_survive_any_dialect(tenths, dialect, header):
+    rows = [dialect[0].join(str(value / 10).replace(".", dialect[1]) for value in point) for point in tenths]
+    assert np.array_equal(read("\n".join([dialect[0].join("xy")] * header + rows)), np.array(tenths)[:, ::-1] / 10)
+
+
+@pytest.mark.parametrize(
+    ("text", "options"),
+    [
+        ("index,axis-0,axis-1,axis-2\n0,4,20,150\n", {}),
+        ("x (µm),y (µm),z (µm)\n75,10,8\n", dict(encoding="cp1252")),
+        ("x_nm,y_nm,z_nm\n75000,10000,8000\n", {}),
+        (" ,X,Y,Slice\n1,75,10,5\n", dict(units="physical")),
+        ("x,y,z,confidence,radius\n75,10,8,1,1\n", dict(units="physical")),
+        (
+            "##x,y,z,radius,shape,name,comment, color_r,color_g,color_b\n151.000, 21, 5, 0, 0, , , 255,0,0\n",
+            dict(name="a.marker"),
+        ),
+    ],
+)
+def test_one_point_of_a_stack_from_each_program(text, options):
+    assert read(text, STACK, **options) == pytest.approx(np.array([[4, 20, 150]]))
+
+
+@pytest.mark.parametrize(
+    ("text", "image", "words"),
+    [
+        ("x,y\n1,1\n\n812,4\n", FLAT, "line 4: x = 812 lies outside the 200 × 100 image.*--seed-units physical"),
+        ("x,y\n1,1\n2,n/a\n", FLAT, "line 3: y must be a plain number"),
+        ("x,y\n1,5,2,5\n", FLAT, "line 2.*decimal commas"),
+        ("1,2,3,4\n", FLAT, "4 columns and no header"),
+        ("x,y\n", FLAT, "no seeds"),
+        ("x (um),y (um)\n1,1\n", FLAT, "no pixel size"),
+        ("x,y,z,confidence,radius\n1,1,1,1,1\n", STACK, "SNT.*--seed-units"),
+        (" ,X,Y\n1,5,5\n", STACK, "ImageJ.*--seed-units"),
+    ],
+)
+def test_what_is_ambiguous_or_wrong_is_named(text, image, words):
+    with pytest.raises(lt.InputError, match=words):
+        read(text, image)
+
+
+def test_imagej_rois_in_and_out():
+    points = roifile.ImagejRoi.frompoints(EXPECTED[:, ::-1], name="clicks", z=4)
+    points.roitype = roifile.ROI_TYPE.POINT
+    box = roifile.ImagejRoi(roitype=roifile.ROI_TYPE.RECT, name="soma", left=10, right=21, top=30, bottom=35)
+    points.tofile("a.roi")
+    roifile.roiwrite("RoiSet.zip", [points, box])
+    assert np.array_equal(read_seeds(Path("a.roi"), FLAT), EXPECTED)
+    expected = [[4, 20.25, 150.5], [4, 7, 3], [np.nan, 32, 15]]
+    assert np.array_equal(read_seeds(Path("RoiSet.zip"), STACK), expected, equal_nan=True)
+
+    write_rois(lt.Trace(EXPECTED, [-1, 0], 1, spacing=(3, 3), unit="um"), Path("out.zip"))
+    (branch,) = roifile.roiread("out.zip")
+    assert branch.roitype == roifile.ROI_TYPE.POLYLINE and np.array_equal(branch.coordinates(), EXPECTED[:, ::-1])
