@@ -39,3 +39,8 @@ def runs(mask: Mask) -> list[tuple[int, int]]:
     """The (start, stop) of each stretch of true values in `mask` (n,)."""
     edges = np.flatnonzero(np.diff(mask, prepend=False, append=False))
     return list(zip(edges[::2].tolist(), edges[1::2].tolist(), strict=True))
+
+
+def within(points: Array, extent: Array, margin: float = 0.0) -> Mask:
+    """Which of `points` (n, dims) lie within `margin` of the box from 0 to `extent`."""
+    return np.asarray(((points >= -margin) & (points <= extent + margin)).all(axis=1))

@@ -31,9 +31,7 @@ class Image:
 
     def __post_init__(self) -> None:
         if self.data.ndim not in (2, 3) or min(self.data.shape) < 1 or min(self.data.shape[-2:]) < 4:
-            raise InputError(
-                f"{self.name}: an image has the axes (z,) y, x and at least 4 × 4 pixels, not the shape {self.data.shape}."
-            )
+            raise InputError(f"{self.name}: an image is (z,) y, x and at least 4 × 4, not of shape {self.data.shape}.")
         if self.data.dtype.kind not in "buif":
             raise InputError(f"{self.name}: pixels of type {self.data.dtype} are not grey values.")
         self.spacing = tuple(map(float, self.spacing)) or (1.0,) * self.dims

@@ -1,6 +1,7 @@
 """Blood vessels. Written only against `lightning_tracker.simulation`'s public names, as a user's structure is."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from numpy.random import Generator
@@ -51,7 +52,7 @@ class Vessel(Structure):
             points = random_curve(rng, start, heading, length, step=step, bend=tortuosity / 2, wiggle=tortuosity * 1.3)
             count = len(points)
             width = radius * np.linspace(1, rng.uniform(0.6, 1), count) * np.exp(0.06 * smooth_noise(rng, count, step))
-            forks = (
+            forks: Any = (
                 rng.integers(6, count - 4, rng.poisson(difficulty * count / (70 + 5 * radius))) if count > 12 else []
             )
             daughters = []
@@ -108,12 +109,16 @@ class Vessel(Structure):
         for size, most in ((2.0, 0.2), (5.0, 0.3), (14.0, 0.6)):  # mottled tissue
             image += difficulty * faint * rng.uniform(0.1, 1) * most * canvas.field(rng, size * rng.uniform(0.7, 1.4))
         if sometimes(0.3):  # deeper vessels that show through, blurred
-            image += rng.choice([-4, 2]) * faint * clutter.neuropil(rng, canvas, rng.uniform(3, 6), rng.integers(2, 6))
+            image += (
+                rng.choice([-4, 2]) * faint * clutter.neuropil(rng, canvas, rng.uniform(3, 6), int(rng.integers(2, 6)))
+            )
         if sometimes(0.3):  # bleeds or exudates
-            image += rng.choice([-1, 1]) * faint * clutter.specks(rng, canvas, rng.uniform(1, 4), rng.integers(1, 15))
+            image += (
+                rng.choice([-1, 1]) * faint * clutter.specks(rng, canvas, rng.uniform(1, 4), int(rng.integers(1, 15)))
+            )
         if sometimes(0.2):  # the optic disc
-            centre, size = canvas.random_point(rng)[None], np.array([rng.uniform(40, 90)])
-            disc = canvas.blobs(centre, size, np.ones(1), rng.uniform(6, 30))
+            centre, reach = canvas.random_point(rng)[None], np.array([rng.uniform(40, 90)])
+            disc = canvas.blobs(centre, reach, np.ones(1), rng.uniform(6, 30))
             image += disc * (image * rng.uniform(0, 0.6) - rng.uniform(0.5, 4))
         light = canvas.field(rng, rng.uniform(40, 120))  # uneven illumination
         image = image * np.exp(0.25 * difficulty * light) + difficulty * rng.uniform(0, 1.5) * light

@@ -35,7 +35,7 @@ class Agent(nn.Module):
         self.views, self.actions, self.network = views or Views(), actions or Actions(), network or Network()
         self.body = self.network.build(self.views.size)
         self.heads = Heads(self.network.features, self.dims, sharpness)
-        self.caution, self.bfloat16 = caution, False
+        self.caution, self.low_precision = caution, False
 
     @property
     def dims(self) -> int:
@@ -49,7 +49,7 @@ class Agent(nn.Module):
 
     def forward(self, observation: Tensor) -> Reading:
         """Read observations (n, views.size). The heads keep full precision, whatever the body runs in."""
-        with torch.autocast(observation.device.type, torch.bfloat16, enabled=self.bfloat16):
+        with torch.autocast(observation.device.type, torch.bfloat16, enabled=self.low_precision):
             features = self.body(observation)
         return self.heads(features.float())
 

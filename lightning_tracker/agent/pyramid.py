@@ -88,7 +88,7 @@ class Pyramid:
         # Memory that is never written costs nothing, and most of the space beside the coarse levels never is.
         atlas = torch.from_numpy(np.zeros((sizes[..., 0].sum(), *sizes.max(axis=(0, 1))[1:]), np.float32))
         for image, steps, starts in zip(images, np.diff(times, axis=1, prepend=0), corners[..., 0], strict=True):
-            planes = [torch.from_numpy(np.require(image, np.float32, "CW"))]
+            planes = [torch.from_numpy(np.require(image, np.float32, ["C", "W"]))]
             for step in steps:
                 planes.append(shrunk(planes[-1], step))
             low, high = planes[2].aminmax()
@@ -136,4 +136,5 @@ class Pyramid:
             The values (n, k), with each image scaled to a range of about 1, and a weight (n, k) that is 1
             on the image and 0 off it.
         """
-        return interpolate(self._atlas, *self._planes[image, level].unbind(1), self.spacing[image], centre, axes, grid)
+        corner, last, shrink = self._planes[image, level].unbind(1)
+        return interpolate(self._atlas, corner, last, shrink, self.spacing[image], centre, axes, grid)

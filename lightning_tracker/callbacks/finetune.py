@@ -54,7 +54,7 @@ class FineTune(Callback):
             for scene in data.training_images:
                 if scene.image.ndim != pl_module.agent.dims:
                     raise InputError(
-                        f"{pl_module.loaded_from} traces in {pl_module.agent.dims}D, and the images are {scene.image.ndim}D."
+                        f"{pl_module.loaded_from} traces in {pl_module.agent.dims}D, and the images do not fit that."
                         " Choose other --weights, or project stacks with --data.project true."
                     )
                 if self.measure_radii:

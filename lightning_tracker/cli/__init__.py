@@ -1,5 +1,6 @@
 """The `lightning-tracker` command. Each command has a module with a `main(args)`, imported only when it runs."""
 
+import gc
 import os
 import sys
 import warnings
@@ -13,6 +14,9 @@ COMMANDS = {
     "trace": "trace the fibres in images",
     "evaluate": "score a result against a reference",
     "measure": "measure traces: length, branches, Sholl profile",
+    "boundaries": "find cells in electron micrographs",
+    "proofread": "mend merge and split errors in their labels",
+    "bundles": "detect fibre bundles in tracer sections",
     "demo": "train briefly, trace two images and show the pictures",
     "fit": "train a model from a config",
     "validate": "score a model on held-out scenes",
@@ -63,3 +67,14 @@ def main(args: Sequence[str] | None = None) -> int:
         except KeyboardInterrupt:
             report("interrupted.")
             return 130
+
+
+def run() -> None:
+    """The installed command."""
+    # Importing torch makes a million objects that never die. Searching them for cycles, again and again and once
+    # more at exit, takes longer than tracing an axon.
+    if not {*LIGHTNING, "demo"} & set(sys.argv[1:2]):
+        gc.set_threshold(500_000)
+    status = main()
+    gc.freeze()
+    sys.exit(status)

@@ -13,6 +13,7 @@ from lightning import Callback, LightningDataModule, LightningModule, Trainer
 from lightning.pytorch.callbacks import TQDMProgressBar
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI, SaveConfigCallback
 from lightning.pytorch.loggers import WandbLogger
+from lightning.pytorch.utilities import rank_zero_only
 
 from lightning_tracker.agent import Actions, Network, Views
 from lightning_tracker.cli.configs import expand_configs
@@ -99,7 +100,11 @@ class CLI(LightningCLI):
         runs.wandb_mode(config.wandb)
         root = Path(config.trainer.default_root_dir or "runs")
         self.folder = Path(config.out) if config.out else runs.new_run_folder(root, config.name)
-        if (self.folder / "config.yaml").exists() and runs.rank_zero_only.rank == 0 and self.subcommand != "predict":
+        if (
+            (self.folder / "config.yaml").exists()
+            and getattr(rank_zero_only, "rank", 0) == 0
+            and self.subcommand != "predict"
+        ):
             raise InputError(f"{self.folder} holds another run. Choose a new folder, or leave --out away.")
         given = self._get(self.config_init, "trainer")
         callbacks: list[Callback] = list(given.callbacks or [])

@@ -6,12 +6,12 @@ model:
 data:
   class_path: lightning_tracker.training.LabelledImages
   init_args:
-    scenes: 128
-    rollouts: 20
-    held_out: 48
+    scenes: 96
+    rollouts: 16
+    held_out: 32
 trainer:
   max_epochs: 4
   devices: 1
   callbacks:
-    - class_path: lightning_tracker.callbacks.FineTune
     - class_path: lightning_tracker.callbacks.Overlays
+    - class_path: lightning_tracker.callbacks.FineTune

@@ -7,5 +7,8 @@ data:
       class_path: lightning_tracker.vessel.Vessel
     fold: null
     crop: 320
+    scenes: 128
+    rollouts: 20
+    held_out: 48
 trainer:
   max_epochs: 7

@@ -81,8 +81,8 @@ class Axon(Structure):
                 size = min(radius * log_uniform(rng, 3, 10), 22)
                 centre = fibre.points[:1] - size * tangents(fibre.points, 3)[:1]
                 lobes = centre + 0.3 * size * rng.standard_normal((3, canvas.dims)) * [[0], [1], [1]]
-                light = np.full(3, log_uniform(rng, 0.8, 5))
-                image += canvas.blobs(lobes, size * np.array([0.9, 0.7, 0.6]), light, rng.uniform(3, 7))
+                glow = np.full(3, log_uniform(rng, 0.8, 5))
+                image += canvas.blobs(lobes, size * np.array([0.9, 0.7, 0.6]), glow, rng.uniform(3, 7))
         return image
 
     @staticmethod

@@ -1,5 +1,6 @@
 """Painting tubes, blobs and smooth fields on a pixel grid, exactly to a fraction of a pixel."""
 
+from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -44,12 +45,15 @@ class Canvas:
 
     def tubes(self, fibres: Iterable[Fibre], sharpness: float = 2.0) -> Array:
         """The maximum over `fibres` of brightness × exp(−½ (distance / radius) ^ sharpness)."""
-        image = self.blank()
+        image, alike = self.blank(), defaultdict(list)
         for fibre in fibres:
-            last = len(fibre.points) - 1
-            index = np.r_[0 : max(last, 1) : max(2, int(fibre.radius.min())), last]
-            table = np.column_stack([fibre.points, fibre.radius, fibre.brightness])[index]
-            self._paint(image, table[:-1], table[1:], sharpness)
+            last, stride = len(fibre.points) - 1, max(2, int(fibre.radius.min()))
+            table = np.column_stack([fibre.points, fibre.radius, fibre.brightness])[
+                np.r_[0 : max(last, 1) : stride, last]
+            ]
+            alike[fibre.radius.max(), stride].append(table)  # these need windows of one size, and are painted at once
+        for tables in alike.values():
+            self._paint(image, np.vstack([t[:-1] for t in tables]), np.vstack([t[1:] for t in tables]), sharpness)
         return image
 
     def blobs(self, centres: Array, radius: Array, brightness: Array, sharpness: float = 2.0) -> Array:

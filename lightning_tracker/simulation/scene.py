@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lightning_tracker.geometry import Array, runs
+from lightning_tracker.geometry import Array, runs, within
 
 
 @dataclass
@@ -76,7 +76,7 @@ def clip_fibres(fibres: Sequence[Fibre], extent: Array, margin: float = 0.0) -> 
     """The stretches of `fibres` within `margin` of the box from 0 to `extent`, longest of each first."""
     pieces: list[tuple[int, Fibre]] = []
     for index, fibre in enumerate(fibres):
-        inside = ((fibre.points >= -margin) & (fibre.points <= extent + margin)).all(axis=1)
+        inside = within(fibre.points, extent, margin)
         for start, stop in sorted(runs(inside), key=lambda run: run[0] - run[1]):
             if stop - start >= 3:
                 part = slice(start, stop)

@@ -105,7 +105,7 @@ class Structure(ABC):
             centres = rng.random((rng.integers(1, 3 + int(7 / radius)), canvas.dims)) * canvas.extent
             image += clutter.cells(rng, canvas, radius, centres)
         if rng.random() < 0.3 * difficulty:
-            image += clutter.neuropil(rng, canvas, radius, rng.integers(3, 12))
+            image += clutter.neuropil(rng, canvas, radius, int(rng.integers(3, 12)))
         if rng.random() < 0.6 * difficulty:
             image += clutter.haze(rng, canvas, radius)
         if rng.random() < 0.3 * difficulty:

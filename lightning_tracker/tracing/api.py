@@ -15,7 +15,7 @@ from lightning_tracker.agent import Agent
 from lightning_tracker.errors import InputError, TracingWarning
 from lightning_tracker.geometry import Array
 from lightning_tracker.image import Image
-from lightning_tracker.io.images import from_array, read_image
+from lightning_tracker.io.images import as_image
 from lightning_tracker.io.models import load_agent
 from lightning_tracker.polarity import looks_dark
 from lightning_tracker.traces import Trace
@@ -61,10 +61,7 @@ def trace(
     """
     mode = mode or ("auto" if seeds is None else "tree")
     check_options(mode, seeds is not None, polarity, sensitivity)
-    if isinstance(image, str | Path):
-        image = read_image(image)
-    elif not isinstance(image, Image):
-        image = from_array(np.asarray(image))
+    image = as_image(image)
     if mode == "auto" and (size := math.prod(image.data.shape[-2 if project else 0 :])) > AUTO_LIMIT:
         raise InputError(
             f"{image.name} has {size:,} pixels, and the mode auto takes at most {AUTO_LIMIT:,}. Give seeds, or crop it."

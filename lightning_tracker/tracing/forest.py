@@ -101,7 +101,8 @@ class Forest:
         reaches. Returns, for each part added, its indices in the strand and its nodes.
         """
         stretches, closeness, nearest = self.new_stretches(strand)
-        count, added = len(closeness), []
+        count = len(closeness)
+        added: list[tuple[Indices, Indices]] = []
         for start, stop in stretches:
             held = [start > 0, stop < count]
             bridges = all(held) and self.tree_of(nearest[start - 1]) != self.tree_of(nearest[stop])

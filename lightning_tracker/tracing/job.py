@@ -61,7 +61,8 @@ class Job(Reading):
             write_results(image, result, batch.out, stem, dark, self.rois)
             counts = {"tree": len(result.roots), "tip": len(result.tips)}
             found = ", ".join(f"{count} {name}{'s' * (count != 1)}" for name, count in counts.items())
-            return f"{found}, {result.length:.1f} {result.unit} of {polarity} fibre in {result.dims}D -> {batch.out / stem}.swc"
+            length = f"{result.length:.1f} {result.unit} of {polarity} fibre in {result.dims}D"
+            return f"{found}, {length} -> {batch.out / stem}.swc"
 
         return batch.run(work, one)
 

@@ -41,7 +41,8 @@ def grow_trees(eye: Eye, seeds: Array, sensitivity: float) -> tuple[Trace, Mask]
     growth = _Growth(eye, list(somata.values()))
     for strand in strands:
         growth.add(strand, seeded=True)
-    seeded, searched = list(range(len(growth.pieces))), set()
+    seeded = list(range(len(growth.pieces)))
+    searched: set[int] = set()
     kept = set(seeded)
     while fresh := sorted(kept - searched):
         searched.update(fresh)

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from lightning_tracker.agent import Pyramid
-from lightning_tracker.geometry import Array, Indices, tangents
+from lightning_tracker.geometry import Array, Indices, tangents, within
 from lightning_tracker.simulation.scene import Fibre, Scene, tree_ids
 
 STARTS = 256  # places to start from that are kept for each scene, on fibres and off them
@@ -70,7 +70,7 @@ class Bank:
             trees, own = tree_ids(scene.fibres), []
             for index, fibre in enumerate(scene.fibres):
                 table, owner, tips = _route(scene.fibres, index)
-                visible = ((table[:, :-1] >= 0) & (table[:, :-1] <= scene.extent)).all(axis=1)
+                visible = within(table[:, :-1], scene.extent)
                 first = int(np.argmax(owner == index))
                 own.append(np.column_stack([nodes + np.arange(len(table)), table])[first:][: len(fibre.points)])
                 own[-1] = own[-1][visible[first:][: len(fibre.points)]]

@@ -21,7 +21,7 @@ class Critic(nn.Module):
     def __init__(self, network: Network | None = None) -> None:
         super().__init__()
         self.network = network or Network((64, 64))
-        self.bfloat16 = False
+        self.low_precision = False
 
     def build(self, views: Views) -> None:
         """Make the layers, for an actor that sees through `views`."""
@@ -51,6 +51,6 @@ class Critic(nn.Module):
     def forward(self, truth: Tensor) -> Tensor:
         """The value (..., 1) of `truth` (..., size)."""
         body, head = self.layers
-        with torch.autocast(truth.device.type, torch.bfloat16, enabled=self.bfloat16):
+        with torch.autocast(truth.device.type, torch.bfloat16, enabled=self.low_precision):
             features = body(truth.flatten(0, -2))
         return head(features.float()).view(*truth.shape[:-1], 1)

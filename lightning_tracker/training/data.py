@@ -32,6 +32,14 @@ class Batches:
         yield from self.make()
 
 
+def epoch_seed(trainer: Any) -> int:
+    """A seed from the run's, the epoch and the rank; torch is seeded with it too."""
+    key = (int(os.environ.get("PL_GLOBAL_SEED", 0)), trainer.current_epoch, trainer.global_rank)
+    seed = int(np.random.SeedSequence(key).generate_state(1)[0])
+    torch.manual_seed(seed)
+    return seed
+
+
 class SimulatedScenes(LightningDataModule):
     """Fresh scenes for every epoch and rank, and fixed ones for validation and testing.
 
@@ -81,9 +89,7 @@ class SimulatedScenes(LightningDataModule):
 
         def epoch() -> Iterator[Any]:
             trainer: Any = self.trainer
-            key = (int(os.environ.get("PL_GLOBAL_SEED", 0)), trainer.current_epoch, trainer.global_rank)
-            seed = int(np.random.SeedSequence(key).generate_state(1)[0])
-            torch.manual_seed(seed)
+            seed = epoch_seed(trainer)
             return trainer.lightning_module.rollouts(self.training_scenes(seed), seed, self.rollouts)
 
         return Batches(self.rollouts, epoch)

@@ -16,7 +16,7 @@ from torchrl.objectives import ClipPPOLoss
 from torchrl.objectives.value import GAE
 
 from lightning_tracker.errors import InputError
-from lightning_tracker.training.muon import Muon
+from lightning_tracker.training.optimising import descend, optimizers_for, pace
 
 
 class PPO(LightningModule):
@@ -137,10 +137,7 @@ class PPO(LightningModule):
 
     def training_step(self, rollout: TensorDictBase, batch_idx: int) -> None:
         """Update actor and critic from one rollout."""
-        wrapped: Any = self.optimizers()
-        optimizers, rate = wrapped if isinstance(wrapped, list) else [wrapped], self.learning_rate * self._pace()
-        for optimizer in self.trainer.optimizers:
-            optimizer.param_groups[0]["lr"] = rate
+        rate = self.learning_rate * (pace(self.trainer, self._rollouts, 8) if self.anneal else 1)
         done = rollout["next", "done"][..., 0].long()
         used = (done.cumsum(1) == done) if self.whole_episodes else torch.ones_like(done).bool()
         frames = self.advantages(rollout).exclude("next")
@@ -153,26 +150,18 @@ class PPO(LightningModule):
                 terms = objective(minibatch)
                 policy = self.policy_coeff * (terms["loss_objective"] + terms["loss_entropy"])
                 loss = policy + terms["loss_critic"] + sum(extra.values())
-                self.zero_grad()
-                self.manual_backward(loss)
-                norm = nn.utils.clip_grad_norm_(self.parameters(), self.max_grad_norm, foreach=True)
-                if not torch.isfinite(norm):
-                    raise InputError(
-                        f"The loss stopped being finite after {self.frames:,} frames. The last checkpoint is intact;"
-                        " lower model.learning_rate, and check custom scenes and rewards for NaN."
-                    )
-                for optimizer in optimizers:
-                    optimizer.step()
+                norm = descend(self, loss, rate, self.max_grad_norm)
                 for name, value in (dict(terms.items()) | extra | {"loss": loss, "grad_norm": norm}).items():
                     seen[name].append(value.detach())
         self._report(rollout["next", "reward"][used], seen, rate)
 
     def configure_optimizers(self) -> list[torch.optim.Optimizer]:
         """Adam, and Muon if it is asked for; `training_step` sets their rate."""
-        hidden = self.hidden_weights() if self.muon else []
-        rest = [weight for weight in self.parameters() if all(weight is not other for other in hidden)]
-        adam = torch.optim.Adam(rest, self.learning_rate, (0.9, 0.99), weight_decay=self.weight_decay, fused=True)
-        return [adam, Muon(hidden, self.learning_rate)] if hidden else [adam]
+        return optimizers_for(self, self.hidden_weights() if self.muon else [], self.learning_rate, self.weight_decay)
+
+    def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
+        """Rollouts are made on the device, and held-out scenes are moved there by whoever uses them."""
+        return batch
 
     def on_train_start(self) -> None:
         """Start the clock for steps/s."""
@@ -186,16 +175,7 @@ class PPO(LightningModule):
         """Restore the frame count."""
         self.frames, self._rollouts = checkpoint["frames"], checkpoint["rollouts"]
 
-    def _pace(self) -> float:
-        """The share of the greatest learning rate to use now."""
-        trainer = self.trainer
-        if not self.anneal or not trainer.max_epochs or trainer.max_epochs < 0:
-            return 1.0
-        done = self._rollouts
-        total = trainer.max_epochs * trainer.num_training_batches
-        return max(0.0, min(1.0, (done + 1) / min(8, total), (1 - done / total) / 0.8))
-
-    def _report(self, rewards: Tensor, seen: dict[str, list[Tensor]], rate: float) -> None:
+    def _report(self, rewards: Tensor, seen: dict[str, list[Any]], rate: float) -> None:
         now, frames = time.perf_counter(), len(rewards) * self.trainer.world_size
         speed, self._clock = frames / (now - self._clock), now
         self.frames, self._rollouts = self.frames + frames, self._rollouts + 1
@@ -205,7 +185,8 @@ class PPO(LightningModule):
             for name, values in seen.items()
             if name not in ("ESS", "max_ratio", "mean_ratio")
         }
-        figures["train/first_ratio"] = seen["max_ratio"][0]
+        if "max_ratio" in seen:
+            figures["train/first_ratio"] = seen["max_ratio"][0]
         figures["train/reward"] = rewards.mean()
         self.log_dict(figures | {"train/learning_rate": rate, "frames": float(self.frames)}, batch_size=1)
         self.log("train/steps_per_s", speed, prog_bar=True, batch_size=1)

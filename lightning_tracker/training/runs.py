@@ -2,19 +2,20 @@
 
 import os
 import time
+import warnings
 from itertools import count
 from pathlib import Path
 from typing import Any, Literal
 
+import requests
 import torch
 from lightning import Callback
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.loggers import CSVLogger, Logger, WandbLogger
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 from lightning.pytorch.utilities import rank_zero_only
-from requests.utils import get_netrc_auth
 
-from lightning_tracker.errors import InputError
+from lightning_tracker.errors import InputError, TracingWarning
 from lightning_tracker.io.atomic import atomic
 
 WandbMode = Literal["auto", "online", "offline", "disabled"]
@@ -33,11 +34,23 @@ def new_run_folder(root: Path, name: str) -> Path:
     return folder
 
 
+def wandb_host() -> str:
+    """The W&B server that the user has chosen."""
+    return os.environ.get("WANDB_BASE_URL", "https://api.wandb.ai")
+
+
+def _answers(host: str) -> bool:
+    try:
+        requests.head(host, timeout=5)
+    except requests.RequestException:
+        return False
+    return True
+
+
 def wandb_mode(asked: WandbMode) -> str:
     """`online`, `offline` or `disabled`. Online needs a key, because W&B would otherwise prompt for one."""
     mode = os.environ.get("WANDB_MODE", asked) if asked == "auto" else asked
-    host = os.environ.get("WANDB_BASE_URL", "https://api.wandb.ai")
-    logged_in = os.environ.get("WANDB_API_KEY") or get_netrc_auth(host)
+    logged_in = os.environ.get("WANDB_API_KEY") or requests.utils.get_netrc_auth(wandb_host())
     if mode == "online" and not logged_in:
         raise InputError("W&B is to be online, but nobody is logged in. Run `wandb login`, or pass --wandb offline.")
     return ("online" if logged_in else "offline") if mode == "auto" else mode
@@ -46,7 +59,11 @@ def wandb_mode(asked: WandbMode) -> str:
 def loggers(folder: Path, wandb: WandbMode) -> list[Logger]:
     """`metrics.csv` in `folder`, and W&B unless it is disabled."""
     chosen: list[Logger] = [CSVLogger(folder, name="", version="", flush_logs_every_n_steps=20)]
-    if (mode := wandb_mode(wandb)) != "disabled":
+    if (mode := wandb_mode(wandb)) == "online" and not _answers(wandb_host()):
+        message = f"{wandb_host()} does not answer, so W&B logs offline. Upload the run later with `wandb sync`."
+        warnings.warn(message, TracingWarning, stacklevel=2)
+        mode = "offline"
+    if mode != "disabled":
         settings = {"quiet": True, "console": "off"}
         project = os.environ.get("WANDB_PROJECT", "lightning_tracker")
         chosen.append(

@@ -1,7 +1,7 @@
 """From a labelled graph, which says nothing about what continues what, to fibres that an agent can follow."""
 
 from collections import defaultdict
-from itertools import combinations
+from itertools import combinations, pairwise
 
 import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
@@ -22,7 +22,8 @@ def chains_of(count: int, pairs: Indices) -> list[list[int]]:
     for first, second in pairs.tolist():
         links[first].append(second)
         links[second].append(first)
-    chains, used = [], set()
+    chains: list[list[int]] = []
+    used: set[tuple[int, int]] = set()
     for start in sorted(range(count), key=lambda node: len(links[node]) == 2):
         for onward in links[start]:
             if (start, onward) in used:
@@ -30,7 +31,7 @@ def chains_of(count: int, pairs: Indices) -> list[list[int]]:
             chain = [start, onward]
             while len(around := links[chain[-1]]) == 2 and chain[-1] != start:
                 chain.append(around[around[0] == chain[-2]])
-            used.update(zip(chain, chain[1:], strict=False), zip(chain[1:], chain, strict=False))
+            used.update(pairwise(chain), pairwise(chain[::-1]))
             chains.append(chain)
     return chains
 

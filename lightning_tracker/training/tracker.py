@@ -118,12 +118,14 @@ class Tracker(PPO):
 
     def on_fit_start(self) -> None:
         """Choose the precision for this device."""
-        self.agent.bfloat16 = has_fast_bfloat16(self.device) if self._bfloat16 == "auto" else self._bfloat16
-        self.critic.bfloat16 = self.agent.bfloat16 and self.critic.network.features >= 256  # or the casts cost more
+        self.agent.low_precision = has_fast_bfloat16(self.device) if self._bfloat16 == "auto" else self._bfloat16
+        self.critic.low_precision = (
+            self.agent.low_precision and self.critic.network.features >= 256
+        )  # or the casts cost more
 
     def on_fit_end(self) -> None:
         """Leave the agent as tracing will use it."""
-        self.agent.bfloat16 = False
+        self.agent.low_precision = False
 
     def on_validation_epoch_start(self) -> None:
         """Forget the last results."""
@@ -152,10 +154,6 @@ class Tracker(PPO):
         kept = np.array(values, dtype=np.float32)[np.isfinite(values)]
         sums = self.trainer.strategy.reduce(torch.tensor([kept.sum(), len(kept)], device=self.device), reduce_op="sum")
         return float(sums[0] / sums[1])
-
-    def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
-        """Rollouts are made on the device, and scenes are moved there as a pyramid."""
-        return batch
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Add the agent in the form of a model file, so that `trace --model` can take a checkpoint."""
