@@ -4,13 +4,15 @@ from pathlib import Path
 
 import numpy as np
 import tifffile
+from scipy.ndimage import gaussian_filter
 from scipy.spatial import KDTree
 
 from lightning_tracker.simulation import Fibre, Scene
 
-# Overrides that make any tracker's config run for a moment only.
+# Overrides that make any config, and any tracker's config, run for a moment only.
+QUIET = ("--wandb", "disabled", "--trainer.max_epochs", 1, "--trainer.enable_progress_bar", "false")
 BRIEF = (
-    *("--wandb", "disabled", "--trainer.max_epochs", 1, "--trainer.enable_progress_bar", "false"),
+    *QUIET,
     *("--data.scenes", 3, "--data.rollouts", 2, "--data.held_out", 2, "--trainer.log_every_n_steps", 1),
     *("--model.agents", 8, "--model.rollout_steps", 4, "--model.epochs", 1),
 )
@@ -80,3 +82,24 @@ def labelled_folder(count, unlabelled=None):
                 "%g",
             )
     return folder
+
+
+def tissue(seed=0, shape=(160, 160), cells=9):
+    """Voronoi cells with dark membranes, as an 8-bit image and ids that are 0 on the membranes."""
+    rng, pixels = np.random.default_rng(seed), np.argwhere(np.ones(shape))
+    side = round(cells**0.5)
+    centres = (np.argwhere(np.ones((side, side))) + rng.uniform(0.3, 0.7, (side**2, 2))) * shape / side
+    distance, nearest = KDTree(centres).query(pixels, 2)
+    margin = (distance[:, 1] - distance[:, 0]).reshape(shape) / 2
+    dark = np.exp(-0.5 * (margin / 1.5) ** 2)
+    image = 175 - 110 * dark + gaussian_filter(rng.normal(0, 25, shape), 1)
+    return image.clip(0, 255).astype(np.uint8), ((nearest[:, 0] + 1).reshape(shape) * (margin > 1)).astype(np.uint16)
+
+
+def tissue_folder(count=3):
+    for part in ("images", "labels"):
+        Path("tissue", part).mkdir(parents=True)
+    for seed in range(count):
+        for part, data in zip(("images", "labels"), tissue(seed), strict=True):
+            tifffile.imwrite(f"tissue/{part}/{seed}.tif", data)
+    return "tissue"

@@ -1,4 +1,3 @@
-import os
 from pathlib import Path
 
 import pytest
@@ -58,4 +57,4 @@ def test_a_failed_write_leaves_the_old_file_and_no_draft():
     with pytest.raises(KeyboardInterrupt), atomic(Path("a.swc")) as draft:
         draft.write_text("half")
         raise KeyboardInterrupt
-    assert Path("a.swc").read_text() == "old" and os.listdir() == ["a.swc"]
+    assert Path("a.swc").read_text() == "old" and list(Path().iterdir()) == [Path("a.swc")]

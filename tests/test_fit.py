@@ -13,6 +13,7 @@ from wandb.proto.wandb_internal_pb2 import Record
 
 from lightning_tracker.cli.configs import CONFIGS
 from lightning_tracker.io.models import load_agent
+from lightning_tracker.proofreading.policies import ROLES
 from lightning_tracker.training.runs import wandb_mode
 
 ROOT = Path(__file__).parents[1]
@@ -25,7 +26,7 @@ def logged(folder, column):
 
 
 # These need data of their own kind, and run in the tests of their subjects.
-ELSEWHERE = {"finetune3d"}
+ELSEWHERE = {"finetune3d", "membranes", "bundles", *(f"proofreading/{n}" for n in (*ROLES, "paper"))}
 
 
 @pytest.mark.parametrize("name", sorted(set(SHIPPED) - ELSEWHERE))

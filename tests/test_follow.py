@@ -102,6 +102,8 @@ def test_results_are_in_microns_where_the_image_is_calibrated(cli):
         assert np.loadtxt(f"{units}/a.swc")[-1, 2:4] == pytest.approx(np.array([180, 100]) * size, rel=0.01)
         assert lt.read_trace(f"{units}/a.swc").length == pytest.approx(160 * size, rel=0.02)
         assert json.loads(cli("evaluate", f"{units}/a.swc", "mask.png").out)["f1"] > 99
+    Path("bare.swc").write_text("1 2 5 25 0 1 -1\n2 2 45 25 0 1 1\n")
+    assert "# unit: um" in cli("evaluate", "physical/a.swc", "bare.swc", status=1).err
 
 
 @pytest.mark.parametrize(

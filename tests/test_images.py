@@ -178,14 +178,20 @@ def test_czi():
 
 def test_lif():
     dimensions = "".join(
-        f'<DimensionDescription DimID="{i + 1}" NumberOfElements="{n}" Origin="0" Length="{(n - 1) * size}" Unit="m" BytesInc="{step}" BitInc="0"/>'
+        f'<DimensionDescription DimID="{i + 1}" NumberOfElements="{n}" Origin="0"'
+        f' Length="{(n - 1) * size}" Unit="m" BytesInc="{step}" BitInc="0"/>'
         for i, (n, size, step) in enumerate([(30, 2e-7, 2), (20, 2e-7, 60), (5, 1e-6, 1200)])
     )
-    channel = '<ChannelDescription DataType="0" ChannelTag="0" Resolution="16" BytesInc="0" BitInc="0" Min="0" Max="65535" Unit="" LUTName="Gray" IsLUTInverted="0" NameOfMeasuredQuantity=""/>'
+    channel = (
+        '<ChannelDescription DataType="0" ChannelTag="0" Resolution="16" BytesInc="0" BitInc="0"'
+        ' Min="0" Max="65535" Unit="" LUTName="Gray" IsLUTInverted="0" NameOfMeasuredQuantity=""/>'
+    )
     xml = (
-        '<LMSDataContainerHeader Version="2"><Element Name="a"><Children><Element Name="s"><Data><Image><ImageDescription>'
-        f"<Channels>{channel}</Channels><Dimensions>{dimensions}</Dimensions></ImageDescription></Image></Data>"
-        f'<Memory Size="{STACK.nbytes}" MemoryBlockID="MemBlock_1"/></Element></Children></Element></LMSDataContainerHeader>'
+        '<LMSDataContainerHeader Version="2"><Element Name="a"><Children><Element Name="s"><Data><Image>'
+        f"<ImageDescription><Channels>{channel}</Channels><Dimensions>{dimensions}</Dimensions></ImageDescription>"
+        "</Image></Data>"
+        f'<Memory Size="{STACK.nbytes}" MemoryBlockID="MemBlock_1"/>'
+        "</Element></Children></Element></LMSDataContainerHeader>"
     )
     header = struct.pack("<IIBI", 0x70, 2 * len(xml) + 5, 0x2A, len(xml)) + xml.encode("utf-16-le")
     block = struct.pack("<IIBQBI", 0x70, 34, 0x2A, STACK.nbytes, 0x2A, 10) + "MemBlock_1".encode("utf-16-le")
@@ -247,7 +253,7 @@ def spoilt(value, share):
         (CLEAN.astype(np.uint8), 0.01),
         ((CLEAN * 200 + 9000).astype(np.uint16), 0.01),
         (CLEAN.astype(np.int64) + 2**40, 0.01),
-        (CLEAN * 1e-9 - 1, 0.01),
+        (CLEAN.astype(float) * 1e-9 - 1, 0.01),
         (255 - CLEAN.astype(np.uint8), 0.01),
         (spoilt(65535, 0.001), 0.15),
         (spoilt(np.nan, 0.01), 0.15),

@@ -125,7 +125,7 @@ def test_ownership():
 
 @given(st.integers(0, 10**6), st.sampled_from([2, 3]))
 def test_any_heap_of_strands_makes_a_forest_that_covers_them_once(seed, dims):
-    rng, forest = np.random.default_rng(seed), Forest(dims)
+    rng, forest = np.random.default_rng(seed), Forest(np.ones(dims))
     curves = [line(*ends)[::15] for ends in rng.uniform(0, 40, (6, 2, dims))]
     curves = [curve for curve in curves if len(curve) > 1]
     sizes = []

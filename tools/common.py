@@ -9,7 +9,7 @@ from pathlib import Path
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 
-from lightning_tracker import InputError  # noqa: E402
+from lightning_tracker import InputError
 
 
 def print_markdown(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

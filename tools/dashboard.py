@@ -24,7 +24,7 @@ def layout(entity: str, project: str) -> workspaces.Workspace:
     """The workspace, not yet saved. Plots run over frames, because Lightning's step counts optimiser steps."""
     sections = [workspaces.Section(name="Overlays", panels=[panels.MediaBrowser(media_keys=[PICTURES])], is_open=True)]
     for name, keys in SECTIONS.items():
-        plots = [panels.LinePlot(title=key, x="frames", y=[key]) for key in keys]
+        plots: list = [panels.LinePlot(title=key, x="frames", y=[key]) for key in keys]
         sections.append(workspaces.Section(name=name, panels=plots, is_open=True))
     return workspaces.Workspace(entity=entity, project=project, name="Training", sections=sections)
 

@@ -48,7 +48,8 @@ def main() -> None:
     if (after != before).any() and before.mean() < 100:
         print(f"Share of the shortfall removed: {(after - before).mean() / (100 - before.mean()):.0%}.")
         print(
-            f"Paired t-test p = {ttest_rel(after, before).pvalue:.2g}; Wilcoxon p = {wilcoxon(after, before).pvalue:.2g}."
+            f"Paired t-test p = {ttest_rel(after, before).pvalue:.2g};",
+            f"Wilcoxon p = {wilcoxon(after, before).pvalue:.2g}.",
         )
     print(f"The slowest fold trained for {max(seconds):.0f} s. The runs are in {root}.")
 

@@ -63,7 +63,7 @@ def main() -> None:
     sets["gamma noise"] = rng.gamma(shape, scale, sets["real"].shape)
 
     figure = Figure((10, 6), layout="constrained")
-    top, bottom = figure.subfigures(2, height_ratios=[1, 1])
+    top, bottom = figure.subfigures(2, squeeze=False)[:, 0]
     (density, eigen), pictures = top.subplots(1, 2), bottom.subplots(len(sets), PICTURES)
     spectra, samples, grid = {}, {}, np.linspace(0, 1, 200)
     for row, (name, patches) in zip(pictures, sets.items(), strict=True):

@@ -52,7 +52,7 @@ def main() -> None:
                 "--data.structure.condition",
                 name,
             )
-            length = ("--trainer.max_epochs", 2, "--data.held_out", 32)
+            length = ("--trainer.max_epochs", 1, "--data.held_out", 32)
             seconds = fit("axon", root / name, *structure, *length, *overrides) if root else ""
             model = root / name / "model.pt" if root else options.model
             yield [name, *score(model, PaperAxon(name), options.scenes), seconds, *PUBLISHED[name]]

@@ -1,27 +1,65 @@
-"""Score a trace against a reference trace or a mask, which is skeletonised. Prints JSON; distances are in pixels."""
+"""Score a result against a reference, and print JSON.
+
+A trace is scored against a trace or a mask, with distances in pixels. Cell labels are scored against labels or a
+membrane map, and bundle masks against charts. The scores of a stack are means over its sections.
+"""
 
 import json
 import math
 from pathlib import Path
 
 from lightning_tracker.cli.options import Parser
+from lightning_tracker.errors import InputError
 
 
 def main(args: list[str]) -> int:
     """Print the scores."""
     parser = Parser("evaluate", __doc__)
-    parser.add_argument("result", type=Path, metavar="TRACE")
+    parser.add_argument("result", type=Path, metavar="RESULT")
     parser.add_argument("reference", type=Path, metavar="REFERENCE")
-    parser.add_argument("--tolerance", type=float, default=3.0, help="in pixels (default: 3)")
-    parser.add_argument("--project", action="store_true", help="ignore z")
+    parser.add_argument("--kind", choices=["trace", "cells", "bundles"], help="by default told from the result's name")
+    parser.add_argument("--tolerance", type=float, default=3.0, help="for traces, in pixels (default: 3)")
+    parser.add_argument("--project", action="store_true", help="for traces: ignore z")
     options = parser.parse_args(args)
     if not options.tolerance > 0:
         parser.error("--tolerance must be above 0")
-    from lightning_tracker.io.references import read_reference
-    from lightning_tracker.io.swc import read_trace
-    from lightning_tracker.metrics import score_centreline
+    from lightning_tracker.io.swc import TRACE_SUFFIXES, read_trace
 
-    trace = read_trace(options.result)
-    score = score_centreline(*read_reference(options.reference, trace, options.project), options.tolerance)
-    print(json.dumps({name: None if math.isnan(value) else round(value, 4) for name, value in score._asdict().items()}))
+    is_trace = options.result.suffix.lower() in TRACE_SUFFIXES
+    kind = options.kind or (
+        "trace" if is_trace else "bundles" if options.result.name.endswith(".mask.tif") else "cells"
+    )
+    if kind == "trace":
+        from lightning_tracker.io.references import read_reference
+        from lightning_tracker.metrics.centreline import score_centreline
+
+        curves = read_reference(options.reference, read_trace(options.result), options.project)
+        scores = score_centreline(*curves, options.tolerance)._asdict()
+    else:
+        scores = _score_maps(options.result, options.reference, kind)
+    print(json.dumps({name: None if math.isnan(value) else round(value, 6) for name, value in scores.items()}))
     return 0
+
+
+def _score_maps(result: Path, reference: Path, kind: str) -> dict[str, float]:
+    import numpy as np
+
+    from lightning_tracker.image import Image
+    from lightning_tracker.io.label_maps import read_label_map
+    from lightning_tracker.metrics.detection import score_detections
+    from lightning_tracker.metrics.segmentation import membranes_of, objects_of, score_boundaries, score_partition
+
+    found = read_label_map(result)
+    truth = read_label_map(reference, Image(found, name=str(result)))
+    sections = list(zip(*(ids.reshape(-1, *ids.shape[-2:]) for ids in (found, truth)), strict=True))
+    if kind == "bundles":
+        return score_detections((mask > 0, chart) for mask, chart in sections)._asdict()
+    rows = [
+        score_partition(objects_of(ids), objects_of(true))._asdict()
+        | score_boundaries(membranes_of(ids), membranes_of(true))._asdict()
+        for ids, true in sections
+        if true.any()
+    ]
+    if not rows:
+        raise InputError(f"{reference}: the reference is empty, so there is nothing to score against.")
+    return {name: float(np.mean([row[name] for row in rows])) for name in rows[0]}

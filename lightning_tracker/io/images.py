@@ -10,7 +10,7 @@ from functools import lru_cache, partial
 from pathlib import Path
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from lightning_tracker.errors import InputError, TracingWarning
 from lightning_tracker.image import Image
@@ -20,6 +20,7 @@ from lightning_tracker.io.formats.tiff import LUMINANCE, open_tiff
 from lightning_tracker.io.formats.vendors import open_czi, open_lif, open_nd2
 from lightning_tracker.lazy import Box, LazyArray, is_large
 
+SECTIONS_LIMIT = 400_000_000  # pixels of a stack that is segmented, which happens in memory
 OPENERS: dict[str, Callable[[Path, int, bool], Source]] = {
     **dict.fromkeys((".tif", ".tiff", ".btf", ".tf8", ".lsm"), open_tiff),
     **dict.fromkeys((".png", ".jpg", ".jpeg"), open_picture),
@@ -52,35 +53,42 @@ def read_image(
         TracingWarning: to say what was chosen where the file left a choice.
     """
     path = Path(path)
-    if not path.exists():
-        raise InputError(f"{path}: no such file.")
-    is_zarr = any((path / marker).exists() for marker in (".zattrs", ".zarray", "zarr.json"))
-    if path.is_dir() and not is_zarr:
+    if path.is_dir() and not _is_zarr(path):
         data, sizes = _slices(path, partial(read_image, channel=channel, time=time, raw=raw))
     else:
-        opener = open_zarr if is_zarr else OPENERS.get(path.suffix.lower())
-        if opener is None:
-            raise InputError(f"{path}: not a known kind of image. These are read: {' '.join(OPENERS)}.")
-        with _reading(path):
-            source = opener(path, series or 0, raw)
+        source = _open(path, series or 0, raw)
         _choose(path, "series", series, source.series, "separate images")
         data, sizes = _grey(path, source, _axes(path, source, axes), channel, time), source.sizes
-    if spacing is not None:
-        if len(spacing) < data.ndim:
-            raise InputError(f"{path} is a stack, so --spacing needs three numbers: X,Y,Z.")
-        sizes = dict(zip("XYZ", spacing[::-1], strict=False))
-    pixels = data if is_large(data) else data[:]
-    known = {axis: size for axis, size in sizes.items() if 0 < size < math.inf or spacing is not None}
-    if "X" not in known:
-        return Image(pixels, name=str(path))
-    if data.ndim == 3 and "Z" not in known:
-        _note(path, "the distance between slices is not stated, so results are in pixels. Pass --spacing X,Y,Z.")
-        return Image(pixels, name=str(path))
-    return Image(pixels, tuple(known.get(axis, known["X"]) for axis in "ZYX"[-data.ndim :]), "um", str(path))
+    if spacing is None:
+        return _calibrated(path, data, sizes)
+    if len(spacing) < data.ndim:
+        raise InputError(f"{path} is a stack, so --spacing needs three numbers: X,Y,Z.")
+    return Image(data if is_large(data) else data[:], tuple(spacing[-data.ndim :]), "um", str(path))
 
 
-def from_array(array: NDArray) -> Image:
-    """An array as an image. A last axis of 3 or 4 is colour, since no image is that narrow."""
+def read_colours(path: Path) -> list[Image]:
+    """The red, green and blue of a flat image; a grey one three times over. The file is decoded once."""
+    source = _open(path, 0, raw=False)
+    axes = _axes(path, source, None)
+    size = dict(zip(axes, source.array.shape, strict=True))
+    if size.get("Z", 1) > 1:
+        raise InputError(f"{path} is a stack. Give each section as a file of its own.")
+    channels = range(3) if size.get("C", size.get("S", 1)) >= 3 else [None] * 3
+    return [_calibrated(path, _grey(path, source, axes, channel, None), source.sizes) for channel in channels]
+
+
+def sections_of(image: Image) -> NDArray:
+    """All of `image` in memory, as (sections, y, x)."""
+    if math.prod(image.data.shape) > SECTIONS_LIMIT:
+        raise InputError(f"{image.name} has over {SECTIONS_LIMIT:,} pixels. Split it into smaller stacks or sections.")
+    return np.asarray(image.data).reshape(-1, *image.data.shape[-2:])
+
+
+def as_image(image: str | Path | Image | ArrayLike) -> Image:
+    """A file or an array as an image. An array's last axis is colour if it is 3 or 4 long."""
+    if isinstance(image, str | Path | Image):
+        return image if isinstance(image, Image) else read_image(image)
+    array = np.asarray(image)
     return Image(_without_colour(array, whole=True) if unnamed_axes(array.shape).endswith("S") else array)
 
 
@@ -104,6 +112,31 @@ def images_in(folder: Path) -> list[Path]:
     """The images in `folder`, by name, with numbers in their order: 2 before 10. Hidden files are left out."""
     found = [path for path in folder.iterdir() if path.suffix.lower() in OPENERS and path.name[0] != "."]
     return sorted(found, key=lambda path: (re.sub(r"\d+", lambda n: n[0].zfill(20), path.name.casefold()), path.name))
+
+
+def _is_zarr(path: Path) -> bool:
+    return any((path / marker).exists() for marker in (".zattrs", ".zarray", "zarr.json"))
+
+
+def _open(path: Path, series: int, raw: bool) -> Source:
+    if not path.exists():
+        raise InputError(f"{path}: no such file.")
+    opener = open_zarr if _is_zarr(path) else OPENERS.get(path.suffix.lower())
+    if opener is None:
+        raise InputError(f"{path}: not a known kind of image. These are read: {' '.join(OPENERS)}.")
+    with _reading(path):
+        return opener(path, series, raw)
+
+
+def _calibrated(path: Path, data: LazyArray, sizes: dict[str, float]) -> Image:
+    pixels = data if is_large(data) else data[:]
+    known = {axis: size for axis, size in sizes.items() if 0 < size < math.inf}
+    if "X" not in known:
+        return Image(pixels, name=str(path))
+    if data.ndim == 3 and "Z" not in known:
+        _note(path, "the distance between slices is not stated, so results are in pixels. Pass --spacing X,Y,Z.")
+        return Image(pixels, name=str(path))
+    return Image(pixels, tuple(known.get(axis, known["X"]) for axis in "ZYX"[-data.ndim :]), "um", str(path))
 
 
 @contextmanager

@@ -37,7 +37,7 @@ def read_label(path: Path, image: Image, dims: int) -> Label:
     shape = np.array(image.data.shape[-dims:])
     if path.suffix.lower() not in TRACE_SUFFIXES:
         mask = read_mask(path)
-        mask = mask.any(0) if mask.ndim > dims else mask
+        mask = np.logical_or.reduce(mask) if mask.ndim > dims else mask
         if mask.shape != tuple(shape):
             raise InputError(f"{path} has the shape {mask.shape}, but {image.name} has {image.data.shape}.")
         return Label(*skeleton_graph(mask), is_tree=False)

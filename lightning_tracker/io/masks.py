@@ -26,7 +26,7 @@ def skeleton_graph(mask: Mask) -> tuple[Array, Array, Indices]:
     """The points (n, dims) and radii (n,) of a mask's skeleton, and the pairs (m, 2) of them that are neighbours."""
     pixels = np.argwhere(skeletonize(mask))
     shape = np.array(mask.shape) + 2
-    codes = np.ravel_multi_index(tuple((pixels + 1).T), shape)
+    codes = np.asarray(np.ravel_multi_index(tuple((pixels + 1).T), shape))
 
     def find(step: Indices) -> Indices:
         wanted = np.ravel_multi_index(tuple((pixels + 1 + step).T), shape)

@@ -3,15 +3,18 @@
 import dataclasses
 import importlib
 import sys
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
+from torch import nn
 
 from lightning_tracker.agent import Actions, Agent, Network, Views
 from lightning_tracker.errors import InputError
 from lightning_tracker.io.atomic import atomic
 
+Module = TypeVar("Module", bound=nn.Module)
 FORMAT_VERSION = 1
 BUNDLED = Path(__file__).parents[1] / "weights"
 PARTS: dict[str, type] = {"views": Views, "actions": Actions, "network": Network}
@@ -87,3 +90,30 @@ def _part(model: str | Path, description: dict[str, Any], base: type) -> Any:
     if not (isinstance(kind, type) and issubclass(kind, base)):
         raise InputError(f"{model} names {module}.{name}, which is not a subclass of {base.__name__}.")
     return kind(**description["init_args"])
+
+
+def pack_module(kind: str, module: Any, dtype: torch.dtype = torch.float32) -> dict[str, Any]:
+    """The entries of a model file for a network that its class can build again from its `init_args`."""
+    weights = {
+        k: v.detach().to("cpu", dtype if v.is_floating_point() else v.dtype) for k, v in module.state_dict().items()
+    }
+    return {"format_version": FORMAT_VERSION, kind: {"init_args": module.init_args, "weights": weights}}
+
+
+def save_module(kind: str, module: nn.Module, path: Path) -> None:
+    """Write such a network as a model file, in half precision."""
+    with atomic(path) as draft, draft.open("wb") as file:
+        torch.save(pack_module(kind, module, torch.float16), file)
+
+
+def load_module(kind: str, build: Callable[..., Module], model: str | Path) -> Module:
+    """The network of this `kind` in a bundled model, a model file or a checkpoint."""
+    packed = read_model_file(model).get(kind)
+    if packed is None:
+        raise InputError(f"{model} is not a model for {kind}.")
+    try:
+        module = build(**packed["init_args"])
+        module.load_state_dict(packed["weights"])
+    except (KeyError, TypeError, RuntimeError) as error:
+        raise InputError(f"{model}: the weights do not fit the network that the file describes.") from error
+    return module.eval()

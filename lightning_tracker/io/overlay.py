@@ -30,7 +30,7 @@ def to_grey(data: Array) -> Pillow.Image:
 
 
 class Panel:
-    """A 2D image, magnified by `zoom` (y, x), to draw on in its own coordinates; give its `shape` if `data` is shrunk."""
+    """A 2D image, magnified by `zoom` (y, x), to draw on in its coordinates. Give `shape` if `data` is shrunk."""
 
     def __init__(self, data: Array, zoom: tuple[float, ...], shape: tuple[int, ...] = ()) -> None:
         size = [max(1, round(count * factor)) for count, factor in zip(shape or data.shape, zoom, strict=True)]

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from lightning_tracker.errors import InputError
 from lightning_tracker.geometry import Array
@@ -20,6 +21,10 @@ def read_reference(path: Path, trace: Trace, project: bool = False) -> tuple[Arr
     if path.suffix.lower() in TRACE_SUFFIXES:
         reference = read_trace(path)
         physical = reference.unit == "um" and trace.unit == "um"
+        if reference.unit == "um" and not physical and set(reference.spacing) == {1}:
+            raise InputError(f"{path} is in µm, but the trace is in pixels. Trace with --spacing, to get µm too.")
+        if not reference.unit and _fits_better_in_microns(reference, trace):
+            raise InputError(f"{path} matches the trace only if it is in µm. Say so with a first line `# unit: um`.")
         segments = (reference if physical else reference.in_pixels()).segments
     else:
         points, _, pairs = skeleton_graph(read_mask(path))
@@ -29,3 +34,11 @@ def read_reference(path: Path, trace: Trace, project: bool = False) -> tuple[Arr
     if not np.diff(segments, axis=1).any():
         raise InputError(f"{path}: the reference is empty, so there is nothing to score against.")
     return trace.segments[..., -dims:] / trace.spacing[-1], segments / trace.spacing[-1]
+
+
+def _fits_better_in_microns(reference: Trace, trace: Trace) -> bool:
+    if trace.unit != "um" or not len(trace) or not len(reference):
+        return False
+    nodes, size = KDTree(trace.positions[:, -2:]), np.array(trace.spacing[-2:])
+    as_microns, as_pixels = (np.median(nodes.query(reference.points[:, -2:] * factor)[0]) for factor in (1, size))
+    return bool(as_pixels > max(3 * as_microns, 3 * size[-1]))

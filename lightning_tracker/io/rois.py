@@ -22,7 +22,7 @@ def read_roi_points(path: Path) -> tuple[Array, list[str]]:
         rois = roifile.roiread(path)
         rows, places = [], []
         for roi in rois if isinstance(rois, list) else [rois]:
-            points = np.vstack(roi.coordinates(multi=True)).astype(float)
+            points = np.vstack(list(roi.coordinates(multi=True))).astype(float)
             if roi.roitype in (Kind.LINE, Kind.POLYLINE, Kind.FREELINE, Kind.ANGLE):
                 points = points[[(len(points) - 1) // 2]]
             elif roi.roitype != Kind.POINT:

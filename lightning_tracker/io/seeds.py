@@ -3,7 +3,7 @@
 import csv
 import re
 from pathlib import Path
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -88,7 +88,8 @@ def _table(path: Path, layout: Layout | None = None) -> tuple[Array, list[str], 
     mark = next(fits, " ")
     if mark == "," and re.fullmatch(r"(\s*\d+,\d+)(\s+\d+,\d+)+\s*", body[-1]):
         mark = " "
-    points, places = [], []
+    points: list[list[float]] = []
+    places = []
     for number, line in lines:
         text = line.strip().lstrip("#") if line.lstrip().startswith("#") else line
         cells = text.split() if mark == " " else next(csv.reader([text], delimiter=mark, skipinitialspace=True))
@@ -132,7 +133,7 @@ def _header(names: list[str], path: Path) -> Layout | None:
     if napari := [column for column, name in enumerate(names) if re.fullmatch(r"axis-\d+", name)]:
         return Layout(napari[::-1][:3], 0) if len(napari) > 1 else None
     found: dict[str, int] = {}
-    units = set()
+    units: set[Any] = set()
     for column, name in enumerate(names):
         match = COLUMN.fullmatch(name)
         unit = match and match[2] and (0 if re.fullmatch("px|pixels?|voxels?|slices?", match[2]) else microns(match[2]))

@@ -56,7 +56,7 @@ def read_trace(path: str | Path) -> Trace:
 
 def _rows(path: Path, lines: list[str]) -> Array:
     rows: list[list[float]] = []
-    titles = []
+    titles: list[str] = []
     for number, line in enumerate(lines, 1):
         text = line.split("#")[0].replace('"', " ").strip(" \t,;")
         if not text:

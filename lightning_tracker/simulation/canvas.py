@@ -10,6 +10,8 @@ from numpy.random import Generator
 from lightning_tracker.geometry import Array
 from lightning_tracker.simulation.scene import Fibre
 
+MOST_AT_ONCE = 2_000_000  # pixels of all windows that are painted together
+
 
 @dataclass(frozen=True)
 class Canvas:
@@ -83,6 +85,10 @@ class Canvas:
         shape = (-1,) + (1,) * dims
         first, change = (table.T.astype(np.float32).reshape(dims + 2, *shape) for table in (start, end - start))
         widest = max(start[:, dims].max(), end[:, dims].max())
+        if len(start) > 1 and len(start) * min((6 * widest + 3) ** dims, image.size) > MOST_AT_ONCE:
+            for half_of in (slice(len(start) // 2), slice(len(start) // 2, None)):
+                self._paint(image, start[half_of], end[half_of], sharpness)
+            return
         flat, square, along, length = np.zeros(1, np.intp), *np.zeros((3, 1), np.float32)
         for axis, (size, spacing) in enumerate(zip(self.shape, self.spacing, strict=True)):
             blur = self.depth_blur if axis == dims - 3 else 0.0

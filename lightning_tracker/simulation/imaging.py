@@ -5,7 +5,7 @@ import io
 import numpy as np
 from numpy.random import Generator
 from PIL import Image
-from scipy.ndimage import gaussian_filter
+from scipy.ndimage import gaussian_filter, shift
 
 from lightning_tracker.geometry import Array
 
@@ -27,6 +27,21 @@ def add_noise(rng: Generator, image: Array, deviation: float, shot: float = 0.0,
         light = image.clip(min=-background) + background
         noise += (rng.poisson(light / photon) * photon - light).astype(np.float32)
     return image + (gaussian_filter(noise, grain, axes=(-2, -1)) if grain else noise)
+
+
+def add_flare(rng: Generator, stack: Array, pitch: float) -> Array:
+    """Add the slanted tails that aberrations draw above or below everything bright in a `stack`.
+
+    Slices are `pitch` pixels apart. The tails of boutons look much like short branches.
+    """
+    result, slant = stack.copy(), rng.normal(0, 0.35, 2) * pitch
+    for side in rng.permutation([1, -1])[: rng.integers(1, 3)]:
+        fading, spread = np.exp(-pitch / rng.uniform(4, 14)), np.sqrt(pitch) * rng.uniform(0.1, 0.5)
+        tail, strength = np.zeros_like(stack[0]), rng.uniform(0.15, 0.7)
+        for plane, target in zip(stack[::side], result[::side], strict=True):
+            target += strength * tail
+            tail = gaussian_filter(shift(fading * tail + (1 - fading) * plane, side * slant, order=1), spread)
+    return result
 
 
 def compress(image: Array, quality: int) -> Array:

@@ -12,7 +12,7 @@ from lightning_tracker.geometry import Array
 from lightning_tracker.simulation import clutter
 from lightning_tracker.simulation.canvas import Canvas
 from lightning_tracker.simulation.curves import log_uniform
-from lightning_tracker.simulation.imaging import add_noise, compress
+from lightning_tracker.simulation.imaging import add_flare, add_noise, compress
 from lightning_tracker.simulation.scene import Fibre, Scene, clip_fibres, tree_ids
 
 # Fibres go on this far beyond the image, so that leaving the image is not mistaken for an end.
@@ -42,8 +42,8 @@ class Structure(ABC):
         if not self.depth:
             return Canvas((self.size, self.size), (1.0, 1.0))
         pitch = log_uniform(rng, *self.anisotropy)
-        # Slices are chosen to sample the axial blur, so the two go together.
-        blur = pitch * rng.uniform(0.45, 1.1) + rng.uniform(0, 1)
+        # Slices are chosen to sample the axial blur, so it is never much less than their distance.
+        blur = max(pitch * rng.uniform(0.45, 1.2), log_uniform(rng, 0.8, 6))
         return Canvas((max(3, round(self.depth / pitch) + 1), self.size, self.size), (pitch, 1.0, 1.0), blur)
 
     def is_dark(self, rng: Generator) -> bool:
@@ -58,7 +58,10 @@ class Structure(ABC):
         """A fluorescence image of `fibres`, with more clutter and noise as `difficulty` goes from 0 to 1."""
         radius = float(np.median(fibres[0].radius))
         image = self._fluorescence(rng, canvas, fibres, difficulty)
-        image += self.attachments(rng, canvas, fibres, difficulty) + self._background(rng, canvas, radius, difficulty)
+        image += self.attachments(rng, canvas, fibres, difficulty)
+        if canvas.dims == 3 and rng.random() < 0.65 * difficulty:
+            image = add_flare(rng, image, canvas.spacing[0])
+        image += self._background(rng, canvas, radius, difficulty)
         # The eye sums over a fibre's width, so brightness × radius over the noise says how visible it is.
         dimmest = np.quantile(np.concatenate([f.brightness * f.radius for f in fibres]), 0.2)
         noise = min(radius / log_uniform(rng, 12 - 10 * difficulty**0.5, 70), dimmest / 1.5)
@@ -101,7 +104,7 @@ class Structure(ABC):
         image = canvas.blank()
         if rng.random() < 0.55 * difficulty:
             image += clutter.specks(rng, canvas, radius, int(log_uniform(rng, 2, 4 + 90 / radius)))
-        if rng.random() < (0.25 + 0.35 / max(radius, 1)) * difficulty:
+        if rng.random() < (0.25 + 0.35 / max(radius, 1)) * difficulty / (2 * canvas.dims - 3):
             centres = rng.random((rng.integers(1, 3 + int(7 / radius)), canvas.dims)) * canvas.extent
             image += clutter.cells(rng, canvas, radius, centres)
         if rng.random() < 0.3 * difficulty:
@@ -121,7 +124,11 @@ class Structure(ABC):
         if rng.random() < 0.25 * difficulty:
             image = image.clip(min=ground + min(rng.uniform(-0.5, 3) * noise, 0.15))
         if rng.random() < 0.3 * difficulty:
-            image = image.clip(max=max(ground + log_uniform(rng, 0.45, 2.5), float(np.quantile(image, 0.88))))
+            image = image.clip(
+                max=max(
+                    ground + log_uniform(rng, 0.45 if image.ndim == 2 else 0.25, 2.5), float(np.quantile(image, 0.88))
+                )
+            )
         if rng.random() < 0.3 * difficulty:
             image = (image - image.min()) * min(rng.uniform(20, 120), 255 / float(np.ptp(image)))
             lossy = image.ndim == 2 and rng.random() < 0.6

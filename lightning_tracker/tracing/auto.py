@@ -4,9 +4,11 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from lightning_tracker.geometry import runs
 from lightning_tracker.io.batch import progress
 from lightning_tracker.traces import Trace
 from lightning_tracker.tracing.eye import Eye, Probes, scale_of
+from lightning_tracker.tracing.focus import in_focus
 from lightning_tracker.tracing.forest import Forest
 from lightning_tracker.tracing.ridges import propose_seeds
 from lightning_tracker.tracing.rooting import to_trace
@@ -40,12 +42,12 @@ class Bars(NamedTuple):
         """The bars for a `sensitivity` from 0 to 1 and an agent's `caution`."""
         strictness = 2 ** (1 - 2 * sensitivity)
         odds = 3 * caution * strictness
-        return cls(1 / (1 + np.exp(-0.73 * odds)), odds, 0.15 * caution * strictness**2, 10 * odds, 33 * odds)
+        return cls(1 / (1 + np.exp(-0.73 * odds)), odds, 0.15 * strictness**2, 10 * odds, 33 * odds)
 
 
 def trace_everything(eye: Eye, sensitivity: float) -> Trace:
     """All trees, largest first, each rooted at its widest free end."""
-    bars, forest, territory = Bars.at(sensitivity, eye.agent.caution), Forest(eye.dims), Territory()
+    bars, forest, territory = Bars.at(sensitivity, eye.agent.caution), Forest(eye.squash), Territory(eye.squash)
     # Seeds are proposed region by region, but agents walk on across the borders, so there are no seams.
     regions = eye.pyramid.regions()
     proposals = []
@@ -62,7 +64,8 @@ def trace_everything(eye: Eye, sensitivity: float) -> Trace:
             for strand in follow(eye, wave, sensitivity, territory):
                 enough = max(bars.odds * len(strand.points), 0 if "joined" in strand.stops else bars.strand)
                 if strand.evidence > enough and np.median(strand.contrast) > faintest:
-                    forest.add(strand, SPUR)
+                    for start, stop in runs(in_focus(strand, forest, faintest)):
+                        forest.add(strand[start:stop], SPUR)
     forest.close_gaps()
     trees = np.array([forest.tree_of(node) for node in range(len(forest))], int)
     evidence = np.bincount(trees, weigh(forest.confidence))[trees]

@@ -85,6 +85,8 @@ class Eye:
     def __init__(self, agent: Agent, pyramid: Pyramid) -> None:
         self.agent, self.pyramid, self.dims = agent, pyramid, pyramid.dims
         self.extent: Array = pyramid.extent[0].cpu().double().numpy()
+        # A microscope blurs most along z, so two centrelines must be further apart there to be two fibres.
+        self.squash = np.r_[1 / (1 + 0.5 * pyramid.spacing[0, :-2].cpu().numpy()), 1.0, 1.0]
 
     def _tensor(self, values: Array) -> Tensor:
         return torch.tensor(np.ascontiguousarray(values), dtype=torch.float32, device=self.pyramid.device)
@@ -138,4 +140,10 @@ class Eye:
         """How far (n,) fibres of `radius` at `points` stand out from the darker parts of their surroundings."""
         around = np.vstack([np.zeros(self.dims), directions(self.dims)])
         values = self.brightness(points, around, 3 * radius + 1, 0.8 * radius)
-        return values[:, 0] - np.quantile(values[:, 1:], 0.3, axis=1)
+        contrast = values[:, 0] - np.quantile(values[:, 1:], 0.3, axis=1)
+        if self.dims == 3:
+            # The out-of-focus light above and below a fibre looks like one too, but it brightens towards the focus.
+            depths = np.array([-2, -1, 0, 1, 2])[:, None] * [1 / self.squash[0], 0, 0]
+            column = self.brightness(points, depths, 1 + 0.5 * radius, 0.8 * radius)
+            contrast -= column.max(1) - column[:, 2]
+        return contrast

@@ -5,13 +5,15 @@ from scipy.spatial import KDTree
 
 from lightning_tracker.geometry import Array, Mask
 from lightning_tracker.traces import Trace
-from lightning_tracker.tracing.eye import Eye
+from lightning_tracker.tracing.eye import Eye, Probes
 from lightning_tracker.tracing.forest import Forest
 from lightning_tracker.tracing.rooting import root_near, to_trace
 from lightning_tracker.tracing.seeding import find_fibres
+from lightning_tracker.tracing.somata import LEAST_RADIUS, blobs_at, stems_of
 from lightning_tracker.tracing.strands import Strand, follow
 from lightning_tracker.tracing.territory import Territory
 
+WIDEST_SWELLING = 25.0  # radius in pixels
 LEAST_EVIDENCE = 6.0  # a speck, or a chance row of noise, is short and doubtful and has less
 
 
@@ -19,17 +21,29 @@ def strands_through(
     eye: Eye, seeds: Array, sensitivity: float, territory: Territory
 ) -> tuple[list[Strand], Array, Mask]:
     """The strands through `seeds` (n, dims), best first; where the seeds settled; and which are on a strand."""
+    strands: list[Strand] = []
+
+    def lead_somewhere(probes: Probes) -> Mask:
+        strands.extend(s for s in follow(eye, probes, sensitivity, territory) if s.evidence > LEAST_EVIDENCE)
+        nodes = np.vstack([np.empty((0, eye.dims)), *(strand.points for strand in strands)])
+        return KDTree(nodes).query(probes.points)[0] < 3 + 2 * probes.radius
+
     probes, found = find_fibres(eye, seeds)
-    strands = [s for s in follow(eye, probes[found], sensitivity, territory) if s.evidence > LEAST_EVIDENCE]
-    nodes = np.vstack([np.empty((0, eye.dims)), *(strand.points for strand in strands)])
-    found &= KDTree(nodes).query(probes.points)[0] < 3 + 2 * probes.radius
-    return strands, probes.points[found], found
+    found[found] = lead_somewhere(probes[found])
+    places = probes.points
+    for seed in np.flatnonzero(~found):
+        # A swelling is no fibre, but a click in one means the fibre that leaves it.
+        radius = blobs_at(eye, seeds[[seed]])[1][0]
+        if LEAST_RADIUS <= radius <= WIDEST_SWELLING and len(stems := stems_of(eye, seeds[seed], radius)):
+            best = stems[[eye.contrast(stems.points, stems.radius).argmax()]]
+            places[seed], found[seed] = best.points[0], lead_somewhere(best)[0]
+    return strands, places[found], found
 
 
 def follow_seeds(eye: Eye, seeds: Array, sensitivity: float) -> tuple[Trace, Mask]:
     """The fibres through `seeds` (n, dims), merged where they coincide, and which seeds were on a fibre at all."""
-    strands, places, found = strands_through(eye, seeds, sensitivity, Territory())
-    forest = Forest(eye.dims)
+    strands, places, found = strands_through(eye, seeds, sensitivity, Territory(eye.squash))
+    forest = Forest(eye.squash)
     for strand in strands:
         forest.add(strand)
     forest.close_gaps()

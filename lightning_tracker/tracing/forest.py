@@ -22,10 +22,11 @@ class Forest:
     Attributes:
         links: for each node, its neighbours.
         stops: for the nodes at which strands ended, why.
+        squash: (dims,), what a pixel along each axis counts for in distances.
     """
 
-    def __init__(self, dims: int) -> None:
-        self._table = np.empty((1024, dims + 3))
+    def __init__(self, squash: Array) -> None:
+        self.squash, self._table = squash, np.empty((1024, len(squash) + 3))
         self._leader: list[int] = []
         self._indexes: list[tuple[int, KDTree]] = []
         self.links: list[list[int]] = []
@@ -74,7 +75,7 @@ class Forest:
         """The distance (n,) from each of `points` to the nearest node, and that node; infinity if there is none."""
         distance, node = np.full(len(points), np.inf), np.zeros(len(points), int)
         for first, index in self._indexes:
-            found, which = index.query(points)
+            found, which = index.query(points * self.squash)
             node, distance = np.where(found < distance, which + first, node), np.minimum(found, distance)
         return distance, node
 
@@ -86,7 +87,7 @@ class Forest:
     def new_stretches(self, strand: Strand) -> tuple[list[tuple[int, int]], Array, Indices]:
         """The (start, stop) of the parts of `strand` that the forest lacks, and the strand's `closeness`."""
         closeness, node = self.closeness(strand.points, strand.radius)
-        known, along = closeness < 1, arc_length(strand.points)
+        known, along = closeness < 1, arc_length(strand.points * self.squash)
         for start, stop in runs(known):
             reach = reach_of(np.maximum(self.radius[node[start:stop]], strand.radius[start:stop])).max()
             if start > 0 and stop < len(known) and along[stop - 1] - along[start] < CROSSING * reach:
@@ -141,11 +142,12 @@ class Forest:
         if not ends:
             return
         links = []
-        near = KDTree(self.points).query_ball_point(self.points[ends], GAP * reach_of(self.radius[ends]) + 8)
+        points = self.points * self.squash
+        near = KDTree(points).query_ball_point(points[ends], GAP * reach_of(self.radius[ends]) + 8)
         for end, around in zip(ends, near, strict=True):
             others = np.array([node for node in around if self.tree_of(node) != self.tree_of(end)], int)
-            towards = self.points[others] - self.points[end]
-            ahead = unit(towards) @ unit(self.points[end] - self.points[self.links[end][0]])
+            towards = points[others] - points[end]
+            ahead = unit(towards) @ unit(points[end] - points[self.links[end][0]])
             gap = np.linalg.norm(towards, axis=1) / reach_of(np.maximum(self.radius[others], self.radius[end]))
             fits = (gap < 1.2) | ((gap < GAP) & (ahead > 0.7))
             links += [
@@ -169,5 +171,5 @@ class Forest:
         since = first
         while self._indexes and self._indexes[-1][1].n <= max(2 * (stop - since), 400):
             since = self._indexes.pop()[0]
-        self._indexes.append((since, KDTree(self.points[since:], balanced_tree=False, copy_data=True)))
+        self._indexes.append((since, KDTree(self.points[since:] * self.squash, balanced_tree=False)))
         return np.arange(first, stop)

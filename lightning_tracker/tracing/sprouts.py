@@ -6,10 +6,12 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from lightning_tracker.geometry import Array, Indices, unit
-from lightning_tracker.tracing.eye import Eye, Probes, scale_of
+from lightning_tracker.tracing.eye import Eye, Probes, directions, scale_of
 from lightning_tracker.tracing.forest import Forest
 from lightning_tracker.tracing.strands import Strand
 
+FURTHER = (8.0, 12.0)  # in units of the agent's scale
+LIT = 0.12  # the share of the fibre's contrast from which a place out there is worth a look
 Piece = tuple[Strand, Indices]  # some nodes of a strand
 
 
@@ -33,8 +35,30 @@ def find_sprouts(eye: Eye, pieces: Sequence[Piece], forest: Forest, threshold: f
         rows.append(np.column_stack([ends, unit(ends - strand.points[node]), strand.radius[node], chance]))
     table = np.vstack(rows)
     probes = Probes(table[:, : eye.dims], table[:, eye.dims : -2], np.maximum(0.6 * table[:, -2], 1), table[:, -1])
-    probes = eye.settle(_distinct(probes, forest), 3)
+    probes = _distinct(probes, forest)
+    if eye.dims == 3:
+        more = _bright_places(eye, pieces, forest)
+        probes = Probes(
+            *(np.concatenate(pair) for pair in zip(vars(probes).values(), vars(more).values(), strict=True))
+        )
+    probes = eye.settle(probes, 3)
     return _distinct(probes[probes.confidence > 0.5], forest)
+
+
+def _bright_places(eye: Eye, pieces: Sequence[Piece], forest: Forest) -> Probes:
+    """Bright places further out than the spokes reach. In a stack, those often end within the axial blur."""
+    points, radius, contrast = (
+        np.concatenate([getattr(strand, name)[nodes[::-2]] for strand, nodes in pieces])
+        for name in ("points", "radius", "contrast")
+    )
+    around, size = np.vstack([far * directions(3) / np.sqrt(eye.squash) for far in FURTHER]), scale_of(radius)
+    values = eye.brightness(points, around, size, np.full(len(points), 1.5))
+    share = (values - np.median(values, axis=1, keepdims=True)) / max(np.median(contrast), 1e-6)
+    node, ray = np.nonzero(share > LIT)
+    places = points[node] + size[node, None] * around[ray]
+    probes = Probes(places, unit(around[ray]), np.full(len(node), 1.3), values[node, ray])
+    probes = probes[forest.closeness(places, probes.radius)[0] > 2]
+    return probes[spread_out(probes.points * eye.squash, probes.confidence, np.full(len(probes), 5.0))]
 
 
 def _distinct(probes: Probes, forest: Forest) -> Probes:

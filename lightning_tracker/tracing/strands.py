@@ -129,7 +129,8 @@ def polish(eye: Eye, lines: Sequence[Line]) -> list[Strand]:
     strands = []
     for (start, stop), line in zip(pairwise(np.cumsum([0] + [len(line.points) for line in lines])), lines, strict=True):
         part = {name: value[start:stop] for name, value in vars(whole).items() if name != "stops"}
-        part["points"] = smooth(part["points"], SMOOTHING).clip(-0.5, eye.extent + 0.5)
+        depth, flat = part["points"][:, :-2], part["points"][:, -2:]  # depth is the least certain, so is smoothed most
+        part["points"] = np.hstack([smooth(depth, 2 * SMOOTHING), smooth(flat, SMOOTHING)]).clip(-0.5, eye.extent + 0.5)
         part["radius"] = np.exp(smooth(part["radius"], SMOOTHING)[:, 0])
         strands.append(replace(whole, stops=line.stops, **part))
     return strands

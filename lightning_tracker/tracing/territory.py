@@ -6,6 +6,7 @@ import numpy as np
 from torch import Tensor
 
 from lightning_tracker.agent import Pose
+from lightning_tracker.geometry import Array
 
 CELL = 2.0  # pixels
 PARALLEL = 0.85  # the cosine above which two ways through one cell are the same fibre
@@ -16,7 +17,8 @@ FORGET = 10  # steps after which an agent's own way counts as an earlier one, so
 class Territory:
     """The cells that agents have passed through with confidence, and in which direction. A `Lookout` for `walk`."""
 
-    def __init__(self) -> None:
+    def __init__(self, squash: Array) -> None:
+        self._size = CELL / squash
         self._cells: dict[int, tuple[int, int, list[float]]] = {}
         self._clock = 0
         self.begin()
@@ -35,7 +37,7 @@ class Territory:
         before = np.array([self._last.get(agent, place) for agent, place in zip(agents, places, strict=True)])
         self._last = dict(zip(agents, places, strict=True))
         shares = np.linspace(0, 1, int(np.abs(here - before).max() / CELL * 1.5) + 2)[:, None]
-        cells = np.floor((here[:, None] + shares * (before - here)[:, None]) / CELL).astype(np.int64)
+        cells = np.floor((here[:, None] + shares * (before - here)[:, None]) / self._size).astype(np.int64)
         keys = (cells @ (1 << 21) ** np.arange(here.shape[1])).tolist()
         stop = []
         for agent, trail, heading, doubted in zip(agents, keys, pose.heading.tolist(), doubt.tolist(), strict=True):

@@ -6,10 +6,11 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 from scipy.spatial import KDTree
 
-from lightning_tracker.geometry import Array, Indices, Mask, runs
+from lightning_tracker.geometry import Array, Indices, Mask, runs, within
 from lightning_tracker.traces import SOMA, Trace
 from lightning_tracker.tracing.eye import Eye, scale_of
 from lightning_tracker.tracing.fibres import LEAST_EVIDENCE, strands_through
+from lightning_tracker.tracing.focus import in_focus
 from lightning_tracker.tracing.forest import Forest
 from lightning_tracker.tracing.ownership import Contact, owned
 from lightning_tracker.tracing.rooting import root_near, to_trace
@@ -30,7 +31,7 @@ def grow_trees(eye: Eye, seeds: Array, sensitivity: float) -> tuple[Trace, Mask]
     """
     somata = find_somata(eye, seeds)
     on_fibre = np.setdiff1d(np.arange(len(seeds)), list(somata))
-    territory = Territory()
+    territory = Territory(eye.squash)
     strands, places, settled = strands_through(eye, seeds[on_fibre], sensitivity, territory)
     for soma in somata.values():
         stems = soma.stems[spread_out(soma.stems.points, soma.stems.confidence, 3 * scale_of(soma.stems.radius))]
@@ -51,7 +52,7 @@ def grow_trees(eye: Eye, seeds: Array, sensitivity: float) -> tuple[Trace, Mask]
             growth.add(strand)
         kept = owned(len(growth.pieces), seeded, growth.anchored(), growth.contacts(), 0.25 * (1 - sensitivity))
 
-    forest = Forest(eye.dims)
+    forest = Forest(eye.squash)
     for strand, part in (growth.pieces[piece] for piece in sorted(kept)):
         # With a few nodes more at each end, the piece finds again where it was attached.
         forest.add(strand[max(0, part[0] - 3) : part[-1] + 4], graft=TOUCH)
@@ -69,15 +70,15 @@ class _Growth:
     """The pieces of fibre found so far, and the forest that they make."""
 
     def __init__(self, eye: Eye, somata: Sequence[Soma]) -> None:
-        self.eye, self.somata, self.forest = eye, somata, Forest(eye.dims)
+        self.eye, self.somata, self.forest = eye, somata, Forest(eye.squash)
         self.pieces: list[Piece] = []
         self._nodes: list[Indices] = []
         self._anchored: list[int] = []
-        self._examined = 0
+        self._examined, self._contrast = 0, np.empty(0)
 
     def add(self, strand: Strand, seeded: bool = False) -> list[Piece]:
         """Take what is new in `strand` and outside the seeds' somata; a branch must touch the forest too."""
-        outside = np.ones(len(strand.points), bool)
+        outside = in_focus(strand, self.forest, -np.inf if seeded else float(np.median(self._contrast)))
         for soma in self.somata:
             outside &= np.linalg.norm(strand.points - soma.centre, axis=1) > 1.1 * soma.radius
         before = len(self.pieces)
@@ -87,6 +88,7 @@ class _Growth:
                 for part, nodes in self.forest.add(stretch, SPUR):
                     self.pieces.append((stretch, part))
                     self._nodes.append(nodes)
+                    self._contrast = np.r_[self._contrast, stretch.contrast[part]]
         return self.pieces[before:]
 
     def anchored(self) -> list[int]:
@@ -97,8 +99,10 @@ class _Growth:
             (strand, part), nodes = self.pieces[number], self._nodes[number]
             for end, inner in ((0, min(2, len(part) - 1)), (-1, -min(3, len(part)))):
                 stop, radius = self.forest.stops[int(nodes[end])], np.median(strand.radius)
-                anchored += [number] * (stop == "edge")
-                if stop == "end" and len(part) > 8:
+                # Much of a neuron may lie at a stack's first or last slice, and its saturated clumps look like somata.
+                flat, extent = strand.points[part[end], -2:], self.eye.extent[-2:]
+                anchored += [number] * (stop == "edge" and not within(flat[None], extent, -3)[0])
+                if stop == "end" and len(part) > 8 and self.eye.dims == 2:
                     tips.append([*(2 * strand.points[part[end]] - strand.points[part[inner]]), radius, number])
         if tips:
             table = np.array(tips)
@@ -115,10 +119,10 @@ class _Growth:
             for name in ("contrast", "spokes", "neighbour", "kin")
         )
         closest: dict[tuple[int, int], tuple[float, int, int]] = {}
-        near = KDTree(forest.points).query_ball_point(forest.points, 2 + 2.5 * forest.radius)
+        near = KDTree(points := forest.points * forest.squash).query_ball_point(points, 2 + 2.5 * forest.radius)
         pairs = np.column_stack([np.repeat(np.arange(len(near)), [len(n) for n in near]), np.concatenate(near)])
         pairs = np.sort(pairs[piece[pairs[:, 0]] != piece[pairs[:, 1]]], axis=1)
-        gaps = np.linalg.norm(np.diff(forest.points[pairs], axis=1)[:, 0], axis=1)
+        gaps = np.linalg.norm(np.diff(points[pairs], axis=1)[:, 0], axis=1)
         for gap, (a, b) in zip(gaps.tolist(), pairs.tolist(), strict=True):
             key = int(piece[a]), int(piece[b])
             closest[key] = min(closest.get(key, (np.inf, 0, 0)), (gap, a, b))

@@ -59,5 +59,5 @@ def open_zarr(path: Path, series: int, raw: bool) -> Source:
     kinds = {"channel": "C", "time": "T"}
     names = [kinds.get(axis.get("type", ""), axis["name"].upper()) for axis in axes]
     names = [name if name in tuple("XYZCT") else "Q" for name in names]
-    sizes = {n: s * unit for n, s, a in zip(names, size, axes, strict=True) if (unit := microns(a.get("unit")))}
+    sizes = {n: float(s * unit) for n, s, a in zip(names, size, axes, strict=True) if (unit := microns(a.get("unit")))}
     return Source(array, "".join(names), sizes, series=count)

@@ -68,7 +68,7 @@ def open_tiff(path: Path, series: int, raw: bool) -> Source:
         source = Source(_pixels(chosen), axes, _sizes(file, page, series), series=1 if paged else len(every))
         if not raw:
             source.values = _grey_values(page, file.is_imagej)
-        if axes.endswith("SYX") and file.is_shaped and "axes" not in file.shaped_metadata[0]:
+        if axes.endswith("SYX") and file.shaped_metadata and "axes" not in file.shaped_metadata[0]:
             source.doubt = "tifffile stores a stack of 3 or 4 slices and a colour image alike"
         return source
 

@@ -1,0 +1,97 @@
+"""From a section or a stack to closed boundaries and cell labels."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy import ndimage
+from skimage.segmentation import watershed
+
+from lightning_tracker.boundaries.amendment import Amendment
+from lightning_tracker.boundaries.fusion import Fusion
+from lightning_tracker.boundaries.membranes import membrane_network, membrane_probability, standardised
+from lightning_tracker.errors import InputError
+from lightning_tracker.geometry import Array, Mask
+from lightning_tracker.image import Image
+from lightning_tracker.io.batch import progress
+from lightning_tracker.io.images import as_image, sections_of
+from lightning_tracker.metrics.segmentation import membranes_of
+from lightning_tracker.unet import UNet
+
+Method = Literal["learned", "fusion"]
+MEMBRANE = 0.4  # the probability from which a pixel is membrane
+SMALLEST_CELL = 25  # pixels
+METHODS = ("learned", "fusion")
+AMENDMENT = Amendment(gain=5)  # bolder, it cuts more cells in two than it parts
+
+
+@dataclass
+class Boundaries:
+    """Arrays of the image's shape.
+
+    Attributes:
+        labels: a cell for every pixel, from 1. Sections of a stack are segmented one by one and share no ids.
+        membrane: the closed boundaries, at their own width.
+        amended: the pixels that the walker added to close gaps.
+    """
+
+    labels: NDArray[np.uint32]
+    membrane: Mask
+    amended: Mask
+
+
+def find_boundaries(
+    image: str | Path | Image | ArrayLike,
+    method: Method = "learned",
+    *,
+    amend: bool = True,
+    model: str | Path | UNet | None = None,
+) -> Boundaries:
+    """Find the cells in an electron micrograph with dark membranes and pixels of about 3 to 8 nm.
+
+    Args:
+        image: a file, an `Image` or an array: one section, or a stack of them.
+        method: `learned` uses a U-Net; `fusion` is the paper's method, which needs no training.
+        amend: close gaps with the walker.
+        model: for `learned`, a model file or checkpoint in place of the bundled `membranes`.
+    """
+    if method not in METHODS:
+        raise InputError(f"The method must be learned or fusion, not {method!r}.")
+    if method == "fusion" and model is not None:
+        raise InputError("The method fusion uses no model. Leave the model out, or use the method learned.")
+    image = as_image(image)
+    sections, network = sections_of(image), membrane_network(model) if method == "learned" else None
+    result, count = Boundaries(*(np.zeros(sections.shape, kind) for kind in (np.uint32, bool, bool))), 0
+    for z in progress(range(len(sections)), "sections", "section"):
+        section = standardised(sections[z])
+        membrane, height = detect(section, network)
+        added = AMENDMENT(membrane, height) if amend else np.zeros_like(membrane)
+        labels, result.membrane[z] = close(membrane | added, height)
+        result.labels[z], result.amended[z] = labels + count, added & result.membrane[z]
+        count += int(labels.max())
+    return Boundaries(*(array.reshape(image.data.shape) for array in vars(result).values()))
+
+
+def detect(section: Array, network: UNet | None, fusion: Fusion | None = None) -> tuple[Mask, Array]:
+    """The membrane pixels of a standardised `section`, and how much like membrane every pixel is, from 0 to 1."""
+    if network is None:
+        return (fusion or Fusion())(section), (-ndimage.gaussian_filter(section, 1.5) / 1.5).clip(0, 1)
+    probability = ndimage.gaussian_filter(membrane_probability(network, section), 0.8)
+    return probability > MEMBRANE, probability
+
+
+def close(membrane: Mask, height: Array) -> tuple[NDArray, Mask]:
+    """Flood the cells that `membrane` encloses until they meet, and keep only the membrane that parts two of them."""
+    seeds = ndimage.label(~membrane)[0]
+    large = np.bincount(seeds.ravel()) >= SMALLEST_CELL
+    large[0] = False
+    if not large.any():
+        return np.ones(membrane.shape, np.int32), np.zeros_like(membrane)
+    seeds = (np.cumsum(large) * large)[seeds]
+    # Only the membrane and a rim of the seeds need flooding, which is several times faster than the whole.
+    rim = ndimage.binary_dilation(seeds == 0)
+    labels = np.where(rim, watershed(height, seeds, mask=rim), seeds)
+    borders = membranes_of(labels)
+    return labels, borders | ((seeds == 0) & ndimage.binary_dilation(borders, iterations=5))

@@ -1,0 +1,78 @@
+"""Labelled EM sections, and varying them so that what is learned carries to other tissue."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from scipy import ndimage
+from torch.nn.functional import grid_sample
+
+from lightning_tracker.boundaries.membranes import standardised
+from lightning_tracker.errors import InputError
+from lightning_tracker.geometry import Array
+from lightning_tracker.io.images import read_image, sections_of
+from lightning_tracker.io.label_maps import read_label_map
+from lightning_tracker.io.labels import pair_files
+from lightning_tracker.metrics.segmentation import objects_of
+from lightning_tracker.simulation import Canvas, log_uniform
+
+
+class Section(NamedTuple):
+    """A standardised `image`, and its `cells` numbered from 1, with 0 on membranes."""
+
+    image: Array
+    cells: NDArray
+
+
+def read_sections(folders: list[str] | None, held_out: float) -> tuple[list[list[Section]], list[Section]]:
+    """Each folder's training sections, and all the held-out ones: the last share of each folder."""
+    if not folders:
+        raise InputError("Name your labelled sections with --data.folders [DIR,...]; each holds images/ and labels/.")
+    training, validation = [], []
+    for folder in folders:
+        sections = []
+        for image_path, label_path in pair_files(Path(folder, "images"), Path(folder, "labels")):
+            image = read_image(image_path)
+            labels = read_label_map(label_path, image)
+            for plane, ids in zip(sections_of(image), labels.reshape(-1, *labels.shape[-2:]), strict=True):
+                numbers = np.unique(
+                    np.r_[np.zeros(1, ids.dtype), (cells := objects_of(ids)).ravel()], return_inverse=True
+                )[1]
+                sections.append(Section(standardised(plane), numbers[1:].reshape(cells.shape).astype(np.int32)))
+        kept = len(sections) - max(1, round(held_out * len(sections)))
+        if kept < 1:
+            raise InputError(f"{folder} needs at least two labelled sections: one to train on and one to validate.")
+        training.append(sections[:kept])
+        validation += sections[kept:]
+    return training, validation
+
+
+def varied(rng: np.random.Generator, section: Section, size: int, zooms: tuple[float, float] = (0.8, 1.9)) -> Section:
+    """A crop of `size`, turned, mirrored, shrunk by a factor within `zooms`, warped, and toned at random."""
+    canvas, shape = Canvas((size, size), (1.0, 1.0)), np.array(section.image.shape)
+    zoom, angle = log_uniform(rng, *zooms), rng.uniform(0, 2 * np.pi)
+    turn = zoom * np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]]) * (1, rng.choice([-1, 1]))
+    offsets = (
+        np.indices((size, size), np.float32)
+        - size / 2
+        + rng.uniform(0, 3) * np.stack([canvas.field(rng, 18) for _ in "yx"])
+    )
+    room = np.minimum(0.4 * zoom * size, shape / 2)
+    places = (np.moveaxis(offsets, 0, -1) @ turn + rng.uniform(room, shape - room)) / (shape - 1) * 2 - 1
+    grid = torch.from_numpy(places[None, ..., ::-1].astype(np.float32))
+    image, cells = (
+        grid_sample(torch.from_numpy(plane).float()[None, None], grid, mode, "reflection", True)[0, 0].numpy()
+        for plane, mode in ((section.image, "bilinear"), (section.cells, "nearest"))
+    )
+    if rng.random() < 0.5:  # stains differ in which greys they spread apart
+        knots = np.cumsum(rng.lognormal(0, 0.6, 7))
+        image = standardised(np.interp(image, np.linspace(-3, 3, 7), knots))
+    if rng.random() < 0.3:
+        image = ndimage.gaussian_filter(image, rng.uniform(0.5, 1.3))
+    elif rng.random() < 0.4:
+        image = image + rng.uniform(0.3, 1.5) * (image - ndimage.gaussian_filter(image, 2))
+    image = image * log_uniform(rng, 0.7, 1.3) + rng.normal(0, 0.25) + rng.uniform(0, 0.3) * canvas.field(rng, 30)
+    image = image + rng.uniform(0, 0.6) ** 2 * rng.standard_normal(image.shape, np.float32)
+    return Section(image.astype(np.float32), cells.astype(np.int32))

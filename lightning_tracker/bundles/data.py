@@ -1,0 +1,178 @@
+"""Patches of charted and uncharted sections."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import torch
+from lightning import LightningDataModule
+from numpy.typing import NDArray
+from scipy import ndimage
+from skimage.transform import resize
+from torch import Tensor
+from torch.nn.functional import affine_grid, grid_sample
+
+from lightning_tracker.bundles.api import COARSE
+from lightning_tracker.bundles.sections import TENTH, Section
+from lightning_tracker.bundles.simulation import PIXEL_SIZE, Animal
+from lightning_tracker.errors import InputError
+from lightning_tracker.geometry import Array
+from lightning_tracker.image import Image
+from lightning_tracker.io.batch import progress, stem_of
+from lightning_tracker.io.images import images_in
+from lightning_tracker.io.label_maps import read_label_map
+from lightning_tracker.training.data import Batches, epoch_seed
+
+NEARBY = 20.0  # µm: the furthest that a positive patch lies from its twin
+
+
+@dataclass
+class Sample:
+    """A `section` and, on the coarse grid, its `chart`: drawn by a person, guessed by the network, or None."""
+
+    section: Section
+    chart: NDArray | None
+
+
+class TracerSections(LightningDataModule):
+    """Batches of patches (n, 3, p, p), their positives for the contrastive loss, and their charts (n, p, p).
+
+    Args:
+        folder: holds `images/`, the RGB sections, and `labels/`, charts of a few of them under the same names:
+            0 background, 1 moderate, 2 or more dense. Without it, sections are simulated.
+        spacing: the files' pixel size in µm, if they do not state it.
+        pixel_size: the pixel size in µm to train at; by default the files' own.
+        animals: simulated ones.
+        sections: of each simulated animal.
+        charted: the share of simulated sections that are charted, all from the first animal.
+        patch: the side of a patch, in pixels. The paper's is 256.
+        batch_size: patches in a batch; half are from uncharted sections once those have guessed charts.
+        batches: batches in an epoch.
+        tone: how far brightness, contrast and colour are varied, which the paper does not do.
+    """
+
+    def __init__(
+        self,
+        folder: str | None = None,
+        spacing: float | None = None,
+        pixel_size: float | None = None,
+        animals: int = 5,
+        sections: int = 16,
+        charted: float = 0.06,
+        patch: int = 128,
+        batch_size: int = 8,
+        batches: int = 100,
+        tone: float = 0.15,
+    ) -> None:
+        super().__init__()
+        self.patch, self.batch_size, self.batches, self.tone = patch, batch_size, batches, tone
+        self.simulated = folder is None
+        samples = _simulate(animals, sections, charted) if folder is None else _read(Path(folder), spacing, pixel_size)
+        self.charted = [sample for sample in samples if sample.chart is not None]
+        self.uncharted = [sample for sample in samples if sample.chart is None]
+        self.pixel_size = samples[0].section.target
+        if self.simulated:
+            self.validation = _simulate(1, 3, 1, first=1000)
+        else:  # charts are too few to spare one before there are five
+            self.validation = [self.charted.pop()] if len(self.charted) >= 5 else self.charted
+
+    def train_dataloader(self) -> Batches:
+        """Random patches."""
+
+        def epoch() -> Iterator[tuple[Tensor, ...]]:
+            rng = np.random.default_rng(epoch_seed(self.trainer))
+            guessed = [sample for sample in self.uncharted if sample.chart is not None] or self.charted
+            for _ in range(self.batches):
+                pools = ((self.charted, guessed)[index % 2] for index in range(self.batch_size))
+                patches = [self.patches(rng, pool[rng.integers(len(pool))]) for pool in pools]
+                yield tuple(torch.stack(column) for column in zip(*patches, strict=True))
+
+        return Batches(self.batches, epoch)
+
+    def val_dataloader(self) -> Batches:
+        """One batch of whole charted sections."""
+        return Batches(1, lambda: iter([self.validation]))
+
+    test_dataloader = val_dataloader
+
+    def patches(self, rng: np.random.Generator, sample: Sample) -> tuple[Tensor, Tensor, Tensor]:
+        """A patch under the paper's augmentations, a nearby one in white matter with noise and blur, and the chart."""
+        section, chart = sample.section, np.asarray(sample.chart) > 0
+        on_bundle = chart.any() and rng.random() < 0.4
+        places = (
+            np.argwhere(chart) * COARSE if on_bundle else np.argwhere(section.tissue | ~section.tissue.any()) * TENTH
+        )
+        centre = rng.choice(places) + rng.uniform(-50, 50, 2) * self.patch / 256
+        angle, zoom = np.radians(rng.uniform(-20, 20)), 1 / rng.uniform(0.9, 1.2)
+        turn = (
+            zoom * np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]]) * rng.choice([-1, 1], 2)
+        )
+
+        reach, shape = int(0.75 * self.patch + NEARBY / section.target) + 2, np.array(section.shape)
+        low = ((centre - reach).clip(0, shape - 2 * COARSE) // COARSE).astype(int) * COARSE
+        high = np.maximum(centre + reach, low + 2 * COARSE).clip(max=shape).astype(int)
+        pixels = torch.from_numpy(section.read(tuple(map(slice, low, high))))
+        drawn = chart[tuple(map(slice, low // COARSE, -(-high // COARSE)))].repeat(COARSE, 0).repeat(COARSE, 1)
+
+        def cut(planes: Tensor, middle: Array) -> Tensor:
+            size = np.array(planes.shape[1:])[:, None]
+            theta = np.hstack([turn * self.patch / size, (2 * (middle - low)[:, None] + 1) / size - 1])[::-1, [1, 0, 2]]
+            grid = affine_grid(
+                torch.tensor(theta.copy(), dtype=torch.float32)[None], [1, 1, self.patch, self.patch], False
+            )
+            return grid_sample(planes[None], grid, padding_mode="reflection", align_corners=False)[0]
+
+        def toned(patch: Tensor) -> Tensor:
+            gain, shift = (
+                torch.tensor(rng.normal(0, self.tone, 3) + rng.normal(0, self.tone)).float()[:, None, None]
+                for _ in "gs"
+            )
+            return patch * gain.exp() + shift
+
+        patch = cut(pixels, centre)
+        # White matter is the brighter tissue in dark field: a positive must not slip from it into something darker.
+        for _ in range(10):
+            nearby = cut(pixels, centre + rng.uniform(-1, 1, 2) * NEARBY / section.target / np.sqrt(2))
+            if nearby.mean() >= patch.mean() - 0.02:
+                break
+        noisy = nearby.numpy() + rng.normal(0, 0.1, nearby.shape).astype(np.float32)
+        positive = torch.from_numpy(ndimage.gaussian_filter(noisy, rng.uniform(0.05, 0.3), axes=(1, 2)))
+        target = cut(torch.from_numpy(drawn[: pixels.shape[1], : pixels.shape[2]].astype(np.float32))[None], centre)[0]
+        return toned(patch), toned(positive), (target > 0.5).float()
+
+
+def coarse_chart(chart: NDArray, section: Section) -> NDArray:
+    """`chart` on the grid on which bundles are outlined."""
+    shape = [-(-size // COARSE) for size in section.shape]
+    return resize(chart, shape, order=0, preserve_range=True, anti_aliasing=False).clip(0, 2).astype(np.uint8)
+
+
+def _simulate(animals: int, sections: int, share: float, first: int = 0) -> list[Sample]:
+    charted = np.linspace(0, sections - 1, max(1, round(share * animals * sections))).round()
+    series, samples = [Animal(first + number, max(sections, 6)) for number in range(animals)], []
+    for number, z in progress(list(np.ndindex(animals, sections)), "simulating", "section"):
+        image, chart = series[number].section(z)
+        section = Section.open(image, PIXEL_SIZE, None)
+        samples.append(Sample(section, coarse_chart(chart, section) if number == 0 and z in charted else None))
+    return samples
+
+
+def _read(folder: Path, spacing: float | None, pixel_size: float | None) -> list[Sample]:
+    if not (folder / "images").is_dir() or not (folder / "labels").is_dir():
+        raise InputError(f"{folder} must hold images/, the sections, and labels/, the charts of some of them.")
+    images, charts = images_in(folder / "images"), {stem_of(path): path for path in images_in(folder / "labels")}
+    if strays := set(charts) - set(map(stem_of, images)):
+        raise InputError(f"{folder}: there is no section for the chart {', '.join(sorted(strays))}.")
+    if not charts:
+        raise InputError(f"{folder / 'labels'} holds no chart, and at least one is needed.")
+    samples = []
+    for path in images:
+        try:
+            section = Section.open(path, spacing, pixel_size)
+        except InputError as error:
+            raise InputError(str(error).replace("--spacing", "--data.spacing")) from error
+        pixel_size, chart = section.target, charts.get(stem_of(path))
+        drawn = chart and coarse_chart(read_label_map(chart, Image(section.colours[0], name=str(path))), section)
+        samples.append(Sample(section, drawn))  # type: ignore[arg-type]
+    return samples

@@ -1,0 +1,100 @@
+"""A section of any size, read in pieces at the model's pixel size."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from scipy import ndimage
+from skimage.filters import threshold_otsu
+from torch.nn import functional
+
+from lightning_tracker.errors import InputError
+from lightning_tracker.geometry import Array, Mask
+from lightning_tracker.io.images import read_colours
+from lightning_tracker.lazy import Box
+
+TENTH = 10  # the overview's pixels are this many of the model's wide
+BLOCK = 2000  # pixels a side of the file that are read at once
+
+
+class Section:
+    """The `colours` of a section, three arrays (y, x) with pixels `pixel_size` µm wide, seen at `target` µm.
+
+    Attributes:
+        shape: at the target's pixel size.
+        zoom: the file's pixels in one of the target's.
+    """
+
+    def __init__(self, colours: Sequence[Any], pixel_size: float, target: float, name: str = "section") -> None:
+        self.colours, self.pixel_size, self.target, self.name = colours, pixel_size, target, name
+        self.zoom = target / pixel_size
+        self.shape = tuple(max(1, round(size / self.zoom)) for size in colours[0].shape)
+        if not 1 / 3 <= self.zoom <= 100 or min(self.shape) < 4 * TENTH:
+            raise InputError(
+                f"{name}: with pixels of {pixel_size:g} µm it is too coarse or too small for a model that works at"
+                f" {target:g} µm. Check the pixel size, or train a model on your own sections."
+            )
+
+    @classmethod
+    def open(cls, source: str | Path | NDArray, pixel_size: float | None, target: float | None) -> Self:
+        """A file or an array (y, x, 3). The `pixel_size` is by default the file's, and the `target` that."""
+        if isinstance(source, np.ndarray):
+            if source.ndim != 3 or source.shape[-1] < 3:
+                raise InputError(f"A section is an RGB array (y, x, 3), not one of shape {source.shape}.")
+            colours, name = [source[..., channel] for channel in range(3)], "section"
+        else:
+            images, name = read_colours(Path(source)), str(source)
+            colours = [image.data for image in images]
+            pixel_size = pixel_size or (images[0].spacing[-1] if images[0].unit == "um" else None)
+        if not pixel_size or not pixel_size > 0:
+            raise InputError(
+                f"{name} does not state its pixel size, and the filters are in mm. Give it in µm: --spacing X."
+            )
+        return cls(colours, pixel_size, target or pixel_size, name)
+
+    def pixels(self, box: Box, shrink: int = 1) -> Array:
+        """(3, h, w): a `box` of the grid whose pixels are `shrink` of the target's wide, averaged from the file's."""
+        zoom, result = self.zoom * shrink, np.empty((3, *(part.stop - part.start for part in box)), np.float32)
+        side = max(1, int(BLOCK / zoom))
+        for top in range(0, result.shape[1], side):
+            for left in range(0, result.shape[2], side):
+                piece = result[:, top : top + side, left : left + side]
+                starts = np.array([box[0].start + top, box[1].start + left])
+                low = np.minimum(np.rint(starts * zoom), np.array(self.colours[0].shape) - 1).astype(int)
+                high = np.maximum(np.rint((starts + piece.shape[1:]) * zoom).astype(int), low + 1)
+                block = np.stack(
+                    [np.asarray(colour[tuple(map(slice, low, high))], np.float32) for colour in self.colours]
+                )
+                piece[:] = functional.interpolate(
+                    torch.from_numpy(np.nan_to_num(block))[None], piece.shape[1:], mode="area"
+                )[0]
+        return result
+
+    @cached_property
+    def overview(self) -> Array:
+        """(3, h, w) at a tenth of the target's resolution."""
+        return self.pixels(tuple(slice(0, size // TENTH) for size in self.shape), TENTH)
+
+    @cached_property
+    def tissue(self) -> Mask:
+        """On the overview: what is not the dark slide or a ventricle. Everything, if the section shows neither."""
+        grey = np.log(self.overview.mean(0).clip(min=0) + 0.02 * self.overview.max() + 1e-9)
+        bright = grey > threshold_otsu(grey)
+        if not bright.any() or grey[bright].mean() - grey[~bright].mean() < 1:
+            return np.ones_like(bright)
+        return ndimage.binary_opening(bright) | (bright & ndimage.binary_dilation(ndimage.binary_opening(bright)))
+
+    @cached_property
+    def typical(self) -> Array:
+        """(3, 1, 1): the median of each colour over the tissue."""
+        return np.median(self.overview[:, self.tissue if self.tissue.any() else ~self.tissue], axis=1)[
+            :, None, None
+        ].clip(min=1e-9)
+
+    def read(self, box: Box) -> Array:
+        """(3, h, w) for the network: the logarithm over the typical colour, so that a stain's strength drops out."""
+        return 2 * np.log(self.pixels(box).clip(min=0) / self.typical + 0.3) - 0.7

@@ -1,0 +1,98 @@
+"""Training the bundle detector."""
+
+from typing import Any, Literal
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from lightning_tracker.bundles.api import KIND, Filters, regions_of, survey
+from lightning_tracker.bundles.data import Sample
+from lightning_tracker.bundles.networks import ClassificationArm, Detector, contrastive_loss, focal_loss
+from lightning_tracker.bundles.simulation import rough_volume
+from lightning_tracker.metrics.detection import score_detections
+from lightning_tracker.training.supervised import Supervised
+
+FOCAL_GAIN = 10.0  # the focal loss is about a tenth of the cross-entropy, and would be drowned by the others
+
+
+class BundleModule(Supervised):
+    """A segmentation loss, the classification arm's losses, and the triplanar prior's.
+
+    The prior cannot learn from charts, which are never of consecutive sections. It learns from made-up volumes to
+    keep what lasts through several sections.
+
+    Args:
+        loss: for segmentation.
+        alpha: of the focal loss.
+        gamma: of the focal loss.
+        contrastive: the weight of the arm's losses; 0 leaves the arm out.
+        temperature: of the contrastive loss.
+        **kwargs: see `Supervised`.
+    """
+
+    kind, monitor = KIND, ("val/dice", "max")
+
+    def __init__(
+        self,
+        loss: Literal["focal", "cross_entropy"] = "focal",
+        alpha: float = 0.25,
+        gamma: float = 2.0,
+        contrastive: float = 0.05,
+        temperature: float = 0.5,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(**kwargs)
+        self.loss, self.alpha, self.gamma, self.contrastive, self.temperature = (
+            loss,
+            alpha,
+            gamma,
+            contrastive,
+            temperature,
+        )
+        self.network = Detector()
+        self.arm = ClassificationArm(self.network.widths[-1]) if contrastive else None
+
+    def on_fit_start(self) -> None:
+        """Record in the model what it is trained on."""
+        data: Any = self.trainer.datamodule  # type: ignore[attr-defined]
+        self.network.pixel_size, self.network.simulated = data.pixel_size, data.simulated
+
+    def losses(self, batch: tuple[Tensor, ...]) -> dict[str, Tensor]:
+        """The losses of one batch."""
+        patches, positives, charts = batch
+        unet = self.network.segmenter
+        levels = unet.encode(torch.cat([patches, positives]) if self.arm else patches)
+        logits = unet.decode([level[: len(patches)] for level in levels])
+        if self.loss == "focal":
+            losses = {"segmentation": FOCAL_GAIN * focal_loss(logits, charts, self.alpha, self.gamma)}
+        else:
+            losses = {"segmentation": functional.binary_cross_entropy_with_logits(logits, charts)}
+        if self.arm:
+            features, classes = self.arm(levels[-1])
+            has_bundle = (charts.mean((1, 2)) > 0.05).long().repeat(2)
+            losses["contrastive"] = self.contrastive * contrastive_loss(
+                features[: len(patches)], features[len(patches) :], self.temperature
+            )
+            losses["class"] = self.contrastive * functional.cross_entropy(classes, has_bundle)
+        rng = np.random.default_rng(int(torch.randint(2**31, ())))
+        top, left = rng.integers(0, 25, 2)
+        rough, truth = (
+            torch.from_numpy(v[:8, top : top + 24, left : left + 24].copy()).to(self.device) for v in rough_volume(rng)
+        )
+        return losses | {"prior": functional.binary_cross_entropy_with_logits(self.network.prior(rough), truth)}
+
+    def validation_step(self, samples: list[Sample], batch_idx: int) -> None:
+        """Detection scores on charted sections; without the prior, since they are not consecutive."""
+        surveys = [survey(self.network, sample.section) for sample in samples]
+        found = regions_of(self.network, surveys, Filters(), prior=False)
+        pairs = [(regions > 0, np.asarray(sample.chart)) for regions, sample in zip(found, samples, strict=True)]
+        shared, total = np.sum(
+            [((mask & (chart > 0)).sum(), mask.sum() + (chart > 0).sum()) for mask, chart in pairs], 0
+        )
+        figures = score_detections(pairs)._asdict() | {"dice": float(2 * shared / max(total, 1))}
+        stage = "test" if self.trainer.testing else "val"
+        self.log_dict({f"{stage}/{name}": value for name, value in figures.items()}, batch_size=1, sync_dist=True)
+
+    test_step = validation_step

@@ -1,0 +1,54 @@
+"""Find cells in electron micrographs. Each gets <stem>.labels.tif, <stem>.boundaries.tif and <stem>.png."""
+
+from pathlib import Path
+
+from lightning_tracker.cli.options import Parser, chosen
+
+SUFFIXES = (".boundaries.tif", ".png", ".labels.tif")
+SHOWN = 9  # sections of a stack in the picture
+
+
+def main(args: list[str]) -> int:
+    """Segment every image."""
+    parser = Parser("boundaries", __doc__)
+    parser.add_batch_arguments()
+    parser.add_argument("--method", choices=["learned", "fusion"], default="learned", help="a U-Net, or Zhu et al.'s")
+    parser.add_argument("--no-amend", action="store_true", help="leave gaps open")
+    parser.add_argument("--model", metavar="NAME_OR_FILE", help="in place of the bundled model `membranes`")
+    parser.add_reading_arguments()
+    options = parser.parse_args(args)
+    if options.model and options.method == "fusion":
+        parser.error("--method fusion uses no --model")
+    import numpy as np
+    from scipy import ndimage
+
+    from lightning_tracker.boundaries import find_boundaries
+    from lightning_tracker.boundaries.membranes import membrane_network
+    from lightning_tracker.io.batch import Batch
+    from lightning_tracker.io.images import Reading, sections_of
+    from lightning_tracker.io.label_maps import tinted, write_label_map, write_picture
+    from lightning_tracker.io.overlay import DOUBT, TREES, side_by_side
+    from lightning_tracker.metrics.segmentation import membranes_of
+
+    batch = Batch(options.images, options.out, SUFFIXES, options.existing)
+    work, network = batch.plan(), membrane_network(options.model) if options.method == "learned" else None
+
+    def one(path: Path, stem: str) -> str:
+        image = chosen(Reading, options).read(path)
+        found = find_boundaries(image, options.method, amend=not options.no_amend, model=network)
+        boundaries, picture, labels = (options.out / f"{stem}{suffix}" for suffix in SUFFIXES)
+        write_label_map(boundaries, np.where(found.membrane, 0, 255).astype(np.uint8), image)
+        sections = sections_of(image)
+        cells, amended = found.labels.reshape(sections.shape), found.amended.reshape(sections.shape)
+        pictures = [
+            tinted(
+                sections[z], [(membranes_of(cells[z]), TREES[0], 0.8), (ndimage.binary_dilation(amended[z]), DOUBT, 1)]
+            )
+            for z in np.unique(np.linspace(0, len(sections) - 1, SHOWN).astype(int))
+        ]
+        write_picture(picture, side_by_side(pictures, 3))
+        write_label_map(labels, found.labels, image)
+        gaps = sum(ndimage.label(plane, np.ones((3, 3)))[1] for plane in amended)
+        return f"{found.labels.max()} cells, {gaps} gaps amended (red in the picture) -> {labels}"
+
+    return int(batch.run(work, one) > 0)

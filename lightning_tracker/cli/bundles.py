@@ -1,0 +1,63 @@
+"""Detect fibre bundles in a series of dark-field tracer sections, given in the order in which they were cut.
+
+Each gets <stem>.mask.tif, <stem>.bundles.csv and <stem>.png. This is validated on simulation only: for real
+sections, chart a few and train with `fit --config bundles --data.folder DIR`.
+"""
+
+from pathlib import Path
+
+from lightning_tracker.cli import report
+from lightning_tracker.cli.options import Parser, chosen, spacing
+from lightning_tracker.errors import InputError
+
+
+def main(args: list[str]) -> int:
+    """Detect in every section that can be read."""
+    parser = Parser("bundles", __doc__)
+    parser.add_batch_arguments("SECTION")
+    parser.add_argument(
+        "--spacing", type=spacing, metavar="X", help="the pixel size in µm, if the files do not state it"
+    )
+    parser.add_argument("--model", metavar="NAME_OR_FILE", help="in place of the bundled model `bundles`")
+    for name, default, unit, text in (
+        ("threshold", 0.4, "P", "the least probability"),
+        ("area", 0.2, "MM2", "a bundle's least area"),
+        ("outline", 0.2, "MM", "its least distance from the brain's outline"),
+        ("continuity", 0.2, "MM", "its greatest distance from the neighbouring sections' bundles"),
+    ):
+        parser.add_argument(f"--{name}", type=float, default=default, metavar=unit, help=f"{text} (default: {default})")
+    options = parser.parse_args(args)
+    from lightning_tracker.bundles.api import Filters, load_detector, measured, regions_of, survey
+    from lightning_tracker.bundles.results import SUFFIXES, write_detection
+    from lightning_tracker.bundles.sections import Section
+    from lightning_tracker.io.batch import Batch, progress
+
+    batch = Batch(options.images, options.out, SUFFIXES, options.existing)
+    work, filters, detector = batch.plan(), chosen(Filters, options), load_detector(options.model)
+
+    def opened(path: Path) -> Section:
+        return Section.open(path, options.spacing and options.spacing[0], detector.pixel_size)
+
+    # Finished sections are surveyed too, because their neighbours need them for the prior.
+    surveys = {}
+    for path, _ in progress(work, "detecting", "section"):
+        try:
+            surveys[path] = survey(detector, opened(path))
+        except (InputError, OSError) as error:
+            report(error)
+    if not surveys:
+        return 1
+    if detector.simulated:
+        report(
+            "this model is validated on simulation only. Train on your own: fit --config bundles --data.folder DIR",
+            "warning",
+        )
+    regions = dict(zip(surveys, regions_of(detector, list(surveys.values()), filters), strict=True))
+
+    def one(path: Path, stem: str) -> str:
+        section = opened(path)
+        detection = measured(section, surveys[path].probability, regions[path])
+        write_detection(section, detection, options.out, stem)
+        return f"{len(detection.bundles)} bundles -> {options.out / stem}{SUFFIXES[0]}"
+
+    return int(batch.run([item for item in work if item[0] in surveys], one) > 0 or len(surveys) < len(work))

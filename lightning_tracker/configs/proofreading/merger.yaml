@@ -1,0 +1,19 @@
+# The first of the four agents of the bundled `proofreader`; docs/proofreading.md has all four commands.
+name: merger
+seed_everything: 0
+model:
+  class_path: lightning_tracker.proofreading.training.Corrector
+  init_args:
+    role: merger
+    agents: 32
+    rollout_steps: 8
+    epochs: 2
+    minibatch: 64
+    gamma: 0.9
+    policy_coeff: 0.3
+    learning_rate: 0.01
+data:
+  class_path: lightning_tracker.proofreading.training.FaultySections
+trainer:
+  max_epochs: 8
+  devices: 1

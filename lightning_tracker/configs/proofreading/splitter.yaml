@@ -1,0 +1,5 @@
+extends: proofreading/merger
+name: splitter
+model:
+  init_args:
+    role: splitter

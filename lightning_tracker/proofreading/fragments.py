@@ -1,0 +1,75 @@
+"""Cutting a section's segments along membranes into fragments, so that every edit only regroups fragments."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+from skimage.measure import label
+from skimage.segmentation import expand_labels, watershed
+
+from lightning_tracker.geometry import Array, Indices
+
+INTERIOR = 0.3  # the membrane probability below which a pixel is inside a cell
+SMALLEST = 20  # pixels: a smaller interior is no fragment of its own
+LINE = 3  # pixels: background up to this far from a segment may be a drawn boundary line, and is bridged
+
+
+@dataclass
+class Fragments:
+    """The fragments of one section, numbered from 1; 0 is background.
+
+    Attributes:
+        map: (h, w), the fragment of each pixel.
+        segment: (fragments + 1,), the connected piece of one id that each lies in, numbered from 1.
+        place: (fragments + 1, 2), a labelled pixel deep inside each.
+        bulk: (fragments + 1, 3), sums over each one's pixels of 1, the membrane probability and the image.
+        pairs: (m, 2), fragments that touch.
+        borders: (m, 6), sums along each pair's border of 1, the membrane probability, its root, where it is above
+            0.5, where it is below 0.2, and the darkest grey near by.
+    """
+
+    map: NDArray[np.int32]
+    segment: Indices
+    place: Indices
+    bulk: Array
+    pairs: Indices
+    borders: Array
+
+
+def fragment(image: Array, membrane: Array, ids: NDArray) -> Fragments:
+    """The fragments of the label map `ids`, given the standardised `image` and its `membrane` probability."""
+    numbers = (np.unique(ids, return_inverse=True)[1].reshape(ids.shape) + 1) * (ids != 0)
+    segments = label(numbers if numbers.all() else expand_labels(numbers, LINE), connectivity=1).astype(np.int32)
+    cores = label(segments * (membrane < INTERIOR) * (ids != 0), connectivity=1)
+    cores *= (np.bincount(cores.ravel()) >= SMALLEST)[cores]
+    pieces, owners = np.zeros_like(segments), [0]
+    for number, box in enumerate(ndimage.find_objects(segments), 1):
+        inside = segments[box] == number
+        kept, markers = np.unique(np.r_[0, (cores[box] * inside).ravel()], return_inverse=True)
+        flooded = watershed(membrane[box], markers[1:].reshape(inside.shape), mask=inside) if len(kept) > 2 else inside
+        pieces[box][inside] = flooded[inside] + len(owners) - 1
+        owners += [number] * max(1, len(kept) - 1)
+    count, flat = len(owners), pieces.ravel()
+    bulk = np.column_stack([np.bincount(flat, values, count) for values in (None, membrane.ravel(), image.ravel())])
+
+    # A drawn border may lie a pixel or two beside the membrane that it follows.
+    near, dark = ndimage.maximum_filter(membrane, 3), ndimage.minimum_filter(ndimage.gaussian_filter(image, 1), 3)
+    codes, values, rim = [], [], np.zeros(pieces.shape, bool)
+    for one, other in ((np.s_[:-1], np.s_[1:]), (np.s_[:, :-1], np.s_[:, 1:])):
+        touch = (pieces[one] != pieces[other]) & (pieces[one] > 0) & (pieces[other] > 0)
+        rim[one] |= touch
+        a, b = pieces[one][touch].astype(np.int64), pieces[other][touch]
+        chance = np.maximum(near[one], near[other])[touch]
+        codes.append(np.minimum(a, b) * count + np.maximum(a, b))
+        values.append([np.ones(len(a)), chance, np.sqrt(chance), chance > 0.5, chance < 0.2, dark[one][touch]])
+    code, which = np.unique(np.concatenate(codes), return_inverse=True)
+    borders = np.column_stack([np.bincount(which, column, len(code)) for column in np.hstack(values)]).astype(float)
+
+    depth = ndimage.distance_transform_cdt(np.pad(~rim & (ids != 0), 1))[1:-1, 1:-1] + (ids != 0)
+    deepest = np.zeros(count, np.int64)
+    np.maximum.at(deepest, flat, depth.ravel().astype(np.int64) * flat.size + np.arange(flat.size))
+    place = np.column_stack(np.unravel_index(deepest % flat.size, pieces.shape))
+    return Fragments(
+        pieces, np.array(owners), place, bulk.astype(float), np.column_stack(np.divmod(code, count)), borders
+    )

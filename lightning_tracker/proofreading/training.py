@@ -1,0 +1,222 @@
+"""Training the four agents, bottom-up, with the project's PPO module and a categorical head."""
+
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+import torch
+from lightning import LightningDataModule
+from tensordict import TensorDictBase
+from tensordict.nn import ProbabilisticTensorDictModule, TensorDictModule
+from torch import Tensor, nn
+from torch.nn import functional
+from torchrl.objectives import A2CLoss
+
+from lightning_tracker.boundaries.membranes import membrane_network, membrane_probability, standardised
+from lightning_tracker.boundaries.sections import Section, read_sections, varied
+from lightning_tracker.errors import InputError
+from lightning_tracker.io.models import load_module, pack_module, save_module
+from lightning_tracker.proofreading.api import KIND, sweep
+from lightning_tracker.proofreading.environment import FACTS, ProofreadingEnv
+from lightning_tracker.proofreading.exercises import Exercise, with_errors
+from lightning_tracker.proofreading.policies import ROLES, Body, Pointwise, Role, Team
+from lightning_tracker.training.data import Batches, epoch_seed
+from lightning_tracker.training.ppo import PPO
+
+
+class FaultySections(LightningDataModule):
+    """Crops of labelled EM sections with errors made in their labels.
+
+    Args:
+        folders: each holds `images/` and `labels/`, as for the config `membranes`.
+        held_out: the share of each folder, from its end, that is kept for validation.
+        membranes: the model that gives the membrane maps.
+        crop: the side of a crop, in pixels.
+        errors: the most merge errors in one crop; there are up to twice as many split errors.
+        scenes: crops in an epoch, and a quarter as many for validation.
+        rollouts: rollouts in an epoch.
+    """
+
+    def __init__(
+        self,
+        folders: list[str] | None = None,
+        held_out: float = 0.07,
+        membranes: str = "membranes",
+        crop: int = 256,
+        errors: int = 6,
+        scenes: int = 48,
+        rollouts: int = 12,
+    ) -> None:
+        super().__init__()
+        self.training, self.validation = read_sections(folders, held_out)
+        self.network = membrane_network(membranes)
+        self.crop, self.errors, self.scenes, self.rollouts = crop, errors, scenes, rollouts
+        self._exam: list[Exercise] = []
+
+    def exercise(self, rng: np.random.Generator, section: Section) -> Exercise:
+        """A varied crop of `section`. Varying it also keeps the U-Net from reciting sections that it trained on."""
+        crop = varied(rng, section, self.crop, zooms=(0.85, 1.7))
+        image = standardised(crop.image)
+        counts = int(rng.integers(self.errors + 1)), int(rng.integers(2 * self.errors + 1))
+        ids = with_errors(rng, image, crop.cells, *counts, shake=max(0, rng.uniform(-1, 1.5)))
+        return Exercise(image, membrane_probability(self.network, image, turns=1), ids, crop.cells)
+
+    def train_dataloader(self) -> Batches:
+        """Rollouts of the module's current policy."""
+
+        def epoch() -> Iterator[TensorDictBase]:
+            trainer: Any = self.trainer
+            rng = np.random.default_rng(seed := epoch_seed(trainer))
+            folders = (self.training[index % len(self.training)] for index in range(self.scenes))
+            exercises = [self.exercise(rng, sections[rng.integers(len(sections))]) for sections in folders]
+            module = trainer.lightning_module
+            return module.collect(module.environment(exercises, seed), self.rollouts)
+
+        return Batches(self.rollouts, epoch)
+
+    def val_dataloader(self) -> Batches:
+        """One batch: the same exercises every time."""
+        rng, count = np.random.default_rng(0), max(1, self.scenes // 4)
+        chosen = np.linspace(0, len(self.validation) - 1, count).round().astype(int)
+        self._exam = self._exam or [self.exercise(rng, self.validation[index]) for index in chosen]
+        return Batches(1, lambda: iter([self._exam]))
+
+    test_dataloader = val_dataloader
+
+
+class _SharedCritic(nn.Module):
+    """The paper's critic: a linear layer on the actor's trunk."""
+
+    def __init__(self, policy: Any) -> None:
+        super().__init__()
+        self.trunk, self.head = policy.trunk, nn.Linear(policy.features, 1)
+
+    def forward(self, pictures: Tensor) -> Tensor:
+        return self.head(self.trunk(pictures.flatten(0, -4))).view(*pictures.shape[:-3], 1)
+
+
+class Corrector(PPO):
+    """Trains one agent. Those below it come from `--weights`, stay as they are, and are saved with it.
+
+    Args:
+        role: the agent to train.
+        body: see `Team`.
+        window: see `Team`.
+        picks: see `Team`.
+        algorithm: clipped PPO, or the paper's advantage actor-critic in its synchronous form.
+        warm_start: the first epochs, in which only the supervised loss on the known errors counts.
+        supervised_coeff: that loss's weight afterwards. It keeps the logits calibrated as confidences.
+        **kwargs: see `PPO`.
+    """
+
+    monitor = ("val/cremi_left", "min")
+
+    def __init__(
+        self,
+        role: Role = "merger",
+        body: Body = "pointwise",
+        window: int = 256,
+        picks: int = 2,
+        algorithm: Literal["ppo", "a2c"] = "ppo",
+        warm_start: int = 2,
+        supervised_coeff: float = 1.0,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(**kwargs)
+        self.role, self.algorithm, self.warm_start, self.supervised_coeff = (
+            role,
+            algorithm,
+            warm_start,
+            supervised_coeff,
+        )
+        self._policy_coeff = self.policy_coeff
+        self._adopt(Team((), body, window, picks))
+
+    def _adopt(self, team: Team) -> None:
+        team.recruit(self.role)
+        self.team = team.requires_grad_(False).train()
+        self.policy.requires_grad_(True)
+        small = nn.Sequential(nn.Linear(FACTS, 32), nn.SiLU(), nn.Linear(32, 1))
+        self.critic = small if isinstance(self.policy, Pointwise) else _SharedCritic(self.policy)
+
+    @property
+    def policy(self) -> Any:
+        """The network that is being trained."""
+        return self.team.policies[self.role]
+
+    def setup(self, stage: str) -> None:
+        """Refuse to train an agent before those that it calls."""
+        below = ROLES[: ROLES.index(self.role)] if self.role in ROLES[2:] else ()
+        if missing := [role for role in below if role not in self.team.policies]:
+            raise InputError(
+                f"The {self.role} calls the {missing[0]}. Train that first, and pass its model.pt as --weights."
+            )
+
+    def load_weights(self, model: str | Path) -> None:
+        """Take the agents that a model file or checkpoint holds."""
+        self._adopt(load_module(KIND, Team, model))
+
+    def save_weights(self, path: Path) -> None:
+        """Write all agents so far as one model file."""
+        save_module(KIND, self.team, path)
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """Add the agents in the form of a model file."""
+        super().on_save_checkpoint(checkpoint)
+        checkpoint.update(pack_module(KIND, self.team))
+
+    def environment(self, exercises: list[Exercise], seed: int) -> ProofreadingEnv:
+        """The environment that training steps through."""
+        return ProofreadingEnv(exercises, self.team, self.role, self.agents, seed, self.device)
+
+    def actor(self) -> TensorDictModule:
+        """The logits of all actions; stopping, the last, has 0."""
+        return TensorDictModule(
+            lambda seen, bias: functional.pad(self.policy(seen) + bias, (0, 1)), ["observation", "bias"], ["logits"]
+        )
+
+    def sampler(self) -> ProbabilisticTensorDictModule:
+        """A categorical head."""
+        head = torch.distributions.Categorical
+        return ProbabilisticTensorDictModule(["logits"], ["action"], distribution_class=head, return_log_prob=True)
+
+    def hidden_weights(self) -> list[nn.Parameter]:
+        """None: these networks are too small to gain from Muon."""
+        return []
+
+    def on_train_epoch_start(self) -> None:
+        """Switch the policy gradient on after the warm start."""
+        self.policy_coeff = self._policy_coeff * (self.current_epoch >= self.warm_start)
+
+    def rehearse(self, minibatch: TensorDictBase) -> dict[str, Tensor]:
+        """The logits and, for a pointwise network, how well they tell right edits from wrong ones."""
+        self.actor()(minibatch)
+        if not isinstance(self.policy, Pointwise):
+            return {}
+        maps, weights = self.policy.maps(minibatch["observation"]), minibatch["weights"]
+        loss = functional.binary_cross_entropy_with_logits(maps, minibatch["answers"], weights, reduction="sum")
+        return {"loss_supervised": self.supervised_coeff * loss / len(maps)}
+
+    def objective(self) -> Callable[[TensorDictBase], TensorDictBase]:
+        """TorchRL's loss for the `algorithm`."""
+        if self.algorithm == "ppo":
+            return super().objective()
+        critic = TensorDictModule(self.critic, ["truth"], ["state_value"])
+        return A2CLoss(
+            self.sampler(), critic, entropy_coeff=self.entropy_coeff, critic_coeff=self.critic_coeff, functional=False
+        )
+
+    def validation_step(self, exercises: list[Exercise], batch_idx: int) -> None:
+        """The share of the CREMI score that is left when this agent has been over the held-out exercises."""
+        scores = []
+        for exercise in exercises:
+            exercise.restart()
+            before = exercise.score()
+            sweep(exercise, self.team, [self.role])
+            scores.append((before, exercise.score()))
+        before, after = np.sum(scores, axis=0)
+        stage = "test" if self.trainer.testing else "val"
+        self.log(f"{stage}/cremi_left", float(after / (before or 1)), prog_bar=True, batch_size=1, sync_dist=True)
+
+    test_step = validation_step

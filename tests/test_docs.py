@@ -1,0 +1,54 @@
+import re
+import sys
+from pathlib import Path
+
+import pytest
+import tifffile
+from drawing import BRIEF, draw, wave
+from PIL import Image as Pillow
+
+ROOT = Path(__file__).parents[1]
+PAGES = [
+    ROOT / "README.md",
+    *sorted((ROOT / "docs").glob("*.md")),
+    *sorted((ROOT / "lightning_tracker/weights").glob("*.md")),
+]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
+
+
+def test_the_page_on_subclassing_runs_through_fit_and_trace(cli, monkeypatch):
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    for text in blocks("docs/extending.md", "python") + blocks("docs/extending.md", "yaml"):
+        Path(re.match(r"# (\S+)", text)[1]).write_text(text)
+    assert len(Path("hyphae.py").read_text().splitlines()) <= 35
+    cli("fit", "--config", "hyphae.yaml", *BRIEF, "--out", "run")
+    assert "hyphae.Hyphae" in Path("run/config.yaml").read_text()
+
+    cli("fit", "--config", "custom.yaml", *BRIEF, "--out", "own")
+    del sys.modules["parts"]
+    tifffile.imwrite("a.tif", draw(wave()))
+    assert "--import parts" in cli("trace", "a.tif", "--model", "own/model.pt", "--out", "out", status=1).err
+    cli("trace", "a.tif", "--model", "own/model.pt", "--out", "out", "--import", "parts")
+
+
+def test_the_readmes_python_runs():
+    tifffile.imwrite("axon.tif", draw(wave(2, 190, 479, 0), shape=(512, 200)))
+    for text in blocks("README.md", "python"):
+        exec(text, scope := {})
+    assert scope["trace"].length == pytest.approx(188, abs=3) and Path("axon.swc").exists()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    assert [
+        link for link in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text()) if not (page.parent / link).exists()
+    ] == []
+
+
+def test_the_demo_says_where_its_pictures_are(cli):
+    printed = cli("demo").out
+    assert [Pillow.open(name).format for name in re.findall(r"^  (\S+\.png)$", printed, re.MULTILINE)] == ["PNG", "PNG"]
+    assert float(re.search(r"(\d+)% covered", printed)[1]) > 90

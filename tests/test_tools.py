@@ -1,0 +1,92 @@
+import runpy
+import sys
+from pathlib import Path
+
+import pytest
+from drawing import BRIEF, labelled_folder, tissue_folder
+
+TOOLS = Path(__file__).parents[1] / "tools"
+TINY = [str(part) for part in BRIEF]
+
+
+@pytest.fixture
+def tool(cli, capsys, monkeypatch):
+    """Runs a tool in this process, `fit` included, and returns its tables' rows by their first cell, and the text."""
+    monkeypatch.syspath_prepend(TOOLS)
+
+    def fit(config, out, *overrides):
+        earlier = capsys.readouterr().out
+        cli("fit", "--config", config, "--out", out, *overrides)
+        print(earlier, end="")
+        return 0.0
+
+    monkeypatch.setattr("common.fit", fit)
+
+    def run(name, *args):
+        monkeypatch.setattr(sys, "argv", [name, *map(str, args)])
+        runpy.run_path(str(TOOLS / name), run_name="__main__")
+        text = capsys.readouterr().out
+        rows = [
+            [cell.strip() for cell in line.strip("|").split("|")] for line in text.splitlines() if line.startswith("| ")
+        ]
+        return {row[0]: row[1:] for row in rows}, text
+
+    return run
+
+
+def test_score(tool):
+    rows, _ = tool(
+        "score.py",
+        labelled_folder(2),
+        "--mode",
+        "follow",
+        "--seeds",
+        "seeds/{stem}.csv",
+        "--only",
+        "*0.tif",
+        "--rooted",
+    )
+    assert float(rows["mean"][2]) > 99 and float(rows["mean"][3]) < 0.15 and len(rows) == 3
+
+
+def test_kfold_scores_every_image_by_the_fold_that_held_it_out(tool):
+    rows, text = tool("kfold.py", labelled_folder(4), "--folds", 2, "--group", r"mouse\d", *TINY)
+    assert [row[0] for name, row in rows.items() if name.startswith("mouse")] == ["0", "0", "1", "1"]
+    assert float(rows["mean"][6]) > 95 and "of 4 images" in text
+
+
+def test_table1(tool):
+    rows, _ = tool("table1.py", "--conditions", "SI-W", "--scenes", 6, *TINY)
+    untrained, trained = (
+        rows["SI-W"],
+        tool(
+            "table1.py",
+            "--conditions",
+            "SI-W",
+            "--scenes",
+            6,
+            "--model",
+            TOOLS.parent / "lightning_tracker/weights/axon.pt",
+        )[0]["SI-W"],
+    )
+    assert float(untrained[0]) < 90 < 99 < float(trained[0])
+
+
+def test_uncertainty(tool):
+    _, text = tool("uncertainty.py", labelled_folder(3), "--starts", 4, "--steps", 50)
+    assert float(text.split("AUROC: confidence ")[1][:5]) > 0.95 and Path("reliability.png").exists()
+
+
+def test_reality_gap_finds_the_simulator_nearer_than_noise(tool):
+    rows, _ = tool("reality_gap.py", *(labelled_folder(2) / "images").iterdir(), "--difficulty", 0)
+    assert float(rows["simulated"][1]) < float(rows["gamma noise"][1]) and Path("reality_gap.png").exists()
+
+
+def test_compare_boundaries(tool):
+    rows, _ = tool("compare_boundaries.py", tissue_folder(2))
+    assert len(rows) == 14 and float(rows["`learned`"][5]) < 0.05
+
+
+def test_compare_proofreading(tool):
+    rows, _ = tool("compare_proofreading.py", tissue_folder(2))
+    assert float(rows["locator"][0]) < float(rows["input"][0]) / 2
