@@ -21,7 +21,7 @@ class Mishap(Callback):
         if kind == "interrupt":
             os.kill(os.getpid(), signal.SIGINT)
         elif kind == "full disk":
-            resource.setrlimit(resource.RLIMIT_FSIZE, (200_000, resource.getrlimit(resource.RLIMIT_FSIZE)[1]))
+            resource.setrlimit(resource.RLIMIT_FSIZE, (900_000, resource.getrlimit(resource.RLIMIT_FSIZE)[1]))
         elif kind == "nan":
             module.reward.gain = float("nan")
         elif kind == "kill while saving":

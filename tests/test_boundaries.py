@@ -38,7 +38,7 @@ def test_open_ends_leave_out_the_images_edge_and_stubs():
 def test_figure_1_the_nearest_point_is_the_wrong_end():
     boundary = np.zeros((60, 60), bool)
     boundary[30, :25] = boundary[30, 33:] = True  # A at x = 24, and B 9 px ahead
-    boundary[34, :] = True  # C, 4 px from A
+    boundary[34, :] = True  # C, only 4 px from A
     added = Amendment(speck=0)(boundary)
     assert np.argwhere(added).tolist() == [[30, x] for x in range(25, 33)]
 
@@ -76,7 +76,7 @@ def test_cells_are_found(method):
 
 def test_amendment_parts_two_cells_that_a_gap_joined(cli):
     y, x = np.indices((96, 96))
-    wall = np.exp(-0.5 * ((x - 48) / 1.5) ** 2) * (np.abs(y - 48) > 6)
+    wall = np.exp(-0.5 * ((x - 48) / 1.5) ** 2) * (np.abs(y - 48) > 4)
     tifffile.imwrite("a.tif", (180 - 120 * wall + np.random.default_rng(0).normal(0, 3, x.shape)).astype(np.uint8))
     for flags, count in ((["--no-amend"], 1), ([], 2)):
         cli("boundaries", "a.tif", "--method", "fusion", "--out", "out", "--overwrite", *flags)

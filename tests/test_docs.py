@@ -36,8 +36,7 @@ def test_the_page_on_subclassing_runs_through_fit_and_trace(cli, monkeypatch):
 
 def test_the_readmes_python_runs():
     tifffile.imwrite("axon.tif", draw(wave(2, 190, 479, 0), shape=(512, 200)))
-    for text in blocks("README.md", "python"):
-        exec(text, scope := {})
+    exec("\n".join(blocks("README.md", "python")), scope := {})
     assert scope["trace"].length == pytest.approx(188, abs=3) and Path("axon.swc").exists()
 
 

@@ -14,7 +14,8 @@ RUN = ("fit", "--config", "demo", *BRIEF, "--trainer.max_epochs", 4, "--trainer.
 
 
 @pytest.mark.parametrize(
-    ("mishap", "words"), [("interrupt", ""), ("kill while saving", ""), ("full disk", "disk full"), ("nan", "finite")]
+    ("mishap", "words"),
+    [("interrupt", ""), ("kill while saving", ""), ("full disk", ".ckpt could not be written"), ("nan", "finite")],
 )
 def test_a_broken_run_resumes_to_the_weights_of_an_unbroken_one(cli, monkeypatch, mishap, words):
     monkeypatch.setenv("MISHAP", mishap)

@@ -7,10 +7,10 @@ from numpy.lib.stride_tricks import sliding_window_view
 from skimage.morphology import remove_small_objects, skeletonize
 
 from lightning_tracker.boundaries.curves import MOVES, continuations, open_ends
-from lightning_tracker.boundaries.walker import Walker
+from lightning_tracker.boundaries.walker import LENGTHS, Walker
 from lightning_tracker.geometry import Array, Indices, Mask
 
-BATCH = 512  # ends that are walked at once
+BATCH = 128  # ends that are walked at once
 
 
 @dataclass(frozen=True)
@@ -19,6 +19,7 @@ class Amendment:
 
     Attributes:
         gain: for reaching a marked pixel. A blank one costs 1, so this is also the longest plain gap that is closed.
+        end_gain: the same for another open end, which is far more likely to be the other side of a gap.
         deviation: the further cost of a blank pixel for each pixel that it lies off the fitted curve.
         reach: how far from an end the walker may go, in pixels.
         tail: how many pixels before an end are fitted.
@@ -28,9 +29,10 @@ class Amendment:
         walker: the learner.
     """
 
-    gain: float = 12.0
+    gain: float = 4.0
+    end_gain: float = 12.0
     deviation: float = 0.4
-    reach: int = 14
+    reach: int = 22
     tail: int = 14
     shortest: int = 7
     speck: int = 200
@@ -41,9 +43,12 @@ class Amendment:
         """The pixels that close gaps in `boundary`. Where `support`, from 0 to 1, is high, a blank pixel costs less."""
         skeleton = skeletonize(remove_small_objects(boundary, max_size=self.speck, connectivity=2))
         tails, exists = open_ends(skeleton, self.tail, self.shortest)
+        prize = np.float32(self.gain) * skeleton
+        prize[*tails[:, :2].reshape(-1, 2).T] = self.end_gain
+        support = np.zeros_like(prize) if support is None else (support / self.sure).clip(0, 1) ** 2
+        support = np.maximum(support, boundary)  # thinning pulls the ends back, but that stretch is marked already
         marked, cheap = (
-            sliding_window_view(np.pad(image, self.reach), (2 * self.reach + 1,) * 2)
-            for image in (skeleton, np.zeros(boundary.shape) if support is None else (support / self.sure).clip(0, 1) ** 2)
+            sliding_window_view(np.pad(image, self.reach), (2 * self.reach + 1,) * 2) for image in (prize, support)
         )
         added = np.zeros_like(boundary)
         for start in range(0, len(tails), BATCH):
@@ -54,7 +59,8 @@ class Amendment:
                     added[tuple((end + way).clip(0, np.array(added.shape) - 1).T)] = True
         return added & ~boundary
 
-    def _walk(self, tail: Indices, exists: Mask, marked: Mask, support: Array) -> list[tuple[Indices, float]]:
+    def _walk(self, tail: Indices, exists: Mask, prize: Array, support: Array) -> list[tuple[Indices, float]]:
+        marked = prize > 0
         reach, rows = self.reach, np.arange(len(tail))[:, None]
         guide = continuations(tail, exists, reach).astype(np.float32)
         y, x = np.indices(marked.shape[1:], np.float32)[..., None] - reach
@@ -66,8 +72,13 @@ class Amendment:
         own[rows, *(tail - tail[:, :1] + reach).clip(0, 2 * reach).transpose(2, 0, 1)] = True
         own[:, [0, -1]] = own[:, :, [0, -1]] = True
         final |= own
-        reward = np.where(own, -self.gain, np.where(marked, self.gain - cost, -cost)).astype(float)
-        # The paper starts from arbitrary values. These hope for the gain, a little more so further along the fit.
-        hope = np.where(final, reward, reward + 0.25 * (self.gain + along))
-        values = np.stack([np.roll(hope, -move, (1, 2)) for move in MOVES], -1)
-        return self.walker.best_ways(reward, final, self.walker.learn(reward, final, values))
+        reward = np.where(own, -self.gain, np.where(marked, prize - cost, -cost)).astype(float)
+        # The paper starts from arbitrary values. Ours are each move's own reward, and a little for going on along
+        # the fit, so that the first walks follow it and a few episodes are enough.
+        values = np.stack([np.roll(reward, -move, (1, 2)) for move in MOVES], -1)
+        onward = np.stack([np.roll(along, -move, (1, 2)) - along for move in MOVES], -1).clip(-1, 1)
+        values = np.where(values < 0, values * LENGTHS, values) + 0.6 * (onward - 1)
+        first = self.walker.best_ways(reward, final, values)
+        learned = self.walker.best_ways(reward, final, self.walker.learn(reward, final, values))
+        # Learning finds targets that the fit misses, but its noise can spoil a way that was the best already.
+        return [max(pair, key=lambda way: way[1]) for pair in zip(first, learned, strict=True)]

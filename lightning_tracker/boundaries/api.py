@@ -24,7 +24,7 @@ Method = Literal["learned", "fusion"]
 MEMBRANE = 0.4  # the probability from which a pixel is membrane
 SMALLEST_CELL = 25  # pixels
 METHODS = ("learned", "fusion")
-AMENDMENT = Amendment(gain=5)  # bolder, it cuts more cells in two than it parts
+AMENDMENT = Amendment()
 
 
 @dataclass

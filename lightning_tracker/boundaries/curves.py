@@ -56,7 +56,7 @@ def continuations(tail: Indices, exists: Mask, reach: int) -> Array:
     half = np.maximum(np.linalg.norm(offsets[:, -1], axis=1, keepdims=True) / 2, 1)
     x, y = (np.einsum("nmd,nd->nm", offsets, axis) / half for axis in (ahead, aside))
     # A short tail is mostly pixel steps, and its bend must not be trusted far.
-    theta = fit_polynomials(x + 1, y, exists.astype(float), 2, decay=0.1)
+    theta = fit_polynomials(x + 1, y, exists.astype(float), 2, decay=0.015)
     steps = np.arange(reach + 1) / half
     sideways = ((steps[..., None] + 1) ** np.arange(3) * theta[:, None]).sum(-1)
     return half[..., None] * (

@@ -15,8 +15,8 @@ from lightning_tracker.geometry import Array
 from lightning_tracker.io.images import read_image, sections_of
 from lightning_tracker.io.label_maps import read_label_map
 from lightning_tracker.io.labels import pair_files
-from lightning_tracker.metrics.segmentation import objects_of
-from lightning_tracker.simulation import Canvas, log_uniform
+from lightning_tracker.metrics.segmentation import membranes_of, objects_of
+from lightning_tracker.simulation import Canvas, Fibre, log_uniform, random_curve, random_direction
 
 
 class Section(NamedTuple):
@@ -66,6 +66,8 @@ def varied(rng: np.random.Generator, section: Section, size: int, zooms: tuple[f
         grid_sample(torch.from_numpy(plane).float()[None, None], grid, mode, "reflection", True)[0, 0].numpy()
         for plane, mode in ((section.image, "bilinear"), (section.cells, "nearest"))
     )
+    if rng.random() < 0.6:
+        image = _restained(rng, canvas, image, cells.astype(np.int32))
     if rng.random() < 0.5:  # stains differ in which greys they spread apart
         knots = np.cumsum(rng.lognormal(0, 0.6, 7))
         image = standardised(np.interp(image, np.linspace(-3, 3, 7), knots))
@@ -76,3 +78,28 @@ def varied(rng: np.random.Generator, section: Section, size: int, zooms: tuple[f
     image = image * log_uniform(rng, 0.7, 1.3) + rng.normal(0, 0.25) + rng.uniform(0, 0.3) * canvas.field(rng, 30)
     image = image + rng.uniform(0, 0.6) ** 2 * rng.standard_normal(image.shape, np.float32)
     return Section(image.astype(np.float32), cells.astype(np.int32))
+
+
+def _restained(rng: np.random.Generator, canvas: Canvas, image: Array, cells: NDArray) -> Array:
+    """As other protocols stain: membranes fainter and in places smeared, and organelles darker than they are."""
+    depth = ndimage.distance_transform_cdt(~membranes_of(cells))
+    near, level = ndimage.gaussian_filter((depth <= 2).astype(np.float32), 1.2), np.quantile(image, 0.6)
+    fading = (rng.uniform(0.2, 0.7) + 0.15 * canvas.field(rng, 15)).clip(0, 0.8)
+    image = image + near * fading * (level - ndimage.gaussian_filter(image, 0.8))
+    smear = (canvas.field(rng, 12) - 0.5).clip(0, 1) * near
+    image = image + smear * (ndimage.gaussian_filter(image, 3) - image)
+    image = image + (1 - near) * rng.uniform(0, 0.8) * (ndimage.gaussian_filter(image, 1) - level).clip(max=0)
+    image = image + ndimage.gaussian_filter(rng.normal(0, rng.uniform(0, 0.4), cells.max() + 1)[cells], 1.5)
+    if len(roomy := np.argwhere(depth >= 7)):
+        organelles = []
+        for centre in rng.choice(roomy, rng.integers(7)):
+            size, angle = rng.uniform(0.3, 0.9) * (depth[tuple(centre)] - 2), np.linspace(0, 2 * np.pi, 60)
+            ring = np.column_stack([np.sin(angle), np.cos(angle + rng.uniform(-1, 1))]) * min(size, 22)
+            ring *= 1 + 0.12 * np.sin(rng.integers(2, 5) * angle)[:, None]
+            sac = random_curve(rng, centre, random_direction(rng, 2), 2 * size + 4, bend=0.3)
+            darkness = np.array(rng.uniform(1, 3))
+            organelles.append(
+                Fibre(centre + ring if rng.random() < 0.65 else sac, np.array(rng.uniform(0.9, 1.8)), darkness)
+            )
+        image = image - canvas.tubes(organelles) * (1 - near)
+    return standardised(image)

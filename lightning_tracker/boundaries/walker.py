@@ -24,12 +24,12 @@ class Walker:
         epsilon: the first chance of a random move; it falls to 0.
     """
 
-    episodes: int = 20
-    max_steps: int = 24
-    threshold: float = -4.0
-    alpha: float = 0.5
+    episodes: int = 30
+    max_steps: int = 28
+    threshold: float = -6.0
+    alpha: float = 0.4
     gamma: float = 0.98
-    trace_decay: float = 0.6
+    trace_decay: float = 0.95
     epsilon: float = 0.1
 
     def learn(self, reward: Array, final: Mask, values: Array) -> Array:

@@ -1,5 +1,6 @@
 """The `lightning-tracker` command. Each command has a module with a `main(args)`, imported only when it runs."""
 
+import errno
 import gc
 import os
 import sys
@@ -62,7 +63,8 @@ def main(args: Sequence[str] | None = None) -> int:
                 return import_module(f"{__name__}.lightning").main([command, *rest])
             return import_module(f"{__name__}.{command}").main(rest)
         except (InputError, OSError) as error:
-            report(error)
+            is_full = getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+            report(f"{error}; is the disk full? Files that were finished are intact." if is_full else error)
             return 1
         except KeyboardInterrupt:
             report("interrupted.")

@@ -6,6 +6,6 @@ model:
 data:
   class_path: lightning_tracker.boundaries.training.LabelledSections
 trainer:
-  max_epochs: 10
+  max_epochs: 12
   devices: 1
   log_every_n_steps: 20

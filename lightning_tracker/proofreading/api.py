@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
@@ -17,11 +18,12 @@ from lightning_tracker.io.models import load_module
 from lightning_tracker.proofreading.edits import Edit
 from lightning_tracker.proofreading.episodes import EPISODES, windows
 from lightning_tracker.proofreading.policies import PATCHES, ROLES, Role, Team
-from lightning_tracker.proofreading.volume import Volume, stack_merges
+from lightning_tracker.proofreading.volume import Volume, by_vote
 from lightning_tracker.proofreading.workspace import Workspace
 from lightning_tracker.unet import UNet
 
 KIND = "proofreading"
+CACHED = 40_000_000  # pixels of sections whose membranes are kept between proposing edits and making them
 
 
 @dataclass
@@ -49,20 +51,17 @@ def proofread(
     """
     team = load_team(model)
     volume, shape = _volume(image, labels, membranes)
-    edits: list[Edit] = []
     proposed, touching = [], []
     for z in progress(range(len(volume.labels)), "sections", "section"):
         work = volume.workspace(z)
         sweep(work, team, ["locator"])
-        changes, place = work.changes, work.fragments.place[:, ::-1].tolist()
+        for change in work.changes:
+            (y, x), (other_y, other_x) = work.fragments.place[[change.first, change.second]].tolist()
+            proposed.append(Edit(change.kind, x, y, z, other_x, other_y, 0, 0, change.confidence))
         work.restart()
-        found = [Edit(c.kind, *place[c.first], z, *place[c.second], 0, 0, c.confidence) for c in changes]  # type: ignore[call-arg,arg-type]
-        edits += filter(None, map(volume.apply, found))
-        proposed += found
         ids = volume.original[z][tuple(work.fragments.place.T)]
         touching.append(set(map(tuple, np.sort(ids[work.fragments.pairs], axis=1).tolist())))
-    if len(volume.labels) > 1:
-        edits += filter(None, map(volume.apply, stack_merges(volume.original, proposed, touching)))
+    edits = list(filter(None, map(volume.apply, by_vote(volume.original, proposed, touching))))
     return Proofreading(volume.labels.reshape(shape), edits)
 
 
@@ -102,6 +101,7 @@ def _volume(
     ids, sections, network = read_label_map(labels, image), sections_of(image), membrane_network(membranes)
     stack = ids.reshape(sections.shape)
 
+    @lru_cache(max(1, CACHED // stack[0].size))
     def open_section(z: int) -> Workspace:
         section = standardised(sections[z])
         return Workspace(section, membrane_probability(network, section, turns=4), stack[z])

@@ -30,8 +30,7 @@ class Volume:
             if self._z >= 0:
                 self._groupings[self._z] = self._work.segment
             self._z, self._work = z, self._open(z)
-            if z in self._groupings:
-                self._work.restart(self._groupings[z])
+            self._work.restart(self._groupings.get(z))
         return self._work
 
     def apply(self, edit: Edit) -> Edit | None:
@@ -118,15 +117,30 @@ class Volume:
             )
 
 
-def stack_merges(labels: NDArray, edits: Sequence[Edit], touching: Sequence[set[tuple[int, int]]]) -> list[Edit]:
-    """Merges for the whole stack: of the ids that were merged in most of the sections in which they are `touching`."""
+def by_vote(labels: NDArray, edits: Sequence[Edit], touching: Sequence[set[tuple[int, int]]]) -> list[Edit]:
+    """`edits`, with each merge put to the vote of all the sections in which its two ids are `touching`.
+
+    A membrane that is smeared in one section shows in the next, so a merge that most of them do not want is dropped.
+    One that they do want is made in the whole stack. A split needs a neighbouring section in which its two places
+    are apart, or the same id is split too.
+    """
+
+    def ids_of(edit: Edit) -> tuple[int, int]:
+        one, other = int(labels[edit.z, edit.y, edit.x]), int(labels[edit.z, edit.other_y, edit.other_x])
+        return min(one, other), max(one, other)
+
     votes: dict[tuple[int, int], dict[int, Edit]] = defaultdict(dict)
     for edit in (edit for edit in edits if edit.kind == "merge"):
-        one, other = sorted((int(labels[edit.z, edit.y, edit.x]), int(labels[edit.z, edit.other_y, edit.other_x])))
-        votes[one, other][edit.z] = edit
+        votes[ids_of(edit)][edit.z] = edit
     chances = Counter(pair for pairs in touching for pair in pairs)
-    return [
-        replace(max(merged.values(), key=lambda edit: edit.confidence), kind="merge_stack")
-        for pair, merged in votes.items()
-        if pair[0] != pair[1] and 2 * len(merged) > chances[pair]
-    ]
+    carried = [pair for pair, merges in votes.items() if 2 * len(merges) > chances[pair] or pair[0] == pair[1]]
+    splits = Counter((ids_of(edit)[0], z) for edit in edits if edit.kind == "split" for z in (edit.z - 1, edit.z + 1))
+
+    def is_seconded(edit: Edit) -> bool:
+        beside = [z for z in (edit.z - 1, edit.z + 1) if 0 <= z < len(labels)]
+        apart = (labels[z, edit.y, edit.x] != labels[z, edit.other_y, edit.other_x] for z in beside)
+        return not beside or any(apart) or splits[ids_of(edit)[0], edit.z] > 0
+
+    kept = [edit for edit in edits if (ids_of(edit) in carried if edit.kind == "merge" else is_seconded(edit))]
+    surest = (max(votes[pair].values(), key=lambda edit: edit.confidence) for pair in carried if len(labels) > 1)
+    return kept + [replace(edit, kind="merge_stack") for edit in surest]
