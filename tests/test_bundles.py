@@ -1,5 +1,6 @@
 import csv
 import json
+import re
 from functools import cache
 from pathlib import Path
 
@@ -55,7 +56,8 @@ def test_fibre_orientation_and_density(angle):
     inside = x < 60
     density, orientation = fibre_measures(stripes * inside + np.random.default_rng(0).normal(0, 0.01, x.shape), inside)
     assert abs((orientation - angle + 90) % 180 - 90) < 3
-    assert density == pytest.approx(0.1, abs=0.02)  # the brightest 5% of the box, all in its one half
+    # The brightest 5% of the box, all in its one half; more where CLAHE saturates whole rows alike.
+    assert density == pytest.approx(0.1, abs=0.02 if angle else 0.05)
 
 
 def test_sections_are_aligned_by_outline_and_ventricle():
@@ -106,6 +108,11 @@ def test_the_bundled_model_finds_the_bundles_of_another_animal(cli):
     assert len(rows) == masks[1].max() > 0
     tifffile.imwrite("chart.tif", series()[1][1])
     assert json.loads(cli("evaluate", "out/s1.mask.tif", "chart.tif").out)["false_positives"] <= 1
+
+
+def test_the_command_has_the_librarys_defaults(cli):
+    shown = re.findall(r"\(default:\s+([\d.]+)\)", cli("bundles", "--help").out)
+    assert list(map(float, shown)) == list(vars(Filters()).values())
 
 
 def test_a_single_section_says_so_and_finer_pixels_give_the_same_bundles():

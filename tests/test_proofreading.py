@@ -7,6 +7,7 @@ import pytest
 import tifffile
 import torch
 from drawing import QUIET, tissue, tissue_folder
+from scipy.ndimage import binary_dilation, binary_erosion
 from skimage.metrics import adapted_rand_error
 from skimage.segmentation import expand_labels
 from tensordict import TensorDict
@@ -76,6 +77,29 @@ def test_a_merge_reaches_sections_where_the_two_ids_do_not_touch():
     lone = np.where(CLEAN == 2**60 + 1, np.uint64(77), CLEAN)
     result = proofread(np.stack([IMAGE] * 2), np.stack([faulty(), lone]))
     assert "merge_stack" in [edit.kind for edit in result.edits] and 77 not in result.labels
+
+
+def test_a_membrane_that_is_lost_or_invented_in_one_section_is_outvoted():
+    border = binary_dilation(CLEAN == 2**60 + 1, iterations=4) & binary_dilation(CLEAN == 2**60 + 2, iterations=4)
+    smeared, scratched = IMAGE.copy(), IMAGE.copy()
+    smeared[border] = np.random.default_rng(0).choice(IMAGE[binary_erosion(CELLS == 1, iterations=4)], border.sum())
+    scratched[78:82] = IMAGE.min()
+    for spoilt, kind in ((smeared, "merge"), (scratched, "split")):
+        assert kind in [edit.kind for edit in proofread(spoilt, CLEAN).edits]
+        assert proofread(np.stack([IMAGE, spoilt, IMAGE]), np.stack([CLEAN] * 3)).edits == []
+
+
+def test_no_edit_that_would_undo_another_is_on_offer():
+    work = exercise()
+    offers = work.splits()
+    first = int(np.flatnonzero(work.right(offers, "split"))[0])
+    work.split(first, second := offers.other[first])
+    assert work.merges(second).other[first] == 0
+    work.restart()
+    work.merge(first, second := int(np.flatnonzero(work.merges(first).other)[0]))
+    for fragment in np.flatnonzero((offers := work.splits()).other):
+        basin = work.basin(fragment, offers.other[fragment])
+        assert (first in basin) == (second in basin)
 
 
 @pytest.mark.parametrize("shape", [(9, 5), (40, 300)])

@@ -74,6 +74,7 @@ def test_one_point_of_a_stack_from_each_program(text, options):
     [
         ("x,y\n1,1\n\n812,4\n", FLAT, "line 4: x = 812 lies outside the 200 × 100 image.*--seed-units physical"),
         ("x,y\n1,1\n2,n/a\n", FLAT, "line 3: y must be a plain number"),
+        ("x,y\n1,1\n#DIV/0!,2\n", FLAT, "line 3: x must be a plain number"),
         ("x,y\n1,5,2,5\n", FLAT, "line 2.*decimal commas"),
         ("1,2,3,4\n", FLAT, "4 columns and no header"),
         ("x,y\n", FLAT, "no seeds"),

@@ -49,7 +49,7 @@ def main() -> None:
     find_user_modules()
     builder = ArgumentParser()
     builder.add_argument("--structure", type=Structure)
-    structure = builder.instantiate_classes(builder.parse_args(["--structure", options.structure])).structure
+    structure = builder.instantiate(builder.parse_args(["--structure", options.structure])).structure
 
     rng, real = np.random.default_rng(0), []
     for image in map(lt.read_image, options.images):

@@ -21,7 +21,7 @@ from lightning_tracker.metrics.segmentation import membranes_of
 from lightning_tracker.unet import UNet
 
 Method = Literal["learned", "fusion"]
-MEMBRANE = 0.4  # the probability from which a pixel is membrane
+MEMBRANE = 0.32  # the probability from which a pixel is membrane
 SMALLEST_CELL = 25  # pixels
 METHODS = ("learned", "fusion")
 AMENDMENT = Amendment()

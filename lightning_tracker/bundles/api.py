@@ -36,7 +36,7 @@ class Filters:
         continuity: its greatest distance from the bundles of the neighbouring sections, in mm.
     """
 
-    threshold: float = 0.4
+    threshold: float = 0.3
     area: float = 0.2
     outline: float = 0.2
     continuity: float = 0.2
@@ -173,7 +173,9 @@ def fibre_measures(grey: Array, inside: Mask) -> tuple[float, float]:
     enhanced = equalize_adapthist((grey - grey.min()) / (np.ptp(grey) or 1))
     down, right = (ndimage.gaussian_filter(grey, 0.8, order=order)[inside] for order in ((1, 0), (0, 1)))
     across = np.degrees(np.arctan2(-2 * right @ down, right @ right - down @ down)) / 2
-    return float((enhanced[inside] > np.quantile(enhanced, 0.95)).mean()), float((across + 90) % 180)
+    # Where over 5% of the box is saturated, those pixels equal the percentile, and are fibre all the same.
+    fibre = (enhanced >= np.quantile(enhanced, 0.95)) & (enhanced > enhanced.min())
+    return float(fibre[inside].mean()), float((across + 90) % 180)
 
 
 def measured(section: Section, probability: Array, regions: NDArray) -> Detection:

@@ -30,8 +30,8 @@ class FineTune(Callback):
     def __init__(
         self,
         weights: str = "axon",
-        learning_rate: float = 1e-3,
-        simulated: float = 0.3,
+        learning_rate: float = 2e-3,
+        simulated: float = 0.15,
         freeze: int = 0,
         unfreeze_at: int | None = None,
         measure_radii: bool = True,

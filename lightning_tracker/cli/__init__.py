@@ -2,6 +2,7 @@
 
 import errno
 import gc
+import io
 import os
 import sys
 import warnings
@@ -77,6 +78,8 @@ def run() -> None:
     # more at exit, takes longer than tracing an axon.
     if not {*LIGHTNING, "demo"} & set(sys.argv[1:2]):
         gc.set_threshold(500_000)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a name or a µ that the terminal lacks is no reason to fail
+        sys.stdout.reconfigure(errors="backslashreplace")
     status = main()
     gc.freeze()
     sys.exit(status)

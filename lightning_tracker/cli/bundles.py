@@ -20,7 +20,7 @@ def main(args: list[str]) -> int:
     )
     parser.add_argument("--model", metavar="NAME_OR_FILE", help="in place of the bundled model `bundles`")
     for name, default, unit, text in (
-        ("threshold", 0.4, "P", "the least probability"),
+        ("threshold", 0.3, "P", "the least probability"),
         ("area", 0.2, "MM2", "a bundle's least area"),
         ("outline", 0.2, "MM", "its least distance from the brain's outline"),
         ("continuity", 0.2, "MM", "its greatest distance from the neighbouring sections' bundles"),

@@ -25,7 +25,7 @@ def lineage(path: Path, heirs: tuple[Path, ...] = ()) -> list[str]:
     if path.resolve() in heirs:
         raise InputError(f"{path} extends itself.")
     try:
-        contents = yaml.safe_load(text := "\n".join(read_lines(path)))
+        contents = yaml.safe_load(text := "\n".join(read_lines(path, numeric=False)))
     except yaml.YAMLError as error:
         mark = getattr(error, "problem_mark", None)
         raise InputError(

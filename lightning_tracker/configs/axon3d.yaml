@@ -26,4 +26,4 @@ trainer:
     - class_path: lightning_tracker.callbacks.Curriculum
       init_args: {start: 0.6, step: 0.4, coverage: 70}
     - class_path: lightning_tracker.callbacks.Overlays
-  max_epochs: 16
+  max_epochs: 48

@@ -10,7 +10,7 @@ data:
     rollouts: 16
     held_out: 32
 trainer:
-  max_epochs: 4
+  max_epochs: 14
   devices: 1
   callbacks:
     - class_path: lightning_tracker.callbacks.Overlays

@@ -10,6 +10,7 @@ data:
     scenes: 64
     held_out: 24
 trainer:
+  max_epochs: 6
   callbacks:
     - class_path: lightning_tracker.callbacks.Overlays
     - class_path: lightning_tracker.callbacks.FineTune

@@ -12,3 +12,7 @@ data:
     held_out: 48
 trainer:
   max_epochs: 7
+  callbacks:
+    - class_path: lightning_tracker.callbacks.Overlays
+    - class_path: lightning_tracker.callbacks.FineTune
+      init_args: {learning_rate: 0.001, simulated: 0.3}

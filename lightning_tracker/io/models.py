@@ -69,7 +69,7 @@ def load_agent(model: str | Path) -> Agent:
         raise InputError(f"{model}: this model does not trace fibres.")
     try:
         parts = {name: _part(model, packed[name], base) for name, base in PARTS.items()}
-        agent = Agent(**parts, sharpness=packed["sharpness"], caution=packed.get("caution", 1.0))
+        agent = Agent(**parts, sharpness=packed["sharpness"], caution=packed["caution"])
         agent.load_state_dict(packed["weights"])
     except (KeyError, TypeError, RuntimeError) as error:
         raise InputError(f"{model}: the weights do not fit the agent that the file describes.") from error

@@ -15,6 +15,7 @@ from lightning_tracker.io.text import read_lines
 
 SeedUnits = Literal["pixel", "physical"]
 NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.IGNORECASE)
+COMMENT = re.compile(r"\s*#(?![A-Z]+(/[A0]|[!?]))")  # but not a spreadsheet's #N/A, #DIV/0! or #VALUE!
 COLUMN = re.compile(
     r"(?:(?:position|pos|centroid|center|centre)[ _.]?)?([xyz])m?(?:[ _]*[(\[]?\s*([^\s()\[\]]+)\s*[)\]]?)?"
 )
@@ -78,7 +79,7 @@ def read_seeds(path: Path, image: Image, units: SeedUnits | None = None) -> Arra
 def _table(path: Path, layout: Layout | None = None) -> tuple[Array, list[str], Layout]:
     """The points (n, 3) as `x, y, z`, the line of each, and the table's layout."""
     lines = [(number, line) for number, line in enumerate(read_lines(path), 1) if line.strip(' \t,;"')]
-    body = [line for _, line in lines if not line.lstrip().startswith("#") and re.search(r"\d", line)][-20:]
+    body = [line for _, line in lines if not COMMENT.match(line) and re.search(r"\d", line)][-20:]
     # A comma comes last because it may be a decimal mark.
     fits = (
         mark
@@ -91,7 +92,7 @@ def _table(path: Path, layout: Layout | None = None) -> tuple[Array, list[str], 
     points: list[list[float]] = []
     places = []
     for number, line in lines:
-        text = line.strip().lstrip("#") if line.lstrip().startswith("#") else line
+        text = line.strip().lstrip("#") if COMMENT.match(line) else line
         cells = text.split() if mark == " " else next(csv.reader([text], delimiter=mark, skipinitialspace=True))
         cells = [cell.strip(" \t'\"") for cell in cells]
         if not points and (header := _header([cell.casefold() for cell in cells], path)):

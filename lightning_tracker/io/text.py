@@ -9,8 +9,11 @@ from lightning_tracker.errors import InputError
 MARKS = ((codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"))
 
 
-def read_lines(path: Path) -> list[str]:
-    """The lines of a file in UTF-8, UTF-16 or a Western code page, with any line ending."""
+def read_lines(path: Path, numeric: bool = True) -> list[str]:
+    """The lines of a file in UTF-8 or UTF-16, with any line ending.
+
+    A `numeric` file may be in a code page too: which one is a guess, but its digits are the same in all.
+    """
     if not path.is_file():
         raise InputError(f"{path}: no such file.")
     data = path.read_bytes()
@@ -19,7 +22,10 @@ def read_lines(path: Path) -> list[str]:
         encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
     try:
         text = data.decode(encoding)
-    except UnicodeDecodeError:
+    except UnicodeDecodeError as error:
+        if not numeric:
+            line = data.count(b"\n", 0, error.start) + 1
+            raise InputError(f"{path}, line {line}: not Unicode. Save the file as UTF-8.") from error
         text = data.decode("cp1252", errors="replace")
     if "\0" in text.rstrip("\0"):
         raise InputError(f"{path} is not a text file.")

@@ -18,7 +18,8 @@ from lightning_tracker.io.models import load_module
 from lightning_tracker.proofreading.edits import Edit
 from lightning_tracker.proofreading.episodes import EPISODES, windows
 from lightning_tracker.proofreading.policies import PATCHES, ROLES, Role, Team
-from lightning_tracker.proofreading.volume import Volume, by_vote
+from lightning_tracker.proofreading.volume import Volume
+from lightning_tracker.proofreading.voting import by_vote, opinions_of
 from lightning_tracker.proofreading.workspace import Workspace
 from lightning_tracker.unet import UNet
 
@@ -51,17 +52,17 @@ def proofread(
     """
     team = load_team(model)
     volume, shape = _volume(image, labels, membranes)
-    proposed, touching = [], []
+    proposed, opinions, outcomes = [], [], []
     for z in progress(range(len(volume.labels)), "sections", "section"):
         work = volume.workspace(z)
         sweep(work, team, ["locator"])
         for change in work.changes:
             (y, x), (other_y, other_x) = work.fragments.place[[change.first, change.second]].tolist()
             proposed.append(Edit(change.kind, x, y, z, other_x, other_y, 0, 0, change.confidence))
+        outcomes.append(work.segment.astype(np.min_scalar_type(work.segment.max()))[work.fragments.map])
         work.restart()
-        ids = volume.original[z][tuple(work.fragments.place.T)]
-        touching.append(set(map(tuple, np.sort(ids[work.fragments.pairs], axis=1).tolist())))
-    edits = list(filter(None, map(volume.apply, by_vote(volume.original, proposed, touching))))
+        opinions.append(opinions_of(work, volume.original[z], team))
+    edits = list(filter(None, map(volume.apply, by_vote(volume.original, proposed, opinions, outcomes))))
     return Proofreading(volume.labels.reshape(shape), edits)
 
 

@@ -104,6 +104,16 @@ class Episode(ABC):
 class Picker(Episode):
     """What merger and splitter share: an action is a place on the lattice."""
 
+    _offers: Offers
+
+    def offers(self) -> list[Offers]:
+        """One kind, with one edit for each fragment."""
+        return [self._offers]
+
+    def state(self) -> Array:
+        """The point map."""
+        return self.point_map(self.team.side)
+
     def bias(self) -> Array:
         """All places that offer one edit share the probability of one, so that a large segment is no likelier."""
         offers, places = self.offers()[0], self.places()[0].ravel()
@@ -127,14 +137,6 @@ class Merger(Picker):
         self.first: int | None = None
         self._offers = workspace.merges()
 
-    def offers(self) -> list[Offers]:
-        """Each fragment's weakest border or, after a first pick, its border with that."""
-        return [self._offers]
-
-    def state(self) -> Array:
-        """The point map."""
-        return self.point_map(self.team.side)
-
     def act(self, action: int, confidence: float = 1.0) -> None:
         """Pick."""
         fragment = self.pick(action)
@@ -152,14 +154,6 @@ class Splitter(Picker):
     def __init__(self, workspace: Workspace, square: Square, team: Team) -> None:
         super().__init__(workspace, square, team)
         self._offers = workspace.splits()
-
-    def offers(self) -> list[Offers]:
-        """Each fragment's basin."""
-        return [self._offers]
-
-    def state(self) -> Array:
-        """The point map."""
-        return self.point_map(self.team.side)
 
     def act(self, action: int, confidence: float = 1.0) -> None:
         """Pick and split."""

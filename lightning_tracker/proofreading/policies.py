@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from lightning_tracker.geometry import Array
 from lightning_tracker.proofreading.workspace import FEATURES
 
 Role = Literal["merger", "splitter", "selector", "locator"]
@@ -42,6 +43,13 @@ class Pointwise(nn.Module):
                 torch.full_like(offered, NEVER, dtype=places.dtype).masked_scatter(offered, layers(places[offered]))
             )
         return torch.stack(maps, 1)
+
+    @torch.no_grad()
+    def judge(self, features: Array) -> Array:
+        """The log-odds (n,) that edits of the first kind with these `features` (n, FEATURES) are right."""
+        weight = next(self.parameters())
+        offered = weight.new_tensor([1, 0]).expand(len(features), 2)
+        return self.kinds[0](torch.cat([weight.new_tensor(features), offered], 1))[:, 0].cpu().numpy()
 
     def forward(self, observation: Tensor) -> Tensor:
         """The log-odds (n, actions) of each action against stopping."""

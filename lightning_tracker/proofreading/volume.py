@@ -1,7 +1,6 @@
 """Applying edits to a label map, with ids that stay consistent between sections."""
 
-from collections import Counter, defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -115,32 +114,3 @@ class Volume:
             self.labels = self.labels.astype(
                 np.int64 if self.labels.min() < 0 else np.promote_types(np.min_scalar_type(new), np.uint16)
             )
-
-
-def by_vote(labels: NDArray, edits: Sequence[Edit], touching: Sequence[set[tuple[int, int]]]) -> list[Edit]:
-    """`edits`, with each merge put to the vote of all the sections in which its two ids are `touching`.
-
-    A membrane that is smeared in one section shows in the next, so a merge that most of them do not want is dropped.
-    One that they do want is made in the whole stack. A split needs a neighbouring section in which its two places
-    are apart, or the same id is split too.
-    """
-
-    def ids_of(edit: Edit) -> tuple[int, int]:
-        one, other = int(labels[edit.z, edit.y, edit.x]), int(labels[edit.z, edit.other_y, edit.other_x])
-        return min(one, other), max(one, other)
-
-    votes: dict[tuple[int, int], dict[int, Edit]] = defaultdict(dict)
-    for edit in (edit for edit in edits if edit.kind == "merge"):
-        votes[ids_of(edit)][edit.z] = edit
-    chances = Counter(pair for pairs in touching for pair in pairs)
-    carried = [pair for pair, merges in votes.items() if 2 * len(merges) > chances[pair] or pair[0] == pair[1]]
-    splits = Counter((ids_of(edit)[0], z) for edit in edits if edit.kind == "split" for z in (edit.z - 1, edit.z + 1))
-
-    def is_seconded(edit: Edit) -> bool:
-        beside = [z for z in (edit.z - 1, edit.z + 1) if 0 <= z < len(labels)]
-        apart = (labels[z, edit.y, edit.x] != labels[z, edit.other_y, edit.other_x] for z in beside)
-        return not beside or any(apart) or splits[ids_of(edit)[0], edit.z] > 0
-
-    kept = [edit for edit in edits if (ids_of(edit) in carried if edit.kind == "merge" else is_seconded(edit))]
-    surest = (max(votes[pair].values(), key=lambda edit: edit.confidence) for pair in carried if len(labels) > 1)
-    return kept + [replace(edit, kind="merge_stack") for edit in surest]

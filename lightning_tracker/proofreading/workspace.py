@@ -75,6 +75,9 @@ class Workspace:
         self.segment = (self.fragments.segment if segment is None else segment).copy()
         self.changes: list[Change] = []
         self._cuts: dict[int, tuple[Indices, Array, Indices]] = {}
+        # Borders that an edit has made or removed stay so, or merger and splitter would undo each other for ever.
+        self._settled = np.zeros(len(self.fragments.pairs), bool)
+        self._outer = np.diff(self.segment[self.fragments.pairs])[:, 0] != 0
         self._refresh()
 
     def merge(self, first: int, second: int, confidence: float = 1.0) -> None:
@@ -95,12 +98,19 @@ class Workspace:
         """The fragments that go with `first` when its segment is flooded from it and from `second`."""
         return _flood(self._inner(self.segment[first])[0].tolist(), first, second)
 
+    def borders(self) -> tuple[Indices, Array, Array]:
+        """The fragments (m, 2) that touch across segments, along how many pixels, and the features of merging those."""
+        parts = self.fragments
+        return parts.pairs[self._outer], parts.borders[self._outer, 0], self._features[self._link]
+
     def merges(self, first: int | None = None) -> Offers:
         """For each fragment, merging across its weakest border or, given a `first` pick, with that one's segment."""
         pairs, count = self.fragments.pairs[self._outer], len(self.segment)
         own, other, link = *np.vstack([pairs, pairs[:, ::-1]]).T, np.tile(self._link, 2)
+        allowed = ~np.isin(link, self._link[self._settled[self._outer]])
         if first is not None:
-            own, other, link = (values[self.segment[other] == self.segment[first]] for values in (own, other, link))
+            allowed &= self.segment[other] == self.segment[first]
+        own, other, link = own[allowed], other[allowed], link[allowed]
         order = np.argsort(-self._features[link, 0], kind="stable")  # the weakest is written last
         chosen, beside = np.full(count, -1), np.zeros(count, int)
         chosen[own[order]], beside[own[order]] = link[order], other[order]
@@ -127,6 +137,7 @@ class Workspace:
         parts, count = self.fragments, self.segment.max() + 1
         self._bulk = np.column_stack([np.bincount(self.segment, column, count) for column in parts.bulk.T])
         sides = np.sort(self.segment[parts.pairs], axis=1)
+        self._settled |= self._outer != (sides[:, 0] != sides[:, 1])
         self._outer = sides[:, 0] != sides[:, 1]
         codes, self._link = np.unique(sides[self._outer] @ (count, 1), return_inverse=True)
         links = np.column_stack(np.divmod(codes, count))
@@ -154,13 +165,15 @@ class Workspace:
         basins = np.zeros((len(members), len(self.segment)), bool)
         for row, member in zip(basins, members.tolist(), strict=True):
             row[_flood(listed, member, largest)] = True
+        healed = parts.pairs[self._settled & ~self._outer]
+        allowed = (basins[:, healed[:, 0]] == basins[:, healed[:, 1]]).all(1)
         cut, bulk = (basins[:, pairs[:, 0]] != basins[:, pairs[:, 1]]) @ borders, basins @ parts.bulk
         outer = self._outer & (self.segment[parts.pairs] == segment).any(1)
         own = basins[:, parts.pairs[outer]].any(2) @ parts.borders[outer, 0]
         perimeters = cut[:, :1] + np.column_stack([own, parts.borders[outer, 0].sum() - own])
         same = members[(basins[:, None, members] == basins[None, :, members]).all(2).argmax(1)]
         features = describe(cut, bulk, self._bulk[segment] - bulk, perimeters)
-        return members, features, np.column_stack([np.full(len(members), largest), same])
+        return members, features, np.column_stack([largest * allowed, same])
 
 
 def _flood(pairs: list[list[int]], first: int, second: int) -> list[int]:

@@ -14,6 +14,7 @@ from lightning_tracker.tracing.territory import Territory
 
 NODE_SPACING = 1.5  # in units of the agent's scale
 SMOOTHING = 1.5  # the σ, in nodes, of the local quadratic fit to the centreline
+STRETCH = np.exp(-0.5 * (np.arange(-18, 19) / 6) ** 2)  # the weights of the nodes that bear on one's confidence
 
 
 @dataclass
@@ -123,7 +124,7 @@ def polish(eye: Eye, lines: Sequence[Line]) -> list[Strand]:
     radius = np.log(ahead.radius * back.radius)[:, None] / 2
     spokes, neighbour, kin = (np.hstack([getattr(ahead, n), getattr(back, n)]) for n in ("spokes", "neighbour", "kin"))
     whole = Strand(
-        points, radius, ("", ""), sigmoid((ahead.logit + back.logit) / 2), (ahead.entropy + back.entropy) / 2,
+        points, radius, ("", ""), (ahead.logit + back.logit) / 2, (ahead.entropy + back.entropy) / 2,
         eye.contrast(points, np.exp(radius[:, 0])), spokes, neighbour, kin,
     )  # fmt: skip
     strands = []
@@ -132,5 +133,9 @@ def polish(eye: Eye, lines: Sequence[Line]) -> list[Strand]:
         depth, flat = part["points"][:, :-2], part["points"][:, -2:]  # depth is the least certain, so is smoothed most
         part["points"] = np.hstack([smooth(depth, 2 * SMOOTHING), smooth(flat, SMOOTHING)]).clip(-0.5, eye.extent + 0.5)
         part["radius"] = np.exp(smooth(part["radius"], SMOOTHING)[:, 0])
+        # A speck can look like a fibre from one place, so no node is surer than the stretch around it.
+        odds = part["confidence"]
+        around = np.convolve(np.pad(odds, len(STRETCH) // 2, "symmetric"), STRETCH / STRETCH.sum(), "valid")
+        part["confidence"] = sigmoid(np.minimum(odds, around))
         strands.append(replace(whole, stops=line.stops, **part))
     return strands
