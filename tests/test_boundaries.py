@@ -15,6 +15,7 @@ from skimage.metrics import adapted_rand_error
 
 from lightning_tracker.boundaries import find_boundaries
 from lightning_tracker.boundaries.amendment import Amendment
+from lightning_tracker.boundaries.cells import between_cells
 from lightning_tracker.boundaries.curves import MOVES, fit_polynomials, open_ends
 from lightning_tracker.boundaries.membranes import membrane_network, standardised
 from lightning_tracker.boundaries.walker import Walker
@@ -84,6 +85,16 @@ def test_amendment_parts_two_cells_that_a_gap_joined(cli):
         assert ndimage.label(tifffile.imread("out/a.boundaries.tif"))[1] == count
         red, green, _ = np.asarray(Pillow.open("out/a.png")).astype(int).transpose(2, 0, 1)
         assert (red - green > 150).any() == (count == 2)
+
+
+def test_an_amendment_is_kept_between_cells_but_not_round_something_dark():
+    membrane, added = np.zeros((2, 40, 40), bool)
+    membrane[:, 20], membrane[18:22, 20], added[18:22, 20] = True, False, True
+    height = membrane * 1.0
+    assert np.array_equal(between_cells(membrane, added, height, 0.5), added)
+    assert not between_cells(membrane, added, 0.4 * height, 0.5).any()
+    height[:, 21:] = 0.7
+    assert not between_cells(membrane, added, height, 0.5).any()
 
 
 def test_a_stack_gets_other_ids_in_each_section_and_a_blank_section_one(cli):

@@ -87,10 +87,12 @@ def test_bundled_weights_validate_well(cli):
         (["fit", "--config", "broken.yaml"], "broken.yaml"),
         (["validate", "--config", "axon"], "--weights"),
         (["fit"], "--config"),
+        (["fit", "--config", "legacy.yaml"], "line 2: not Unicode"),
     ],
 )
 def test_mistakes_get_one_line_and_leave_no_folder(cli, args, words):
     Path("typo.yaml").write_text((CONFIGS / "axon.yaml").read_text().replace("max_epochs", "max_epoch"))
+    Path("legacy.yaml").write_text("extends: axon\nname: аксон", "cp1251")
     Path("broken.yaml").write_text("model: [unclosed\n  x: 1")
     error = cli(*args, status=1).err.splitlines()[-1]
     assert error.startswith("error: ") and words in error and len(error) < 500

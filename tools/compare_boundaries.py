@@ -15,7 +15,8 @@ from common import launch, print_markdown
 from scipy import ndimage
 from skimage import feature, filters, morphology, segmentation
 
-from lightning_tracker.boundaries.api import AMENDMENT, close, detect
+from lightning_tracker.boundaries.api import amendments, detect
+from lightning_tracker.boundaries.cells import close
 from lightning_tracker.boundaries.fusion import Fusion
 from lightning_tracker.boundaries.membranes import membrane_network
 from lightning_tracker.boundaries.sections import read_sections
@@ -58,7 +59,7 @@ def plain_watershed(sigma: float, depth: float, section: Array) -> tuple[Mask, A
 def ours(method: str, amend: bool, fusion: Fusion | None, model: str | None, section: Array) -> tuple[Mask, Array]:
     """As `find_boundaries` does it."""
     membrane, height = detect(section, membrane_network(model) if method == "learned" else None, fusion)
-    return membrane | AMENDMENT(membrane, height) if amend else membrane, height
+    return membrane | amendments(membrane, height) if amend else membrane, height
 
 
 def candidates(model: str | None) -> dict[str, list[Method]]:
@@ -76,7 +77,7 @@ def candidates(model: str | None) -> dict[str, list[Method]]:
     methods |= {
         name: [partial(operator, response, *setting) for setting in grid] for name, response in responses.items()
     }
-    methods["Watershed"] = [partial(plain_watershed, *setting) for setting in product((2.0, 3.0), (0.3, 0.45))]
+    methods["Watershed"] = [partial(plain_watershed, *setting) for setting in product((2.5, 3.5), (0.7, 0.9, 1.1))]
     retuned = [Fusion(response=response) for response in (0.0, 0.1, 0.18)]
     methods["`fusion`, `--no-amend`, threshold retuned"] = [partial(ours, "fusion", False, f, None) for f in retuned]
     for method, amend in product(("fusion", "learned"), (False, True)):

@@ -29,8 +29,8 @@ class Amendment:
         walker: the learner.
     """
 
-    gain: float = 4.0
-    end_gain: float = 12.0
+    gain: float = 7.0
+    end_gain: float = 18.0
     deviation: float = 0.4
     reach: int = 22
     tail: int = 14

@@ -7,9 +7,9 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import ndimage
-from skimage.segmentation import watershed
 
 from lightning_tracker.boundaries.amendment import Amendment
+from lightning_tracker.boundaries.cells import between_cells, close
 from lightning_tracker.boundaries.fusion import Fusion
 from lightning_tracker.boundaries.membranes import membrane_network, membrane_probability, standardised
 from lightning_tracker.errors import InputError
@@ -17,14 +17,12 @@ from lightning_tracker.geometry import Array, Mask
 from lightning_tracker.image import Image
 from lightning_tracker.io.batch import progress
 from lightning_tracker.io.images import as_image, sections_of
-from lightning_tracker.metrics.segmentation import membranes_of
 from lightning_tracker.unet import UNet
 
 Method = Literal["learned", "fusion"]
 MEMBRANE = 0.32  # the probability from which a pixel is membrane
-SMALLEST_CELL = 25  # pixels
 METHODS = ("learned", "fusion")
-AMENDMENT = Amendment()
+MARGIN = 0.5  # by how much, from 0 to 1, an amended border must be more like membrane than its two cells
 
 
 @dataclass
@@ -67,7 +65,7 @@ def find_boundaries(
     for z in progress(range(len(sections)), "sections", "section"):
         section = standardised(sections[z])
         membrane, height = detect(section, network)
-        added = AMENDMENT(membrane, height) if amend else np.zeros_like(membrane)
+        added = amendments(membrane, height) if amend else np.zeros_like(membrane)
         labels, result.membrane[z] = close(membrane | added, height)
         result.labels[z], result.amended[z] = labels + count, added & result.membrane[z]
         count += int(labels.max())
@@ -82,16 +80,6 @@ def detect(section: Array, network: UNet | None, fusion: Fusion | None = None) -
     return probability > MEMBRANE, probability
 
 
-def close(membrane: Mask, height: Array) -> tuple[NDArray, Mask]:
-    """Flood the cells that `membrane` encloses until they meet, and keep only the membrane that parts two of them."""
-    seeds = ndimage.label(~membrane)[0]
-    large = np.bincount(seeds.ravel()) >= SMALLEST_CELL
-    large[0] = False
-    if not large.any():
-        return np.ones(membrane.shape, np.int32), np.zeros_like(membrane)
-    seeds = (np.cumsum(large) * large)[seeds]
-    # Only the membrane and a rim of the seeds need flooding, which is several times faster than the whole.
-    rim = ndimage.binary_dilation(seeds == 0)
-    labels = np.where(rim, watershed(height, seeds, mask=rim), seeds)
-    borders = membranes_of(labels)
-    return labels, borders | ((seeds == 0) & ndimage.binary_dilation(borders, iterations=5))
+def amendments(membrane: Mask, height: Array) -> Mask:
+    """The pixels that close gaps in what `detect` gave."""
+    return between_cells(membrane, Amendment()(membrane, height), height, MARGIN)

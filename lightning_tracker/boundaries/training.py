@@ -10,7 +10,8 @@ from scipy import ndimage
 from torch import Tensor
 from torch.nn import functional
 
-from lightning_tracker.boundaries.api import close, detect
+from lightning_tracker.boundaries.api import detect
+from lightning_tracker.boundaries.cells import close
 from lightning_tracker.boundaries.membranes import KIND
 from lightning_tracker.boundaries.sections import Section, read_sections, varied
 from lightning_tracker.metrics.segmentation import membranes_of, score_partition

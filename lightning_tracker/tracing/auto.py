@@ -41,7 +41,7 @@ class Bars(NamedTuple):
     def at(cls, sensitivity: float, caution: float) -> Self:
         """The bars for a `sensitivity` from 0 to 1 and an agent's `caution`."""
         strictness = 2 ** (1 - 2 * sensitivity)
-        odds, contrast = 3.5 * caution * strictness, 0.1 * (1 + caution) * strictness**2
+        odds, contrast = 3 * caution * strictness, 0.1 * (1 + caution) * strictness**2
         return cls(1 / (1 + np.exp(-0.73 * odds)), odds, contrast, 10 * odds, 33 * odds)
 
 

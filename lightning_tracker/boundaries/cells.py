@@ -1,0 +1,49 @@
+"""From marked membrane pixels to cells, and which amendments make sense as borders between cells."""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+from skimage.segmentation import watershed
+
+from lightning_tracker.geometry import Array, Mask
+from lightning_tracker.metrics.segmentation import membranes_of
+
+SMALLEST_CELL = 25  # pixels
+
+
+def close(membrane: Mask, height: Array) -> tuple[NDArray, Mask]:
+    """Flood the cells that `membrane` encloses until they meet, and keep only the membrane that parts two of them."""
+    seeds = ndimage.label(~membrane)[0]
+    large = np.bincount(seeds.ravel()) >= SMALLEST_CELL
+    large[0] = False
+    if not large.any():
+        return np.ones(membrane.shape, np.int32), np.zeros_like(membrane)
+    seeds = (np.cumsum(large) * large)[seeds]
+    # Only the membrane and a rim of the seeds need flooding, which is several times faster than the whole.
+    rim = ndimage.binary_dilation(seeds == 0)
+    labels = np.where(rim, watershed(height, seeds, mask=rim), seeds)
+    borders = membranes_of(labels)
+    return labels, borders | ((seeds == 0) & ndimage.binary_dilation(borders, iterations=5))
+
+
+def between_cells(membrane: Mask, added: Mask, height: Array, margin: float) -> Mask:
+    """The `added` pixels that complete a border whose mean `height` exceeds that of both its cells by `margin`.
+
+    A gap in the rim of a mitochondrion, or in a chain of vesicles, looks like any other from close by. But what it
+    would close off is dark inside, or has a border that is mostly faint.
+    """
+    cells, ridge = close(membrane | added, height)[0].astype(np.int64), ndimage.maximum_filter(height, 3)
+    inside, count = ~(membrane | added), cells.max() + 1
+    level = np.bincount(cells[inside], height[inside], count) / np.bincount(cells[inside], None, count).clip(min=1)
+    pieces, total = ndimage.label(added, np.ones((3, 3)))
+    rows = []
+    for one, other in ((np.s_[:-1], np.s_[1:]), (np.s_[:, :-1], np.s_[:, 1:])):
+        touch = cells[one] != cells[other]
+        a, b = cells[one][touch], cells[other][touch]
+        piece = np.maximum(pieces[one], pieces[other])[touch]
+        rows.append((np.minimum(a, b) * count + np.maximum(a, b), ridge[one][touch], piece))
+    pairs, heights, piece = map(np.concatenate, zip(*rows, strict=True))
+    codes, border = np.unique(pairs, return_inverse=True)
+    mean = np.bincount(border, heights) / np.bincount(border)
+    stands_out = mean - np.maximum(*level[np.stack(np.divmod(codes, count))]) > margin
+    return (np.bincount(piece, stands_out[border], total + 1) > 0)[pieces] & added
