@@ -15,6 +15,7 @@ import speed_of_training
 
 PARTS = {
     "recipes": speed_of_training.recipes,
+    "share": speed_of_training.network_share,
     "sb3": speed_of_training.against_sb3,
     "ranks": speed_of_training.ranks,
     "axon": speed_of_tracing.one_axon,

@@ -6,6 +6,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -40,11 +41,14 @@ def steps_per_second(config: str, name: str, rollouts: int, *overrides: object) 
 
 
 def recipes() -> Iterator[Row]:
-    """The default recipe against the paper's, and where its time goes."""
+    """The default recipe against the paper's."""
     default, paper = steps_per_second("axon", "default", 6), steps_per_second("paper/si", "paper", 1)
     yield "Training, default recipe", f"{default:,.0f} steps/s", f"the paper's: {paper:,.0f}", f"{default / paper:.0f}×"
 
-    model, spent = Tracker(), [0.0]
+
+def _second_epoch(model: Tracker) -> tuple[float, float]:
+    """The seconds of an epoch of `fit`, and of the networks within it. The first also draws the held-out scenes."""
+    spent, starts = [0.0], []
 
     def timed(function: Callable[..., Any]) -> Callable[..., Any]:
         def call(*args: Any, **kwargs: Any) -> Any:
@@ -59,18 +63,26 @@ def recipes() -> Iterator[Row]:
             owners = [(model.agent, "forward"), (model.critic, "forward"), (model, "manual_backward")]
             for owner, method in [*owners, *((optimizer, "step") for optimizer in trainer.optimizers)]:
                 setattr(owner, method, timed(getattr(owner, method)))
-            self.start = time.perf_counter()
 
-    Trainer(max_epochs=1, devices=1, num_sanity_val_steps=0, callbacks=[watch := Stopwatch()], **QUIET).fit(
-        model, SimulatedScenes()
-    )
-    whole = time.perf_counter() - watch.start
-    yield (
-        "Forward, backward and optimiser in one epoch of `fit`",
-        f"{spent[0]:.1f} s",
-        f"the whole: {whole:.1f} s",
-        f"{spent[0] / whole:.0%}",
-    )
+        def on_train_epoch_start(self, trainer: Trainer, pl_module: Any) -> None:
+            spent[0] = 0.0
+            starts.append(time.perf_counter())
+
+    trainer = Trainer(max_epochs=2, devices=1, num_sanity_val_steps=0, callbacks=[Stopwatch()], **QUIET)
+    trainer.fit(model, SimulatedScenes())
+    return time.perf_counter() - starts[-1], spent[0]
+
+
+def network_share() -> Iterator[Row]:
+    """Forward, backward and optimiser against a whole epoch, with its drawing of scenes and its validation."""
+    for name, model in (("default", Tracker()), ("float32", Tracker(bfloat16=False))):
+        whole, networks = _second_epoch(model)
+        yield (
+            f"Networks in an epoch, {name}",
+            f"{networks:.1f} s",
+            f"the whole: {whole:.1f} s",
+            f"{networks / whole:.0%}",
+        )
 
 
 def ranks() -> Iterator[Row]:
@@ -84,7 +96,7 @@ class Race:
 
     def __init__(self) -> None:
         self.scenes = [PaperAxon().scene((1, 0, index), 1.0) for index in range(48)]
-        self.seconds, self.reached, self._since = 0.0, False, time.perf_counter()
+        self.seconds, self.reached, self._since = 0.0, False, time.perf_counter()  # drawing training scenes counts
 
     def over(self, agent: Agent) -> bool:
         """Score `agent`, and say whether to stop."""
@@ -114,11 +126,11 @@ class _Unstopped(Actions):
     can_trace: ClassVar[bool] = False  # SB3's policy has no head for stopping, so the exam stops it at the far end
 
 
-def _theirs(seed: int) -> Race:
+def _theirs(seed: int, batched: bool) -> Race:
     from stable_baselines3 import PPO
-    from stable_baselines3.common.vec_env import VecEnv
+    from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv
 
-    from lightning_tracker.training.gym import TrackingVectorEnv
+    from lightning_tracker.training.gym import TrackingGym, TrackingVectorEnv
 
     class Batched(VecEnv):
         """Hands SB3 the batched environment, so that it pays no more for a step than we do."""
@@ -153,14 +165,17 @@ def _theirs(seed: int) -> Race:
                 ._replace(alpha=1e3 * mean, beta=1e3 * (1 - mean), log_radius=0 * mean[:, 0])
             )
 
-    env = TrackingVectorEnv(256, PaperAxon(), scenes=48)
-    settings: dict[str, Any] = dict(
-        n_steps=8, batch_size=256, n_epochs=2, gamma=0.9, gae_lambda=0.7, learning_rate=1e-3
-    )
+    race, settings = Race(), dict[str, Any](batch_size=256, n_epochs=2, gamma=0.9, gae_lambda=0.7, learning_rate=1e-3)
+    if batched:
+        env = TrackingVectorEnv(256, PaperAxon(), scenes=48)
+        envs: VecEnv = Batched(env.num_envs, env.single_observation_space, env.single_action_space)
+    else:
+        envs = DummyVecEnv([lambda: TrackingGym(structure=PaperAxon(), scenes=6)] * 8)
     layers = {"net_arch": {"pi": [256, 256], "vf": [64, 64]}, "log_std_init": -1, "activation_fn": torch.nn.ReLU}
-    batched = Batched(env.num_envs, env.single_observation_space, env.single_action_space)
-    model = PPO("MlpPolicy", batched, policy_kwargs=layers, seed=seed, device="cpu", **settings)
-    agent, race = Wrapped(actions=_Unstopped(), network=Network((1,))), Race()
+    model = PPO(
+        "MlpPolicy", envs, n_steps=2048 // envs.num_envs, policy_kwargs=layers, seed=seed, device="cpu", **settings
+    )
+    agent = Wrapped(actions=_Unstopped(), network=Network((1,)))
     while not race.over(agent):
         model.learn(1, reset_num_timesteps=False)
     return race
@@ -168,13 +183,17 @@ def _theirs(seed: int) -> Race:
 
 def against_sb3() -> Iterator[Row]:
     """Both with two layers of 256, the same views, reward, discount and batch; the median of three seeds."""
-    ours, theirs = (
-        sorted((run(seed) for seed in range(3)), key=lambda race: race.seconds)[1] for run in (_ours, _theirs)
-    )
-    shown = [f"{race.seconds:.1f} s" if race.reached else f"not in {GIVE_UP:.0f} s" for race in (ours, theirs)]
-    yield (
-        "Time to 95% coverage and 0.4 px on SI",
-        shown[0],
-        f"Stable-Baselines3: {shown[1]}",
-        f"{theirs.seconds / ours.seconds:.1f}× sooner",
-    )
+
+    def median(run: Callable[[int], Race]) -> tuple[float, str]:
+        race = sorted(map(run, range(3)), key=lambda race: race.seconds)[1]
+        return race.seconds, f"{race.seconds:.1f} s" if race.reached else f"not in {GIVE_UP:.0f} s"
+
+    ours, shown = median(_ours)
+    for name, batched in (("8 `TrackingGym`s", False), ("`TrackingVectorEnv`", True)):
+        theirs, other = median(partial(_theirs, batched=batched))
+        yield (
+            "Time to 95% coverage and 0.4 px on SI",
+            shown,
+            f"Stable-Baselines3 on {name}: {other}",
+            f"{theirs / ours:.1f}× sooner",
+        )

@@ -55,7 +55,7 @@ def trace_everything(eye: Eye, sensitivity: float) -> Trace:
         seeds = propose_seeds(eye, region, bars.seed)
         proposals.append((seeds, eye.contrast(seeds.points, seeds.radius)))
     contrasts = np.concatenate([contrast for _, contrast in proposals])
-    faintest = bars.contrast * np.quantile(contrasts, 0.75) if len(contrasts) else 0.0
+    faintest = bars.contrast * float(np.quantile(contrasts, 0.75)) if len(contrasts) else 0.0
     for seeds, contrast in progress(proposals, "tracing", "region"):
         seeds = seeds[contrast > faintest]
         # Most seeds lie on a fibre that a first, sparse wave will reach, and are then never walked.

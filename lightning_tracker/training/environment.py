@@ -54,9 +54,20 @@ class TrackingEnv(EnvBase):
             shape=(agents,),
         ).to(device)
         self.now = episodes.begin(bank, agent, agents, self._generator)
+        self._reserve: tuple[Situation, dict[str, Tensor]] | None = None
 
     def _set_seed(self, seed: int | None) -> None:
         self._generator.manual_seed(seed or 0)
+        self._reserve = None
+
+    def _starts(self, count: int) -> tuple[Situation, dict[str, Tensor]]:
+        """`count` fresh agents and what they see. A whole batch is made at a time: a few cost half as much."""
+        if self._reserve is None or len(self._reserve[0].pose) < count:
+            fresh = self.episodes.begin(self.bank, self._models[0], self.batch_size[0], self._generator)
+            self._reserve = fresh, self._observe(fresh)
+        fresh, seen = self._reserve
+        self._reserve = fresh[count:], {key: rows[count:] for key, rows in seen.items()}
+        return fresh[:count], {key: rows[:count] for key, rows in seen.items()}
 
     def _observe(self, now: Situation) -> dict[str, Tensor]:
         agent, critic = self._models
@@ -68,10 +79,10 @@ class TrackingEnv(EnvBase):
         agents = self.batch_size[0]
         which = None if tensordict is None else tensordict.get("_reset", None)
         index = torch.arange(agents, device=self.device) if which is None else which.view(-1).nonzero()[:, 0]
-        fresh = self.episodes.begin(self.bank, self._models[0], len(index), self._generator)
+        fresh, seen = self._starts(len(index))
         self.now.put(index, fresh)
         # TorchRL keeps the old rows of the agents that were not reset.
-        rows = {k: v.new_zeros(agents, v.shape[1]).index_copy_(0, index, v) for k, v in self._observe(fresh).items()}
+        rows = {k: v.new_zeros(agents, v.shape[1]).index_copy_(0, index, v) for k, v in seen.items()}
         return TensorDict(rows, self.batch_size, device=self.device).update(self.full_done_spec.zero())
 
     def _step(self, tensordict: TensorDictBase) -> TensorDictBase:

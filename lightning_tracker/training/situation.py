@@ -35,6 +35,10 @@ class Situation:
     step: Tensor
     reversals: Tensor
 
+    def __getitem__(self, rows: slice) -> "Situation":
+        others = {name: value[rows] for name, value in vars(self).items() if name != "fix"}
+        return Situation(fix=Fix(*(column[rows] for column in self.fix)), **others)
+
     def put(self, index: Tensor, other: "Situation") -> None:
         """Replace the agents at `index` (k,) by the k of `other`."""
         self.pose[index] = other.pose
