@@ -5,6 +5,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 from skimage.segmentation import watershed
 
+from lightning_tracker.contacts import contacts
 from lightning_tracker.geometry import Array, Mask
 from lightning_tracker.metrics.segmentation import membranes_of
 
@@ -32,18 +33,12 @@ def between_cells(membrane: Mask, added: Mask, height: Array, margin: float) -> 
     A gap in the rim of a mitochondrion, or in a chain of vesicles, looks like any other from close by. But what it
     would close off is dark inside, or has a border that is mostly faint.
     """
-    cells, ridge = close(membrane | added, height)[0].astype(np.int64), ndimage.maximum_filter(height, 3)
+    cells, ridge = close(membrane | added, height)[0], ndimage.maximum_filter(height, 3)
     inside, count = ~(membrane | added), cells.max() + 1
     level = np.bincount(cells[inside], height[inside], count) / np.bincount(cells[inside], None, count).clip(min=1)
     pieces, total = ndimage.label(added, np.ones((3, 3)))
-    rows = []
-    for one, other in ((np.s_[:-1], np.s_[1:]), (np.s_[:, :-1], np.s_[:, 1:])):
-        touch = cells[one] != cells[other]
-        a, b = cells[one][touch], cells[other][touch]
-        piece = np.maximum(pieces[one], pieces[other])[touch]
-        rows.append((np.minimum(a, b) * count + np.maximum(a, b), ridge[one][touch], piece))
-    pairs, heights, piece = map(np.concatenate, zip(*rows, strict=True))
-    codes, border = np.unique(pairs, return_inverse=True)
-    mean = np.bincount(border, heights) / np.bincount(border)
-    stands_out = mean - np.maximum(*level[np.stack(np.divmod(codes, count))]) > margin
+    sides, pairs, border = contacts(cells)
+    mean = np.bincount(border, ridge.take(sides[0])) / np.bincount(border)
+    stands_out = mean - level[pairs].max(axis=1) > margin
+    piece = pieces.take(sides).max(axis=0)
     return (np.bincount(piece, stands_out[border], total + 1) > 0)[pieces] & added

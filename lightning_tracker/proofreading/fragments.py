@@ -8,6 +8,7 @@ from scipy import ndimage
 from skimage.measure import label
 from skimage.segmentation import expand_labels, watershed
 
+from lightning_tracker.contacts import contacts
 from lightning_tracker.geometry import Array, Indices
 
 INTERIOR = 0.3  # the membrane probability below which a pixel is inside a cell
@@ -55,21 +56,15 @@ def fragment(image: Array, membrane: Array, ids: NDArray) -> Fragments:
 
     # A drawn border may lie a pixel or two beside the membrane that it follows.
     near, dark = ndimage.maximum_filter(membrane, 3), ndimage.minimum_filter(ndimage.gaussian_filter(image, 1), 3)
-    codes, values, rim = [], [], np.zeros(pieces.shape, bool)
-    for one, other in ((np.s_[:-1], np.s_[1:]), (np.s_[:, :-1], np.s_[:, 1:])):
-        touch = (pieces[one] != pieces[other]) & (pieces[one] > 0) & (pieces[other] > 0)
-        rim[one] |= touch
-        a, b = pieces[one][touch].astype(np.int64), pieces[other][touch]
-        chance = np.maximum(near[one], near[other])[touch]
-        codes.append(np.minimum(a, b) * count + np.maximum(a, b))
-        values.append([np.ones(len(a)), chance, np.sqrt(chance), chance > 0.5, chance < 0.2, dark[one][touch]])
-    code, which = np.unique(np.concatenate(codes), return_inverse=True)
-    borders = np.column_stack([np.bincount(which, column, len(code)) for column in np.hstack(values)]).astype(float)
+    sides, pairs, border = contacts(pieces)
+    chance = near.take(sides).max(axis=0)
+    values = None, chance, np.sqrt(chance), chance > 0.5, chance < 0.2, dark.take(sides[0])
+    borders = np.column_stack([np.bincount(border, column, len(pairs)) for column in values]).astype(float)
 
+    rim = np.zeros(pieces.shape, bool)
+    rim.put(sides[0], True)
     depth = ndimage.distance_transform_cdt(np.pad(~rim & (ids != 0), 1))[1:-1, 1:-1] + (ids != 0)
     deepest = np.zeros(count, np.int64)
     np.maximum.at(deepest, flat, depth.ravel().astype(np.int64) * flat.size + np.arange(flat.size))
     place = np.column_stack(np.unravel_index(deepest % flat.size, pieces.shape))
-    return Fragments(
-        pieces, np.array(owners), place, bulk.astype(float), np.column_stack(np.divmod(code, count)), borders
-    )
+    return Fragments(pieces, np.array(owners), place, bulk.astype(float), pairs, borders)
