@@ -1,26 +1,30 @@
 """Subpixel tracing of axons and vessels in micrographs."""
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from lightning_tracker._moved import MovedModules
 from lightning_tracker.errors import InputError, TracingWarning
 
 if TYPE_CHECKING:
     from lightning_tracker.image import Image
     from lightning_tracker.io.images import read_image
-    from lightning_tracker.io.swc import read_trace
+    from lightning_tracker.io.traces import read_trace
     from lightning_tracker.traces import Trace
     from lightning_tracker.tracing.api import trace
 
 __version__ = "0.1.0"
 __all__ = ["Image", "InputError", "Trace", "TracingWarning", "read_image", "read_trace", "trace"]
 
+sys.meta_path.append(MovedModules())
+
 # Imported on first use, so that `--help` and the commands that need no network do not wait for torch.
 _HOMES = {
     "Image": "image",
     "Trace": "traces",
     "read_image": "io.images",
-    "read_trace": "io.swc",
+    "read_trace": "io.traces",
     "trace": "tracing.api",
 }
 

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lightning_tracker.errors import InputError
-from lightning_tracker.lazy import Box, LazyArray, box_around, is_large
+from lightning_tracker.formats.lazy import Box, LazyArray, box_around, is_large
 
 
 @dataclass

@@ -6,6 +6,7 @@ from typing import Self
 
 import numpy as np
 
+from lightning_tracker.formats.swc import write_swc
 from lightning_tracker.geometry import Array, Indices, Mask, topmost
 
 SOMA, AXON = 1, 2  # SWC's type codes
@@ -242,9 +243,8 @@ class Trace:
 
     def save(self, path: str | Path) -> None:
         """Write an SWC file, in the trace's unit."""
-        from lightning_tracker.io.swc import write_swc
-
-        write_swc(self, Path(path))
+        radius = self.radius * self.spacing[-1]
+        write_swc(Path(path), self.positions, radius, self.kinds, self.parents, self.spacing, self.unit)
 
     def _children(self) -> Indices:
         return np.bincount(self.parents[self.parents >= 0], minlength=len(self))

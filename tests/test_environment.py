@@ -12,8 +12,8 @@ from lightning_tracker.agent import Actions, Agent
 from lightning_tracker.agent.heads import spokes
 from lightning_tracker.simulation import Axon
 from lightning_tracker.training import Episodes, Reward, Tracker
-from lightning_tracker.training.bank import Bank
-from lightning_tracker.training.beliefs import answer_sizes, answers
+from lightning_tracker.training.tracker.auxiliary import answer_sizes, answers
+from lightning_tracker.training.tracker.bank import Bank
 
 ALONG_X = ((50, 10), (50, 90))
 

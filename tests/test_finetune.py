@@ -15,9 +15,9 @@ from lightning_tracker.io.masks import skeleton_graph
 from lightning_tracker.io.models import load_agent
 from lightning_tracker.simulation import Fibre, Scene
 from lightning_tracker.training import LabelledImages
-from lightning_tracker.training.augment import augment
-from lightning_tracker.training.labelled import folds_of
-from lightning_tracker.training.strokes import fibres_of
+from lightning_tracker.training.tracker.augment import augment
+from lightning_tracker.training.tracker.labelled import folds_of
+from lightning_tracker.training.tracker.strokes import fibres_of
 
 
 def test_files_are_paired_by_name_and_the_rest_are_named():

@@ -11,7 +11,7 @@ from drawing import compare, draw, length_of, line, wave
 from PIL import Image as Pillow
 
 import lightning_tracker as lt
-from lightning_tracker.tracing.curves import smooth
+from lightning_tracker.geometry.curves import smooth
 
 
 @pytest.mark.parametrize("sigma", [0.9, 1.5, 3.0, 5.0])

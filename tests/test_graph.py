@@ -9,18 +9,18 @@ from hypothesis import strategies as st
 
 from lightning_tracker.agent import Pyramid
 from lightning_tracker.agent.linker import Evidence
+from lightning_tracker.geometry.curves import Curves, project
 from lightning_tracker.io.models import bundled_agent
 from lightning_tracker.simulation import Neuron
-from lightning_tracker.tracing.arborescence import best_arborescence
-from lightning_tracker.tracing.curves import Curves, project
-from lightning_tracker.tracing.eye import Eye
+from lightning_tracker.tracing.choose.arborescence import best_arborescence
 from lightning_tracker.tracing.graph import Graph, Odds, Strands
-from lightning_tracker.tracing.linking import examine
+from lightning_tracker.tracing.link.odds import examine
 from lightning_tracker.tracing.pipeline import choose
-from lightning_tracker.tracing.surveying import Chart
-from lightning_tracker.training.linking import lesson_of
-from lightning_tracker.training.surveying import true_maps
-from lightning_tracker.training.wiring import PARENT, true_wiring
+from lightning_tracker.tracing.predictor import Eye
+from lightning_tracker.tracing.survey.maps import Chart
+from lightning_tracker.training.tracker.linking import lesson_of
+from lightning_tracker.training.tracker.surveying import true_maps
+from lightning_tracker.training.tracker.wiring import PARENT, true_wiring
 
 
 def reaches_the_root(tails):

@@ -3,7 +3,7 @@ import pytest
 from gymnasium.utils.env_checker import check_env
 
 from lightning_tracker.simulation.paper import PaperAxon
-from lightning_tracker.training.gym import TrackingGym, TrackingVectorEnv
+from lightning_tracker.training.tracker.gym import TrackingGym, TrackingVectorEnv
 
 
 @pytest.mark.filterwarnings("ignore:.*infinity.*")

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import lightning_tracker as lt
-from lightning_tracker.metrics.morphometry import sholl, summarise
+from lightning_tracker.morphometry.measures import sholl, summarise
 
 
 def fork(**calibration):

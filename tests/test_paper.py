@@ -12,8 +12,8 @@ from lightning_tracker.agent.paper import PaperActions, PaperNetwork, PaperViews
 from lightning_tracker.metrics.calibration import auroc, calibration_error
 from lightning_tracker.simulation.paper import PaperAxon
 from lightning_tracker.training import Tracker
-from lightning_tracker.training.bank import Bank
-from lightning_tracker.training.paper import PaperCritic, PaperEpisodes, PaperReward, tracking_error
+from lightning_tracker.training.tracker.bank import Bank
+from lightning_tracker.training.tracker.paper import PaperCritic, PaperEpisodes, PaperReward, tracking_error
 
 SCENE = scene_of(((50, 4), (50, 40)))
 

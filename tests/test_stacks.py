@@ -13,7 +13,7 @@ import lightning_tracker as lt
 from lightning_tracker.io.models import load_agent
 from lightning_tracker.simulation import Axon
 from lightning_tracker.training import Tracker
-from lightning_tracker.training.bank import Bank
+from lightning_tracker.training.tracker.bank import Bank
 
 TURN = np.linspace(0, 3.5 * np.pi, 3000)
 CURVES = {

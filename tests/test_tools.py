@@ -5,14 +5,14 @@ from pathlib import Path
 import pytest
 from drawing import BRIEF, labelled_folder, tissue_folder
 
-TOOLS = Path(__file__).parents[1] / "tools"
+ROOT = Path(__file__).parents[1]
 TINY = [str(part) for part in BRIEF]
 
 
 @pytest.fixture
 def tool(cli, capsys, monkeypatch):
     """Runs a tool in this process, `fit` included, and returns its tables' rows by their first cell, and the text."""
-    monkeypatch.syspath_prepend(TOOLS)
+    monkeypatch.syspath_prepend(ROOT)
 
     def fit(config, out, *overrides):
         earlier = capsys.readouterr().out
@@ -20,11 +20,11 @@ def tool(cli, capsys, monkeypatch):
         print(earlier, end="")
         return 0.0
 
-    monkeypatch.setattr("common.fit", fit)
+    monkeypatch.setattr("tools.benchmarks.common.fit", fit)
 
     def run(name, *args):
         monkeypatch.setattr(sys, "argv", [name, *map(str, args)])
-        runpy.run_path(str(TOOLS / name), run_name="__main__")
+        runpy.run_path(str(next(ROOT.glob(f"tools/*/{name}"))), run_name="__main__")
         text = capsys.readouterr().out
         rows = [
             [cell.strip() for cell in line.strip("|").split("|")] for line in text.splitlines() if line.startswith("| ")
@@ -66,7 +66,7 @@ def test_table1(tool):
             "--scenes",
             6,
             "--model",
-            TOOLS.parent / "lightning_tracker/weights/axon.pt",
+            ROOT / "lightning_tracker/weights/axon.pt",
         )[0]["SI-W"],
     )
     assert float(untrained[0]) < 90 < 99 < float(trained[0])

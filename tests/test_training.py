@@ -8,7 +8,7 @@ from lightning_tracker.agent import Agent, Network
 from lightning_tracker.callbacks import Curriculum
 from lightning_tracker.simulation import Axon
 from lightning_tracker.training import Companions, Episodes, SimulatedScenes, Tracker
-from lightning_tracker.training.data import TEST, VALIDATE
+from lightning_tracker.training.batches import TEST, VALIDATE
 from lightning_tracker.training.muon import orthogonalise
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*transfer_batch_to_device.*")

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import grid_sample
 
+from lightning_tracker.formats.lazy import Box
 from lightning_tracker.geometry import Array
-from lightning_tracker.lazy import Box
 
 LEVELS = 7
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from lightning_tracker.unet import convolutions
+from lightning_tracker.agent.unet import convolutions
 
 Layer = TypeVar("Layer")
 CONTEXT = 4  # in blocks of 16 px: how far around a pixel its dark and bright levels are sought

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from lightning_tracker.agent.pyramid import LEVELS, Pyramid, halvings, interpolate, shrunk
+from lightning_tracker.formats.lazy import Box
 from lightning_tracker.geometry import Array
-from lightning_tracker.lazy import Box
 
 CELL = {2: 512, 3: 64}  # agents in one cell of this many pixels a side share a tile
 REGION = {2: 2048, 3: 256}  # seeds are proposed in one such region at a time

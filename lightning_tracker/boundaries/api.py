@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import ndimage
 
+from lightning_tracker.agent.unet import UNet
 from lightning_tracker.boundaries.amendment import Amendment
 from lightning_tracker.boundaries.cells import between_cells, close
 from lightning_tracker.boundaries.fusion import Fusion
@@ -17,7 +18,6 @@ from lightning_tracker.geometry import Array, Mask
 from lightning_tracker.image import Image
 from lightning_tracker.io.batch import progress
 from lightning_tracker.io.images import as_image, sections_of
-from lightning_tracker.unet import UNet
 
 Method = Literal["learned", "fusion"]
 MEMBRANE = 0.32  # the probability from which a pixel is membrane

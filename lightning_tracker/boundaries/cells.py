@@ -5,8 +5,8 @@ from numpy.typing import NDArray
 from scipy import ndimage
 from skimage.segmentation import watershed
 
-from lightning_tracker.contacts import contacts
 from lightning_tracker.geometry import Array, Mask
+from lightning_tracker.geometry.contacts import contacts
 from lightning_tracker.metrics.segmentation import membranes_of
 
 SMALLEST_CELL = 25  # pixels

@@ -9,11 +9,11 @@ import torch
 from numpy.typing import NDArray
 from torch import nn
 
-from lightning_tracker.cleaning import cleaned
+from lightning_tracker.agent.unet import UNet
+from lightning_tracker.formats.lazy import box_around
 from lightning_tracker.geometry import Array
+from lightning_tracker.io.cleaning import cleaned
 from lightning_tracker.io.models import load_module
-from lightning_tracker.lazy import box_around
-from lightning_tracker.unet import UNet
 
 KIND = "membranes"
 PRIOR_PIXELS = 40_000  # the statistics of training weigh as much as a sample of this size

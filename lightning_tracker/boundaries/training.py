@@ -10,14 +10,14 @@ from scipy import ndimage
 from torch import Tensor
 from torch.nn import functional
 
+from lightning_tracker.agent.unet import UNet
 from lightning_tracker.boundaries.api import detect
 from lightning_tracker.boundaries.cells import close
 from lightning_tracker.boundaries.membranes import KIND
 from lightning_tracker.boundaries.sections import Section, read_sections, varied
 from lightning_tracker.metrics.segmentation import membranes_of, score_partition
-from lightning_tracker.training.data import Batches, epoch_seed
+from lightning_tracker.training.batches import Batches, epoch_seed
 from lightning_tracker.training.supervised import Supervised
-from lightning_tracker.unet import UNet
 
 
 class LabelledSections(LightningDataModule):

@@ -22,7 +22,7 @@ from lightning_tracker.image import Image
 from lightning_tracker.io.batch import progress, stem_of
 from lightning_tracker.io.images import images_in
 from lightning_tracker.io.label_maps import read_label_map
-from lightning_tracker.training.data import Batches, epoch_seed
+from lightning_tracker.training.batches import Batches, epoch_seed
 
 NEARBY = 20.0  # µm: the furthest that a positive patch lies from its twin
 

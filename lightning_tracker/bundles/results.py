@@ -11,7 +11,7 @@ from skimage.segmentation import find_boundaries
 
 from lightning_tracker.bundles.api import Bundle, Detection
 from lightning_tracker.bundles.sections import Section
-from lightning_tracker.io.atomic import atomic
+from lightning_tracker.formats.atomic import atomic
 from lightning_tracker.io.label_maps import write_picture
 from lightning_tracker.io.overlay import TREES
 from lightning_tracker.io.tables import write_table

@@ -13,9 +13,9 @@ from skimage.filters import threshold_otsu
 from torch.nn import functional
 
 from lightning_tracker.errors import InputError
+from lightning_tracker.formats.lazy import Box
 from lightning_tracker.geometry import Array, Mask
 from lightning_tracker.io.images import read_colours
-from lightning_tracker.lazy import Box
 
 TENTH = 10  # the overview's pixels are this many of the model's wide
 BLOCK = 2000  # pixels a side of the file that are read at once

@@ -7,7 +7,7 @@ import numpy as np
 from lightning import Callback
 from lightning.pytorch.loggers import WandbLogger
 
-from lightning_tracker.io.atomic import atomic
+from lightning_tracker.formats.atomic import atomic
 from lightning_tracker.io.overlay import DOUBT, TREES, Panel, side_by_side
 
 SIZE = 320

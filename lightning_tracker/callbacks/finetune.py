@@ -9,9 +9,9 @@ from lightning import Callback
 from lightning_tracker.agent import Agent, Pyramid
 from lightning_tracker.errors import InputError
 from lightning_tracker.geometry import tangents
+from lightning_tracker.geometry.curves import smooth
 from lightning_tracker.simulation import Scene
-from lightning_tracker.tracing.curves import smooth
-from lightning_tracker.tracing.eye import Eye
+from lightning_tracker.tracing.predictor import Eye
 
 
 class FineTune(Callback):

@@ -5,7 +5,7 @@ from pathlib import Path
 import yaml
 
 from lightning_tracker.errors import InputError
-from lightning_tracker.io.text import read_lines
+from lightning_tracker.formats.text import read_lines
 
 CONFIGS = Path(__file__).parents[1] / "configs"
 FLAGS = ("--config", "-c")

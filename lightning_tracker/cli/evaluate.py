@@ -24,7 +24,7 @@ def main(args: list[str]) -> int:
     options = parser.parse_args(args)
     if not options.tolerance > 0:
         parser.error("--tolerance must be above 0")
-    from lightning_tracker.io.swc import TRACE_SUFFIXES, read_trace
+    from lightning_tracker.io.traces import TRACE_SUFFIXES, read_trace
 
     is_trace = options.result.suffix.lower() in TRACE_SUFFIXES
     kind = options.kind or (

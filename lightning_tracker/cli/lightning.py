@@ -20,7 +20,7 @@ from lightning_tracker.cli.configs import expand_configs
 from lightning_tracker.cli.options import find_user_modules
 from lightning_tracker.cli.predict import predict_images
 from lightning_tracker.errors import InputError
-from lightning_tracker.io.atomic import atomic
+from lightning_tracker.formats.atomic import atomic
 from lightning_tracker.io.models import read_model_file
 from lightning_tracker.tracing.job import Job
 from lightning_tracker.training import Episodes, Exam, Reward, runs

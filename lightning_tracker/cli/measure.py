@@ -25,9 +25,9 @@ def main(args: list[str]) -> int:
     if options.sholl_step is not None and not options.sholl_step > 0:
         parser.error("--sholl-step must be above 0")
     from lightning_tracker.io.batch import Batch
-    from lightning_tracker.io.swc import read_trace
     from lightning_tracker.io.tables import print_table, write_table
-    from lightning_tracker.metrics.morphometry import summarise
+    from lightning_tracker.io.traces import read_trace
+    from lightning_tracker.morphometry.measures import summarise
 
     work: list[tuple[Path, str]] = [(path, "") for path in options.traces]
     if options.out:
@@ -54,9 +54,9 @@ def main(args: list[str]) -> int:
 def _write(trace: "Trace", folder: Path, stem: str, step: float | None) -> None:
     from matplotlib.figure import Figure
 
-    from lightning_tracker.io.atomic import atomic
+    from lightning_tracker.formats.atomic import atomic
     from lightning_tracker.io.tables import write_branches, write_table
-    from lightning_tracker.metrics.morphometry import sholl, sholl_step
+    from lightning_tracker.morphometry.measures import sholl, sholl_step
 
     branches, profile, plot = (folder / f"{stem}{suffix}" for suffix in SUFFIXES)
     if step and step < sholl_step(trace) / 2000:

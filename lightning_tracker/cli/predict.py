@@ -10,10 +10,10 @@ from lightning import LightningModule, Trainer
 
 from lightning_tracker.agent import Agent
 from lightning_tracker.errors import InputError
-from lightning_tracker.io.atomic import atomic
+from lightning_tracker.formats.atomic import atomic
 from lightning_tracker.io.images import images_in
 from lightning_tracker.tracing.job import Job
-from lightning_tracker.training.data import TEST, Batches
+from lightning_tracker.training.batches import TEST, Batches
 
 
 def predict_images(

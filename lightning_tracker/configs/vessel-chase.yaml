@@ -8,7 +8,7 @@ model:
 data:
   init_args:
     structure:
-      class_path: lightning_tracker.vessel.Vessel
+      class_path: lightning_tracker.simulation.Vessel
     fold: null
     crop: 320
     scenes: 96

@@ -7,7 +7,7 @@ data:
   class_path: lightning_tracker.training.SimulatedScenes
   init_args:
     structure:
-      class_path: lightning_tracker.vessel.Vessel
+      class_path: lightning_tracker.simulation.Vessel
     scenes: 160
     held_out: 96
 trainer:

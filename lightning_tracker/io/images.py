@@ -13,12 +13,12 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from lightning_tracker.errors import InputError, TracingWarning
+from lightning_tracker.formats.lazy import Box, LazyArray, is_large
+from lightning_tracker.formats.others import open_npy, open_picture, open_zarr, unnamed_axes
+from lightning_tracker.formats.source import Source
+from lightning_tracker.formats.tiff import LUMINANCE, open_tiff
+from lightning_tracker.formats.vendors import open_czi, open_lif, open_nd2
 from lightning_tracker.image import Image
-from lightning_tracker.io.formats.others import open_npy, open_picture, open_zarr, unnamed_axes
-from lightning_tracker.io.formats.source import Source
-from lightning_tracker.io.formats.tiff import LUMINANCE, open_tiff
-from lightning_tracker.io.formats.vendors import open_czi, open_lif, open_nd2
-from lightning_tracker.lazy import Box, LazyArray, is_large
 
 SECTIONS_LIMIT = 400_000_000  # pixels of a stack that is segmented, which happens in memory
 OPENERS: dict[str, Callable[[Path, int, bool], Source]] = {

@@ -11,8 +11,8 @@ from PIL import Image as Pillow
 from PIL import ImageColor
 
 from lightning_tracker.errors import InputError, TracingWarning
+from lightning_tracker.formats.atomic import atomic
 from lightning_tracker.image import Image
-from lightning_tracker.io.atomic import atomic
 from lightning_tracker.io.images import read_image
 from lightning_tracker.io.overlay import to_grey
 

@@ -12,7 +12,7 @@ from lightning_tracker.image import Image
 from lightning_tracker.io.batch import stem_of
 from lightning_tracker.io.images import images_in
 from lightning_tracker.io.masks import read_mask, skeleton_graph
-from lightning_tracker.io.swc import TRACE_SUFFIXES, read_trace
+from lightning_tracker.io.traces import TRACE_SUFFIXES, read_trace
 from lightning_tracker.traces import SOMA
 
 

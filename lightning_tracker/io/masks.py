@@ -8,8 +8,8 @@ from skimage.morphology import skeletonize
 
 from lightning_tracker.errors import InputError
 from lightning_tracker.geometry import Array, Indices, Mask
+from lightning_tracker.geometry.skeletons import touching_pairs
 from lightning_tracker.io.images import read_image
-from lightning_tracker.skeletons import touching_pairs
 
 
 def read_mask(path: Path) -> Mask:

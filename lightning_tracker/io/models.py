@@ -13,7 +13,7 @@ from torch import nn
 
 from lightning_tracker.agent import Actions, Agent, Linker, Network, Survey, Views
 from lightning_tracker.errors import InputError
-from lightning_tracker.io.atomic import atomic
+from lightning_tracker.formats.atomic import atomic
 
 Module = TypeVar("Module", bound=nn.Module)
 FORMAT_VERSION = 2

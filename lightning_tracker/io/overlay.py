@@ -6,9 +6,9 @@ import numpy as np
 from PIL import Image as Pillow
 from PIL import ImageDraw, ImageFont
 
+from lightning_tracker.formats.lazy import is_large
 from lightning_tracker.geometry import Array
 from lightning_tracker.image import Image
-from lightning_tracker.lazy import is_large
 from lightning_tracker.traces import SOMA, Trace
 
 TREES = ("#00e5ff", "#7dff6b", "#c39bff", "#4d9bff", "#00ffb3", "#ff9be0")

@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 from lightning_tracker.errors import InputError
 from lightning_tracker.geometry import Array
 from lightning_tracker.io.masks import read_mask, skeleton_graph
-from lightning_tracker.io.swc import TRACE_SUFFIXES, read_trace
+from lightning_tracker.io.traces import TRACE_SUFFIXES, read_trace
 from lightning_tracker.traces import Trace
 
 

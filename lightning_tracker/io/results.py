@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
+from lightning_tracker.formats.atomic import atomic
 from lightning_tracker.image import Image
-from lightning_tracker.io.atomic import atomic
 from lightning_tracker.io.overlay import draw_overlay
 from lightning_tracker.io.tables import write_branches, write_doubts, write_nodes
 from lightning_tracker.traces import Trace

@@ -6,8 +6,8 @@ import numpy as np
 import roifile
 
 from lightning_tracker.errors import InputError
+from lightning_tracker.formats.atomic import atomic
 from lightning_tracker.geometry import Array
-from lightning_tracker.io.atomic import atomic
 from lightning_tracker.traces import Trace
 
 Kind = roifile.ROI_TYPE

@@ -8,10 +8,10 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from lightning_tracker.errors import InputError
+from lightning_tracker.formats.source import microns
+from lightning_tracker.formats.text import read_lines
 from lightning_tracker.geometry import Array
 from lightning_tracker.image import Image
-from lightning_tracker.io.formats.source import microns
-from lightning_tracker.io.text import read_lines
 
 SeedUnits = Literal["pixel", "physical"]
 NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.IGNORECASE)

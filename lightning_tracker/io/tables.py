@@ -7,7 +7,8 @@ from typing import TextIO
 
 import numpy as np
 
-from lightning_tracker.io.atomic import atomic
+from lightning_tracker.formats.atomic import atomic
+from lightning_tracker.formats.swc import as_xyz
 from lightning_tracker.traces import Trace
 
 
@@ -33,13 +34,16 @@ def write_table(path: Path, header: Sequence[str], rows: Iterable[Sequence[objec
 
 def write_nodes(trace: Trace, path: Path) -> None:
     """One row a node, with the ids of the SWC file."""
-    table = np.zeros((len(trace), 6))
-    table[:, : trace.dims] = trace.positions[:, ::-1]
-    table[:, 3:] = np.column_stack([trace.radius * trace.spacing[-1], trace.confidence, trace.entropy])
-    parents = np.where(trace.parents < 0, -1, trace.parents + 1).tolist()
-    belonging = trace.belonging.tolist()
-    rows = ([*row, node + 1, parents[node], trace.unit, belonging[node]] for node, row in enumerate(table.tolist()))
-    write_table(path, ["x", "y", "z", "radius", "confidence", "entropy", "id", "parent", "unit", "belonging"], rows)
+    columns = dict(zip("xyz", as_xyz(trace.positions).T, strict=True)) | {
+        "radius": trace.radius * trace.spacing[-1],
+        "confidence": trace.confidence,
+        "entropy": trace.entropy,
+        "id": np.arange(len(trace)) + 1,
+        "parent": np.where(trace.parents < 0, -1, trace.parents + 1),
+        "unit": np.full(len(trace), trace.unit),
+        "belonging": trace.belonging,
+    }
+    write_table(path, list(columns), zip(*(column.tolist() for column in columns.values()), strict=True))
 
 
 def write_branches(trace: Trace, path: Path) -> None:

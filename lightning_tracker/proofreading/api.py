@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from lightning_tracker.agent.unet import UNet
 from lightning_tracker.boundaries.membranes import membrane_network, membrane_probability, standardised
 from lightning_tracker.errors import InputError
 from lightning_tracker.image import Image
@@ -21,7 +22,6 @@ from lightning_tracker.proofreading.policies import PATCHES, ROLES, Role, Team
 from lightning_tracker.proofreading.volume import Volume
 from lightning_tracker.proofreading.voting import by_vote, opinions_of
 from lightning_tracker.proofreading.workspace import Workspace
-from lightning_tracker.unet import UNet
 
 KIND = "proofreading"
 CACHED = 40_000_000  # pixels of sections whose membranes are kept between proposing edits and making them

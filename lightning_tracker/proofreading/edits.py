@@ -6,8 +6,8 @@ from dataclasses import astuple, dataclass, fields
 from pathlib import Path
 
 from lightning_tracker.errors import InputError
+from lightning_tracker.formats.text import read_lines
 from lightning_tracker.io.tables import write_table
-from lightning_tracker.io.text import read_lines
 
 KINDS = ("merge", "merge_stack", "split")
 

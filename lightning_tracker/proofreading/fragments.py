@@ -8,8 +8,8 @@ from scipy import ndimage
 from skimage.measure import label
 from skimage.segmentation import expand_labels, watershed
 
-from lightning_tracker.contacts import contacts
 from lightning_tracker.geometry import Array, Indices
+from lightning_tracker.geometry.contacts import contacts
 
 INTERIOR = 0.3  # the membrane probability below which a pixel is inside a cell
 SMALLEST = 20  # pixels: a smaller interior is no fragment of its own

@@ -21,7 +21,7 @@ from lightning_tracker.proofreading.api import KIND, sweep
 from lightning_tracker.proofreading.environment import FACTS, ProofreadingEnv
 from lightning_tracker.proofreading.exercises import Exercise, with_errors
 from lightning_tracker.proofreading.policies import ROLES, Body, Pointwise, Role, Team
-from lightning_tracker.training.data import Batches, epoch_seed
+from lightning_tracker.training.batches import Batches, epoch_seed
 from lightning_tracker.training.ppo import PPO
 
 

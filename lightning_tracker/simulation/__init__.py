@@ -8,6 +8,7 @@ from lightning_tracker.simulation.imaging import add_noise, compress
 from lightning_tracker.simulation.neuron import Neuron
 from lightning_tracker.simulation.scene import Fibre, Scene, Soma
 from lightning_tracker.simulation.structure import Structure
+from lightning_tracker.simulation.vessel import Vessel
 
 __all__ = [
     "Axon",
@@ -17,6 +18,7 @@ __all__ = [
     "Scene",
     "Soma",
     "Structure",
+    "Vessel",
     "add_noise",
     "clutter",
     "compress",

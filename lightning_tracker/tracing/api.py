@@ -16,11 +16,11 @@ from lightning_tracker.geometry import Array
 from lightning_tracker.image import Image
 from lightning_tracker.io.images import as_image
 from lightning_tracker.io.models import bundled_agent, load_agent
-from lightning_tracker.polarity import looks_dark
 from lightning_tracker.traces import Trace
-from lightning_tracker.tracing.doubts import concerns
+from lightning_tracker.tracing.choose.doubts import concerns
 from lightning_tracker.tracing.growth.modes import grow
 from lightning_tracker.tracing.pipeline import Mode, survey_and_choose
+from lightning_tracker.tracing.polarity import looks_dark
 from lightning_tracker.tracing.preparation import at_brightest_depth, checked_seeds, eye_on, with_slice_distance
 
 AUTO_LIMIT = 1_000_000_000  # pixels

@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 from scipy.special import expit, logit
 
 from lightning_tracker.geometry import Array, Indices, Mask
-from lightning_tracker.tracing.curves import Curves
+from lightning_tracker.geometry.curves import Curves
 
 
 class Body(NamedTuple):

@@ -11,15 +11,15 @@ from lightning_tracker.geometry import Array, Mask, unit
 from lightning_tracker.image import Image
 from lightning_tracker.io.batch import progress
 from lightning_tracker.traces import Trace
-from lightning_tracker.tracing.assembly import Skeleton
-from lightning_tracker.tracing.clicks import Click, click_at
-from lightning_tracker.tracing.eye import Eye, Probes
-from lightning_tracker.tracing.forests import choose_forest
+from lightning_tracker.tracing.choose.assembly import Skeleton
+from lightning_tracker.tracing.choose.clicks import Click, click_at
+from lightning_tracker.tracing.choose.forests import choose_forest
+from lightning_tracker.tracing.choose.routes import choose_fibres, choose_paths
+from lightning_tracker.tracing.choose.waypoints import between
 from lightning_tracker.tracing.graph import Graph, Odds
-from lightning_tracker.tracing.linking import examine, judge
-from lightning_tracker.tracing.routes import choose_fibres, choose_paths
-from lightning_tracker.tracing.surveying import Chart, Tile
-from lightning_tracker.tracing.waypoints import between
+from lightning_tracker.tracing.link.odds import examine, judge
+from lightning_tracker.tracing.predictor import Eye, Probes
+from lightning_tracker.tracing.survey.maps import Chart, Tile
 
 Mode = Literal["follow", "tree", "auto", "path"]
 WHOLE = 2048  # an image with up to 0.6 of this square's area, and under twice its side, is one tile

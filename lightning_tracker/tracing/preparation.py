@@ -8,12 +8,12 @@ from numpy.typing import ArrayLike
 
 from lightning_tracker.agent import Agent, Pyramid
 from lightning_tracker.agent.tiles import TiledPyramid
-from lightning_tracker.cleaning import cleaned, ground_of
 from lightning_tracker.errors import InputError, TracingWarning
+from lightning_tracker.formats.lazy import Box, box_around, is_large
 from lightning_tracker.geometry import Array
 from lightning_tracker.image import Image
-from lightning_tracker.lazy import Box, box_around, is_large
-from lightning_tracker.tracing.eye import Eye
+from lightning_tracker.io.cleaning import cleaned, ground_of
+from lightning_tracker.tracing.predictor import Eye
 
 ASPECTS = (1 / 30, 100)  # the ratios of a voxel's sides that are believable
 

@@ -16,7 +16,7 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 from lightning.pytorch.utilities import rank_zero_only
 
 from lightning_tracker.errors import InputError, TracingWarning
-from lightning_tracker.io.atomic import atomic
+from lightning_tracker.formats.atomic import atomic
 
 WandbMode = Literal["auto", "online", "offline", "disabled"]
 

@@ -11,10 +11,10 @@ model:
         actions: lightning_tracker.agent.paper.PaperActions
         network: lightning_tracker.agent.paper.PaperNetwork
         sharpness: 1
-    critic: lightning_tracker.training.paper.PaperCritic
-    reward: lightning_tracker.training.paper.PaperReward
-    episodes: lightning_tracker.training.paper.PaperEpisodes
-    exam: lightning_tracker.training.paper.PaperExam
+    critic: lightning_tracker.training.tracker.paper.PaperCritic
+    reward: lightning_tracker.training.tracker.paper.PaperReward
+    episodes: lightning_tracker.training.tracker.paper.PaperEpisodes
+    exam: lightning_tracker.training.tracker.paper.PaperExam
     belief_coeff: 0
     agents: 32
     rollout_steps: 200

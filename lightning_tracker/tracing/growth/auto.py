@@ -7,14 +7,14 @@ import numpy as np
 from lightning_tracker.geometry import runs
 from lightning_tracker.io.batch import progress
 from lightning_tracker.traces import Trace
-from lightning_tracker.tracing.eye import Eye, Probes, scale_of
 from lightning_tracker.tracing.growth.focus import in_focus
 from lightning_tracker.tracing.growth.forest import Forest
 from lightning_tracker.tracing.growth.ridges import propose_seeds
 from lightning_tracker.tracing.growth.rooting import to_trace
 from lightning_tracker.tracing.growth.sprouts import spread_out
 from lightning_tracker.tracing.growth.strands import follow, weigh
-from lightning_tracker.tracing.growth.territory import Territory
+from lightning_tracker.tracing.growth.visited import Territory
+from lightning_tracker.tracing.predictor import Eye, Probes, scale_of
 
 WAVES = (24.0, 6.0)  # the least distance between the seeds of each wave, in pixels on a thin fibre
 SPUR = 2.0  # in reaches: how far clear of its parent a branch must get

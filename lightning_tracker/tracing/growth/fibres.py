@@ -5,14 +5,14 @@ from scipy.spatial import KDTree
 
 from lightning_tracker.geometry import Array, Mask
 from lightning_tracker.traces import Trace
-from lightning_tracker.tracing.blobs import LEAST_RADIUS, blobs_at
-from lightning_tracker.tracing.eye import Eye, Probes
 from lightning_tracker.tracing.growth.forest import Forest
 from lightning_tracker.tracing.growth.rooting import root_near, to_trace
 from lightning_tracker.tracing.growth.seeding import find_fibres
 from lightning_tracker.tracing.growth.somata import stems_of
 from lightning_tracker.tracing.growth.strands import Strand, follow
-from lightning_tracker.tracing.growth.territory import Territory
+from lightning_tracker.tracing.growth.visited import Territory
+from lightning_tracker.tracing.link.blobs import LEAST_RADIUS, blobs_at
+from lightning_tracker.tracing.predictor import Eye, Probes
 
 WIDEST_SWELLING = 25.0  # radius in pixels
 LEAST_EVIDENCE = 6.0  # a speck, or a chance row of noise, is short and doubtful and has less

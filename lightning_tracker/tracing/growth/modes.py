@@ -4,12 +4,12 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from lightning_tracker.geometry import Array
-from lightning_tracker.tracing.eye import Eye
+from lightning_tracker.tracing.choose.waypoints import between
 from lightning_tracker.tracing.growth.auto import trace_everything
 from lightning_tracker.tracing.growth.fibres import follow_seeds
 from lightning_tracker.tracing.growth.tree import grow_trees
 from lightning_tracker.tracing.pipeline import Answer, Mode
-from lightning_tracker.tracing.waypoints import between
+from lightning_tracker.tracing.predictor import Eye
 
 
 def grow(eye: Eye, seeds: Array, mode: Mode, sensitivity: float) -> Answer:

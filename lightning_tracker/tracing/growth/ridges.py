@@ -6,9 +6,9 @@ from torch import Tensor
 from torch.nn import functional
 
 from lightning_tracker.agent.views import lattice
+from lightning_tracker.formats.lazy import Box
 from lightning_tracker.geometry import Array
-from lightning_tracker.lazy import Box
-from lightning_tracker.tracing.eye import Eye, Probes
+from lightning_tracker.tracing.predictor import Eye, Probes
 
 BLOCK = 7  # each resolution proposes at most one place in a square of this many of its pixels
 ABOVE_NOISE = 3.0  # in deviations of the filter's response

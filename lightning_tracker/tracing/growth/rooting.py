@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from lightning_tracker.traces import Trace
-from lightning_tracker.tracing.clicks import NEAR_TIP
+from lightning_tracker.tracing.choose.clicks import NEAR_TIP
 from lightning_tracker.tracing.growth.forest import Forest
 
 

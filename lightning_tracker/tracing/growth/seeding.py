@@ -5,7 +5,7 @@ import torch
 
 from lightning_tracker.agent.pose import frame_along
 from lightning_tracker.geometry import Array, Mask
-from lightning_tracker.tracing.eye import Eye, Probes, directions
+from lightning_tracker.tracing.predictor import Eye, Probes, directions
 
 RADII = (1.3, 2.6, 5.2)  # the fibre radii that are tried, in pixels
 SLACK = 5.0  # how far from a fibre's edge a click may be, in pixels

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from lightning_tracker.geometry import Array
-from lightning_tracker.tracing.blobs import blobs_at
-from lightning_tracker.tracing.eye import Eye, Probes, directions
+from lightning_tracker.tracing.link.blobs import blobs_at
+from lightning_tracker.tracing.predictor import Eye, Probes, directions
 
 OVER_FIBRE = 2.8  # a soma's radius over that of its fibres; a bouton stays below this
 

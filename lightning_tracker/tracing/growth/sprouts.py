@@ -6,9 +6,9 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from lightning_tracker.geometry import Array, Indices, unit
-from lightning_tracker.tracing.eye import Eye, Probes, directions, scale_of
 from lightning_tracker.tracing.growth.forest import Forest
 from lightning_tracker.tracing.growth.strands import Strand
+from lightning_tracker.tracing.predictor import Eye, Probes, directions, scale_of
 
 FURTHER = (8.0, 12.0)  # in units of the agent's scale
 LIT = 0.12  # the share of the fibre's contrast from which a place out there is worth a look

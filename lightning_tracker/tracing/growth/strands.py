@@ -8,10 +8,10 @@ import numpy as np
 
 from lightning_tracker.agent.walk import Way
 from lightning_tracker.geometry import Array, arc_length, tangents
-from lightning_tracker.tracing.curves import smooth
-from lightning_tracker.tracing.eye import Eye, Probes, scale_of, sigmoid
+from lightning_tracker.geometry.curves import smooth
 from lightning_tracker.tracing.growth.stitching import Line, stitched
-from lightning_tracker.tracing.growth.territory import Territory
+from lightning_tracker.tracing.growth.visited import Territory
+from lightning_tracker.tracing.predictor import Eye, Probes, scale_of, sigmoid
 
 NODE_SPACING = 1.5  # in units of the agent's scale
 SMOOTHING = 1.5  # the σ, in nodes, of the local quadratic fit to the centreline

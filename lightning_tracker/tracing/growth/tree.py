@@ -8,7 +8,6 @@ from scipy.spatial import KDTree
 
 from lightning_tracker.geometry import Array, Indices, Mask, runs, within
 from lightning_tracker.traces import SOMA, Trace
-from lightning_tracker.tracing.eye import Eye, scale_of
 from lightning_tracker.tracing.growth.fibres import LEAST_EVIDENCE, strands_through
 from lightning_tracker.tracing.growth.focus import in_focus
 from lightning_tracker.tracing.growth.forest import Forest
@@ -17,7 +16,8 @@ from lightning_tracker.tracing.growth.rooting import root_near, to_trace
 from lightning_tracker.tracing.growth.somata import Soma, find_somata
 from lightning_tracker.tracing.growth.sprouts import Piece, find_sprouts, spread_out
 from lightning_tracker.tracing.growth.strands import Strand, follow
-from lightning_tracker.tracing.growth.territory import Territory
+from lightning_tracker.tracing.growth.visited import Territory
+from lightning_tracker.tracing.predictor import Eye, scale_of
 
 SPUR = 1.6  # in reaches: how far clear of its parent a branch must get
 TOUCH = 2.5  # in reaches: how close to the tree a branch must come

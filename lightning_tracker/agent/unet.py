@@ -1,0 +1,86 @@
+"""The U-Net that finds membranes and fibre bundles, and running it over images of any size."""
+
+from collections.abc import Callable, Iterator, Sequence
+from itertools import pairwise, product
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor, nn
+from torch.nn import functional
+
+from lightning_tracker.formats.lazy import Box
+
+
+def convolutions(before: int, after: int) -> nn.Sequential:
+    """Two 3 × 3 convolutions, each with batch normalisation and a ReLU."""
+    layers: list[nn.Module] = []
+    for inputs in (before, after):
+        layers += [nn.Conv2d(inputs, after, 3, padding=1, bias=False), nn.BatchNorm2d(after), nn.ReLU(inplace=True)]
+    return nn.Sequential(*layers)
+
+
+class UNet(nn.Module):
+    """From images (n, channels, h, w) to logits (n, h, w).
+
+    Args:
+        channels: of the input.
+        widths: the channels of each level; the last is the bottleneck.
+        stride: the first level works at 1 / stride of the resolution. Few channels on many pixels are slow on a
+            processor, so a strided first layer and a pixel shuffle at the end take their place.
+    """
+
+    def __init__(self, channels: int = 1, widths: Sequence[int] = (24, 40, 64, 96), stride: int = 2) -> None:
+        super().__init__()
+        self.init_args = {"channels": channels, "widths": list(widths), "stride": stride}
+        self.stride, self.multiple = stride, stride * 2 ** (len(widths) - 1)
+        self.stem = nn.Conv2d(channels, widths[0], stride + 2, stride, padding=1)
+        self.down = nn.ModuleList(convolutions(before, after) for before, after in pairwise([widths[0], *widths]))
+        self.narrow = nn.ModuleList(nn.Conv2d(wide, narrow, 1) for wide, narrow in pairwise(widths[::-1]))
+        self.up = nn.ModuleList(convolutions(width, width) for width in widths[-2::-1])
+        self.head = nn.Conv2d(widths[0], stride**2, 1)
+        self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+
+    def encode(self, images: Tensor) -> list[Tensor]:
+        """The features of each level; the last is the bottleneck. The sides must be multiples of `multiple`."""
+        levels = [self.stem(images.contiguous(memory_format=torch.channels_last)).relu()]
+        for depth, block in enumerate(self.down):
+            levels.append(block(functional.max_pool2d(levels[-1], 2) if depth else levels[-1]))
+        return levels[1:]
+
+    def decode(self, levels: list[Tensor]) -> Tensor:
+        """Logits (n, h, w) from what `encode` gave."""
+        features = levels[-1]
+        for narrow, block, skip in zip(self.narrow, self.up, levels[-2::-1], strict=True):
+            features = block(functional.interpolate(narrow(features), scale_factor=2.0) + skip)
+        return functional.pixel_shuffle(self.head(features), self.stride)[:, 0].float()
+
+    def forward(self, images: Tensor) -> Tensor:
+        """Logits for images of any size."""
+        height, width = images.shape[-2:]
+        padded = functional.pad(images, (0, -width % self.multiple, 0, -height % self.multiple), mode="replicate")
+        return self.decode(self.encode(padded))[:, :height, :width]
+
+    @torch.no_grad()
+    def in_tiles(
+        self, read: Callable[[Box], NDArray], shape: Sequence[int], side: int = 1024, turns: int = 1
+    ) -> Iterator[tuple[Box, NDArray]]:
+        """The probabilities in one box after another of an image of `shape`, which `read` gives as (channels, h, w).
+
+        Tiles overlap by more than the network can see, so they leave no seams. The logits are averaged over
+        `turns` views: 1, 2 (half a turn) or 4 (mirrored too).
+        """
+        margin, side = 8 * self.multiple, -(-side // self.multiple) * self.multiple
+        device = self.head.weight.device
+        for corner in product(*(range(0, size, side) for size in shape)):
+            box = tuple(slice(start, min(start + side, size)) for start, size in zip(corner, shape, strict=True))
+            outer = tuple(
+                slice(max(0, b.start - margin), min(n, b.stop + margin)) for b, n in zip(box, shape, strict=True)
+            )
+            tile = torch.from_numpy(np.ascontiguousarray(read(outer), np.float32))[None].to(device)
+            height, width = tile.shape[-2:]
+            tile = functional.pad(tile, (0, -width % self.multiple, 0, -height % self.multiple), mode="replicate")
+            views = ((), (-2, -1), (-1,), (-2,))[:turns]
+            logits = torch.stack([self(tile.flip(axes)).flip(axes)[0] for axes in views]).mean(0)
+            inner = tuple(slice(b.start - o.start, b.stop - o.start) for b, o in zip(box, outer, strict=True))
+            yield box, logits[inner].sigmoid().cpu().numpy()

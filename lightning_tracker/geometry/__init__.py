@@ -1,0 +1,6 @@
+"""Polylines, skeletons and regions as plain arrays, in two or three dimensions."""
+
+from lightning_tracker.geometry.arrays import Array, Indices, Mask, runs, topmost
+from lightning_tracker.geometry.polylines import arc_length, resample, tangents, unit, within
+
+__all__ = ["Array", "Indices", "Mask", "arc_length", "resample", "runs", "tangents", "topmost", "unit", "within"]

@@ -1,0 +1,21 @@
+"""The names of the kinds of array, and two things to do with them."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.floating]
+Indices = NDArray[np.integer]
+Mask = NDArray[np.bool_]
+
+
+def runs(mask: Mask) -> list[tuple[int, int]]:
+    """The (start, stop) of each stretch of true values in `mask` (n,)."""
+    edges = np.flatnonzero(np.diff(mask, prepend=False, append=False))
+    return list(zip(edges[::2].tolist(), edges[1::2].tolist(), strict=True))
+
+
+def topmost(above: Indices) -> Indices:
+    """The root of each node, given the node `above` (n,) each; a root is above itself."""
+    while (above != above[above]).any():
+        above = above[above]
+    return above

@@ -1,0 +1,118 @@
+"""From a choice on the graph to a `Trace`: nodes in rooted trees, each with its confidence of belonging."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+import numpy as np
+
+from lightning_tracker.geometry import Array, Indices, resample, within
+from lightning_tracker.traces import AXON, SOMA, Doubt, Trace
+from lightning_tracker.tracing.choose.clicks import NEAR_TIP, Click
+from lightning_tracker.tracing.choose.doubts import dropped_links, ranked
+from lightning_tracker.tracing.follow.centring import NODE_SPACING
+from lightning_tracker.tracing.graph import Choice, Graph, Odds
+from lightning_tracker.tracing.predictor import scale_of
+
+
+class Skeleton:
+    """The nodes of a `choice`, not yet rooted: those of all strands, one for each body, then those along links."""
+
+    def __init__(self, graph: Graph, odds: Odds, choice: Choice) -> None:
+        self.graph, self.odds, self.choice = graph, odds, choice
+        strands, curves, bodies = graph.strands, graph.strands.curves, graph.bodies
+        self.node_of = np.r_[curves.ends, len(curves.points) + np.arange(len(bodies))]
+        self.kinds = np.full(len(curves.points) + len(bodies), AXON)
+        self.kinds[self.node_of[choice.is_soma]] = SOMA
+        confidence = np.minimum(strands.confidence, odds.real[2 * curves.owner])
+        self.points: list[Array] = [*curves.points, *(body.centre for body in bodies)]
+        self.values: list[list[float]] = np.column_stack([strands.radius, confidence, strands.entropy]).tolist()
+        self.values += [[body.radius, np.nan, np.nan] for body in bodies]
+        self.beside: list[dict[int, float]] = [{} for _ in self.points]  # neighbours, with each edge's confidence
+        for strand in choice.pieces[choice.pieces < graph.ends] // 2:
+            self._chain(range(curves.bounds[strand], curves.bounds[strand + 1]), 1.0)
+        pairs, gaps, scales = graph.links, graph.gaps, scale_of(strands.radius[curves.ends])
+        for arc, belonging in zip(choice.arcs.tolist(), choice.belonging.tolist(), strict=True):
+            link = arc % len(pairs)
+            self._bridge(link, gaps[link], NODE_SPACING * scales[pairs[link, 0]], belonging)
+
+    def _chain(self, nodes: Sequence[int], confidence: float) -> None:
+        for one, other in pairwise(nodes):
+            self.beside[one][other] = self.beside[other][one] = confidence
+
+    def _bridge(self, link: int, gap: float, step: float, confidence: float) -> None:
+        port, other = self.graph.links[link]
+        first, last, to_body = int(self.node_of[port]), int(self.node_of[other]), other >= self.graph.ends
+        if to_body and self.kinds[last] != SOMA:  # a swelling is a node of its fibres, as sure as they are
+            self.values[last][1:] = self.values[first][1:]
+        between = list(resample(self.graph.ways[link], step)[1 : None if to_body else -1]) if gap > 1.5 * step else []
+        radius, sure, entropy = np.mean([self.values[first], self.values[first if to_body else last]], axis=0)
+        nodes = range(len(self.points), len(self.points) + len(between))
+        self.points += between
+        self.values += [[radius, min(sure, self.odds.joined[link]), entropy] for _ in nodes]
+        self.beside += [{} for _ in nodes]
+        self._chain([first, *nodes, last], confidence)
+
+    def node_at(self, click: Click) -> int:
+        """The node that was clicked."""
+        return click.node if click.node >= 0 else int(self.node_of[click.port])
+
+    def tip_near(self, node: int, within: float = NEAR_TIP) -> int:
+        """`node`, or the nearer tip of its unbranched stretch if that is at most `within` pixels away."""
+        tips = [(within, node)]
+        for onward in self.beside[node] if len(self.beside[node]) == 2 else ():
+            way = [node, onward]
+            while len(self.beside[way[-1]]) == 2:
+                way.append(next(other for other in self.beside[way[-1]] if other != way[-2]))
+            if len(self.beside[way[-1]]) == 1:
+                steps = np.diff([self.points[index] for index in way], axis=0)
+                tips.append((float(np.linalg.norm(steps, axis=1).sum()), way[-1]))
+        return min(tips)[1]
+
+    def trace(self, preferred: Sequence[int] = ()) -> tuple[Trace, Indices]:
+        """The trees, and which of this skeleton's nodes each of theirs is.
+
+        A tree is rooted at its soma, or else at the first of the `preferred` nodes that it holds.
+        """
+        roots = self.node_of[self.choice.roots].tolist()
+        somata = [root for root in roots if self.kinds[root] == SOMA]
+        order: list[int] = []
+        parents: list[int] = []
+        belonging: list[float] = []
+        links, placed = [], set[int]()
+        for root in (*somata, *(node for node in preferred if self.beside[node]), *roots):
+            stack = [(root, -1, 1.0)] * (root not in placed)
+            while stack:
+                node, parent, link = stack.pop()
+                placed.add(node)
+                stack += [(other, len(order), sure) for other, sure in self.beside[node].items() if other not in placed]
+                order.append(node)
+                parents.append(parent)
+                links.append(link)
+                belonging.append(min(link, belonging[parent]) if parent >= 0 else 1.0)
+        points = np.array([self.points[node] for node in order]).reshape(-1, len(self.graph.extent))
+        radius, sure, entropy = np.array([self.values[node] for node in order]).reshape(-1, 3).T
+        kinds = np.r_[self.kinds, np.full(len(self.points) - len(self.kinds), AXON)][order]
+        trace = Trace(points, np.array(parents, int), radius, sure, entropy, kinds=kinds, belonging=np.array(belonging))
+        trace.stops = self._stops(trace, order)
+        trace.doubts = ranked([*_kept_links(trace, links), *dropped_links(self.graph, self.odds, self.choice)])
+        return trace, np.array(order, int)
+
+    def _stops(self, trace: Trace, order: list[int]) -> dict[int, str]:
+        joining = set(self.node_of[self.graph.arcs[self.odds.joined > 0.5, 0]].tolist())
+        inside = within(trace.points[:, -2:], self.graph.extent[-2:], -3)
+        return {
+            new: "edge" if not inside[new] else "joined" if old in joining else "end"
+            for new, old in enumerate(order)
+            if len(self.beside[old]) == 1 and trace.kinds[new] != SOMA
+        }
+
+
+def _kept_links(trace: Trace, links: list[float]) -> list[Doubt]:
+    """One doubt for each link of `trace`, given the confidence of the edge from each node to its parent."""
+    parents = trace.parents.tolist()
+    below = np.linalg.norm(trace.points - trace.points[trace.parents], axis=1).tolist()
+    for node in reversed(range(len(trace))):
+        if parents[node] >= 0:
+            below[parents[node]] += below[node]
+    starts = (n for n, parent in enumerate(parents) if parent >= 0 and links[parent] != links[n] < 1)
+    return [Doubt(trace.points[node], True, 1 - links[node], below[node]) for node in starts]

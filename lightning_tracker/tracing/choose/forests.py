@@ -1,0 +1,115 @@
+"""For `tree` and `auto`: the most probable forest on the graph."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.special import expit, logit
+
+from lightning_tracker.geometry import Array, Indices, Mask
+from lightning_tracker.tracing.choose.clicks import DOUBTFUL, Click
+from lightning_tracker.tracing.choose.spanning import CERTAIN, Forest, spanning_forest
+from lightning_tracker.tracing.graph import Choice, Graph, Odds
+from lightning_tracker.tracing.predictor import scale_of
+
+# Set on the sets of docs/results.md. Lengths are in units of the agent's scale.
+CLICK, NO_NUCLEUS = 1.0, -8.0  # what each adds to a body's log-odds of being a soma
+STEM = 2.0  # what it adds to the log-odds of a link that its body has been found to be a soma
+GRANTED = 20.0  # and that a click needs it
+CHOSEN = 0.3  # what it adds to a link's log-odds of kinship that nothing else explains its subtree better
+DIM = (0.67, 3.0)  # below this share of its cell's light, a subtree's odds fall by this power of the share
+STUB = 30.0  # a click means more than a tree that is shorter than this, if there is a likely way on
+TWIG = 1.0  # the length that a strand must bring to be worth a tip
+SPECK = 10.0  # and a tree without a soma or a click, to be a fibre
+OUTGROWTH = 2.5  # and, in its radii, the fibres of a soma without a click, for it to be a neuron's
+WARY = 5.0  # in `auto`, the log-odds by which linker and agent together overrate real clutter
+FAINT = 0.18  # in `auto`, a strand with this share of the image's usual contrast is half as likely to be wanted
+
+
+def choose_forest(graph: Graph, odds: Odds, clicks: Sequence[Click], sensitivity: float, caution: float) -> Choice:
+    """The trees that hold `clicks` or, without any, all that are believable."""
+    strictness = 2 ** (1 - 2 * sensitivity)
+    soma, granted = _soma_odds(graph, odds, clicks), np.zeros(len(graph.arcs), bool)
+    odds = odds.favouring(np.where(soma[graph.arcs].max(1) > 0, STEM, 0.0))
+    scale = graph.for_ports(scale_of(graph.strands.curves.mean(graph.strands.radius)))
+    for _ in range(4):
+        forest = spanning_forest(graph, odds.favouring(GRANTED * granted), soma, clicks)
+        is_soma, belonging = (soma > 0) & (forest.parent < 0), _belonging(graph, odds, forest)
+        weak = (belonging < expit(2 * np.log(strictness))) & ~np.append(granted, False)[forest.arc]
+        forest.arc[weak] = forest.parent[weak] = -1
+        clicked, roots = forest.piece[[click.port for click in clicks]], forest.roots()
+        if not (links := _ways_out_of_stubs(graph, odds, roots, roots[clicked], scale)):
+            break
+        granted.reshape(2, -1)[:, links] = True
+
+    real = odds.real if clicks else _unprompted(graph, odds, strictness, caution)
+    # Each piece brings its expected length of true fibre, less the false; a subtree that brings nothing goes.
+    prize = graph.for_ports(graph.strands.curves.lengths) * (real - strictness * (1 - real)) - TWIG * scale
+    prize[clicked] += CERTAIN
+    prize = forest.below(prize, least=0)
+    least = SPECK * scale + OUTGROWTH * np.r_[np.zeros(graph.ends), [body.radius for body in graph.bodies]]
+    wanted = np.isin(roots, roots[clicked]) if clicks else (prize > caution * strictness * least)[roots]
+    kept = (prize > 0) & wanted & (forest.piece == np.arange(len(roots)))
+    for piece in forest.order[forest.parent[forest.order] >= 0].tolist():
+        kept[piece] &= kept[forest.parent[piece]]
+    pieces = np.flatnonzero(_without_doubles(graph, forest, kept, clicked))
+    linked, tops = pieces[forest.arc[pieces] >= 0], pieces[forest.arc[pieces] < 0]
+    return Choice(pieces, forest.arc[linked], belonging[linked], tops[np.argsort(-prize[tops])], is_soma, roots)
+
+
+def _ways_out_of_stubs(graph: Graph, odds: Odds, roots: Indices, trees: Indices, scale: Array) -> list[int]:
+    """For each of `trees` that is a mere stub, the likeliest link to a longer tree that has no click."""
+    size = np.bincount(roots, graph.for_ports(graph.strands.curves.lengths) / scale.clip(min=1) / 2, len(roots))
+    (tail, head), links = roots[graph.arcs].T, []
+    for tree in trees[size[trees] < STUB]:
+        chance = odds.holds * (tail == tree) * ((size[head] - size[tree]) / STUB).clip(0, 1) * ~np.isin(head, trees)
+        if chance.max(initial=0) > DOUBTFUL / 2 * (size[tree] > 0):  # a bare body takes the best that there is
+            links.append(int(chance.argmax()) % len(graph.links))
+    return links
+
+
+def _soma_odds(graph: Graph, odds: Odds, clicks: Sequence[Click]) -> Array:
+    """(ports,), the log-odds of each being a soma."""
+    weight = np.where(np.arange(len(odds.real)) >= graph.ends, logit(odds.real), -CERTAIN)
+    weight[[click.port for click in clicks]] += CLICK
+    weight[graph.ends :] += NO_NUCLEUS * np.array([body.nucleated is False for body in graph.bodies])
+    return weight
+
+
+def _belonging(graph: Graph, odds: Odds, forest: Forest) -> Array:
+    """(ports,), the probability that the subtree of each piece belongs with the rest of its tree; 1 at a root.
+
+    The linker sees a few strands far, and there a dim branch looks much like a dim neighbour. But a cell is
+    filled evenly on the whole, so a whole subtree that is far dimmer than the rest is probably another's.
+    """
+    curves, roots = graph.strands.curves, forest.roots()
+    weight = graph.for_ports(curves.lengths) * odds.real + 1e-9
+    # Saturation levels all contrasts, and then only its width shows that a fibre is the brighter.
+    length, light = (
+        forest.below(weight * v)
+        for v in (1, graph.for_ports(curves.mean(graph.strands.contrast * np.sqrt(graph.strands.radius))))
+    )
+    rest = (light[roots] - light) / (length[roots] - length + 1e-9)
+    share = np.where(length < 2 * (length[roots] - length), light.clip(1e-12) / length / rest.clip(1e-9), 1)
+    kin = np.append(odds.kin, 1)[forest.arc]
+    return np.asarray(expit(logit(kin) + CHOSEN + DIM[1] * np.log((share / DIM[0]).clip(max=1))))
+
+
+def _unprompted(graph: Graph, odds: Odds, strictness: float, caution: float) -> Array:
+    """(ports,), the chance that a strand is wanted though no click vouches for it.
+
+    Linker and agent must both believe in it. And nobody who asks for all fibres means the barely visible ones
+    beside the bright.
+    """
+    curves = graph.strands.curves
+    contrast = curves.mean(graph.strands.contrast).clip(min=1e-9)
+    usual = np.quantile(contrast, 0.75, weights=curves.lengths * odds.real[: graph.ends : 2], method="inverted_cdf")
+    prominence = 1 / (1 + (FAINT * (1 + caution) / 2 * strictness**2 * usual / contrast) ** 4)
+    agent = curves.mean(logit(graph.strands.confidence.clip(0.01, 0.999)))
+    return graph.for_ports(prominence * expit(logit(odds.real[: graph.ends : 2]) + agent - WARY * caution))
+
+
+def _without_doubles(graph: Graph, forest: Forest, kept: Mask, clicked: Indices) -> Mask:
+    """`kept`, without the childless strands along which a chosen link runs anyway."""
+    doubled = graph.for_ports(graph.covered_by(forest.arc[kept & (forest.arc >= 0)] % max(len(graph.links), 1))) > 0
+    doubled[forest.parent[kept & (forest.parent >= 0)]] = doubled[clicked] = False
+    return kept & ~doubled

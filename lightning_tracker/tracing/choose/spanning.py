@@ -1,0 +1,100 @@
+"""The most probable way to put every strand and body of a graph into some tree."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import logit
+
+from lightning_tracker.geometry import Array, Indices, Mask, topmost, within
+from lightning_tracker.tracing.choose.arborescence import best_arborescence
+from lightning_tracker.tracing.choose.clicks import NEAR_TIP, Click
+from lightning_tracker.tracing.choose.clustering import clusters_of
+from lightning_tracker.tracing.graph import Graph, Odds
+
+# All are log-odds, or factors on them. The linker's verdicts on neighbouring links are not independent, and its
+# scenes are small and so full of beginnings. These correct for both, and were set on the sets of docs/results.md.
+CERTAIN = 1e3  # a weight that no sum of the others can rival
+CONTRARY = 0.5  # the credit that a link keeps when it is taken against its likely direction
+KINSHIP = 0.3  # the weight of being one cell, beside that of being connected
+ESTRANGED = 3.0  # the cost of a link between two clusters of kin
+LOOSE = 9.0  # the cost of a tree's beginning within the image, with no soma
+ENTERING = 3.5  # and at its edge
+SOMA = (5.0, -4.0)  # the slope and offset from a body's log-odds of being a soma to those of its being a root
+CLICKED = 4.0  # the least log-odds of a beginning that was clicked
+EDGE = 6.0  # pixels within which an end is at the image's edge
+
+
+@dataclass
+class Forest:
+    """Trees of pieces: strands and bodies, each named by the port through which it is entered.
+
+    Attributes:
+        order: (pieces,), those ports, parents first.
+        piece: (ports,), the piece of each port.
+        arc: (ports,), the arc that enters; −1 at a root, and at the ports that are not in `order`.
+        parent: (ports,), the piece from which that arc comes.
+    """
+
+    order: Indices
+    piece: Indices
+    arc: Indices
+    parent: Indices
+
+    def roots(self) -> Indices:
+        """(ports,), the root of each."""
+        return topmost(np.where(self.parent < 0, self.piece, self.parent))
+
+    def below(self, values: Array, least: float = -np.inf) -> Array:
+        """(ports,), the sum of `values` over each piece's subtree; a subtree passes on no less than `least`."""
+        sums, parents = values.tolist(), self.parent.tolist()
+        for piece in self.order[::-1].tolist():
+            if parents[piece] >= 0:
+                sums[parents[piece]] += max(least, sums[piece])
+        return np.array(sums)
+
+
+def spanning_forest(graph: Graph, odds: Odds, soma: Array, clicks: Sequence[Click]) -> Forest:
+    """Enter each strand at one end, by one link or as the beginning of a tree, with the greatest joint odds.
+
+    `soma` (ports,) are the log-odds of each port's being one.
+    """
+    ports, arcs, twin = np.arange(len(graph.twin)), graph.arcs, graph.twin
+    beginning = _beginnings(graph, odds, soma, clicks)
+    feeds = np.where(soma[arcs[:, 0]] > 0, odds.joined, odds.feeds + CONTRARY * odds.joined)
+    linking = np.log(feeds / (1 - odds.joined)) + KINSHIP * logit(odds.kin)
+    linking -= ESTRANGED * _estranged(graph, odds, (soma > 0) & (beginning > CLICKED))
+    # A strand is a pair of arcs that outweigh all else. Only one of them fits in a tree, and so gives its direction.
+    chosen = best_arborescence(
+        len(ports),
+        np.vstack([arcs, np.column_stack([np.full(len(ports), -1), ports]), np.column_stack([twin, ports])]),
+        np.r_[linking, beginning, np.full(len(ports), 2 * CERTAIN)],
+    )
+    piece = np.where(chosen < len(arcs) + len(ports), ports, twin)
+    arc, parent = np.where(chosen < len(arcs), chosen, -1), np.full(len(ports), -1)
+    parent[arc >= 0] = piece[arcs[arc[arc >= 0], 0]]
+    order, generation = [], np.flatnonzero((piece == ports) & (parent < 0))
+    while len(generation):
+        order.append(generation)
+        generation = np.flatnonzero(np.isin(parent, generation))
+    return Forest(np.concatenate(order), piece, arc, parent)
+
+
+def _beginnings(graph: Graph, odds: Odds, soma: Array, clicks: Sequence[Click]) -> Array:
+    """(ports,), the weight of a tree's being rooted at each."""
+    curves = graph.strands.curves
+    inside = within(curves.points[curves.ends, -2:], graph.extent[-2:], -EDGE)
+    cost = np.r_[np.where(inside, LOOSE, ENTERING), np.full(len(graph.bodies), LOOSE)]
+    weight = np.where(soma > 0, SOMA[0] * soma + SOMA[1], logit(odds.origin) - cost)
+    for port, node in clicks:
+        if node < 0 or abs(curves.along[node] - curves.along[curves.ends[port]]) < NEAR_TIP:
+            weight[port] = CERTAIN if soma[port] > 0 else max(weight[port], CLICKED)
+    return weight
+
+
+def _estranged(graph: Graph, odds: Odds, is_soma: Mask) -> Mask:
+    """(arcs,), which join two clusters. Many contacts can show a neighbour for what it is where no single one does."""
+    piece = np.minimum(np.arange(len(graph.twin)), graph.twin)
+    weights = (logit(odds.kin) * np.sqrt(odds.joined))[: len(graph.links)]
+    tail, head = clusters_of(piece[graph.links], weights, is_soma)[piece[graph.arcs]].T
+    return np.asarray(tail != head)

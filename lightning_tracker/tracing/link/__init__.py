@@ -1,0 +1,1 @@
+"""Step 3: make one graph of strands, bodies and plausible links, with a probability on each."""

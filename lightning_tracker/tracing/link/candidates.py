@@ -1,0 +1,89 @@
+"""Every link that is plausible enough to be worth the linker's verdict, and the course that it would take."""
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from lightning_tracker.geometry import Array, Indices, Mask, unit
+from lightning_tracker.geometry.curves import project
+from lightning_tracker.tracing.follow.attempts import Attempts
+from lightning_tracker.tracing.graph import Body, Graph, Strands
+from lightning_tracker.tracing.predictor import scale_of
+from lightning_tracker.tracing.survey.pieces import BODY_GAP
+
+# Lengths are in units of the agent's scale.
+NEAR = 16.0  # the longest link from a free end to anything
+FAR = 45.0  # the longest link between two ends that face each other
+NEIGHBOURS = 40  # ends that are considered for each
+SHARES = np.linspace(0, 1, 9)  # where a link's course is sampled
+
+
+def graph_of(strands: Strands, bodies: list[Body], attempts: Attempts, extent: Array) -> Graph:
+    """`strands` and `bodies` with their candidate links."""
+    curves = strands.curves
+    points, scale = curves.points[curves.ends], scale_of(strands.radius[curves.ends])
+    heading, free = curves.outward(5 * scale), np.bincount(strands.junction)[strands.junction] == 1
+    pairs = np.vstack([_by_geometry(points, heading, scale, free, strands.junction), _by_agents(strands, attempts)])
+    pairs = np.unique(np.sort(pairs[pairs[:, 0] // 2 != pairs[:, 1] // 2], axis=1), axis=0)
+    links, ways, finder = [pairs], [_courses(pairs, points, heading, scale, attempts)], KDTree(points)
+    for number, body in enumerate(bodies):
+        reach = np.linalg.norm(body.rim - body.centre, axis=1).max() + NEAR * scale.max() + body.radius / 2
+        near = np.array(finder.query_ball_point(body.centre, reach, return_sorted=True), int)
+        gap, nearest = KDTree(body.rim).query(points[near])
+        facing = (unit(body.rim[nearest] - points[near]) * heading[near]).sum(1) > 0.3
+        reach = np.where(free[near], NEAR * scale[near] + body.radius / 2, NEAR / 2 * scale[near] + body.radius / 4)
+        chosen = gap < np.where(facing, reach, BODY_GAP * scale[near])
+        links.append(np.column_stack([near, np.full(len(near), len(points) + number)])[chosen])
+        ways.append(np.linspace(points[near], body.rim[nearest], len(SHARES), axis=1)[chosen])
+    return Graph(strands, bodies, np.vstack(links), np.vstack(ways), extent)
+
+
+def _by_geometry(points: Array, heading: Array, scale: Array, free: Mask, junction: Indices) -> Indices:
+    """Pairs of ends that meet, of a free end and the few nearest ahead of it, and of ends that face each other."""
+    gap, other = KDTree(points).query(points, np.arange(1, min(NEIGHBOURS, len(points)) + 1))
+    towards, gap = unit(points[other] - points[:, None]), gap / np.maximum(scale[:, None], scale[other])
+    ahead, back = (towards * heading[:, None]).sum(-1), -(towards * heading[other]).sum(-1)
+    meet = junction[other] == junction[:, None]
+    apart = ~meet & (other // 2 != np.arange(len(points))[:, None] // 2)
+
+    def cheapest(cost: Array, allowed: Mask, count: int) -> Mask:
+        return allowed & (np.where(allowed, cost, np.inf).argsort(1).argsort(1) < count)
+
+    near = cheapest(gap * (2.5 - 1.5 * ahead), apart & free[:, None] & (gap * (1.3 - 0.3 * ahead) < NEAR), 4)
+    facing = cheapest((gap + 10) * (2.15 - ahead - back), apart & (np.minimum(ahead, back) > 0.7) & (gap < FAR), 2)
+    end, column = np.nonzero(meet | near | facing)
+    return np.column_stack([end, other[end, column]])
+
+
+def _by_agents(strands: Strands, attempts: Attempts) -> Indices:
+    """Pairs of an end and another into which its agent walked."""
+    curves, (count, steps, dims) = strands.curves, attempts.ways.shape
+    scale = scale_of(strands.radius[curves.ends])
+    places, heading = attempts.ways[:, 2:].reshape(-1, dims), unit(np.diff(attempts.ways[:, 1:], axis=1))
+    gap, other = KDTree(curves.at(curves.inward(2 * scale))).query(places)
+    entering = (heading.reshape(-1, dims) * curves.outward(5 * scale)[other]).sum(1) < -0.7
+    return np.column_stack([np.arange(count).repeat(steps - 2), other])[entering & (gap < 1.8 * scale[other])]
+
+
+def _courses(pairs: Indices, points: Array, heading: Array, scale: Array, attempts: Attempts) -> Array:
+    """(pairs, k, dims): the way of an agent that crossed, or else a cubic that leaves each end along its heading."""
+    start, stop, share = points[pairs[:, 0], None], points[pairs[:, 1], None], SHARES[:, None]
+    chord, (out, back) = stop - start, heading[pairs.T][:, :, None]
+    gap = np.linalg.norm(chord, axis=-1, keepdims=True)
+    # An end that points elsewhere is the side of a fibre, and does not bend the link.
+    pull = [
+        (gap * way - sign * chord) * (sign * unit(chord) * way).sum(-1, keepdims=True).clip(0) ** 2
+        for way, sign in ((out, 1), (back, -1))
+    ]
+    ways = start + share * chord + share * (1 - share) * ((1 - share) * pull[0] + share * pull[1])
+    best = 1.2 * scale[pairs].max(1) * (gap[:, 0, 0] > 4 * scale[pairs].max(1))
+    for walker, order in ((0, slice(None)), (1, slice(None, None, -1))):
+        walked = attempts.ways[pairs[:, walker]]
+        (_, first), (miss, last) = (project(points[pairs[:, side]], walked) for side in (walker, 1 - walker))
+        rows = np.flatnonzero((miss < best) & (last > first))
+        place = np.linspace(first[rows], last[rows], len(SHARES), axis=1)[:, order]
+        low = place.astype(int).clip(max=walked.shape[1] - 2)
+        before, after = walked[rows[:, None], low], walked[rows[:, None], low + 1]
+        way = before + (place - low)[..., None] * (after - before)
+        ways[rows] = way + (1 - share) * (start[rows] - way[:, :1]) + share * (stop[rows] - way[:, -1:])
+        best[rows] = miss[rows]
+    return ways

@@ -1,0 +1,43 @@
+"""From a surveyed image to one graph, with a probability on everything in it."""
+
+import numpy as np
+import torch
+from scipy.spatial import KDTree
+
+from lightning_tracker.agent.linker import Evidence, Linker
+from lightning_tracker.geometry import Array
+from lightning_tracker.tracing.follow.attempts import attempts_from
+from lightning_tracker.tracing.follow.centring import centred
+from lightning_tracker.tracing.graph import Graph, Odds
+from lightning_tracker.tracing.link.blobs import bodies_at
+from lightning_tracker.tracing.link.candidates import graph_of
+from lightning_tracker.tracing.link.evidence import evidence_of
+from lightning_tracker.tracing.predictor import Eye
+from lightning_tracker.tracing.survey.maps import Chart
+from lightning_tracker.tracing.survey.pieces import pieces_of
+
+
+def examine(eye: Eye, chart: Chart, seeds: Array | None = None) -> tuple[Graph, Evidence] | None:
+    """The graph of all that has been surveyed, and what speaks for and against its parts; None if it has no strand."""
+    pieces, junction = pieces_of(chart)
+    if not len(pieces):
+        return None
+    strands = centred(eye, chart, pieces, junction)
+    attempts = attempts_from(eye, strands)
+    # A click far from any ridge is evidence of a body that the survey has missed.
+    clicked = []
+    if seeds is not None:
+        gap, node = KDTree(strands.curves.points).query(seeds)
+        clicked = bodies_at(eye, seeds[gap > 2 + strands.radius[node]], chart.bodies)
+    graph = graph_of(strands, chart.bodies + clicked, attempts, eye.extent)
+    return graph, evidence_of(eye, chart, graph, attempts)
+
+
+@torch.no_grad()
+def judge(linker: Linker, evidence: Evidence) -> Odds:
+    """The linker's verdicts as probabilities, none of them quite 0 or 1."""
+    verdicts = linker(evidence.to(next(linker.parameters()).device))
+    relation = verdicts.relation.softmax(1)
+    real, origin, onward, kin = (x.sigmoid() for x in (verdicts.real, verdicts.origin, verdicts.onward, verdicts.kin))
+    columns = real, origin, 1 - relation[:, 0], relation[:, 1], onward, kin
+    return Odds(*(np.clip(column.cpu().double().numpy(), 1e-5, 1 - 1e-5) for column in columns))

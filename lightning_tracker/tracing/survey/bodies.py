@@ -1,0 +1,77 @@
+"""From the survey's map of somata, and perhaps a nuclear stain, to separate bodies."""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+from skimage.filters import threshold_otsu
+from skimage.morphology import h_maxima
+from skimage.segmentation import watershed
+
+from lightning_tracker.geometry import Array, Indices, Mask
+from lightning_tracker.io.cleaning import cleaned
+from lightning_tracker.tracing.graph import Body
+
+LIKELY = 0.45  # the probability from which a pixel is in a candidate; the linker judges it later
+SMALLEST = 24  # pixels
+LARGE = 25.0  # the radius, in pixels, from which a soma is better seen at half the resolution
+WAIST = 0.25  # two bodies touch where the outline narrows by this share of their radius
+
+
+def find_bodies(soma: Array, corner: Indices, spacing: Array, stain: NDArray | None) -> tuple[list[Body], Mask]:
+    """The bodies in a map of probabilities whose first pixel is the image's `corner`, and the pixels that they fill."""
+    regions, _ = ndimage.label(soma > LIKELY)
+    nuclei = None if stain is None else _nuclei(stain)
+    bodies, filled = [], np.zeros(soma.shape, bool)
+    for number, box in enumerate(ndimage.find_objects(regions), 1):
+        region = _whole(regions[box] == number)
+        if region.sum() < SMALLEST:
+            continue
+        filled[box] |= region
+        parts, origin = _split(region, None if nuclei is None else nuclei[box]), corner + [part.start for part in box]
+        for part in (parts == label for label in range(1, parts.max() + 1)):
+            centre, rim = np.argwhere(part).mean(0), np.argwhere(part & ~ndimage.binary_erosion(part))
+            radius = float(np.sqrt(part.sum() * spacing.prod() / np.pi))
+            nucleated = None if nuclei is None else bool(nuclei[box][part].mean() > 0.08)
+            support = float(soma[box][part].mean())
+            bodies.append(Body((centre + origin) * spacing, radius, (rim + origin) * spacing, support, nucleated))
+    return bodies, filled
+
+
+def only_large(soma: Array) -> Array:
+    """A map of probabilities, with all but its large and likely somata set to 0."""
+    regions, count = ndimage.label(soma > LIKELY)
+    sure = np.bincount(regions[soma > (1 + LIKELY) / 2], minlength=count + 1)
+    return soma * (sure > np.pi * LARGE**2)[regions]
+
+
+def _whole(region: Mask) -> Mask:
+    """`region` without its holes, also those that are open through a crack: a dark nucleus leaves one."""
+    crack = 1 + int(0.15 * np.sqrt(region.sum() / np.pi))
+    wider = ndimage.binary_fill_holes(ndimage.distance_transform_edt(~np.pad(region, crack + 1)) <= crack)
+    return region | (_depth(wider) > crack + 0.5)[crack + 1 : -crack - 1, crack + 1 : -crack - 1]
+
+
+def _nuclei(stain: NDArray) -> Mask:
+    """Half of Otsu's threshold over the background, since nuclei differ in brightness."""
+    image = ndimage.gaussian_filter(cleaned(np.asarray(stain)), 1.5)
+    noise = 1.48 * np.median(np.abs(image))
+    return image > max(0.5 * threshold_otsu(image), 4 * noise)
+
+
+def _split(region: Mask, nuclei: Mask | None) -> Indices:
+    """Labels from 1 for the cells in a `region`: one for each nucleus if there are several, or else for each lobe."""
+    markers, count = _cores(region & nuclei) if nuclei is not None else (region, 0)
+    if count < 2:
+        markers, count = _cores(region)
+    return watershed(-_depth(region), markers, mask=region) if count > 1 else region.astype(int)
+
+
+def _depth(region: Mask) -> Array:
+    return ndimage.distance_transform_edt(np.pad(region, 1))[1:-1, 1:-1]
+
+
+def _cores(region: Mask) -> tuple[Indices, int]:
+    depth = _depth(region)
+    peaks = h_maxima(depth, max(1.5, WAIST * depth.max())) & (depth > 0.5 * depth.max())
+    # Equal peaks of one lobe lie close together.
+    return ndimage.label(ndimage.binary_dilation(peaks, iterations=max(1, int(depth.max() / 2))) & region)

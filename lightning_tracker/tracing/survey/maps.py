@@ -1,0 +1,103 @@
+"""Ridges and possible somata, a tile at a time."""
+
+from collections.abc import Iterable
+
+import numpy as np
+from scipy import ndimage
+from skimage.morphology import remove_small_holes, skeletonize
+from torch.nn.functional import avg_pool2d, interpolate
+
+from lightning_tracker.agent import Pyramid, Survey
+from lightning_tracker.agent.survey import Maps
+from lightning_tracker.geometry import Array, Indices, Mask
+from lightning_tracker.image import Image
+from lightning_tracker.tracing.graph import Body
+from lightning_tracker.tracing.survey.bodies import find_bodies, only_large
+
+MARGIN = 96  # pixels around a tile that the network sees too; a multiple of its coarsest level's
+FAINTEST = 0.15  # the probability from which a ridge is a candidate; the linker judges it later
+NEGLIGIBLE = 0.02  # probabilities below this are not kept
+Tile = tuple[int, int]
+
+
+class Chart:
+    """The survey's maps of the first image of `pyramid`, as far as it has been surveyed.
+
+    Only pixels near fibres and somata are kept, so memory follows the specimen and not the image.
+
+    Args:
+        survey: the network.
+        pyramid: the image, bright on dark.
+        side: of a tile, in pixels; a multiple of 32.
+        nuclei: a nuclear stain of the same field.
+        low_precision: whether the network runs in bfloat16.
+    """
+
+    def __init__(
+        self, survey: Survey, pyramid: Pyramid, side: int, nuclei: Image | None = None, low_precision: bool = False
+    ) -> None:
+        self.survey, self.pyramid, self.side, self.nuclei = survey, pyramid, side, nuclei
+        self.spacing: Array = pyramid.spacing[0].cpu().double().numpy()
+        self.shape = np.rint(pyramid.extent[0].cpu().numpy() / self.spacing).astype(int) + 1
+        self.low_precision = low_precision
+        self.surveyed: set[Tile] = set()
+        self.bodies: list[Body] = []
+        self._ridges: Indices = np.empty(0, np.int64)
+        self._codes, self._values = np.array([-1]), np.zeros((1, len(Maps._fields)), np.float16)
+
+    @property
+    def ridges(self) -> Indices:
+        """(n, 2), the pixels of the centrelines' skeleton, in reading order."""
+        return np.column_stack(np.unravel_index(self._ridges, tuple(self.shape)))
+
+    def tiles(self, points: Array | None = None, reach: float = 0.0) -> set[Tile]:
+        """All tiles, or those within `reach` of `points` (n, 2)."""
+        if points is None:
+            return {(y, x) for y, x in np.ndindex(*-(-self.shape // self.side))}
+        corners = points[:, None] / self.spacing + reach * np.array([[-1, -1], [-1, 1], [1, -1], [1, 1]])
+        return {(y, x) for y, x in (corners.reshape(-1, 2).clip(0, self.shape - 1) // self.side).astype(int).tolist()}
+
+    def at(self, points: Array) -> Maps[Array]:
+        """The maps at `points` (..., 2), as arrays of probabilities and of the log radius; 0 where nothing is."""
+        codes = self._encode(np.rint(points / self.spacing).astype(int).clip(0, self.shape - 1))
+        index = np.searchsorted(self._codes, codes).clip(max=len(self._codes) - 1)
+        return Maps(*np.moveaxis(self._values[np.where(self._codes[index] == codes, index, 0)].astype(float), -1, 0))
+
+    def extend(self, tiles: Iterable[Tile]) -> None:
+        """Survey `tiles` too."""
+        ridges, codes, values = [self._ridges], [self._codes], [self._values]
+        for tile in tiles:
+            self.surveyed.add(tile)
+            corner = np.array(tile) * self.side
+            low, high = (corner - MARGIN).clip(min=0), np.minimum(corner + self.side + MARGIN, self.shape)
+            maps, box = self._maps(low, high), tuple(map(slice, low.tolist(), high.tolist()))
+            own = np.zeros(high - low, bool)
+            own[tuple(map(slice, corner - low, corner - low + self.side))] = True
+            bodies, filled = find_bodies(maps.soma, low, self.spacing, self.nuclei.data[box] if self.nuclei else None)
+            self.bodies += [body for body in bodies if self.tiles(body.centre[None]) == {tile}]
+            ridges.append(self._encode(np.argwhere(ridges_of(maps.centre) & ~filled & own) + low))
+            kept = own & (np.maximum(maps.centre, maps.soma) > NEGLIGIBLE)
+            codes.append(self._encode(np.argwhere(kept) + low))
+            values.append(np.column_stack([layer[kept] for layer in maps]).astype(np.float16))
+        order = np.argsort(np.concatenate(codes), kind="stable")
+        self._ridges = np.sort(np.concatenate(ridges))
+        self._codes, self._values = np.concatenate(codes)[order], np.vstack(values)[order]
+
+    def _encode(self, pixels: Indices) -> Indices:
+        return pixels[..., 0] * self.shape[1] + pixels[..., 1]
+
+    def _maps(self, low: Indices, high: Indices) -> Maps[Array]:
+        plane, first, _ = self.pyramid.plane(0, tuple(map(slice, low.tolist(), high.tolist())))
+        start = low - first.long().cpu().numpy()
+        image = plane[tuple(map(slice, start, start + high - low))][None]
+        maps = Maps(*(layer[0].cpu().numpy() for layer in self.survey.mark(image, self.low_precision)))
+        # The largest somata fill the network's view, and it sees them whole only from further away.
+        coarse = self.survey.mark(avg_pool2d(image, 2, ceil_mode=True), self.low_precision).soma
+        wide = interpolate(coarse[None], scale_factor=2.0, mode="bilinear")[0, 0, : image.shape[1], : image.shape[2]]
+        return maps._replace(soma=np.maximum(maps.soma, only_large(wide.cpu().numpy())))
+
+
+def ridges_of(centre: Array) -> Mask:
+    """The skeleton of the ridges in a map of centrelines. Only their crests count, so that neighbours stay apart."""
+    crests = (centre > FAINTEST) & (centre > 0.93 * ndimage.gaussian_filter(centre, 1.5, truncate=2.5))
+    return skeletonize(remove_small_holes(crests, max_size=3))

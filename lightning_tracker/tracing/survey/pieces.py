@@ -1,0 +1,85 @@
+"""Cutting the survey's ridges into unbranched pieces, wherever one meets or points at another."""
+
+from itertools import pairwise
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
+
+from lightning_tracker.geometry import Array, Indices, Mask, unit
+from lightning_tracker.geometry.curves import Curves
+from lightning_tracker.geometry.skeletons import chains_of, touching_pairs
+from lightning_tracker.tracing.graph import Body
+from lightning_tracker.tracing.predictor import scale_of
+from lightning_tracker.tracing.survey.maps import Chart
+
+# Lengths are in units of the agent's scale, which is a pixel on a thin fibre.
+STUB = 3.2  # a shorter piece is an artefact of skeletonising: a spur, or a crossing drawn as two forks
+SIDE_GAP = 14.0  # the longest gap between a free end and the side of a piece
+BODY_GAP = 7.0  # and between a body and the side of a piece
+
+
+def pieces_of(chart: Chart) -> tuple[Curves, Indices]:
+    """The pieces, and for each of their ends a number that it shares with the ends that it meets."""
+    pixels = chart.ridges
+    points, pairs = pixels * chart.spacing, touching_pairs(pixels)
+    scale = scale_of(np.exp(chart.at(points).log_radius))
+
+    def chained(pairs: Indices) -> tuple[list[list[int]], Indices, Indices, Mask]:
+        """The chains, their end pixels (c, 2), how many chains meet at those, and whether each is a stub."""
+        chains = chains_of(len(points), pairs)
+        curves, index = Curves.through(points, chains)
+        tips, degree = index[curves.ends].reshape(-1, 2), np.bincount(pairs.ravel(), minlength=len(points))
+        return chains, tips, degree[tips], curves.lengths < STUB * curves.mean(scale[index])
+
+    chains, _, degree, is_stub = chained(pairs)
+    kept = [pair for c in np.flatnonzero(~is_stub | (degree > 1).all(1)) for pair in pairwise(chains[c])]
+    chains, tips, degree, is_stub = chained(np.array(kept, int).reshape(-1, 2))
+    knots = coo_array((np.ones(is_stub.sum()), tuple(tips[is_stub].T)), (len(points),) * 2)
+    junction = connected_components(knots, directed=False)[1]
+    chains = [chain for chain, stub in zip(chains, is_stub, strict=True) if not stub]
+    if chains:
+        curves, index = Curves.through(points, chains)
+        cuts = _opposite_ends(curves, scale[index], np.flatnonzero(degree[~is_stub].ravel() == 1))
+        chains = _cut(chains, curves, scale[index], cuts + _beside_bodies(curves, scale[index], chart.bodies))
+    curves, index = Curves.through(points, chains)
+    return curves, junction[index[curves.ends]]
+
+
+def _opposite_ends(curves: Curves, scale: Array, free: Indices) -> list[int]:
+    """The nodes into which the `free` ends would run: the base of a branch is often unstained."""
+    node, heading = curves.ends[free], curves.outward(5 * scale[curves.ends])[free]
+    around, nodes = KDTree(curves.points).query_ball_point(curves.points[node], SIDE_GAP * scale[node]), []
+    for end, ahead, near in zip(node, heading, around, strict=True):
+        others = np.array(near)[curves.owner[near] != curves.owner[end]]
+        towards = curves.points[others] - curves.points[end]
+        cost = np.linalg.norm(towards, axis=1) * (2.5 - 1.5 * unit(towards) @ ahead)
+        if cost.min(initial=np.inf) < 1.2 * SIDE_GAP * scale[end]:
+            nodes.append(int(others[cost.argmin()]))
+    return nodes
+
+
+def _beside_bodies(curves: Curves, scale: Array, bodies: list[Body]) -> list[int]:
+    """The node of each curve that comes closest to a body: a stem may fork as soon as it has left."""
+    nodes: list[int] = []
+    for body in bodies:
+        gap = KDTree(body.rim).query(curves.points, distance_upper_bound=BODY_GAP * scale.max())[0] / scale
+        near = np.argsort(gap, kind="stable")[: (gap < BODY_GAP).sum()]
+        nodes += near[np.unique(curves.owner[near], return_index=True)[1]].tolist()
+    return nodes
+
+
+def _cut(chains: list[list[int]], curves: Curves, scale: Array, nodes: list[int]) -> list[list[int]]:
+    """`chains`, cut at those `nodes` of their `curves` that leave no stub."""
+    places = [[0] for _ in chains]
+    for node in sorted(nodes):
+        number = curves.owner[node]
+        place = node - curves.bounds[number]
+        if min(place - places[number][-1], len(chains[number]) - 1 - place) > STUB * scale[node]:
+            places[number].append(place)
+    return [
+        chain[start : stop + 1]
+        for chain, cuts in zip(chains, places, strict=True)
+        for start, stop in pairwise([*cuts, len(chain) - 1])
+    ]

@@ -1,0 +1,108 @@
+"""Training the survey and the linker beside the agent, on the same scenes and in the same steps."""
+
+from collections import deque
+from collections.abc import Sequence
+from copy import deepcopy
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from lightning_tracker.agent import Agent, Linker, Survey
+from lightning_tracker.errors import InputError
+from lightning_tracker.geometry import Indices
+from lightning_tracker.io.models import bundled_agent
+from lightning_tracker.simulation import Scene
+from lightning_tracker.training.optimising import optimizers_for
+from lightning_tracker.training.tracker.linking import (
+    Lesson,
+    empty_lesson,
+    jittered,
+    lesson_of,
+    lessons_joined,
+    linker_losses,
+)
+from lightning_tracker.training.tracker.surveying import SurveyLessons, survey_losses
+
+
+@dataclass
+class Companions:
+    """How the survey and the linker of an agent for flat images learn.
+
+    Each goes on from that of the loaded weights or, if those have none, from that of the bundled `axon`.
+
+    Attributes:
+        survey: a new network to start from instead of the bundled one.
+        linker: the same for the linker.
+        crops: for the survey in each optimiser step; 0 leaves it as it is.
+        graphs: for the linker in each step; 0 leaves it as it is.
+        traced: how many of each epoch's scenes are traced, to make graphs.
+        memory: for how many epochs a graph is learned from. Above 1, a resumed run differs from an unbroken one.
+        rate: their learning rate, as a share of the agent's.
+    """
+
+    survey: Survey | None = None
+    linker: Linker | None = None
+    crops: int = 3
+    graphs: int = 4
+    traced: int = 24
+    memory: int = 1
+    rate: float = 0.2
+
+    def __post_init__(self) -> None:
+        for name, least in dict(crops=0, graphs=0, traced=1, memory=1, rate=0).items():
+            if getattr(self, name) < least:
+                raise InputError(f"model.companions.{name} must be at least {least}, not {getattr(self, name)}.")
+        self._lessons: deque[list[Lesson]] = deque(maxlen=self.memory)
+
+    def equip(self, agent: Agent) -> None:
+        """Give `agent` what it lacks, if it is one that traces flat images."""
+        if agent.dims == 2 and agent.actions.can_trace:
+            for name, count in (("survey", self.crops), ("linker", self.graphs)):
+                network = getattr(agent, name) or getattr(self, name) or deepcopy(getattr(bundled_agent(2), name))
+                setattr(agent, name, network.train().requires_grad_(count > 0))
+
+    def optimizers(self, agent: Agent, rate: float) -> list[torch.optim.Optimizer]:
+        """For those of `agent`'s companions that learn, given its own learning `rate`."""
+        weights = [weight for weight in parameters_of(agent) if weight.requires_grad]
+        hidden = [weight for weight in weights if weight.ndim > 1 and min(weight.shape[:2]) >= 24]
+        optimizers = optimizers_for(weights, hidden, rate) if weights else []
+        for optimizer in optimizers:
+            optimizer.param_groups[0]["share"] = self.rate
+        return optimizers
+
+    def prepare(self, agent: Agent, scenes: Sequence[Scene], seed: int) -> None:
+        """Make one epoch's lessons from its `scenes`."""
+        self._rng = np.random.default_rng(seed)
+        if agent.survey and self.crops:
+            self._crops = SurveyLessons(scenes, seed)
+        if agent.survey and self.graphs:
+            sizes = [len(scene.fibres) / 8 for scene in scenes]
+            chosen = self._draw(sizes, min(self.traced, len(scenes)), replace=False)
+            lessons = (lesson_of(agent, scenes[index]) for index in chosen)
+            self._lessons.append([lesson for lesson in lessons if lesson] or [empty_lesson()])
+
+    def losses(self, agent: Agent) -> dict[str, Tensor]:
+        """On a fresh draw from those lessons."""
+        losses: dict[str, Tensor] = {}
+        if agent.survey and self.crops:
+            images, *truth = self._crops.batch(self.crops, agent.device)
+            losses |= survey_losses(agent.survey(images, agent.low_precision), *truth)
+        if agent.linker and self.graphs:
+            known = [lesson for epoch in self._lessons for lesson in epoch]
+            drawn = [known[index] for index in self._draw([len(lesson[0].arcs) / 150 for lesson in known], self.graphs)]
+            evidence, *answers = lessons_joined(drawn, agent.device)
+            # In float32: bfloat16 kernels are compiled for each shape, and no two graphs have the same.
+            losses |= linker_losses(agent.linker(jittered(evidence)), *answers)
+        return losses
+
+    def _draw(self, sizes: list[float], count: int, replace: bool = True) -> Indices:
+        """Indices, those of great size less often: thickets would take all the time and teach all that is learned."""
+        weights = (1 + np.array(sizes)) ** -0.5
+        return self._rng.choice(len(sizes), count, replace, weights / weights.sum())
+
+
+def parameters_of(agent: Agent) -> list[nn.Parameter]:
+    """The weights of `agent`'s survey and linker."""
+    return [weight for network in (agent.survey, agent.linker) if network for weight in network.parameters()]

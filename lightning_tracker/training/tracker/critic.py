@@ -1,0 +1,56 @@
+"""The value function, which alone may see the truth."""
+
+import torch
+from torch import Tensor, nn
+
+from lightning_tracker.agent import Network, Views
+from lightning_tracker.agent.pose import scale_for
+from lightning_tracker.training.tracker.bank import Bank
+from lightning_tracker.training.tracker.state import Situation
+
+AHEAD = (0.0, 2.0, 4.0, 7.0, 11.0, 16.0)  # where the true curve is sampled, in units of the agent's scale
+
+
+class Critic(nn.Module):
+    """Values a state from the true curve ahead of the agent; the image would only add noise.
+
+    Args:
+        network: its body.
+    """
+
+    def __init__(self, network: Network | None = None) -> None:
+        super().__init__()
+        self.network = network or Network((64, 64))
+        self.low_precision = False
+
+    def build(self, views: Views) -> None:
+        """Make the layers, for an actor that sees through `views`."""
+        self.layers = nn.Sequential(self.network.build(self.size(views)), nn.Linear(self.network.features, 1))
+
+    def size(self, views: Views) -> int:
+        """The length of what `observe` returns."""
+        return len(AHEAD) * views.dims + 5
+
+    def observe(self, bank: Bank, now: Situation, observation: Tensor) -> Tensor:
+        """What the critic sees, (n, size), given the actor's `observation`."""
+        pose, fix = now.pose, now.fix
+        by = (now.direction * pose.scale)[:, None] * torch.tensor(AHEAD, device=observation.device)
+        curve = pose.to_local(bank.walk(fix.along, by) - pose.position[:, None])
+        end = bank.ends[fix.node, (now.direction > 0).long()]
+        left = (end - fix.along).abs().float() / pose.scale
+        scale = scale_for(fix.radius)
+        facts = [
+            (left / 30).tanh(),
+            fix.distance / scale,
+            (pose.scale / scale).log(),
+            scale.log(),
+            torch.ones_like(left),
+        ]
+        return torch.cat([curve.flatten(1) / 4, torch.stack(facts, 1)], 1) * now.held[:, None]
+
+    def forward(self, truth: Tensor) -> Tensor:
+        """The value (..., 1) of `truth` (..., size)."""
+        body, head = self.layers
+        with torch.autocast(truth.device.type, torch.bfloat16, enabled=self.low_precision):
+            features = body(truth.flatten(0, -2))
+        return head(features.float()).view(*truth.shape[:-1], 1)

@@ -1,0 +1,50 @@
+"""Lay out a W&B workspace for the figures that `fit` logs. Needs the `dashboard` extra and `wandb login`."""
+
+import argparse
+import sys
+
+import wandb_workspaces.reports.v2 as panels
+import wandb_workspaces.workspaces as workspaces
+
+from lightning_tracker import InputError
+from lightning_tracker.agent.linker import Verdicts
+from lightning_tracker.agent.survey import Maps
+from lightning_tracker.training.runs import wandb_mode
+from lightning_tracker.training.tracker.auxiliary import WEIGHTS
+
+SECTIONS = {
+    "Validation": ["val/coverage", "val/precision", "val/f1", "val/error", "val/length", "train/difficulty"],
+    "Policy": ["train/reward", "train/loss_policy", "train/kl", "train/clip_fraction", "train/entropy"],
+    "Critic": ["train/loss_critic", "train/explained_variance"],
+    "Heads": [f"train/loss_{name}" for name in WEIGHTS],
+    "Survey": [f"train/loss_survey_{name}" for name in Maps._fields],
+    "Linker": [f"train/loss_link_{name}" for name in Verdicts._fields],
+    "Run": ["train/steps_per_s", "train/learning_rate", "train/grad_norm", "train/first_ratio"],
+}
+PICTURES = "val/overlays"
+
+
+def layout(entity: str, project: str) -> workspaces.Workspace:
+    """The workspace, not yet saved. Plots run over frames, because Lightning's step counts optimiser steps."""
+    sections = [workspaces.Section(name="Overlays", panels=[panels.MediaBrowser(media_keys=[PICTURES])], is_open=True)]
+    for name, keys in SECTIONS.items():
+        plots: list = [panels.LinePlot(title=key, x="frames", y=[key]) for key in keys]
+        sections.append(workspaces.Section(name=name, panels=plots, is_open=True))
+    return workspaces.Workspace(entity=entity, project=project, name="Training", sections=sections)
+
+
+def main() -> None:
+    """Save the workspace and print its address."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("entity", help="your W&B user or team")
+    parser.add_argument("--project", default="lightning_tracker")
+    options = parser.parse_args()
+    try:
+        wandb_mode("online")
+    except InputError:
+        sys.exit("error: nobody is logged in to W&B. Run `wandb login` first.")
+    print(layout(options.entity, options.project).save().url)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,109 @@
+"""The TorchRL environment: a batch of agents in a bank of scenes."""
+
+from dataclasses import replace
+from typing import Any
+
+import torch
+from tensordict import TensorDict, TensorDictBase
+from torch import Tensor
+from torchrl.data import Bounded, Categorical, Composite, Unbounded
+from torchrl.envs import EnvBase
+
+from lightning_tracker.agent import Agent
+from lightning_tracker.training.tracker.auxiliary import answer_sizes, answers
+from lightning_tracker.training.tracker.bank import Bank
+from lightning_tracker.training.tracker.critic import Critic
+from lightning_tracker.training.tracker.episodes import Episodes
+from lightning_tracker.training.tracker.rewards import Reward
+from lightning_tracker.training.tracker.state import Situation
+
+
+class TrackingEnv(EnvBase):
+    """`agents` agents that step together.
+
+    An observation has three keys: `observation` for the actor, `truth` for the critic and `answers` for the
+    loss of the heads. An action has three: the step `action`, and the actor's `log_radius` and `on`, which set
+    the scale of its next view and let it give up, as in tracing.
+    """
+
+    def __init__(
+        self, bank: Bank, agent: Agent, critic: Critic, reward: Reward, episodes: Episodes, agents: int, seed: int = 0
+    ) -> None:
+        device = bank.pyramid.device
+        super().__init__(device=device, batch_size=torch.Size([agents]))
+        self.bank, self.score, self.episodes = bank, reward, episodes
+        self._models = (agent, critic)  # in a tuple, so that the environment does not adopt their weights
+        self._generator = torch.Generator().manual_seed(seed)
+        sizes = {
+            "observation": agent.views.size,
+            "truth": critic.size(agent.views),
+            "answers": sum(answer_sizes(agent.dims)),
+        }
+        self.observation_spec = Composite(
+            {key: Unbounded((agents, size)) for key, size in sizes.items()}, shape=(agents,)
+        ).to(device)
+        self.action_spec = Composite(
+            action=Bounded(0, 1, (agents, agent.dims)),
+            log_radius=Unbounded((agents, 1)),
+            on=Unbounded((agents, 1)),
+            shape=(agents,),
+        ).to(device)
+        self.reward_spec = Unbounded((agents, 1), device=device)
+        self.done_spec = Composite(
+            {key: Categorical(2, (agents, 1), dtype=torch.bool) for key in ("done", "terminated", "truncated")},
+            shape=(agents,),
+        ).to(device)
+        self.now = episodes.begin(bank, agent, agents, self._generator)
+        self._reserve: tuple[Situation, dict[str, Tensor]] | None = None
+
+    def _set_seed(self, seed: int | None) -> None:
+        self._generator.manual_seed(seed or 0)
+        self._reserve = None
+
+    def _starts(self, count: int) -> tuple[Situation, dict[str, Tensor]]:
+        """`count` fresh agents and what they see. A whole batch is made at a time: a few cost half as much."""
+        if self._reserve is None or len(self._reserve[0].pose) < count:
+            fresh = self.episodes.begin(self.bank, self._models[0], self.batch_size[0], self._generator)
+            self._reserve = fresh, self._observe(fresh)
+        fresh, seen = self._reserve
+        self._reserve = fresh[count:], {key: rows[count:] for key, rows in seen.items()}
+        return fresh[:count], {key: rows[:count] for key, rows in seen.items()}
+
+    def _observe(self, now: Situation) -> dict[str, Tensor]:
+        agent, critic = self._models
+        observation = agent.views(self.bank.pyramid, now.pose)
+        truth = critic.observe(self.bank, now, observation)
+        return {"observation": observation, "truth": truth, "answers": answers(self.bank, now)}
+
+    def _reset(self, tensordict: TensorDictBase | None, **kwargs: Any) -> TensorDictBase:
+        agents = self.batch_size[0]
+        which = None if tensordict is None else tensordict.get("_reset", None)
+        index = torch.arange(agents, device=self.device) if which is None else which.view(-1).nonzero()[:, 0]
+        fresh, seen = self._starts(len(index))
+        self.now.put(index, fresh)
+        # TorchRL keeps the old rows of the agents that were not reset.
+        rows = {k: v.new_zeros(agents, v.shape[1]).index_copy_(0, index, v) for k, v in seen.items()}
+        return TensorDict(rows, self.batch_size, device=self.device).update(self.full_done_spec.zero())
+
+    def _step(self, tensordict: TensorDictBase) -> TensorDictBase:
+        before = self.now
+        radius = before.pose.scale * tensordict["log_radius"][:, 0].clamp(-1.5, 1.5).exp()
+        pose = self._models[0].actions(before.pose, tensordict["action"], radius)
+        step = pose.position - before.pose.position
+        self.now = replace(
+            before,
+            pose=pose,
+            fix=self.bank.locate(pose.position, before.fix.node, before.pose.scale),
+            steps=before.steps + 1,
+            step=step,
+            reversals=before.reversals + ((step * before.step).sum(-1) < 0),
+        )
+        terminated, truncated = self.episodes.judge(self.bank, self.now, tensordict["on"][:, 0].sigmoid())
+        outcome = {
+            "reward": self.score(self.bank, before, self.now),
+            "terminated": terminated,
+            "truncated": truncated,
+            "done": terminated | truncated,
+        }
+        rows = self._observe(self.now) | {key: value[:, None] for key, value in outcome.items()}
+        return TensorDict(rows, self.batch_size, device=self.device)

@@ -1,0 +1,90 @@
+"""How episodes begin and end."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import normalize
+
+from lightning_tracker.agent import Agent
+from lightning_tracker.agent.pose import scale_for
+from lightning_tracker.training.tracker.bank import STARTS, Bank
+from lightning_tracker.training.tracker.state import Situation
+
+
+@dataclass
+class Episodes:
+    """Starts as rough as a user's click, and a few steps beyond every failure.
+
+    The steps that an agent takes after losing its fibre, or from a decoy, earn nothing. They show the heads
+    the places where tracing has to stop.
+
+    Attributes:
+        max_steps: an episode is truncated after this many steps.
+        lost: the distance, in units of the fibre's scale, at which the fibre counts as lost.
+        linger: the most steps taken after that; the episode ends sooner if the agent knows that it is off.
+        decoys: the share of episodes that start off any fibre.
+        jitter: how far starts stray in position, heading and scale; 0 starts exactly on the fibre.
+    """
+
+    max_steps: int = 40
+    lost: float = 2.8
+    linger: int = 9
+    decoys: float = 0.55
+    jitter: float = 1.0
+
+    def begin(self, bank: Bank, agent: Agent, count: int, generator: torch.Generator) -> Situation:
+        """`count` fresh agents, anywhere on any fibre, facing either way."""
+        dims, device = bank.pyramid.dims, bank.pyramid.device
+        uniform = torch.rand(6, count, generator=generator).to(device)
+        normal = torch.randn(count, 2 * dims + 1, generator=generator).to(device)
+        scene, place = (uniform[0] * len(bank)).long(), (uniform[1] * STARTS).long()
+        direction, decoy = torch.where(uniform[2] < 0.5, -1.0, 1.0), uniform[3] < self.decoys
+        node = bank.starts[scene, place]
+        shift, swing, zoom = (normal * self.jitter * (0.3 + uniform[4, :, None])).split([dims, dims, 1], 1)
+
+        scale = scale_for(bank.radius[node])
+        chord = bank.walk(node.double(), (direction * scale)[:, None] * torch.tensor([-2, 2], device=device))
+        heading = normalize(chord[:, 1] - chord[:, 0], dim=-1) + 0.3 * swing.clamp(-2.5, 2.5)
+        position = bank.points[node] + scale[:, None] * (1.1 * shift).clamp(-1.9, 1.9)
+        scale = (scale * (0.55 * zoom[:, 0]).exp()).clamp(min=1)
+
+        position = torch.where(decoy[:, None], bank.decoys[scene, place], position)
+        heading = torch.where(decoy[:, None], normal[:, :dims], heading)
+        scale = torch.where(decoy, (2.5 * scale) ** (uniform[5] ** 2), scale)
+        return self.at(bank, agent, scene, node, direction, position, heading, scale, ~decoy)
+
+    @staticmethod
+    def at(
+        bank: Bank,
+        agent: Agent,
+        scene: Tensor,
+        node: Tensor,
+        direction: Tensor,
+        position: Tensor,
+        heading: Tensor,
+        scale: Tensor,
+        held: Tensor,
+    ) -> Situation:
+        """Agents that start near `node` and should walk in `direction`, where they are `held`."""
+        pose = agent.place(scene, position, heading, scale)
+        zero = torch.zeros_like(scene)
+        fix = bank.locate(position, node, scale)
+        return Situation(pose, fix, direction, held, zero.bool(), zero, zero, torch.zeros_like(position), zero)
+
+    def judge(self, bank: Bank, now: Situation, believed: Tensor) -> tuple[Tensor, Tensor]:
+        """Update `held`, `ended` and `adrift` after a step; return terminated and truncated, (n,) each.
+
+        `believed` (n,) is the actor's probability, before the step, of being on a fibre. Going on for as long as
+        it is fooled spends the lost steps on its own mistakes.
+        """
+        fix, side = now.fix, (now.direction > 0).long()
+        scale = scale_for(fix.radius)
+        at_end = now.held & ((bank.ends[fix.node, side] - fix.along).abs() < 0.01)
+        is_tip = bank.tips[fix.node, side]
+        now.ended = now.ended | (at_end & is_tip & (fix.distance > fix.radius.clamp(min=2)))
+        now.held = now.held & ~now.ended & (fix.distance < self.lost * scale)
+        now.adrift = now.adrift + ~now.held
+        terminated = (now.adrift > self.linger) | ((now.adrift > 2) & (believed < 0.15))
+        outside = ~bank.pyramid.contains(now.pose.image, now.pose.position)
+        return terminated, ~terminated & (outside | (at_end & ~is_tip) | (now.steps >= self.max_steps))

@@ -1,0 +1,194 @@
+"""The LightningModule that learns to trace."""
+
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+import torch
+from tensordict import TensorDictBase
+from tensordict.nn import InteractionType, ProbabilisticTensorDictModule, TensorDictModule
+from torch import Tensor, nn
+from torch.distributions import Beta, Independent
+
+from lightning_tracker.agent import Agent
+from lightning_tracker.io.models import load_agent, pack_agent, save_agent
+from lightning_tracker.simulation import Scene
+from lightning_tracker.training.muon import has_fast_bfloat16
+from lightning_tracker.training.ppo import PPO
+from lightning_tracker.training.tracker.auxiliary import WEIGHTS, belief_losses
+from lightning_tracker.training.tracker.bank import Bank
+from lightning_tracker.training.tracker.companions import Companions, parameters_of
+from lightning_tracker.training.tracker.critic import Critic
+from lightning_tracker.training.tracker.environment import TrackingEnv
+from lightning_tracker.training.tracker.episodes import Episodes
+from lightning_tracker.training.tracker.evaluator import Exam, Result
+from lightning_tracker.training.tracker.rewards import Reward
+
+
+class BetaStep(Independent):
+    """One beta distribution for each axis of a step."""
+
+    def __init__(self, alpha: Tensor, beta: Tensor) -> None:
+        super().__init__(Beta(alpha, beta, validate_args=False), 1, validate_args=False)
+
+
+class Tracker(PPO):
+    """PPO with beta heads for the step, and supervised heads for all that tracing needs besides.
+
+    Args:
+        agent: the actor.
+        critic: the value function.
+        reward: what a step is worth.
+        episodes: how episodes begin and end.
+        exam: how held-out scenes are traced and scored.
+        belief_coeff: the weight of the supervised heads' losses.
+        bfloat16: whether the actor's body trains in bfloat16; `auto` does where the processor has it.
+        companions: how the survey and the linker learn.
+        **kwargs: see `PPO`.
+    """
+
+    critic: Critic
+    monitor = ("val/f1", "max")  # what makes a checkpoint the best
+
+    def __init__(
+        self,
+        agent: Agent | None = None,
+        critic: Critic | None = None,
+        reward: Reward | None = None,
+        episodes: Episodes | None = None,
+        exam: Exam | None = None,
+        belief_coeff: float = 1.0,
+        bfloat16: bool | Literal["auto"] = "auto",
+        companions: Companions | None = None,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(**kwargs)
+        self.agent, self.critic = agent or Agent(), critic or Critic()
+        self.critic.build(self.agent.views)
+        self.reward, self.episodes, self.exam = reward or Reward(), episodes or Episodes(), exam or Exam()
+        self.belief_coeff, self._bfloat16 = belief_coeff, bfloat16
+        self.results: list[Result] = []
+        self.loaded_from: str | Path | None = None
+        self.companions = companions or Companions()
+        self.companions.equip(self.agent)
+
+    def load_weights(self, model: str | Path) -> None:
+        """Take the agent, with its views, actions and network, from a bundled model, model file or checkpoint."""
+        self.agent, self.loaded_from = load_agent(model).train(), model
+        self.critic.build(self.agent.views)
+        self.companions.equip(self.agent)
+
+    def save_weights(self, path: Path) -> None:
+        """Write the agent as a model file."""
+        save_agent(self.agent, path)
+
+    def environment(self, bank: Bank, seed: int) -> TrackingEnv:
+        """The environment that training steps through."""
+        return TrackingEnv(bank, self.agent, self.critic, self.reward, self.episodes, self.agents, seed)
+
+    def rollouts(self, scenes: Sequence[Scene], seed: int, count: int) -> Iterator[TensorDictBase]:
+        """`count` rollouts in `scenes`."""
+        self.companions.prepare(self.agent, scenes, seed)
+        return self.collect(self.environment(Bank(scenes, seed, self.device), seed), count)
+
+    def actor(self) -> TensorDictModule:
+        """The agent, given `observation` and nothing else."""
+
+        def act(observation: Tensor) -> tuple[Tensor, ...]:
+            reading = self.agent(observation)
+            return reading.alpha, reading.beta, reading.log_radius[..., None], reading.on[..., None]
+
+        return TensorDictModule(act, ["observation"], ["alpha", "beta", "log_radius", "on"])
+
+    def sampler(self) -> ProbabilisticTensorDictModule:
+        """Samples in training; the mean otherwise."""
+        return ProbabilisticTensorDictModule(
+            ["alpha", "beta"],
+            ["action"],
+            distribution_class=BetaStep,
+            default_interaction_type=InteractionType.MEAN,
+            return_log_prob=True,
+        )
+
+    def hidden_weights(self) -> list[nn.Parameter]:
+        """The matrices of the actor's body."""
+        return [weight for weight in self.agent.body.parameters() if weight.ndim > 1]
+
+    def own_weights(self) -> list[nn.Parameter]:
+        """The weights of actor and critic, without the companions'."""
+        others = set(parameters_of(self.agent))
+        return [weight for weight in self.parameters() if weight not in others]
+
+    def configure_optimizers(self) -> list[torch.optim.Optimizer]:
+        """The companions' come last, so that a checkpoint of format 1 fits the first."""
+        return super().configure_optimizers() + self.companions.optimizers(self.agent, self.learning_rate)
+
+    def rehearse(self, minibatch: TensorDictBase) -> dict[str, Tensor]:
+        """Run the agent once, for the policy and for the other heads; and its companions, on lessons of their own."""
+        reading = self.agent(minibatch["observation"])
+        minibatch["alpha"], minibatch["beta"] = reading.alpha, reading.beta
+        losses = belief_losses(reading, minibatch["answers"])
+        weighted = {f"loss_{name}": self.belief_coeff * WEIGHTS[name] * loss for name, loss in losses.items()}
+        return weighted | self.companions.losses(self.agent)
+
+    def on_fit_start(self) -> None:
+        """Choose the precision for this device."""
+        self.agent.low_precision = has_fast_bfloat16(self.device) if self._bfloat16 == "auto" else self._bfloat16
+        self.critic.low_precision = (
+            self.agent.low_precision and self.critic.network.features >= 256
+        )  # or the casts cost more
+
+    def on_fit_end(self) -> None:
+        """Leave the agent as tracing will use it."""
+        self.agent.low_precision = False
+
+    def on_validation_epoch_start(self) -> None:
+        """Forget the last results."""
+        self.results = []
+
+    def validation_step(self, scenes: list[Scene], batch_idx: int) -> None:
+        """Trace and score a batch of held-out scenes."""
+        self.results += self.exam(self.agent, scenes)
+
+    def on_validation_epoch_end(self) -> None:
+        """Log the means over all ranks' scenes."""
+        self._summarise("val")
+
+    on_test_epoch_start, test_step = on_validation_epoch_start, validation_step
+
+    def on_test_epoch_end(self) -> None:
+        """Log the means over all ranks' scenes."""
+        self._summarise("test")
+
+    def predict_step(self, task: Callable[[Agent], Any], batch_idx: int) -> Any:
+        """A batch is this rank's share of the work, which only lacks the agent."""
+        return task(self.agent)
+
+    def mean_over_ranks(self, values: Sequence[float]) -> float:
+        """The mean of every rank's `values`, NaN aside. All ranks must call it together."""
+        kept = np.array(values, dtype=np.float32)[np.isfinite(values)]
+        sums = self.trainer.strategy.reduce(torch.tensor([kept.sum(), len(kept)], device=self.device), reduce_op="sum")
+        return float(sums[0] / sums[1])
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """Add the agent in the form of a model file, so that `trace --model` can take a checkpoint."""
+        super().on_save_checkpoint(checkpoint)
+        checkpoint.update(pack_agent(self.agent))
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """A checkpoint of format 1 has no survey or linker, so those stay as they were equipped."""
+        super().on_load_checkpoint(checkpoint)
+        if checkpoint["format_version"] == 1:
+            lacking = {k: v for k, v in self.state_dict().items() if k.startswith(("agent.survey.", "agent.linker."))}
+            checkpoint["state_dict"].update(lacking)
+
+    def _summarise(self, stage: str) -> None:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*sync_dist=True.*")  # these figures are reduced already
+            for name in ("coverage", "precision", "f1", "error", "length"):
+                value = self.mean_over_ranks([getattr(result.score, name) for result in self.results])
+                self.log(f"{stage}/{name}", value, prog_bar=name in ("coverage", "error"))
+            if self.trainer.state.fn == "fit":
+                self.log("frames", float(self.frames))

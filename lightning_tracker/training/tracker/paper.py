@@ -1,0 +1,124 @@
+"""The critic, reward, episodes and scores of Dai et al. 2019."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lightning_tracker.agent import Agent, Views
+from lightning_tracker.agent.paper import SIDE, PaperNetwork, PaperViews
+from lightning_tracker.agent.views import lattice
+from lightning_tracker.agent.walk import Way
+from lightning_tracker.errors import InputError
+from lightning_tracker.geometry import Array, runs
+from lightning_tracker.metrics.centreline import LOST, CentrelineScore, distance_to, polyline_segments
+from lightning_tracker.simulation import Fibre, Scene
+from lightning_tracker.training.tracker.bank import Bank
+from lightning_tracker.training.tracker.critic import Critic
+from lightning_tracker.training.tracker.episodes import Episodes
+from lightning_tracker.training.tracker.evaluator import Exam
+from lightning_tracker.training.tracker.rewards import Reward
+from lightning_tracker.training.tracker.state import Situation
+
+ARRIVED = 3.0  # pixels from the far end at which it counts as found
+LOST_STEPS = 5
+
+
+def centreline_image(bank: Bank, scene: Tensor, points: Tensor) -> Tensor:
+    """The paper's I_G at `points` (n, k, 2): a 1 px line read bilinearly, so 1 on it and 0 from 1 px away."""
+    node = bank.nearest_node(scene, points)
+    first, last = bank.ends[node].unbind(-1)
+    start, end = bank.points[torch.maximum(node - 2, first)], bank.points[torch.minimum(node + 2, last)]
+    along = end - start
+    share = (((points - start) * along).sum(-1) / along.square().sum(-1)).clamp(0, 1)
+    return (1 - (points - start - share[..., None] * along).norm(dim=-1)).relu()
+
+
+class PaperCritic(Critic):
+    """Sees all that the actor does, and in each frame a window on the centreline: 16 channels (Table 4)."""
+
+    def __init__(self) -> None:
+        super().__init__(PaperNetwork())
+
+    def size(self, views: Views) -> int:
+        """One more channel a frame."""
+        if not isinstance(views, PaperViews):
+            raise InputError("PaperCritic only works with an agent whose views are PaperViews.")
+        self._views = views
+        return views.size + views.frames * SIDE**2
+
+    def observe(self, bank: Bank, now: Situation, observation: Tensor) -> Tensor:
+        """The actor's channels, then the centreline's."""
+        window = self._views.spacing * lattice((SIDE, SIDE), observation.device)
+        points = (self._views.centres(now.pose)[:, :, None] + window).flatten(1, 2)
+        return torch.cat([observation, centreline_image(bank, now.pose.image, points)], 1)
+
+
+@dataclass
+class PaperReward(Reward):
+    """Algorithm 1: I_G at 100 points along the step; −1 for standing still; negated after an odd number of reversals.
+
+    Attributes:
+        gain: a factor on the sum of those points. 0.01 gives the mean, as in the text; 1 the sum, as in the algorithm.
+    """
+
+    gain: float = 0.01
+
+    def __call__(self, bank: Bank, before: Situation, after: Situation) -> Tensor:
+        """The reward (n,) for going from `before` to `after`."""
+        share = torch.linspace(0, 1, 100, device=after.step.device)[:, None]
+        points = before.pose.position[:, None] + share * after.step[:, None]
+        reward = self.gain * centreline_image(bank, after.pose.image, points).sum(1) * (1 - 2 * (after.reversals % 2))
+        return torch.where(after.step.any(1), reward, -1.0)
+
+
+@dataclass
+class PaperEpisodes(Episodes):
+    """From one end of the axon until the agent finds the other, leaves the image or has taken `max_steps`."""
+
+    max_steps: int = 200
+
+    def begin(self, bank: Bank, agent: Agent, count: int, generator: torch.Generator) -> Situation:
+        """`count` agents, each on the first point of a scene's first fibre."""
+        scene = torch.randint(len(bank), (count,), generator=generator).to(bank.pyramid.device)
+        node, one = bank.roots[scene], torch.ones(count, device=scene.device)
+        position = bank.points[node]
+        return self.at(bank, agent, scene, node, one, position, bank.points[node + 1] - position, one, one.bool())
+
+    def judge(self, bank: Bank, now: Situation, believed: Tensor) -> tuple[Tensor, Tensor]:
+        """Terminated and truncated, (n,) each."""
+        pose = now.pose
+        arrived = (pose.position - bank.points[bank.ends[now.fix.node, 1]]).norm(dim=1) < ARRIVED
+        terminated = arrived | ~bank.pyramid.contains(pose.image, pose.position)
+        return terminated, ~terminated & (now.steps >= self.max_steps)
+
+
+def tracking_error(distance: Array) -> float:
+    """The mean `distance` (steps,), without the periods of more than 5 steps over 11 px (the paper's note 11)."""
+    kept = np.ones(len(distance), bool)
+    for start, stop in runs(distance > LOST):
+        kept[start:stop] = stop - start <= LOST_STEPS
+    return float(distance[kept].mean()) if kept.any() else float("nan")
+
+
+@dataclass
+class PaperExam(Exam):
+    """The paper's error. An agent that cannot stop by itself is stopped when it finds the far end, as there."""
+
+    def follow(self, agent: Agent, scenes: Sequence[Scene], fibres: Sequence[Fibre], **rules: float) -> list[Way]:
+        """Walk from the first point of each of `fibres`."""
+        if agent.actions.can_trace:
+            return super().follow(agent, scenes, fibres, **rules)
+        ways = super().follow(agent, scenes, fibres, threshold=0.0)
+        near = (
+            np.linalg.norm(way.points - f.points[-1], axis=1) < ARRIVED for way, f in zip(ways, fibres, strict=True)
+        )
+        return [way[: int(at.argmax()) + 1] if at.any() else way for way, at in zip(ways, near, strict=True)]
+
+    def score(self, points: Array, truth: Array) -> CentrelineScore:
+        """As `Exam.score`, but for the error."""
+        return (
+            super().score(points, truth)._replace(error=tracking_error(distance_to(points, polyline_segments(truth))))
+        )

@@ -1,0 +1,47 @@
+"""Measure speed and memory side by side with their baselines, and print a table. Needs the `benchmark` extra."""
+
+import argparse
+import contextlib
+import platform
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+from tools.benchmarks import speed_of_tracing, speed_of_training
+from tools.benchmarks.common import launch, print_markdown
+
+PARTS = {
+    "recipes": speed_of_training.recipes,
+    "share": speed_of_training.network_share,
+    "sb3": speed_of_training.against_sb3,
+    "ranks": speed_of_training.ranks,
+    "axon": speed_of_tracing.one_axon,
+    "seeds": speed_of_tracing.many_seeds,
+    "megapixel": speed_of_tracing.megapixel,
+    "start": speed_of_tracing.start_up,
+    "growth": speed_of_tracing.growth,
+    "large": speed_of_tracing.large_files,
+}
+
+
+def main() -> None:
+    """Run the chosen parts in a scratch folder."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=list(PARTS), default=list(PARTS))
+    parser.add_argument(
+        "--axon", nargs=2, type=Path, metavar=("IMAGE", "SWC"), help="a real axon, in place of a drawn one"
+    )
+    options = parser.parse_args()
+    axon = options.axon and [path.resolve() for path in options.axon]
+
+    def rows() -> Iterator[tuple[str, str, str, str]]:
+        for name in options.only:
+            with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
+                yield from speed_of_tracing.one_axon(axon) if name == "axon" else PARTS[name]()  # type: ignore[operator]
+
+    print(f"{platform.platform(terse=True)}, {platform.machine()}, one thread a process\n")
+    print_markdown(["What", "Measured", "Against", "Ratio"], rows())
+
+
+if __name__ == "__main__":
+    launch(main)
