@@ -1,10 +1,15 @@
-"""Keeps the modules of earlier releases importable where they were, for programs and for configs' `class_path`s."""
+"""Keeps the names of earlier releases working: modules that have moved, and arguments that were renamed."""
 
 import sys
 from importlib import import_module
 from importlib.abc import Loader, MetaPathFinder
 from importlib.machinery import ModuleSpec
 from types import ModuleType
+from typing import TypeVar
+
+from lightning_tracker.errors import InputError
+
+Value = TypeVar("Value")
 
 _TRACKER = (
     "augment",
@@ -46,3 +51,15 @@ class MovedModules(MetaPathFinder, Loader):
     def exec_module(self, module: ModuleType) -> None:
         """Python hands the importer whatever `sys.modules` holds under the name after this."""
         sys.modules[module.__name__] = import_module(PREFIX + MOVED[module.__name__.removeprefix(PREFIX)])
+
+
+def either(name: str, value: Value, default: Value, old_name: str, old_value: Value | None) -> Value:
+    """The value of an argument that may be given by its `name` or by its `old_name`."""
+    if old_value is not None and value not in (default, old_value):
+        raise InputError(f"{old_name} is an earlier name of {name}, and the two differ. Set {old_name} to null.")
+    return value if old_value is None else old_value
+
+
+def old_name_of(name: str) -> property:
+    """A second name for the attribute `name`."""
+    return property(lambda self: getattr(self, name), lambda self, value: setattr(self, name, value))

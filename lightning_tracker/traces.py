@@ -213,8 +213,8 @@ class Trace:
         for node, children in enumerate(ways):
             # A root in the middle of a fibre has two ways on, and a soma none that is its own.
             main = 0 if self.kinds[node] == SOMA else 1 if parents[node] >= 0 else 2
-            for rank, (reach, child) in enumerate(sorted(children, reverse=True)):
-                kept[child] = kept[node] and (rank < main or reach >= length or self.kinds[child] == SOMA)
+            for rank, (length_on, child) in enumerate(sorted(children, reverse=True)):
+                kept[child] = kept[node] and (rank < main or length_on >= length or self.kinds[child] == SOMA)
         doubts = [doubt for doubt in self.doubts if doubt.length * self.spacing[-1] >= length]
         return replace(self.only(np.flatnonzero(kept)), doubts=doubts)
 

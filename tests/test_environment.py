@@ -12,7 +12,7 @@ from lightning_tracker.agent import Actions, Agent
 from lightning_tracker.agent.heads import spokes
 from lightning_tracker.simulation import Axon
 from lightning_tracker.training import Episodes, Reward, Tracker
-from lightning_tracker.training.tracker.auxiliary import answer_sizes, answers
+from lightning_tracker.training.tracker.auxiliary import Targets, targets_for
 from lightning_tracker.training.tracker.bank import Bank
 
 ALONG_X = ((50, 10), (50, 90))
@@ -64,10 +64,8 @@ def test_the_step_limit_and_the_images_edge_truncate():
 
 
 def named_answers(env):
-    names = ["on", "ended", "own", "near", "log_radius", "offset", "tangent", "course", "neighbour", "kin", "known"]
-    return dict(
-        zip(names, (part[0].numpy() for part in answers(env.bank, env.now).split(answer_sizes(2), 1)), strict=True)
-    )
+    targets = Targets.unpacked(targets_for(env.bank, env.now).packed(), 2)
+    return {name: values[0].numpy() for name, values in targets._asdict().items()}
 
 
 def test_answers_beside_a_fibre_and_past_its_tip():

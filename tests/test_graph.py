@@ -16,9 +16,9 @@ from lightning_tracker.tracing.choose.arborescence import best_arborescence
 from lightning_tracker.tracing.graph import Graph, Odds, Strands
 from lightning_tracker.tracing.link.odds import examine
 from lightning_tracker.tracing.pipeline import choose
-from lightning_tracker.tracing.predictor import Eye
-from lightning_tracker.tracing.survey.maps import Chart
-from lightning_tracker.training.tracker.linking import lesson_of
+from lightning_tracker.tracing.predictor import Predictor
+from lightning_tracker.tracing.survey.maps import SurveyMap
+from lightning_tracker.training.tracker.linking import labelled_graph
 from lightning_tracker.training.tracker.surveying import true_maps
 from lightning_tracker.training.tracker.wiring import PARENT, true_wiring
 
@@ -89,11 +89,11 @@ def test_each_mode_is_a_question_put_to_one_graph(dims, mode, turning, seeds, tr
 
 def test_the_truth_about_a_graph_tells_a_fork_from_a_crossing():
     scene = scene_of(((50, 5), (50, 95)), ((50, 25), (15, 50)), ((5, 75), (95, 70)), parents=[None, 0, None])
-    eye = Eye(bundled_agent(2), Pyramid([scene.image], [scene.spacing]))
-    chart = Chart(eye.agent.survey, eye.pyramid, 128)
-    chart.extend(chart.tiles())
+    predictor = Predictor(bundled_agent(2), Pyramid([scene.image], [scene.spacing]))
+    survey_map = SurveyMap(predictor.agent.survey, predictor.pyramid, 128)
+    survey_map.extend(survey_map.tiles())
     with torch.no_grad():
-        graph, _ = examine(eye, chart)
+        graph, _ = examine(predictor, survey_map)
     truth, curves = true_wiring(scene, graph), graph.strands.curves
     middles = np.array([(50, 15), (50, 48), (50, 84), (32, 38), (27, 74), (73, 71)])
     name = np.linalg.norm(curves.at(curves.inward(curves.lengths.repeat(2) / 2))[:, None] - middles, axis=-1).argmin(1)
@@ -112,7 +112,7 @@ def test_true_maps_mark_centrelines_forks_and_crossings():
 
 def test_the_linker_judges_graphs_together_as_it_does_each_alone():
     agent = bundled_agent(2)
-    graphs = [lesson_of(agent, Neuron(size=128).scene(seed, 0.5))[0] for seed in (1, 2)]
+    graphs = [labelled_graph(agent, Neuron(size=128).scene(seed, 0.5)).evidence for seed in (1, 2)]
     with torch.no_grad():
         together, alone = agent.linker(Evidence.joined(graphs)), [agent.linker(graph) for graph in graphs]
     assert torch.allclose(together.origin, torch.cat([verdicts.origin for verdicts in alone]), atol=1e-4)

@@ -68,7 +68,7 @@ def test_no_rollout_is_stale():
 
 
 def test_ppo_alone_learns_to_follow():
-    model, reward = small(agents=128, minibatch=256, belief_coeff=0, learning_rate=5e-3), Record("train/reward")
+    model, reward = small(agents=128, minibatch=256, auxiliary_coeff=0, learning_rate=5e-3), Record("train/reward")
     model.episodes = Episodes(decoys=0, linger=0)
     trainer(1, [reward]).fit(model, scenes(difficulty=0, scenes=24, rollouts=30))
     assert np.mean(reward.values[-3:]) > 0.09 > 2 * reward.values[0]
@@ -77,9 +77,11 @@ def test_ppo_alone_learns_to_follow():
 def test_a_short_run_learns_to_trace_and_to_stop():
     model, data = small(agents=128, minibatch=256, learning_rate=6e-3), scenes(difficulty=0, scenes=40, rollouts=70)
     held_out = [Axon(size=96).scene((9, seed), 0.0) for seed in range(16)]
-    before = np.mean([result.score.coverage for result in model.exam(model.agent, held_out)])
+    before = np.mean([result.score.coverage for result in model.evaluator(model.agent, held_out)])
     trainer().fit(model, data)
-    coverage, precision, _, error, length = np.mean([result.score for result in model.exam(model.agent, held_out)], 0)
+    coverage, precision, _, error, length = np.mean(
+        [result.score for result in model.evaluator(model.agent, held_out)], 0
+    )
     assert before < 60 and coverage > 90 and precision > 90
     assert error < 0.5 and length == pytest.approx(1, abs=0.1)
 

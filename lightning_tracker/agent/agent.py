@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor, nn
 
+from lightning_tracker._moved import either, old_name_of
 from lightning_tracker.agent.actions import Actions
-from lightning_tracker.agent.heads import Heads, Reading
+from lightning_tracker.agent.heads import Heads, Outputs
 from lightning_tracker.agent.linker import Linker
 from lightning_tracker.agent.networks import Network
 from lightning_tracker.agent.pose import Pose
@@ -24,9 +25,12 @@ class Agent(nn.Module):
         actions: how it moves.
         network: the body between the views and the heads.
         sharpness: the beta parameters are 1 + sharpness × softplus.
-        caution: a factor on the evidence that the mode `auto` demands. An agent that knows only the simulator is
+        evidence_factor: on the evidence that the mode `auto` demands. An agent that knows only the simulator is
             too sure of itself on real clutter; fine-tuning cures that, and lowers this.
+        caution: release 0.1's name for `evidence_factor`.
     """
+
+    caution = old_name_of("evidence_factor")
 
     def __init__(
         self,
@@ -34,13 +38,15 @@ class Agent(nn.Module):
         actions: Actions | None = None,
         network: Network | None = None,
         sharpness: float = 10.0,
-        caution: float = 1.0,
+        evidence_factor: float = 1.0,
+        caution: float | None = None,
     ) -> None:
         super().__init__()
         self.views, self.actions, self.network = views or Views(), actions or Actions(), network or Network()
         self.body = self.network.build(self.views.size)
         self.heads = Heads(self.network.features, self.dims, sharpness)
-        self.caution, self.low_precision = caution, False
+        self.evidence_factor = either("evidence_factor", evidence_factor, 1.0, "caution", caution)
+        self.low_precision = False
         self.survey: Survey | None = None
         self.linker: Linker | None = None
 
@@ -54,13 +60,13 @@ class Agent(nn.Module):
         """Where the weights are."""
         return self.heads.policy.weight.device
 
-    def forward(self, observation: Tensor) -> Reading:
+    def forward(self, observation: Tensor) -> Outputs:
         """Read observations (n, views.size). The heads keep full precision, whatever the body runs in."""
         with torch.autocast(observation.device.type, torch.bfloat16, enabled=self.low_precision):
             features = self.body(observation)
         return self.heads(features.float())
 
-    def read(self, pyramid: Pyramid, pose: Pose) -> Reading:
+    def read(self, pyramid: Pyramid, pose: Pose) -> Outputs:
         """Look at the images from `pose`."""
         return self(self.views(pyramid, pose))
 

@@ -1,4 +1,4 @@
-"""What the actor reads from a view: a step, and what it believes about the fibre."""
+"""What the actor reads from a view: a step, and the auxiliary outputs about the fibre."""
 
 import math
 from functools import cache
@@ -8,8 +8,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import softplus
 
+# Set by hand, on held-out simulated scenes. Every model has learned with these.
 SPOKE_LENGTH = 4.5  # in units of the agent's scale
 FORESIGHT = (3.0, 6.0, 10.0)  # how far along the fibre `course` looks, in the same units
+LOG_RADIUS_LIMIT = 1.5  # how far from the scale one look may put the radius, as a logarithm
 
 
 @cache
@@ -25,7 +27,7 @@ def spokes(dims: int, device: torch.device) -> Tensor:
         return SPOKE_LENGTH * torch.stack([ahead, ring * angle.cos(), ring * angle.sin()], 1)
 
 
-class Reading(NamedTuple):
+class Outputs(NamedTuple):
     """The actor's outputs for n views. Vectors are in the agent's frame and units of its scale.
 
     Attributes:
@@ -64,11 +66,11 @@ class Reading(NamedTuple):
 
     def radius(self, scale: Tensor) -> Tensor:
         """(n,), in pixels, for agents that looked at `scale`."""
-        return scale * self.log_radius.clamp(-1.5, 1.5).exp()
+        return scale * self.log_radius.clamp(-LOG_RADIUS_LIMIT, LOG_RADIUS_LIMIT).exp()
 
 
 class Heads(nn.Module):
-    """Linear layers from the body's `features` to a `Reading`.
+    """Linear layers from the body's `features` to a `Outputs`.
 
     Args:
         features: the length of the body's output.
@@ -82,14 +84,14 @@ class Heads(nn.Module):
         self.sizes = [1, 1, 1, dims, dims, dims * len(FORESIGHT), count, count]
         self.sharpness = sharpness
         self.policy = nn.Linear(features, 2 * dims)
-        self.beliefs = nn.Linear(features, sum(self.sizes))
+        self.beliefs = nn.Linear(features, sum(self.sizes))  # the auxiliary heads, by their name in model files
         with torch.no_grad():
             self.policy.weight *= 0.01
             self.policy.bias.zero_()
             self.beliefs.weight *= 0.1
 
-    def forward(self, features: Tensor) -> Reading:
+    def forward(self, features: Tensor) -> Outputs:
         """Read (n, features)."""
         alpha, beta = (1 + self.sharpness * softplus(self.policy(features))).chunk(2, -1)
         on, ended, log_radius, *vectors = self.beliefs(features).split(self.sizes, -1)
-        return Reading(alpha, beta, on[..., 0], ended[..., 0], log_radius[..., 0], *vectors)
+        return Outputs(alpha, beta, on[..., 0], ended[..., 0], log_radius[..., 0], *vectors)

@@ -1,12 +1,19 @@
 """The network that puts a probability on every strand, soma and link of a graph."""
 
 from collections.abc import Sequence
+from enum import IntEnum
 from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
 
-PORT_COLUMNS, ARC_COLUMNS = 31, 30
+PORT_COLUMNS, ARC_COLUMNS = 31, 30  # how many measures `tracing.link.evidence` takes of each
+
+
+class Relation(IntEnum):
+    """What an arc's first port is to its second: the classes of `Verdicts.relation`."""
+
+    UNCONNECTED, PARENT, CHILD, SIBLING = range(4)
 
 
 class Evidence(NamedTuple):
@@ -51,7 +58,7 @@ class Verdicts(NamedTuple):
     Attributes:
         real: (p,), of a strand's being a fibre, or a body's being a soma.
         origin: (p,), of a tree's beginning at the port.
-        relation: (a, 4), of the first port being unconnected with the second, its parent, its child or its sibling.
+        relation: (a, 4), of each `Relation`.
         onward: (a,), of the second port's continuing the first's fibre.
         kin: (a,), of both belonging to one cell.
     """
@@ -96,8 +103,7 @@ class Linker(nn.Module):
                 twins = ports.index_select(0, graph.twin)
                 ports = ports + self.port_steps[number](torch.cat([ports, twins, most, total], 1))
         real, origin = self.port_output(ports).unbind(1)
-        there = self.arc_output(arcs)
-        back = there.roll(half, 0)
-        none, _, sibling, _, kin = ((there + back) / 2).unbind(1)
-        relation = torch.stack([none, there[:, 1], back[:, 1], sibling], 1)
-        return Verdicts((real + real[graph.twin]) / 2, origin, relation, there[:, 3], kin)
+        unconnected, parent, sibling, onward, kin = self.arc_output(arcs).unbind(1)
+        unconnected, sibling, kin = ((logit + logit.roll(half)) / 2 for logit in (unconnected, sibling, kin))
+        relation = torch.stack([unconnected, parent, parent.roll(half), sibling], 1)
+        return Verdicts((real + real[graph.twin]) / 2, origin, relation, onward, kin)

@@ -12,7 +12,7 @@ from lightning_tracker.agent.pose import Pose
 from lightning_tracker.agent.pyramid import Pyramid
 from lightning_tracker.agent.views import Views, lattice
 
-SIDE = 11
+SIDE = 11  # of every window, in samples
 
 
 @dataclass

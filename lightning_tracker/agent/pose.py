@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-SCALE_PER_RADIUS = 0.75
+# Set by hand, on held-out simulated scenes. Every model has learned with these.
+SCALE_PER_RADIUS = 0.75  # an agent's unit of length, in radii of its fibre
 MAX_SCALE = {2: 24.0, 3: 6.0}  # by dimensions; in a stack a wider view would read too many voxels
-LEVELLING = 0.3
+LEVELLING = 0.3  # in a stack, how far each step rolls an agent back towards level
 
 
 def scale_for(radius: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from torch.nn.functional import grid_sample
 from lightning_tracker.formats.lazy import Box
 from lightning_tracker.geometry import Array
 
-LEVELS = 7
+LEVELS = 7  # enough for the widest view at the greatest scale
 
 
 def halve(image: Tensor, axis: int) -> Tensor:

@@ -11,11 +11,12 @@ from torch.nn import functional
 from lightning_tracker.agent.unet import convolutions
 
 Layer = TypeVar("Layer")
+# Set by hand, like the offsets and factors in `contrasts`. Every survey has learned with them.
 CONTEXT = 4  # in blocks of 16 px: how far around a pixel its dark and bright levels are sought
 
 
 class Maps(NamedTuple, Generic[Layer]):
-    """What the survey says of each pixel, in a layer each: logits from the network, probabilities on a chart.
+    """What the survey says of each pixel, in a layer each: logits from the network, probabilities from `mark`.
 
     Attributes:
         centre: of lying on a centreline.

@@ -11,6 +11,7 @@ from lightning_tracker.agent.pyramid import LEVELS, Pyramid, halvings, interpola
 from lightning_tracker.formats.lazy import Box
 from lightning_tracker.geometry import Array
 
+# Set by hand, for speed and memory.
 CELL = {2: 512, 3: 64}  # agents in one cell of this many pixels a side share a tile
 REGION = {2: 2048, 3: 256}  # seeds are proposed in one such region at a time
 BUDGET = 40_000_000  # pixels of all tiles together
@@ -56,10 +57,10 @@ class TiledPyramid(Pyramid):
         """As `Pyramid.sample`."""
         values, inside = centre.new_zeros(2, len(centre), len(grid))
         spacing, side = self.spacing[0].cpu().numpy(), CELL[self.dims]
-        reach = 16 * (float(grid.norm(dim=1).max()) * axes.norm(dim=2).amax(1) / 16).ceil()
+        margin = 16 * (float(grid.norm(dim=1).max()) * axes.norm(dim=2).amax(1) / 16).ceil()
         cell = (centre.clamp(min=0).minimum(self.extent) / side).floor()
         keys, which = np.unique(
-            torch.column_stack([level, reach, cell]).long().cpu().numpy(), axis=0, return_inverse=True
+            torch.column_stack([level, margin, cell]).long().cpu().numpy(), axis=0, return_inverse=True
         )
         for number, key in enumerate(keys):
             rows, shrink = torch.as_tensor(np.flatnonzero(which == number)), 2 ** self._halvings[key[0]]

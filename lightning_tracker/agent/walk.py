@@ -11,13 +11,13 @@ from torch import Tensor
 from lightning_tracker.agent.agent import Agent
 from lightning_tracker.agent.pose import Pose
 from lightning_tracker.agent.pyramid import Pyramid
-from lightning_tracker.geometry import Array
+from lightning_tracker.geometry import Array, Indices
 
 Stop = Literal["end", "edge", "joined", "limit"]
 STOPS: tuple[Stop, ...] = ("end", "edge", "joined", "limit")
 
 # Given the numbers (n,), poses and doubts (n,) of the agents still walking, says (n,) which have met a trace.
-Lookout = Callable[[Tensor, Pose, Tensor], Tensor]
+Meeting = Callable[[Tensor, Pose, Tensor], Tensor]
 
 
 @dataclass
@@ -41,7 +41,7 @@ class Way:
     def __len__(self) -> int:
         return len(self.points)
 
-    def __getitem__(self, index: slice) -> Self:
+    def __getitem__(self, index: slice | Indices) -> Self:
         return replace(self, **{f.name: getattr(self, f.name)[index] for f in fields(self) if f.name != "stop"})
 
 
@@ -54,34 +54,33 @@ def walk(
     max_steps: int,
     threshold: float = 0.5,
     patience: float = 1.6,
-    lookout: Lookout | None = None,
+    meeting: Meeting | None = None,
 ) -> list[Way]:
     """Take the policy's mean step from each `pose` until that agent stops.
 
-    Every step adds `threshold` − belief to an agent's doubt, which cannot fall below 0; the belief is that it is on
+    Every step adds `threshold` − p to an agent's doubt, which cannot fall below 0; p is its probability of being on
     a fibre and not past its own fibre's tip. At a doubt of `patience` it stops, and its way is cut back to where
     it last had none. So it coasts through a gap, yet does not overshoot an end. A `threshold` of 0 never stops it.
     """
-    count, dims = len(pose), pyramid.dims
+    count = len(pose)
     walking = torch.arange(count, device=pyramid.device)
     doubt = torch.zeros(count, device=pyramid.device)
     stops = torch.full_like(walking, STOPS.index("limit"))
     arrived = torch.zeros_like(walking, dtype=torch.bool)
-    records, owners = [], []
+    records = []
     for _ in range(max_steps + 1):
         if not len(walking):
             break
-        reading = agent.read(pyramid, pose)
-        on, radius = reading.on.sigmoid(), reading.radius(pose.scale)
-        doubt = (doubt + threshold - on * (-reading.ended).sigmoid()).clamp(min=0)
-        centre = pose.position + pose.to_world(reading.offset[:, None])[:, 0] * agent.actions.can_trace
-        records.append(torch.cat([centre, torch.stack([radius, on, reading.entropy, doubt], 1)], 1))
-        owners.append(walking)
+        outputs = agent.read(pyramid, pose)
+        on, radius = outputs.on.sigmoid(), outputs.radius(pose.scale)
+        doubt = (doubt + threshold - on * (-outputs.ended).sigmoid()).clamp(min=0)
+        centre = pose.position + pose.to_world(outputs.offset[:, None])[:, 0] * agent.actions.can_trace
+        records.append((walking, centre, radius, on, outputs.entropy, doubt))
 
         ended = doubt >= patience
-        joined = lookout(walking, replace(pose, position=centre), doubt) if lookout else torch.zeros_like(ended)
+        joined = meeting(walking, replace(pose, position=centre), doubt) if meeting else torch.zeros_like(ended)
         done = ended | arrived | joined
-        moved = agent.actions(pose, reading.mean_action, radius)
+        moved = agent.actions(pose, outputs.mean_action, radius)
         # A step off the image is cut short at the edge, where the agent takes a last look.
         arrived, at_edge = ~pyramid.contains(moved.image, moved.position), arrived
         moved.position = _cut_short(pose.position, moved.position, pyramid.extent[pose.image])
@@ -94,15 +93,14 @@ def walk(
     if not count:
         return []
 
-    owner = torch.cat(owners).cpu().numpy()
-    table = torch.cat(records).cpu().double().numpy()[np.argsort(owner, kind="stable")]
-    ways = []
-    for rows, code in zip(np.split(table, np.bincount(owner).cumsum()[:-1]), stops.tolist(), strict=True):
-        stop = STOPS[code]
-        if stop == "end" or (stop == "edge" and rows[-1, -1] > patience / 2):
-            sure = np.flatnonzero(rows[:, -1] == 0)
-            rows, stop = _up_to_tip(rows, int(sure[-1]) if len(sure) else 0, dims), "end"
-        ways.append(Way(rows[:, :dims], rows[:, dims], rows[:, dims + 1], rows[:, dims + 2], stop))
+    owner, *values = (torch.cat(field).cpu().numpy() for field in zip(*records, strict=True))
+    points, radii, confidence, entropy, doubts = (field.astype(float) for field in values)
+    steps, ways = np.split(np.argsort(owner, kind="stable"), np.bincount(owner).cumsum()[:-1]), []
+    for own, code in zip(steps, stops.tolist(), strict=True):
+        way = Way(points[own], radii[own], confidence[own], entropy[own], STOPS[code])
+        if way.stop == "end" or (way.stop == "edge" and doubts[own[-1]] > patience / 2):
+            way = _up_to_tip(way, int(np.flatnonzero(doubts[own] == 0).max(initial=0)))
+        ways.append(way)
     return ways
 
 
@@ -114,11 +112,11 @@ def _cut_short(start: Tensor, end: Tensor, extent: Tensor) -> Tensor:
     return start + share * step
 
 
-def _up_to_tip(rows: Array, last: int, dims: int) -> Array:
-    """`rows` up to `last`, and the next one too if its offset points back at a tip just beyond that."""
-    if 0 < last < len(rows) - 1:
-        before, after = np.diff(rows[last - 1 : last + 2, :dims], axis=0)
+def _up_to_tip(way: Way, last: int) -> Way:
+    """`way` up to node `last`, and the next one too if its offset points back at a tip just beyond that."""
+    nodes = np.arange(last + 1)
+    if 0 < last < len(way) - 1:
+        before, after = np.diff(way.points[last - 1 : last + 2], axis=0)
         if 0 < after @ before < 0.8 * before @ before:
-            tip = np.r_[rows[last + 1, :dims], rows[last, dims:]]
-            return np.vstack([rows[: last + 1], tip])
-    return rows[: last + 1]
+            return replace(way[np.r_[nodes, last]], points=way.points[: last + 2], stop="end")
+    return replace(way[nodes], stop="end")

@@ -21,7 +21,7 @@ class Amendment:
         gain: for reaching a marked pixel. A blank one costs 1, so this is also the longest plain gap that is closed.
         end_gain: the same for another open end, which is far more likely to be the other side of a gap.
         deviation: the further cost of a blank pixel for each pixel that it lies off the fitted curve.
-        reach: how far from an end the walker may go, in pixels.
+        radius: how far from an end the walker may go, in pixels.
         tail: how many pixels before an end are fitted.
         shortest: the fewest pixels before an end; a shorter twig is an artefact of thinning or a vesicle.
         speck: the area of the largest isolated piece of boundary that is ignored.
@@ -32,7 +32,7 @@ class Amendment:
     gain: float = 7.0
     end_gain: float = 18.0
     deviation: float = 0.4
-    reach: int = 22
+    radius: int = 22
     tail: int = 14
     shortest: int = 7
     speck: int = 200
@@ -48,7 +48,7 @@ class Amendment:
         support = np.zeros_like(prize) if support is None else (support / self.sure).clip(0, 1) ** 2
         support = np.maximum(support, boundary)  # thinning pulls the ends back, but that stretch is marked already
         marked, cheap = (
-            sliding_window_view(np.pad(image, self.reach), (2 * self.reach + 1,) * 2) for image in (prize, support)
+            sliding_window_view(np.pad(image, self.radius), (2 * self.radius + 1,) * 2) for image in (prize, support)
         )
         added = np.zeros_like(boundary)
         for start in range(0, len(tails), BATCH):
@@ -61,15 +61,15 @@ class Amendment:
 
     def _walk(self, tail: Indices, exists: Mask, prize: Array, support: Array) -> list[tuple[Indices, float]]:
         marked = prize > 0
-        reach, rows = self.reach, np.arange(len(tail))[:, None]
-        guide = continuations(tail, exists, reach).astype(np.float32)
-        y, x = np.indices(marked.shape[1:], np.float32)[..., None] - reach
+        radius, rows = self.radius, np.arange(len(tail))[:, None]
+        guide = continuations(tail, exists, radius).astype(np.float32)
+        y, x = np.indices(marked.shape[1:], np.float32)[..., None] - radius
         squares = (y - guide[:, None, None, :, 0]) ** 2 + (x - guide[:, None, None, :, 1]) ** 2
         off_course, along = np.sqrt(squares.min(-1)), squares.argmin(-1)
         cost = (1 + self.deviation * (off_course - 0.5).clip(min=0) * (1 + 2 * (along == 0))) * (1 - 0.9 * support)
         # Stepping back onto its own tail, the start included, ends a walk with a loss: the first stop condition.
         own, final = np.zeros_like(marked), marked.copy()
-        own[rows, *(tail - tail[:, :1] + reach).clip(0, 2 * reach).transpose(2, 0, 1)] = True
+        own[rows, *(tail - tail[:, :1] + radius).clip(0, 2 * radius).transpose(2, 0, 1)] = True
         own[:, [0, -1]] = own[:, :, [0, -1]] = True
         final |= own
         reward = np.where(own, -self.gain, np.where(marked, prize - cost, -cost)).astype(float)

@@ -20,6 +20,7 @@ from lightning_tracker.io.batch import progress
 from lightning_tracker.io.images import as_image, sections_of
 
 Method = Literal["learned", "fusion"]
+# `MEMBRANE` and `MARGIN` were set by hand, on the labelled sections of docs/boundaries.md.
 MEMBRANE = 0.32  # the probability from which a pixel is membrane
 METHODS = ("learned", "fusion")
 MARGIN = 0.5  # by how much, from 0 to 1, an amended border must be more like membrane than its two cells

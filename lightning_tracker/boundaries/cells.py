@@ -9,6 +9,7 @@ from lightning_tracker.geometry import Array, Mask
 from lightning_tracker.geometry.contacts import contacts
 from lightning_tracker.metrics.segmentation import membranes_of
 
+# Set by hand, on the labelled sections of docs/boundaries.md.
 SMALLEST_CELL = 25  # pixels
 
 

@@ -48,8 +48,8 @@ def fit_polynomials(x: Array, y: Array, weight: Array, degree: int, decay: float
     return theta
 
 
-def continuations(tail: Indices, exists: Mask, reach: int) -> Array:
-    """Where each curve would go on: points (n, reach + 1, 2) about 1 px apart, measured from its end."""
+def continuations(tail: Indices, exists: Mask, length: int) -> Array:
+    """Where each curve would go on: points (n, length + 1, 2) about 1 px apart, measured from its end."""
     offsets = (tail - tail[:, :1]).astype(float)
     ahead = unit(-offsets[:, -1])
     aside = ahead[:, ::-1] * (1, -1)
@@ -57,7 +57,7 @@ def continuations(tail: Indices, exists: Mask, reach: int) -> Array:
     x, y = (np.einsum("nmd,nd->nm", offsets, axis) / half for axis in (ahead, aside))
     # A short tail is mostly pixel steps, and its bend must not be trusted far.
     theta = fit_polynomials(x + 1, y, exists.astype(float), 2, decay=0.015)
-    steps = np.arange(reach + 1) / half
+    steps = np.arange(length + 1) / half
     sideways = ((steps[..., None] + 1) ** np.arange(3) * theta[:, None]).sum(-1)
     return half[..., None] * (
         steps[..., None] * ahead[:, None] + (sideways - sideways[:, :1])[..., None] * aside[:, None]

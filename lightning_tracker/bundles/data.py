@@ -109,9 +109,9 @@ class TracerSections(LightningDataModule):
             zoom * np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]]) * rng.choice([-1, 1], 2)
         )
 
-        reach, shape = int(0.75 * self.patch + NEARBY / section.target) + 2, np.array(section.shape)
-        low = ((centre - reach).clip(0, shape - 2 * COARSE) // COARSE).astype(int) * COARSE
-        high = np.maximum(centre + reach, low + 2 * COARSE).clip(max=shape).astype(int)
+        half, shape = int(0.75 * self.patch + NEARBY / section.target) + 2, np.array(section.shape)
+        low = ((centre - half).clip(0, shape - 2 * COARSE) // COARSE).astype(int) * COARSE
+        high = np.maximum(centre + half, low + 2 * COARSE).clip(max=shape).astype(int)
         pixels = torch.from_numpy(section.read(tuple(map(slice, low, high))))
         drawn = chart[tuple(map(slice, low // COARSE, -(-high // COARSE)))].repeat(COARSE, 0).repeat(COARSE, 1)
 

@@ -136,8 +136,8 @@ class Animal:
         length = 26 if patch.kind else 16
         shapes = [_stroke(rng, length, 0.05 if patch.kind else 0.4) for _ in range(8)]
         count = round(rng.uniform(0.85, 1.15) * patch.density * np.pi * patch.half.prod() / (0.9 * length))
-        bearing, reach = rng.uniform(0, 2 * np.pi, count), np.sqrt(rng.random(count))
-        middles = reach[:, None] * np.column_stack([np.sin(bearing), np.cos(bearing)]) * (patch.half - (0, 7))
+        bearing, distance = rng.uniform(0, 2 * np.pi, count), np.sqrt(rng.random(count))
+        middles = distance[:, None] * np.column_stack([np.sin(bearing), np.cos(bearing)]) * (patch.half - (0, 7))
         angles = rng.normal(0, 0.16 if patch.kind else 9, count)
         return [patch.placed(_turned(shapes[i % 8], angles[i]) + middles[i], z) for i in range(count)]
 

@@ -6,12 +6,13 @@ import numpy as np
 import torch
 from lightning import Callback
 
+from lightning_tracker._moved import either, old_name_of
 from lightning_tracker.agent import Agent, Pyramid
 from lightning_tracker.errors import InputError
 from lightning_tracker.geometry import tangents
 from lightning_tracker.geometry.curves import smooth
 from lightning_tracker.simulation import Scene
-from lightning_tracker.tracing.predictor import Eye
+from lightning_tracker.tracing.predictor import Predictor
 
 
 class FineTune(Callback):
@@ -24,8 +25,11 @@ class FineTune(Callback):
         freeze: how many of the body's layers, from the input on, stay as they are.
         unfreeze_at: the epoch from which they learn after all; null for never.
         measure_radii: replace the labels' radii, which are often placeholders, by the starting model's estimates.
-        caution: the agent's `caution` after learning from complete labels.
+        evidence_factor: the agent's `evidence_factor` after learning from complete labels.
+        caution: release 0.1's name for `evidence_factor`.
     """
+
+    caution = old_name_of("evidence_factor")
 
     def __init__(
         self,
@@ -35,12 +39,13 @@ class FineTune(Callback):
         freeze: int = 0,
         unfreeze_at: int | None = None,
         measure_radii: bool = True,
-        caution: float = 0.45,
+        evidence_factor: float = 0.45,
+        caution: float | None = None,
     ) -> None:
         if not 0 <= simulated < 1:
             raise InputError(f"The share of simulated scenes must be at least 0 and below 1, not {simulated}.")
         self.weights, self.learning_rate, self.simulated = weights, learning_rate, simulated
-        self.caution = caution
+        self.evidence_factor = either("evidence_factor", evidence_factor, 0.45, "caution", caution)
         self.freeze, self.unfreeze_at, self.measure_radii = freeze, unfreeze_at, measure_radii
 
     def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
@@ -50,7 +55,7 @@ class FineTune(Callback):
         pl_module.learning_rate, data = self.learning_rate, trainer.datamodule
         if stage == "fit" and hasattr(data, "training_images"):
             data.simulated = self.simulated
-            pl_module.agent.caution = self.caution if data.complete else pl_module.agent.caution
+            pl_module.agent.evidence_factor = self.evidence_factor if data.complete else pl_module.agent.evidence_factor
             for scene in data.training_images:
                 if scene.image.ndim != pl_module.agent.dims:
                     raise InputError(
@@ -73,12 +78,12 @@ class FineTune(Callback):
 @torch.no_grad()
 def measure_radii(agent: Agent, scene: Scene) -> None:
     """Set the radii of `scene`'s fibres to what `agent` sees there."""
-    eye, sparse = Eye(agent, Pyramid([scene.bright], [scene.spacing], agent.device)), slice(None, None, 4)
+    predictor, sparse = Predictor(agent, Pyramid([scene.bright], [scene.spacing], agent.device)), slice(None, None, 4)
     points = np.vstack([fibre.points[sparse] for fibre in scene.fibres])
     headings = np.vstack([tangents(fibre.points, 3)[sparse] for fibre in scene.fibres])
     radius = np.concatenate([fibre.radius[sparse] for fibre in scene.fibres]).clip(1.5, 12)
     for side in (1, -1):
-        radius = eye.glance(points, side * headings, radius).radius
+        radius = predictor.predict(points, side * headings, radius).radius
     counts = np.cumsum([len(fibre.points[sparse]) for fibre in scene.fibres])
     for fibre, seen in zip(scene.fibres, np.split(radius, counts[:-1]), strict=True):
         along = np.arange(len(fibre.points))

@@ -23,7 +23,7 @@ from lightning_tracker.errors import InputError
 from lightning_tracker.formats.atomic import atomic
 from lightning_tracker.io.models import read_model_file
 from lightning_tracker.tracing.job import Job
-from lightning_tracker.training import Episodes, Exam, Reward, runs
+from lightning_tracker.training import Episodes, Evaluator, Reward, runs
 
 SIDE_NOTES = ("Expected a <class 'NoneType'>", "Does not validate against any", "Subtypes:", "Given value")
 NOISE = (
@@ -133,7 +133,9 @@ def main(args: list[str]) -> int:
     """Run one of the four commands."""
     args = expand_configs(args)
     find_user_modules()
-    set_parsing_settings(subclasses_enabled=[Actions, Episodes, Exam, Network, Reward, Views])  # off for dataclasses
+    set_parsing_settings(
+        subclasses_enabled=[Actions, Episodes, Evaluator, Network, Reward, Views]
+    )  # off for dataclasses
     for message in NOISE:
         warnings.filterwarnings("ignore", message)
     logging.getLogger("lightning.pytorch.utilities.rank_zero").addFilter(lambda record: "💡" not in str(record.msg))

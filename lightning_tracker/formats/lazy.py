@@ -34,8 +34,8 @@ def is_large(data: Any) -> bool:
     return math.prod(data.shape) > IN_MEMORY
 
 
-def box_around(point: Any, shape: tuple[int, ...], reach: int) -> Box:
-    """The part of an array of `shape` within `reach` pixels of `point`."""
+def box_around(point: Any, shape: tuple[int, ...], radius: int) -> Box:
+    """The part of an array of `shape` within `radius` pixels of `point`."""
     return tuple(
-        slice(max(0, int(at) - reach), min(size, int(at) + reach)) for at, size in zip(point, shape, strict=True)
+        slice(max(0, int(at) - radius), min(size, int(at) + radius)) for at, size in zip(point, shape, strict=True)
     )

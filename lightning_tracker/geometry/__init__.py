@@ -1,6 +1,18 @@
 """Polylines, skeletons and regions as plain arrays, in two or three dimensions."""
 
 from lightning_tracker.geometry.arrays import Array, Indices, Mask, runs, topmost
-from lightning_tracker.geometry.polylines import arc_length, resample, tangents, unit, within
+from lightning_tracker.geometry.polylines import arc_length, resample, resample_with, tangents, unit, within
 
-__all__ = ["Array", "Indices", "Mask", "arc_length", "resample", "runs", "tangents", "topmost", "unit", "within"]
+__all__ = [
+    "Array",
+    "Indices",
+    "Mask",
+    "arc_length",
+    "resample",
+    "resample_with",
+    "runs",
+    "tangents",
+    "topmost",
+    "unit",
+    "within",
+]

@@ -66,10 +66,10 @@ class Curves:
         """(c,), the mean of the nodes' `values` on each curve."""
         return np.bincount(self.owner, values, len(self)) / np.diff(self.bounds)
 
-    def tangents(self, reach: int) -> Array:
-        """(n, dims), the direction between the nodes `reach` before and after each."""
+    def tangents(self, span: int) -> Array:
+        """(n, dims), the direction between the nodes `span` before and after each."""
         index, first, last = np.arange(len(self.points)), self.bounds[self.owner], self.bounds[self.owner + 1] - 1
-        return unit(self.points[np.minimum(index + reach, last)] - self.points[np.maximum(index - reach, first)])
+        return unit(self.points[np.minimum(index + span, last)] - self.points[np.maximum(index - span, first)])
 
     def respaced(self, step: Array, trim: Array) -> tuple[Self, Array]:
         """Nodes at even steps of about `step` (c,), without `trim` (2c,) at each end; and their old arc lengths."""
@@ -89,10 +89,10 @@ def smooth(values: Array, sigma: float, start: Indices | None = None, stop: Indi
 
     Unlike a blur, this neither cuts bends nor pulls the ends in. Row i draws only on `start[i]` up to `stop[i]`.
     """
-    rows, reach = np.arange(len(values)), int(3 * sigma) + 1
-    before = np.minimum(reach, rows - (0 if start is None else start))
-    after = np.minimum(reach, (len(values) if stop is None else stop) - 1 - rows)
-    shift, room = np.arange(-reach, reach + 1), np.arange(reach + 1)
+    rows, span = np.arange(len(values)), int(3 * sigma) + 1
+    before = np.minimum(span, rows - (0 if start is None else start))
+    after = np.minimum(span, (len(values) if stop is None else stop) - 1 - rows)
+    shift, room = np.arange(-span, span + 1), np.arange(span + 1)
     # One kernel for each number of rows that there may be before and after.
     weight = np.exp(-0.5 * (shift / sigma) ** 2) * ((-shift <= room[:, None, None]) & (shift <= room[:, None]))
     basis = shift[:, None] ** np.arange(3)

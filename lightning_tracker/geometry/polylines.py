@@ -10,15 +10,16 @@ def arc_length(points: Array) -> Array:
     return np.concatenate([[0.0], np.cumsum(np.linalg.norm(np.diff(points, axis=0), axis=1))])
 
 
-def resample(points: Array, step: float = 1.0, values: Array | None = None) -> Array:
-    """Space `points` (n, dims) evenly, about `step` apart, keeping both ends.
+def resample(points: Array, step: float = 1.0) -> Array:
+    """Space `points` (n, dims) evenly, about `step` apart, keeping both ends."""
+    return resample_with(points, np.zeros(len(points)), step)[0]
 
-    `values` (n, k) are interpolated too and come back as further columns.
-    """
-    along = arc_length(points)
+
+def resample_with(points: Array, values: Array, step: float = 1.0, along: Array | None = None) -> tuple[Array, Array]:
+    """As `resample`, and the `values` (n,) at the new points. `along` (n,) takes the place of the arc length."""
+    along = arc_length(points) if along is None else along
     wanted = np.linspace(0, along[-1], max(2, round(along[-1] / step) + 1))
-    table = points if values is None else np.column_stack([points, values])
-    return np.column_stack([np.interp(wanted, along, column) for column in table.T])
+    return np.column_stack([np.interp(wanted, along, axis) for axis in points.T]), np.interp(wanted, along, values)
 
 
 def unit(vectors: Array) -> Array:
@@ -26,10 +27,10 @@ def unit(vectors: Array) -> Array:
     return vectors / np.maximum(np.linalg.norm(vectors, axis=-1, keepdims=True), 1e-12)
 
 
-def tangents(points: Array, reach: int = 1) -> Array:
-    """Unit direction at each of `points` (n, dims), between the points `reach` before and after it."""
+def tangents(points: Array, span: int = 1) -> Array:
+    """Unit direction at each of `points` (n, dims), between the points `span` before and after it."""
     index = np.arange(len(points))
-    return unit(points[np.minimum(index + reach, len(points) - 1)] - points[np.maximum(index - reach, 0)])
+    return unit(points[np.minimum(index + span, len(points) - 1)] - points[np.maximum(index - span, 0)])
 
 
 def within(points: Array, extent: Array, margin: float = 0.0) -> Mask:

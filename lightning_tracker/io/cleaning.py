@@ -5,6 +5,7 @@ from numpy.typing import NDArray
 
 from lightning_tracker.geometry import Array
 
+# Set by hand.
 SPIKE = 3.01  # a hot or dead pixel is further from all its neighbours than this many times their range
 
 

@@ -35,7 +35,7 @@ def pack_agent(agent: Agent, dtype: torch.dtype = torch.float32) -> dict[str, An
     weights = _weights(agent, dtype)
     return {
         "format_version": FORMAT_VERSION,
-        "agent": parts | {"sharpness": agent.heads.sharpness, "caution": agent.caution, "weights": weights},
+        "agent": parts | {"sharpness": agent.heads.sharpness, "caution": agent.evidence_factor, "weights": weights},
     }
 
 
@@ -78,7 +78,7 @@ def load_agent(model: str | Path) -> Agent:
         raise InputError(f"{model}: this model does not trace fibres.")
     try:
         parts = {name: _part(model, packed[name], base) for name, base in PARTS.items()}
-        agent = Agent(**parts, sharpness=packed["sharpness"], caution=packed["caution"])
+        agent = Agent(**parts, sharpness=packed["sharpness"], evidence_factor=packed["caution"])
         for name in COMPANIONS.keys() & packed.keys():
             setattr(agent, name, COMPANIONS[name](**packed[name]))
         agent.load_state_dict(packed["weights"])

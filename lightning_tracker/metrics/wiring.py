@@ -33,8 +33,8 @@ class WiringScore(NamedTuple):
 def score_wiring(trace: Trace, reference: Trace, near: float = 6.0) -> WiringScore:
     """Compare two traces in one unit. Points match within `near`; shorter twigs, and all in somata, are left out."""
     somata = reference.kinds == SOMA
-    centres, reach = reference.positions[somata], reference.radius[somata] * reference.spacing[-1] + near
-    ours, theirs = (_Side(tree, near, centres, reach) for tree in (trace, reference))
+    centres, radii = reference.positions[somata], reference.radius[somata] * reference.spacing[-1] + near
+    ours, theirs = (_Side(tree, near, centres, radii) for tree in (trace, reference))
     found, true = theirs.routes_in(ours), ours.routes_in(theirs)
     return WiringScore(
         200 * found * true / (found + true) if found + true else 0.0,
@@ -46,11 +46,11 @@ def score_wiring(trace: Trace, reference: Trace, near: float = 6.0) -> WiringSco
 class _Side:
     """A trace without its twigs, with nodes a fraction of `near` apart."""
 
-    def __init__(self, trace: Trace, near: float, centres: Array, reach: Array) -> None:
+    def __init__(self, trace: Trace, near: float, centres: Array, radii: Array) -> None:
         self.trace, self.near = _subdivided(trace.pruned(near), near / 4), near
         self.points, parents = self.trace.points, self.trace.parents
         self.degree = np.bincount(parents[parents >= 0], minlength=len(parents)) + (parents >= 0)
-        self.counted = (cdist(self.points, centres) > reach).all(1) & (self.trace.kinds != SOMA)
+        self.counted = (cdist(self.points, centres) > radii).all(1) & (self.trace.kinds != SOMA)
         self.finder = KDTree(self.points)
 
     def places(self, which: Mask) -> Array:

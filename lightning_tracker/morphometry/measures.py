@@ -50,6 +50,6 @@ def sholl(trace: Trace, step: float, centre: Array | None = None) -> tuple[Array
 
 def sholl_step(trace: Trace) -> float:
     """1, 2 or 5 times a power of ten, such that there are 20 to 50 radii."""
-    reach = float(np.linalg.norm(trace.positions - trace.positions[:1], axis=1).max(initial=0)) or 50.0
-    decade = 10.0 ** np.floor(np.log10(reach / 50))
-    return float(next(factor * decade for factor in (1, 2, 5, 10) if reach / (factor * decade) <= 50))
+    furthest = float(np.linalg.norm(trace.positions - trace.positions[:1], axis=1).max(initial=0)) or 50.0
+    decade = 10.0 ** np.floor(np.log10(furthest / 50))
+    return float(next(factor * decade for factor in (1, 2, 5, 10) if furthest / (factor * decade) <= 50))

@@ -9,8 +9,9 @@ from scipy.special import expit
 
 from lightning_tracker.geometry import Array, Indices, Mask
 from lightning_tracker.proofreading.policies import NEVER, PATCHES, Residual, Role, Team
-from lightning_tracker.proofreading.workspace import Offers, Workspace
+from lightning_tracker.proofreading.workspace import STRENGTH, Offers, Workspace
 
+# Set by hand, on the crops of docs/proofreading.md.
 OVERVIEW = 32  # the side of the locator's lattice
 # Selector and locator only decide where the others look, so in doubt they let them.
 LENIENCY = {"merger": 0.0, "splitter": 0.0, "selector": 1.5, "locator": 2.0}
@@ -211,7 +212,8 @@ class Locator(Director):
         fine = self.square.lattice(self.workspace.fragments.map, 4 * OVERVIEW)
         blocks = fine.reshape(OVERVIEW, 4, OVERVIEW, 4).transpose(0, 2, 1, 3).reshape(OVERVIEW, OVERVIEW, 16)
         merits = (
-            np.where(o.other > 0, sign * o.features[:, 0], -9) for o, sign in zip(self._offers, (-1, 1), strict=True)
+            np.where(o.other > 0, sign * o.features[:, STRENGTH], -9)
+            for o, sign in zip(self._offers, (-1, 1), strict=True)
         )
         return [np.take_along_axis(blocks, merit[blocks].argmax(2)[..., None], 2)[..., 0] for merit in merits]
 

@@ -52,7 +52,7 @@ class FaultySections(LightningDataModule):
         self.training, self.validation = read_sections(folders, held_out)
         self.network = membrane_network(membranes)
         self.crop, self.errors, self.scenes, self.rollouts = crop, errors, scenes, rollouts
-        self._exam: list[Exercise] = []
+        self._validation: list[Exercise] = []
 
     def exercise(self, rng: np.random.Generator, section: Section) -> Exercise:
         """A varied crop of `section`. Varying it also keeps the U-Net from reciting sections that it trained on."""
@@ -79,8 +79,8 @@ class FaultySections(LightningDataModule):
         """One batch: the same exercises every time."""
         rng, count = np.random.default_rng(0), max(1, self.scenes // 4)
         chosen = np.linspace(0, len(self.validation) - 1, count).round().astype(int)
-        self._exam = self._exam or [self.exercise(rng, self.validation[index]) for index in chosen]
-        return Batches(1, lambda: iter([self._exam]))
+        self._validation = self._validation or [self.exercise(rng, self.validation[index]) for index in chosen]
+        return Batches(1, lambda: iter([self._validation]))
 
     test_dataloader = val_dataloader
 

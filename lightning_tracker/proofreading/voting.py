@@ -14,6 +14,7 @@ from lightning_tracker.proofreading.policies import Pointwise, Team
 from lightning_tracker.proofreading.workspace import Workspace
 
 Pair = tuple[int, int]  # two ids, the lower first
+# Set by hand.
 UNPICKED = -1.0  # the log-odds of a merge that the paper's network, which only picks places, did not pick
 
 

@@ -1,14 +1,16 @@
 """A section being proofread: its fragments, grouped into segments that edits change."""
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from lightning_tracker.geometry import Array, Indices
-from lightning_tracker.proofreading.fragments import fragment
+from lightning_tracker.proofreading.fragments import Borders, Bulk, fragment
 
 FEATURES = 14  # of one possible edit
+STRENGTH = 0  # the feature that rises with the mean membrane probability along the border
+Sums = TypeVar("Sums", Bulk, Borders)
 
 
 class Change(NamedTuple):
@@ -34,28 +36,33 @@ class Offers(NamedTuple):
     group: Indices
 
 
-def describe(border: Array, one: Array, other: Array, perimeters: Array) -> Array:
-    """Features (n, FEATURES) of the `border` (n, 6) between parts of bulk `one` and `other` (n, 3).
+def describe(border: Borders, one: Bulk, other: Bulk, perimeters: Array) -> Array:
+    """Features (n, FEATURES) of the `border` between the parts `one` and `other`, each scaled to about ±1.
 
     `perimeters` (n, 2) are the lengths of all their borders. The smaller part comes first, whichever it is.
     """
-    swap = (one[:, 0] > other[:, 0])[:, None]
-    small, large = np.where(swap, other, one), np.where(swap, one, other)
-    length = np.maximum(border[:, :1], 1)
-    areas = np.maximum(np.column_stack([small[:, 0], large[:, 0]]), 1)
-    inner, outer = small[:, 1:] / areas[:, :1], large[:, 1:] / areas[:, 1:]
-    mean = border[:, 1:] / length
-    shares = length / np.maximum(np.where(swap, perimeters[:, ::-1], perimeters), length)
-    columns = [
-        4 * mean[:, :4] - 2,
-        mean[:, 4:] - outer[:, 1:],
+    swap = one.area > other.area
+    small, large = Bulk(*np.where(swap, other, one)), Bulk(*np.where(swap, one, other))
+    length, areas = np.maximum(border.length, 1), np.maximum([small.area, large.area], 1)
+    inner, outer = (Bulk(*(np.array(bulk) / area)) for bulk, area in zip((small, large), areas, strict=True))
+    mean = Borders(*(np.array(border) / length))
+    shares = length / np.maximum(np.where(swap, perimeters.T[::-1], perimeters.T), length)
+    features = [
+        *(4 * share - 2 for share in (mean.membrane, mean.root, mean.marked, mean.blank)),
+        mean.darkest - outer.grey,
         np.log(length) - 3,
-        np.log(areas) / 1.5 - 4.5,
-        4 * shares - 1,
+        *(np.log(areas) / 1.5 - 4.5),
+        *(4 * shares - 1),
+        4 * inner.membrane - 1,
+        inner.grey,
+        inner.grey - outer.grey,
+        length / np.sqrt(areas[0]) - 1,
     ]
-    return np.hstack(
-        [*columns, 4 * inner[:, :1] - 1, inner[:, 1:], inner[:, 1:] - outer[:, 1:], length / np.sqrt(areas[:, :1]) - 1]
-    )
+    return np.column_stack(features)
+
+
+def _pick(sums: Sums, index: NDArray) -> Sums:
+    return type(sums)(*(field[index] for field in sums))
 
 
 class Workspace:
@@ -82,7 +89,7 @@ class Workspace:
 
     def merge(self, first: int, second: int, confidence: float = 1.0) -> None:
         """Join the segments of two fragments."""
-        first, second = sorted((first, second), key=lambda fragment: self._bulk[self.segment[fragment], 0])
+        first, second = sorted((first, second), key=lambda fragment: self._bulk.area[self.segment[fragment]])
         self.segment[self.segment == self.segment[first]] = self._renewed(second)
         self.changes.append(Change("merge", first, second, confidence))
         self._refresh()
@@ -101,7 +108,7 @@ class Workspace:
     def borders(self) -> tuple[Indices, Array, Array]:
         """The fragments (m, 2) that touch across segments, along how many pixels, and the features of merging those."""
         parts = self.fragments
-        return parts.pairs[self._outer], parts.borders[self._outer, 0], self._features[self._link]
+        return parts.pairs[self._outer], parts.borders.length[self._outer], self._features[self._link]
 
     def merges(self, first: int | None = None) -> Offers:
         """For each fragment, merging across its weakest border or, given a `first` pick, with that one's segment."""
@@ -111,7 +118,7 @@ class Workspace:
         if first is not None:
             allowed &= self.segment[other] == self.segment[first]
         own, other, link = own[allowed], other[allowed], link[allowed]
-        order = np.argsort(-self._features[link, 0], kind="stable")  # the weakest is written last
+        order = np.argsort(-self._features[link, STRENGTH], kind="stable")  # the weakest is written last
         chosen, beside = np.full(count, -1), np.zeros(count, int)
         chosen[own[order]], beside[own[order]] = link[order], other[order]
         return Offers(np.vstack([self._features, np.zeros(FEATURES)])[chosen], beside, chosen + 1)
@@ -135,30 +142,27 @@ class Workspace:
     def _refresh(self) -> None:
         """Sum the fragments' bulk and borders over the segments."""
         parts, count = self.fragments, self.segment.max() + 1
-        self._bulk = np.column_stack([np.bincount(self.segment, column, count) for column in parts.bulk.T])
+        self._bulk = Bulk(*(np.bincount(self.segment, field, count) * 1.0 for field in parts.bulk))
         sides = np.sort(self.segment[parts.pairs], axis=1)
         self._settled |= self._outer != (sides[:, 0] != sides[:, 1])
         self._outer = sides[:, 0] != sides[:, 1]
         codes, self._link = np.unique(sides[self._outer] @ (count, 1), return_inverse=True)
         links = np.column_stack(np.divmod(codes, count))
-        borders = np.column_stack(
-            [np.bincount(self._link, column, len(codes)) for column in parts.borders[self._outer].T]
-        )
-        perimeter = np.bincount(links.ravel(), np.repeat(borders[:, 0], 2), count)
-        self._features = describe(
-            borders.astype(float), self._bulk[links[:, 0]], self._bulk[links[:, 1]], perimeter[links]
-        )
+        borders = Borders(*(np.bincount(self._link, field[self._outer], len(codes)) * 1.0 for field in parts.borders))
+        perimeter = np.bincount(links.ravel(), np.repeat(borders.length, 2), count)
+        one, other = (_pick(self._bulk, side) for side in links.T)
+        self._features = describe(borders, one, other, perimeter[links])
 
-    def _inner(self, segment: int) -> tuple[Indices, Array]:
+    def _inner(self, segment: int) -> tuple[Indices, Borders]:
         """The pairs of fragments within `segment` and their borders, weakest first."""
         within = np.flatnonzero((self.segment[self.fragments.pairs] == segment).all(1))
-        borders = self.fragments.borders[within]
-        order = np.argsort((borders[:, 1] + 1) / (borders[:, 0] + 1), kind="stable")
-        return self.fragments.pairs[within[order]], borders[order]
+        borders = _pick(self.fragments.borders, within)
+        order = np.argsort((borders.membrane + 1) / (borders.length + 1), kind="stable")
+        return self.fragments.pairs[within[order]], _pick(borders, order)
 
     def _cut_offers(self, segment: int) -> tuple[Indices, Array, Indices]:
         parts, members = self.fragments, np.flatnonzero(self.segment == segment)
-        largest = int(members[parts.bulk[members, 0].argmax()])
+        largest = int(members[parts.bulk.area[members].argmax()])
         members = members[members != largest]
         pairs, borders = self._inner(segment)
         listed = pairs.tolist()
@@ -167,12 +171,13 @@ class Workspace:
             row[_flood(listed, member, largest)] = True
         healed = parts.pairs[self._settled & ~self._outer]
         allowed = (basins[:, healed[:, 0]] == basins[:, healed[:, 1]]).all(1)
-        cut, bulk = (basins[:, pairs[:, 0]] != basins[:, pairs[:, 1]]) @ borders, basins @ parts.bulk
+        cut = Borders(*np.array(borders) @ (basins[:, pairs[:, 0]] != basins[:, pairs[:, 1]]).T)
+        bulk = np.array(parts.bulk) @ basins.T
         outer = self._outer & (self.segment[parts.pairs] == segment).any(1)
-        own = basins[:, parts.pairs[outer]].any(2) @ parts.borders[outer, 0]
-        perimeters = cut[:, :1] + np.column_stack([own, parts.borders[outer, 0].sum() - own])
+        own = basins[:, parts.pairs[outer]].any(2) @ parts.borders.length[outer]
+        perimeters = cut.length[:, None] + np.column_stack([own, parts.borders.length[outer].sum() - own])
         same = members[(basins[:, None, members] == basins[None, :, members]).all(2).argmax(1)]
-        features = describe(cut, bulk, self._bulk[segment] - bulk, perimeters)
+        features = describe(cut, Bulk(*bulk), Bulk(*np.array(self._bulk)[:, [segment]] - bulk), perimeters)
         return members, features, np.column_stack([largest * allowed, same])
 
 

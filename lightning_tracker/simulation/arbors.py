@@ -23,7 +23,7 @@ class Habit:
     Attributes:
         radius: of the finest branches, in pixels.
         stem: a stem's radius.
-        reach: a stem's length.
+        stem_length: a stem's length.
         branching: the rate of branches.
         shortening: a branch's length, at most, as a share of its parent's.
         angle: the usual angle of a branch, in radians.
@@ -45,7 +45,7 @@ class Habit:
 
     radius: float
     stem: float
-    reach: float
+    stem_length: float
     branching: float
     shortening: float
     angle: float
@@ -70,7 +70,7 @@ class Habit:
         return cls(
             radius=radius,
             stem=1 + sometimes(rng, 0.75, 0.2, 2.6),
-            reach=log_uniform(rng, 50, 260),
+            stem_length=log_uniform(rng, 50, 260),
             branching=log_uniform(rng, 0.004, 0.02 + 0.09 * difficulty),
             shortening=rng.uniform(0.25, 0.9),
             angle=rng.uniform(0.55, 1.35),

@@ -74,15 +74,15 @@ class Axon(Structure):
         """Boutons that sit beside the centreline, and somata at the start of fibres."""
         image, radius = canvas.blank(), float(np.median(fibres[0].radius))
         if rng.random() < 0.4 * difficulty:
-            spots = []
+            centres, sizes, heights = [], [], []
             for fibre in fibres[:3]:
                 along, light = tangents(fibre.points, 3), float(np.median(fibre.brightness))
                 for node in rng.integers(len(along), size=rng.poisson(len(along) / radius / 25)):
                     size = fibre.radius[node] * rng.uniform(0.9, 1.7)
-                    centre = fibre.points[node] + veer(rng, along[node], np.pi / 2) * size * rng.uniform(0.2, 2)
-                    spots.append([*centre, size, light * log_uniform(rng, 0.7, 12)])
-            table = np.array(spots).reshape(-1, canvas.dims + 2)
-            image += canvas.blobs(table[:, :-2], table[:, -2], table[:, -1])
+                    centres.append(fibre.points[node] + veer(rng, along[node], np.pi / 2) * size * rng.uniform(0.2, 2))
+                    sizes.append(size)
+                    heights.append(light * log_uniform(rng, 0.7, 12))
+            image += canvas.blobs(np.reshape(centres, (-1, canvas.dims)), np.array(sizes), np.array(heights))
         if rng.random() < 0.25 * difficulty:
             for fibre in [fibre for fibre in fibres if fibre.parent is None][: rng.integers(1, 4)]:
                 size = min(radius * log_uniform(rng, 3, 10), 22)

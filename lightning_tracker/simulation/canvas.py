@@ -97,8 +97,8 @@ class Canvas:
         flat, square, along, length = np.zeros(1, np.intp), *np.zeros((3, 1), np.float32)
         for axis, (size, spacing) in enumerate(zip(self.shape, self.spacing, strict=True)):
             blur = self.depth_blur if axis == dims - 3 else 0.0
-            reach = np.hypot(widest, blur) * 10 ** (1 / sharpness) + np.abs(change[axis]).max() / 2
-            half = min(int(reach / spacing + 1), size)
+            spread = np.hypot(widest, blur) * 10 ** (1 / sharpness) + np.abs(change[axis]).max() / 2
+            half = min(int(spread / spacing + 1), size)
             window = np.arange(-half, half + 1).reshape([-1 if a == axis else 1 for a in range(dims)])
             middle = np.rint((first[axis] + change[axis] / 2) / spacing).astype(np.intp).clip(0, size - 1)
             # Pixels beyond the edge fall on the edge, where painting the same value twice does no harm.

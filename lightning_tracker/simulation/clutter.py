@@ -84,14 +84,14 @@ def mosaic(rng: Generator, canvas: Canvas, radius: float) -> Array:
 
 def haze(rng: Generator, canvas: Canvas, radius: float) -> Array:
     """Smooth, uneven background light."""
-    reach = log_uniform(rng, 3, 30)
-    return np.logaddexp(0, 2 * canvas.field(rng, radius * reach)) * log_uniform(rng, 0.01, 0.06) * reach**0.7
+    breadth = log_uniform(rng, 3, 30)
+    return np.logaddexp(0, 2 * canvas.field(rng, radius * breadth)) * log_uniform(rng, 0.01, 0.06) * breadth**0.7
 
 
 def region(rng: Generator, canvas: Canvas, softness: float) -> Array:
     """1 on most of the canvas and 0 beyond a curved edge, such as that of a tissue or a field of view."""
     size = float(canvas.extent.max())
-    reach = size * log_uniform(rng, 0.5, 4)
-    centre = canvas.extent / 2 + random_direction(rng, canvas.dims) * (reach - size * rng.uniform(0.15, 0.45))
+    breadth = size * log_uniform(rng, 0.5, 4)
+    centre = canvas.extent / 2 + random_direction(rng, canvas.dims) * (breadth - size * rng.uniform(0.15, 0.45))
     axes = np.ix_(*(np.arange(n) * s - c for n, s, c in zip(canvas.shape, canvas.spacing, centre, strict=True)))
-    return expit((reach - np.sqrt(sum(axis**2 for axis in axes))) / softness).astype(np.float32)
+    return expit((breadth - np.sqrt(sum(axis**2 for axis in axes))) / softness).astype(np.float32)

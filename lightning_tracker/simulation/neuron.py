@@ -59,7 +59,7 @@ class Neuron(Structure):
             other = habit if alike else Habit.random(rng, max(least, radius * log_uniform(rng, 0.5, 1.2)), difficulty)
             light = log_uniform(rng, 0.6, 1.5) if alike else faint * log_uniform(rng, 0.7, 1.4)
             tissue.grow(other, _stems(rng, canvas, tissue, other, body * rng.uniform(0.8, 1.2), light))
-        passing = replace(habit, branching=habit.branching / 8, bend=habit.bend / 2, tufts=0, reach=2 * self.size)
+        passing = replace(habit, branching=habit.branching / 8, bend=habit.bend / 2, tufts=0, stem_length=2 * self.size)
         for _ in range(int(sometimes(rng, 0.35 * difficulty, 1, 2 + 14 / radius))):
             own = replace(passing, radius=max(least, radius * log_uniform(rng, 0.6, 1.4)), stem=1)
             tissue.grow(own, [_from_outside(rng, canvas, own, faint * log_uniform(rng, 0.7, 2.5))])
@@ -131,7 +131,7 @@ def _from_outside(rng: Generator, canvas: Canvas, habit: Habit, light: float) ->
     target, angle = canvas.random_point(rng, 0.15), rng.uniform(0, 2 * np.pi)
     heading = np.array([np.sin(angle), np.cos(angle)])
     back = ((np.where(heading > 0, target, canvas.extent - target) + OVERHANG - 2) / np.abs(heading)).min()
-    length = max(habit.reach * habit.radius * rng.uniform(0.7, 1.5), 0.7 * back)
+    length = max(habit.stem_length * habit.radius * rng.uniform(0.7, 1.5), 0.7 * back)
     return Shoot(target - back * heading, angle, length, habit.radius * habit.stem, light)
 
 
@@ -156,7 +156,7 @@ def _stems(rng: Generator, canvas: Canvas, tissue: Tissue, habit: Habit, body: f
         start = centre + 0.92 * soma.rim(angle) * np.array([np.sin(angle), np.cos(angle)])
         girth = min(habit.stem ** rng.uniform(0.2, 1.1), max(1, 0.4 * body / habit.radius))
         own = light * (girth / habit.stem) ** habit.volume * rng.triangular(0.98 * habit.fading, 1, 1.2)
-        length = habit.radius * habit.reach * log_uniform(rng, 0.15, 1.3)
+        length = habit.radius * habit.stem_length * log_uniform(rng, 0.15, 1.3)
         stems.append(Shoot(start, angle + rng.normal(0, 0.3), length, habit.radius * girth, own, soma=soma))
     return stems
 
@@ -195,14 +195,14 @@ def _clutter(rng: Generator, canvas: Canvas, radius: float, faint: float, usual:
 def _padding(rng: Generator, canvas: Canvas, fibres: list[Fibre]) -> Array | None:
     """1 where there is specimen and 0 beyond a straight edge, such as turning an image leaves; `fibres` end there."""
     angle, middle = rng.uniform(0, 2 * np.pi), canvas.extent / 2
-    normal, reach = np.array([np.sin(angle), np.cos(angle)]), rng.uniform(0.15, 0.55) * canvas.extent.max()
-    kept = stretches_of(fibres, lambda points: within(points, canvas.extent) & ((points - middle) @ normal < reach))
+    normal, offset = np.array([np.sin(angle), np.cos(angle)]), rng.uniform(0.15, 0.55) * canvas.extent.max()
+    kept = stretches_of(fibres, lambda points: within(points, canvas.extent) & ((points - middle) @ normal < offset))
     if not kept or len(kept[0].points) < 12:
         return None
-    fibres[:] = stretches_of(fibres, lambda points: (points - middle) @ normal < reach)
+    fibres[:] = stretches_of(fibres, lambda points: (points - middle) @ normal < offset)
     if not any(len(part.points) >= 12 for part in clip_fibres(fibres[:1], canvas.extent)):
         fibres[:] = kept
-    return (reach - (canvas.positions() - middle) @ normal + 0.5).clip(0, 1)
+    return (offset - (canvas.positions() - middle) @ normal + 0.5).clip(0, 1)
 
 
 def _processed(

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+from scipy.cluster.hierarchy import DisjointSet
 
 from lightning_tracker.geometry import Array, Mask, runs, within
 
@@ -148,16 +149,10 @@ def somata_of(fibres: Sequence[Fibre]) -> list[Soma]:
 
 def tree_ids(fibres: Sequence[Fibre]) -> list[int]:
     """For each fibre, a number that it shares with exactly the fibres that it is connected to."""
-    leader = list(range(len(fibres)))
-
-    def find(index: int) -> int:
-        while leader[index] != index:
-            index = leader[index]
-        return index
-
+    trees = DisjointSet(range(len(fibres)))
     first_stem: dict[Soma, int] = {}
     for index, fibre in enumerate(fibres):
         for other in (fibre.parent, fibre.joins, first_stem.setdefault(fibre.soma, index) if fibre.soma else None):
             if other is not None:
-                leader[find(index)] = find(other)
-    return [find(index) for index in range(len(fibres))]
+                trees.merge(index, other)
+    return [trees[index] for index in range(len(fibres))]

@@ -110,8 +110,8 @@ class Vessel(Structure):
                 rng.choice([-1, 1]) * faint * clutter.specks(rng, canvas, rng.uniform(1, 4), int(rng.integers(1, 15)))
             )
         if sometimes(0.2):  # the optic disc
-            centre, reach = canvas.random_point(rng)[None], np.array([rng.uniform(40, 90)])
-            disc = canvas.blobs(centre, reach, np.ones(1), rng.uniform(6, 30))
+            centre, radius = canvas.random_point(rng)[None], np.array([rng.uniform(40, 90)])
+            disc = canvas.blobs(centre, radius, np.ones(1), rng.uniform(6, 30))
             image += disc * (image * rng.uniform(0, 0.6) - rng.uniform(0.5, 4))
         light = canvas.field(rng, rng.uniform(40, 120))  # uneven illumination
         image = image * np.exp(0.25 * difficulty * light) + difficulty * rng.uniform(0, 1.5) * light

@@ -21,7 +21,7 @@ from lightning_tracker.tracing.choose.doubts import concerns
 from lightning_tracker.tracing.growth.modes import grow
 from lightning_tracker.tracing.pipeline import Mode, survey_and_choose
 from lightning_tracker.tracing.polarity import looks_dark
-from lightning_tracker.tracing.preparation import at_brightest_depth, checked_seeds, eye_on, with_slice_distance
+from lightning_tracker.tracing.preparation import at_brightest_depth, checked_seeds, predictor_on, with_slice_distance
 
 AUTO_LIMIT = 1_000_000_000  # pixels
 Polarity = Literal["auto", "bright", "dark"]
@@ -83,14 +83,14 @@ def trace(
     image = with_slice_distance(image)
     points = at_brightest_depth(points[:, -image.dims :], image, dark)
     with torch.inference_mode():
-        eye = eye_on(agent, image, dark, points[0] if len(points) else None)
+        predictor = predictor_on(agent, image, dark, points[0] if len(points) else None)
         places = points * image.aspect
         if image.dims == 3:
-            result, found, broken = grow(eye, places, mode, sensitivity)
+            result, found, broken = grow(predictor, places, mode, sensitivity)
         else:
             survey, linker = agent.survey or bundled_agent(2).survey, agent.linker or bundled_agent(2).linker
             assert survey and linker
-            result, found, broken = survey_and_choose(eye, survey, linker, places, mode, sensitivity, stain)
+            result, found, broken = survey_and_choose(predictor, survey, linker, places, mode, sensitivity, stain)
     names = np.array([f"x = {x:g}, y = {y:g}" for *_, y, x in points], str)
     notes = [f"no fibre at the seed {name}" for name in names[~found]]
     notes += [f"no way from the seed {names[found][leg]} to the seed {names[found][leg + 1]}" for leg in broken]

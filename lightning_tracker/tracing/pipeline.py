@@ -18,10 +18,11 @@ from lightning_tracker.tracing.choose.routes import choose_fibres, choose_paths
 from lightning_tracker.tracing.choose.waypoints import between
 from lightning_tracker.tracing.graph import Graph, Odds
 from lightning_tracker.tracing.link.odds import examine, judge
-from lightning_tracker.tracing.predictor import Eye, Probes
-from lightning_tracker.tracing.survey.maps import Chart, Tile
+from lightning_tracker.tracing.predictor import Predictor, Starts
+from lightning_tracker.tracing.survey.maps import SurveyMap, Tile
 
 Mode = Literal["follow", "tree", "auto", "path"]
+# Set by hand, for speed and memory.
 WHOLE = 2048  # an image with up to 0.6 of this square's area, and under twice its side, is one tile
 TILE = 512  # the side of a larger one's tiles, when only those near the trace are surveyed
 SCOUTING = 3000  # steps that agents walk ahead at most; on a ring they would never stop
@@ -37,25 +38,39 @@ class Answer(NamedTuple):
 
 
 def survey_and_choose(
-    eye: Eye, survey: Survey, linker: Linker, seeds: Array, mode: Mode, sensitivity: float, nuclei: Image | None = None
+    predictor: Predictor,
+    survey: Survey,
+    linker: Linker,
+    seeds: Array,
+    mode: Mode,
+    sensitivity: float,
+    nuclei: Image | None = None,
 ) -> Answer:
-    """Answer the question `mode` about `seeds` (n, dims) in the image that `eye` looks at."""
-    is_small = math.prod(eye.extent + 1) <= 0.6 * WHOLE**2 and eye.extent.max() < 2 * WHOLE
-    chart = Chart(survey, eye.pyramid, 2 * WHOLE if is_small else 3 * TILE if mode == "auto" else TILE, nuclei)
-    wanted = chart.tiles() if mode == "auto" else chart.tiles(seeds, FRONTIER)
+    """Answer the question `mode` about `seeds` (n, dims) in the image that `predictor` looks at."""
+    is_small = math.prod(predictor.extent + 1) <= 0.6 * WHOLE**2 and predictor.extent.max() < 2 * WHOLE
+    survey_map = SurveyMap(
+        survey, predictor.pyramid, 2 * WHOLE if is_small else 3 * TILE if mode == "auto" else TILE, nuclei
+    )
+    wanted = survey_map.tiles() if mode == "auto" else survey_map.tiles(seeds, FRONTIER)
     while True:
-        chart.extend(progress(sorted(wanted), "survey", "tile"))
-        if not (examined := examine(eye, chart, seeds)):
-            return Answer(Trace(np.empty((0, eye.dims)), np.empty(0, int), np.empty(0)), np.zeros(len(seeds), bool))
+        survey_map.extend(progress(sorted(wanted), "survey", "tile"))
+        if not (examined := examine(predictor, survey_map, seeds)):
+            return Answer(
+                Trace(np.empty((0, predictor.dims)), np.empty(0, int), np.empty(0)), np.zeros(len(seeds), bool)
+            )
         graph, odds = examined[0], judge(linker, examined[1])
-        answer = choose(graph, odds, seeds, mode, sensitivity, eye.agent.caution)
+        answer = choose(graph, odds, seeds, mode, sensitivity, predictor.agent.evidence_factor)
         # A path that has not arrived may lead on along any branch.
-        reached = choose(graph, odds, seeds, "tree", sensitivity, eye.agent.caution) if answer.broken else answer
-        if not (wanted := _tiles_ahead(eye, chart, reached.trace)):
+        reached = (
+            choose(graph, odds, seeds, "tree", sensitivity, predictor.agent.evidence_factor)
+            if answer.broken
+            else answer
+        )
+        if not (wanted := _tiles_ahead(predictor, survey_map, reached.trace)):
             return answer
 
 
-def choose(graph: Graph, odds: Odds, seeds: Array, mode: Mode, sensitivity: float, caution: float) -> Answer:
+def choose(graph: Graph, odds: Odds, seeds: Array, mode: Mode, sensitivity: float, evidence_factor: float) -> Answer:
     """Put one question to `graph`."""
     settled = [click_at(graph, odds, seed) for seed in seeds]
     clicks: list[Click] = [click for click in settled if click]
@@ -69,20 +84,20 @@ def choose(graph: Graph, odds: Odds, seeds: Array, mode: Mode, sensitivity: floa
     if mode == "follow" or (len(seeds) and not clicks):
         skeleton = Skeleton(graph, odds, choose_fibres(graph, odds, clicks, sensitivity))
         return Answer(skeleton.trace([skeleton.tip_near(skeleton.node_at(c), np.inf) for c in clicks])[0], found)
-    skeleton = Skeleton(graph, odds, choose_forest(graph, odds, clicks, sensitivity, caution))
+    skeleton = Skeleton(graph, odds, choose_forest(graph, odds, clicks, sensitivity, evidence_factor))
     return Answer(skeleton.trace([skeleton.tip_near(skeleton.node_at(click)) for click in clicks])[0], found)
 
 
-def _tiles_ahead(eye: Eye, chart: Chart, trace: Trace) -> set[Tile]:
+def _tiles_ahead(predictor: Predictor, survey_map: SurveyMap, trace: Trace) -> set[Tile]:
     """The unsurveyed tiles that `trace` comes near, and those through which agents walk on from its ends there.
 
     Without the agents, a long fibre would be linked and chosen anew for each tile, at a cost by its length squared.
     """
-    if not (near := chart.tiles(trace.points, FRONTIER) - chart.surveyed):
+    if not (near := survey_map.tiles(trace.points, FRONTIER) - survey_map.surveyed):
         return near
-    ends = [node for node in trace.stops if chart.tiles(trace.points[[node]], FRONTIER) & near]
+    ends = [node for node in trace.stops if survey_map.tiles(trace.points[[node]], FRONTIER) & near]
     inner = np.where(trace.parents[ends] < 0, np.array(ends, int) + 1, trace.parents[ends])
     heading = unit(trace.points[ends] - trace.points[inner])
-    scouts = Probes(trace.points[ends], heading, trace.radius[ends], trace.confidence[ends])
-    ways = eye.walk(scouts, max_steps=SCOUTING, both_ways=False)
-    return near.union(*(chart.tiles(way.points, FRONTIER) for way in ways)) - chart.surveyed
+    scouts = Starts(trace.points[ends], heading, trace.radius[ends], trace.confidence[ends])
+    ways = predictor.walk(scouts, max_steps=SCOUTING, both_ways=False)
+    return near.union(*(survey_map.tiles(way.points, FRONTIER) for way in ways)) - survey_map.surveyed

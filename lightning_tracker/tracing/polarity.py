@@ -6,6 +6,7 @@ from lightning_tracker.geometry import Array
 from lightning_tracker.image import Image
 from lightning_tracker.io.cleaning import cleaned
 
+# Set by hand, on the sets of docs/results.md.
 MARGIN = 1.12  # dark lines must beat bright ones by this factor, since most micrographs are bright on dark
 
 

@@ -1,5 +1,6 @@
 """An agent and one image, behind an interface of NumPy arrays."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from typing import Any, Self
 
@@ -17,8 +18,8 @@ CHUNK = 1024  # views read at once: more would fall out of the processor's cache
 
 
 @dataclass
-class Probes:
-    """n places on or near fibres, with what the agent believes about each. Lengths are in pixels.
+class Starts:
+    """n places on or near fibres, with what the agent makes of each. Lengths are in pixels.
 
     Attributes:
         points: (n, dims).
@@ -32,6 +33,11 @@ class Probes:
     radius: Array
     confidence: Array
 
+    @classmethod
+    def joined(cls, parts: Sequence[Self]) -> Self:
+        """Several as one."""
+        return cls(*(np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(cls)))
+
     def __len__(self) -> int:
         return len(self.points)
 
@@ -40,7 +46,7 @@ class Probes:
 
 
 @dataclass
-class Glance:
+class Prediction:
     """What the agent reads at n poses, along the image's axes.
 
     Attributes:
@@ -79,8 +85,8 @@ def directions(dims: int) -> Array:
     return unit(spokes(dims, torch.device("cpu")).double().numpy())
 
 
-class Eye:
-    """`agent` looking at the first image of `pyramid`."""
+class Predictor:
+    """Runs `agent` on the first image of `pyramid`."""
 
     def __init__(self, agent: Agent, pyramid: Pyramid) -> None:
         self.agent, self.pyramid, self.dims = agent, pyramid, pyramid.dims
@@ -95,38 +101,38 @@ class Eye:
         image = torch.zeros(len(points), dtype=torch.long, device=self.pyramid.device)
         return self.agent.place(image, self._tensor(points), self._tensor(headings), scale_for(self._tensor(radius)))
 
-    def glance(self, points: Array, headings: Array, radius: Array) -> Glance:
+    def predict(self, points: Array, headings: Array, radius: Array) -> Prediction:
         """Read the image at `points` (n, dims), facing `headings`, at the scale for `radius` (n,)."""
         everywhere, parts = self.pose(points, headings, radius), []
         for start in range(0, max(len(points), 1), CHUNK):
             pose = everywhere[start : start + CHUNK]
-            reading = self.agent.read(self.pyramid, pose)
-            offset, tangent = pose.to_world(torch.stack([reading.offset, reading.tangent], 1)).unbind(1)
+            outputs = self.agent.read(self.pyramid, pose)
+            offset, tangent = pose.to_world(torch.stack([outputs.offset, outputs.tangent], 1)).unbind(1)
             ends = pose.position[:, None] + pose.to_world(spokes(self.dims, self.pyramid.device)[None])
-            geometry = (pose.position + offset, tangent, reading.radius(pose.scale))
-            beliefs = (reading.on, reading.entropy, ends, reading.neighbour.sigmoid(), reading.kin.sigmoid())
-            parts.append((*geometry, *beliefs))
-        return Glance(*(torch.cat(column).cpu().double().numpy() for column in zip(*parts, strict=True)))
+            geometry = (pose.position + offset, tangent, outputs.radius(pose.scale))
+            chances = (outputs.on, outputs.entropy, ends, outputs.neighbour.sigmoid(), outputs.kin.sigmoid())
+            parts.append((*geometry, *chances))
+        return Prediction(*(torch.cat(column).cpu().double().numpy() for column in zip(*parts, strict=True)))
 
-    def settle(self, probes: Probes, rounds: int) -> Probes:
-        """Move each probe onto the nearest centreline, and turn and scale it to fit, `rounds` times.
+    def settle(self, starts: Starts, rounds: int) -> Starts:
+        """Move each start onto the nearest centreline, and turn and scale it to fit, `rounds` times.
 
         It faces the other way each time, and the confidence is from the last two looks: a fibre shows both ways.
         """
-        points, headings, radius, logit = probes.points, probes.headings, probes.radius, None
+        points, headings, radius, logit = starts.points, starts.headings, starts.radius, None
         for turn in range(rounds):
             side = -1 if turn % 2 else 1
-            seen = self.glance(points, side * headings, radius)
+            seen = self.predict(points, side * headings, radius)
             points, headings, radius = seen.centre.clip(0, self.extent), side * unit(seen.tangent), seen.radius
             confidence = sigmoid(seen.logit if logit is None or turn < 2 else (logit + seen.logit) / 2)
             logit = seen.logit
-        return Probes(points, headings, radius, confidence)
+        return Starts(points, headings, radius, confidence)
 
-    def walk(self, probes: Probes, both_ways: bool = True, **rules: Any) -> list[Way]:
-        """Follow the fibre at each probe in one batch: first every way forward, then perhaps every way back."""
-        points, radius = np.tile(probes.points, (2, 1)), np.tile(probes.radius, 2)
-        pose = self.pose(points, np.vstack([probes.headings, -probes.headings]), radius)
-        return walk(self.agent, self.pyramid, pose if both_ways else pose[: len(probes)], **rules)
+    def walk(self, starts: Starts, both_ways: bool = True, **rules: Any) -> list[Way]:
+        """Follow the fibre at each start in one batch: first every way forward, then perhaps every way back."""
+        points, radius = np.tile(starts.points, (2, 1)), np.tile(starts.radius, 2)
+        pose = self.pose(points, np.vstack([starts.headings, -starts.headings]), radius)
+        return walk(self.agent, self.pyramid, pose if both_ways else pose[: len(starts)], **rules)
 
     def brightness(self, points: Array, around: Array, size: Array, blur: Array) -> Array:
         """The image (n, k) at `points` (n, dims) + `size` (n,) × `around` (k, dims), blurred over `blur` (n,) px."""

@@ -13,18 +13,18 @@ from lightning_tracker.formats.lazy import Box, box_around, is_large
 from lightning_tracker.geometry import Array
 from lightning_tracker.image import Image
 from lightning_tracker.io.cleaning import cleaned, ground_of
-from lightning_tracker.tracing.predictor import Eye
+from lightning_tracker.tracing.predictor import Predictor
 
 ASPECTS = (1 / 30, 100)  # the ratios of a voxel's sides that are believable
 
 
-def eye_on(agent: Agent, image: Image, dark: bool, near: ArrayLike | None = None) -> Eye:
+def predictor_on(agent: Agent, image: Image, dark: bool, near: ArrayLike | None = None) -> Predictor:
     """`agent` looking at `image`, whose fibres are `dark` or bright. A large image is gauged `near` one point."""
     if not all(ASPECTS[0] < ratio < ASPECTS[1] for ratio in image.aspect):
         sizes = " × ".join(f"{size:g}" for size in image.spacing[::-1])
         raise InputError(f"{image.name}: a voxel of {sizes} µm cannot be right. Give its size with --spacing.")
     if not is_large(image.data):
-        return Eye(agent, Pyramid([cleaned(np.asarray(image.data), dark=dark)], [image.aspect], agent.device))
+        return Predictor(agent, Pyramid([cleaned(np.asarray(image.data), dark=dark)], [image.aspect], agent.device))
     sample = image.around(near).data  # type: ignore[arg-type]
     ground = ground_of(sample)
     span = np.float32(np.ptp(cleaned(sample, ground)) or 1)
@@ -33,7 +33,7 @@ def eye_on(agent: Agent, image: Image, dark: bool, near: ArrayLike | None = None
         block = cleaned(np.asarray(image.data[box]), ground, dark)
         return np.divide(block, span, out=block)
 
-    return Eye(agent, TiledPyramid(image.data.shape, image.aspect, read, agent.device))
+    return Predictor(agent, TiledPyramid(image.data.shape, image.aspect, read, agent.device))
 
 
 def with_slice_distance(image: Image) -> Image:

@@ -4,9 +4,19 @@ from lightning_tracker.training.tracker.companions import Companions
 from lightning_tracker.training.tracker.critic import Critic
 from lightning_tracker.training.tracker.data import SimulatedScenes
 from lightning_tracker.training.tracker.episodes import Episodes
-from lightning_tracker.training.tracker.evaluator import Exam
+from lightning_tracker.training.tracker.evaluator import Evaluator, Exam
 from lightning_tracker.training.tracker.labelled import LabelledImages
 from lightning_tracker.training.tracker.module import Tracker
 from lightning_tracker.training.tracker.rewards import Reward
 
-__all__ = ["Companions", "Critic", "Episodes", "Exam", "LabelledImages", "Reward", "SimulatedScenes", "Tracker"]
+__all__ = [
+    "Companions",
+    "Critic",
+    "Episodes",
+    "Evaluator",
+    "Exam",
+    "LabelledImages",
+    "Reward",
+    "SimulatedScenes",
+    "Tracker",
+]

@@ -10,6 +10,8 @@ from torch import Tensor, nn
 from lightning_tracker.errors import InputError
 from lightning_tracker.training.muon import Muon
 
+DECAY = 0.8  # the last share of a run, over which the rate falls; set by hand, on the simulator
+
 
 def optimizers_for(
     weights: Iterable[Tensor], hidden: Sequence[Tensor], rate: float, weight_decay: float = 0.0
@@ -25,7 +27,7 @@ def pace(trainer: Trainer, done: int, warm_up: int) -> float:
     if not trainer.max_epochs or trainer.max_epochs < 0:
         return 1.0
     total = trainer.max_epochs * trainer.num_training_batches
-    return max(0.0, min(1.0, (done + 1) / min(warm_up, total), (1 - done / total) / 0.8))
+    return max(0.0, min(1.0, (done + 1) / min(warm_up, total), (1 - done / total) / DECAY))
 
 
 def descend(module: LightningModule, loss: Tensor, rate: float, max_norm: float) -> Tensor:

@@ -15,10 +15,10 @@ import torch
 from lightning import Callback, Trainer, seed_everything
 
 from lightning_tracker.agent import Actions, Agent, Network
-from lightning_tracker.agent.heads import Reading
+from lightning_tracker.agent.heads import Outputs
 from lightning_tracker.simulation.paper import PaperAxon
 from lightning_tracker.training import Companions, SimulatedScenes, Tracker
-from lightning_tracker.training.tracker.paper import PaperExam
+from lightning_tracker.training.tracker.paper import PaperEvaluator
 from tools.benchmarks.common import AGENT_ALONE, fit
 
 Row = tuple[str, str, str, str]
@@ -106,7 +106,7 @@ class Race:
         """Score `agent`, and say whether to stop."""
         self.seconds += time.perf_counter() - self._since
         coverage, _, _, error, _ = np.mean(
-            [result.score for result in PaperExam(max_steps=80)(agent, self.scenes)], axis=0
+            [result.score for result in PaperEvaluator(max_steps=80)(agent, self.scenes)], axis=0
         )
         self.reached, self._since = coverage >= 95 and error <= 0.4, time.perf_counter()
         return self.reached or self.seconds > GIVE_UP
@@ -136,7 +136,7 @@ def _ours(seed: int) -> Race:
 
 @dataclass
 class _Unstopped(Actions):
-    can_trace: ClassVar[bool] = False  # SB3's policy has no head for stopping, so the exam stops it at the far end
+    can_trace: ClassVar[bool] = False  # SB3's policy has no head for stopping, so the evaluator stops it at the far end
 
 
 def _theirs(seed: int, batched: bool) -> Race:
@@ -170,7 +170,7 @@ def _theirs(seed: int, batched: bool) -> Race:
         close = set_attr = env_method = env_is_wrapped = get_attr  # type: ignore[assignment]
 
     class Wrapped(Agent):
-        def forward(self, observation: torch.Tensor) -> Reading:
+        def forward(self, observation: torch.Tensor) -> Outputs:
             mean = model.policy.get_distribution(observation).mode().clamp(-0.999, 0.999) / 2 + 0.5
             return (
                 super()

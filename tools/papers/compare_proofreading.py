@@ -14,6 +14,7 @@ from lightning_tracker.boundaries.membranes import membrane_network, membrane_pr
 from lightning_tracker.boundaries.sections import read_sections
 from lightning_tracker.proofreading.api import load_team, sweep
 from lightning_tracker.proofreading.exercises import Exercise, with_errors
+from lightning_tracker.proofreading.workspace import STRENGTH
 from tools.benchmarks.common import launch, print_markdown
 
 Method = Callable[[Exercise], object]
@@ -24,7 +25,7 @@ def merge_by_mean(threshold: float, work: Exercise) -> None:
     """Merge across the weakest border for as long as its mean membrane probability is below `threshold`."""
     while True:
         offers = work.merges()
-        mean = np.where(offers.other > 0, (offers.features[:, 0] + 2) / 4, 1)
+        mean = np.where(offers.other > 0, (offers.features[:, STRENGTH] + 2) / 4, 1)
         if mean.min() >= threshold:
             return
         work.merge(int(mean.argmin()), int(offers.other[mean.argmin()]))

@@ -14,7 +14,7 @@ from lightning_tracker.simulation.paper import SETTINGS, PaperAxon
 from lightning_tracker.training.batches import TEST
 from lightning_tracker.training.runs import new_run_folder
 from lightning_tracker.training.tracker.data import BATCH
-from lightning_tracker.training.tracker.paper import PaperExam
+from lightning_tracker.training.tracker.paper import PaperEvaluator
 from tools.benchmarks.common import AGENT_ALONE, fit, launch, print_markdown
 
 PUBLISHED = {
@@ -31,7 +31,7 @@ def score(model: Path, structure: PaperAxon, count: int) -> list[float]:
     agent, scores = load_agent(model), []
     for start in range(0, count, BATCH):
         scenes = [structure.scene((TEST, 0, index), 1.0) for index in range(start, min(count, start + BATCH))]
-        scores += [(s.coverage, s.precision, s.error, s.length) for *_, s in PaperExam()(agent, scenes)]
+        scores += [(s.coverage, s.precision, s.error, s.length) for *_, s in PaperEvaluator()(agent, scenes)]
     return np.nanmean(scores, axis=0).tolist()
 
 

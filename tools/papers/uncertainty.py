@@ -5,6 +5,7 @@ Agents start at random places on the labels of a folder (images/, labels/) and w
 
 import argparse
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -13,7 +14,7 @@ from scipy.stats import ttest_rel
 
 import lightning_tracker as lt
 from lightning_tracker.agent import Agent
-from lightning_tracker.geometry import Array, tangents
+from lightning_tracker.geometry import Array, Mask, tangents
 from lightning_tracker.io.batch import stem_of
 from lightning_tracker.io.labels import pair_files, read_label
 from lightning_tracker.metrics.calibration import auroc, calibration_error, reliability
@@ -21,31 +22,39 @@ from lightning_tracker.metrics.centreline import distance_to
 from lightning_tracker.tracing.api import choose_agent
 from lightning_tracker.tracing.growth.strands import strands_of
 from lightning_tracker.tracing.polarity import looks_dark
-from lightning_tracker.tracing.predictor import Probes
-from lightning_tracker.tracing.preparation import eye_on
+from lightning_tracker.tracing.predictor import Starts
+from lightning_tracker.tracing.preparation import predictor_on
 from lightning_tracker.training.tracker.strokes import fibres_of
 from tools.benchmarks.common import launch, print_markdown
 
 TOLERANCE = 3.0
 
 
+class Nodes(NamedTuple):
+    """Whether each of n traced nodes is `on_track`, and the agent's `confidence` and `entropy` there."""
+
+    on_track: Mask
+    confidence: Array
+    entropy: Array
+
+
 @torch.inference_mode()
-def wander(agent: Agent, path: Path, label_path: Path, starts: int, steps: int) -> Array:
-    """Rows of (on track, confidence, entropy), one for each node traced in the image at `path`."""
+def wander(agent: Agent, path: Path, label_path: Path, count: int, steps: int) -> Nodes:
+    """The nodes that `count` agents trace in the image at `path`."""
     whole = lt.read_image(path)
     dark = looks_dark(whole)
     image = whole.projected(dark) if agent.dims == 2 else whole
-    label, eye = read_label(label_path, whole, image.dims), eye_on(agent, image, dark)
+    label, predictor = read_label(label_path, whole, image.dims), predictor_on(agent, image, dark)
     fibres = fibres_of(label.points * image.aspect, label.radius, label.pairs)
     if not fibres:
         raise lt.InputError(f"{label_path} is empty.")
     places = np.vstack([np.hstack([fibre.points, tangents(fibre.points, 3)]) for fibre in fibres])
-    points, headings = np.hsplit(np.random.default_rng(0).choice(places, starts), 2)
-    probes = eye.settle(Probes(points, headings, np.full(starts, 2.5), np.ones(starts)), 3)
-    strands = strands_of(eye, eye.walk(probes, max_steps=steps, threshold=0.0))
+    points, headings = np.hsplit(np.random.default_rng(0).choice(places, count), 2)
+    starts = predictor.settle(Starts(points, headings, np.full(count, 2.5), np.ones(count)), 3)
+    strands = strands_of(predictor, predictor.walk(starts, max_steps=steps, threshold=0.0))
     distance = distance_to(np.vstack([strand.points for strand in strands]), (label.points * image.aspect)[label.pairs])
-    beliefs = np.hstack([(strand.confidence, strand.entropy) for strand in strands])
-    return np.column_stack([distance <= TOLERANCE, *beliefs])
+    confidence, entropy = np.hstack([(strand.confidence, strand.entropy) for strand in strands])
+    return Nodes(distance <= TOLERANCE, confidence, entropy)
 
 
 def main() -> None:
@@ -64,14 +73,13 @@ def main() -> None:
         raise lt.InputError(f"No image's name matches {options.only}.")
     tables = [wander(agent, *pair, options.starts, options.steps) for pair in pairs]
 
-    sides = [[table[table[:, 0] == on, 2] for on in (1, 0)] for table in tables]
+    sides = [[table.entropy[table.on_track == on] for on in (True, False)] for table in tables]
     cells = ([f"{side.mean():.2f} ± {side.std():.2f}" if len(side) else "" for side in pair] for pair in sides)
     print_markdown(
         ["image", "entropy on track", "off track"], ([stem_of(p[0]), *c] for p, c in zip(pairs, cells, strict=True))
     )
     means = np.array([[side.mean() for side in pair] for pair in sides if all(map(len, pair))]).reshape(-1, 2)
-    on, confidence, entropy = np.vstack(tables).T
-    on = on > 0
+    on, confidence, entropy = map(np.concatenate, zip(*tables, strict=True))
     print(f"\n{len(on):,} nodes, {on.mean():.0%} within {TOLERANCE:g} px of a label.")
     if len(means) > 1:
         print(

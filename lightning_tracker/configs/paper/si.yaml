@@ -14,8 +14,8 @@ model:
     critic: lightning_tracker.training.tracker.paper.PaperCritic
     reward: lightning_tracker.training.tracker.paper.PaperReward
     episodes: lightning_tracker.training.tracker.paper.PaperEpisodes
-    exam: lightning_tracker.training.tracker.paper.PaperExam
-    belief_coeff: 0
+    evaluator: lightning_tracker.training.tracker.paper.PaperEvaluator
+    auxiliary_coeff: 0
     agents: 32
     rollout_steps: 200
     whole_episodes: true

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,14 @@ from lightning_tracker.tracing.graph import Choice, Graph, Odds
 from lightning_tracker.tracing.predictor import scale_of
 
 
+class _Node(NamedTuple):
+    point: Array
+    radius: float
+    confidence: float = np.nan
+    entropy: float = np.nan
+    kind: int = AXON
+
+
 class Skeleton:
     """The nodes of a `choice`, not yet rooted: those of all strands, one for each body, then those along links."""
 
@@ -21,13 +30,11 @@ class Skeleton:
         self.graph, self.odds, self.choice = graph, odds, choice
         strands, curves, bodies = graph.strands, graph.strands.curves, graph.bodies
         self.node_of = np.r_[curves.ends, len(curves.points) + np.arange(len(bodies))]
-        self.kinds = np.full(len(curves.points) + len(bodies), AXON)
-        self.kinds[self.node_of[choice.is_soma]] = SOMA
         confidence = np.minimum(strands.confidence, odds.real[2 * curves.owner])
-        self.points: list[Array] = [*curves.points, *(body.centre for body in bodies)]
-        self.values: list[list[float]] = np.column_stack([strands.radius, confidence, strands.entropy]).tolist()
-        self.values += [[body.radius, np.nan, np.nan] for body in bodies]
-        self.beside: list[dict[int, float]] = [{} for _ in self.points]  # neighbours, with each edge's confidence
+        self.nodes = list(map(_Node, curves.points, strands.radius, confidence, strands.entropy))
+        for body, is_soma in zip(bodies, choice.is_soma[graph.ends :], strict=True):
+            self.nodes.append(_Node(body.centre, body.radius, kind=SOMA if is_soma else AXON))
+        self.beside: list[dict[int, float]] = [{} for _ in self.nodes]  # neighbours, with each edge's confidence
         for strand in choice.pieces[choice.pieces < graph.ends] // 2:
             self._chain(range(curves.bounds[strand], curves.bounds[strand + 1]), 1.0)
         pairs, gaps, scales = graph.links, graph.gaps, scale_of(strands.radius[curves.ends])
@@ -42,13 +49,14 @@ class Skeleton:
     def _bridge(self, link: int, gap: float, step: float, confidence: float) -> None:
         port, other = self.graph.links[link]
         first, last, to_body = int(self.node_of[port]), int(self.node_of[other]), other >= self.graph.ends
-        if to_body and self.kinds[last] != SOMA:  # a swelling is a node of its fibres, as sure as they are
-            self.values[last][1:] = self.values[first][1:]
+        start, end = self.nodes[first], self.nodes[first if to_body else last]
+        if to_body and self.nodes[last].kind != SOMA:  # a swelling is a node of its fibres, as sure as they are
+            self.nodes[last] = self.nodes[last]._replace(confidence=start.confidence, entropy=start.entropy)
         between = list(resample(self.graph.ways[link], step)[1 : None if to_body else -1]) if gap > 1.5 * step else []
-        radius, sure, entropy = np.mean([self.values[first], self.values[first if to_body else last]], axis=0)
-        nodes = range(len(self.points), len(self.points) + len(between))
-        self.points += between
-        self.values += [[radius, min(sure, self.odds.joined[link]), entropy] for _ in nodes]
+        radius, entropy = (start.radius + end.radius) / 2, (start.entropy + end.entropy) / 2
+        sure = min((start.confidence + end.confidence) / 2, self.odds.joined[link])
+        nodes = range(len(self.nodes), len(self.nodes) + len(between))
+        self.nodes += [_Node(point, radius, sure, entropy) for point in between]
         self.beside += [{} for _ in nodes]
         self._chain([first, *nodes, last], confidence)
 
@@ -64,7 +72,7 @@ class Skeleton:
             while len(self.beside[way[-1]]) == 2:
                 way.append(next(other for other in self.beside[way[-1]] if other != way[-2]))
             if len(self.beside[way[-1]]) == 1:
-                steps = np.diff([self.points[index] for index in way], axis=0)
+                steps = np.diff([self.nodes[index].point for index in way], axis=0)
                 tips.append((float(np.linalg.norm(steps, axis=1).sum()), way[-1]))
         return min(tips)[1]
 
@@ -74,7 +82,7 @@ class Skeleton:
         A tree is rooted at its soma, or else at the first of the `preferred` nodes that it holds.
         """
         roots = self.node_of[self.choice.roots].tolist()
-        somata = [root for root in roots if self.kinds[root] == SOMA]
+        somata = [root for root in roots if self.nodes[root].kind == SOMA]
         order: list[int] = []
         parents: list[int] = []
         belonging: list[float] = []
@@ -89,9 +97,10 @@ class Skeleton:
                 parents.append(parent)
                 links.append(link)
                 belonging.append(min(link, belonging[parent]) if parent >= 0 else 1.0)
-        points = np.array([self.points[node] for node in order]).reshape(-1, len(self.graph.extent))
-        radius, sure, entropy = np.array([self.values[node] for node in order]).reshape(-1, 3).T
-        kinds = np.r_[self.kinds, np.full(len(self.points) - len(self.kinds), AXON)][order]
+        points, radius, sure, entropy, kinds = (
+            np.array([getattr(self.nodes[node], name) for node in order]) for name in _Node._fields
+        )
+        points, kinds = points.reshape(-1, len(self.graph.extent)), kinds.astype(int)
         trace = Trace(points, np.array(parents, int), radius, sure, entropy, kinds=kinds, belonging=np.array(belonging))
         trace.stops = self._stops(trace, order)
         trace.doubts = ranked([*_kept_links(trace, links), *dropped_links(self.graph, self.odds, self.choice)])

@@ -7,9 +7,11 @@ import numpy as np
 from lightning_tracker.geometry import Array
 from lightning_tracker.tracing.graph import Graph, Odds
 
+# Set by hand, on simulated scenes and the sets of docs/results.md.
 SLACK = 5.0  # how far from a fibre's edge a click may be, in pixels
 NEAR_TIP = 12.0  # pixels along a fibre within which a click means its end
 DOUBTFUL = 0.2  # a strand that is less likely than this to be real cannot be clicked
+MISS = 0.1  # what a pixel between click and thin strand takes from the strand's probability
 
 
 class Click(NamedTuple):
@@ -33,6 +35,6 @@ def click_at(graph: Graph, odds: Odds, seed: Array) -> Click | None:
             return Click(graph.ends + number, -1)
     if not near.any():
         return None
-    node = int(np.where(near, real - 0.1 * gap / np.sqrt(strands.radius), -np.inf).argmax())
+    node = int(np.where(near, real - MISS * gap / np.sqrt(strands.radius), -np.inf).argmax())
     ends = 2 * curves.owner[node] + np.arange(2)
     return Click(int(ends[np.abs(curves.along[curves.ends[ends]] - curves.along[node]).argmin()]), node)

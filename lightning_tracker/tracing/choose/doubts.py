@@ -7,6 +7,7 @@ import numpy as np
 from lightning_tracker.traces import Doubt, Trace
 from lightning_tracker.tracing.graph import Choice, Graph, Odds
 
+# Choices of what is worth a user's attention, not fitted to any data.
 NEGLIGIBLE = 0.05  # the chance of being wrong below which a decision is not listed
 SHAKY = 1 / 3  # the share of a trace's length on doubtful links that earns a warning
 MEAGRE = 3.0  # a seed earns one if the other fibres that touch its tree are this many times as long

@@ -16,16 +16,19 @@ CLICK, NO_NUCLEUS = 1.0, -8.0  # what each adds to a body's log-odds of being a 
 STEM = 2.0  # what it adds to the log-odds of a link that its body has been found to be a soma
 GRANTED = 20.0  # and that a click needs it
 CHOSEN = 0.3  # what it adds to a link's log-odds of kinship that nothing else explains its subtree better
-DIM = (0.67, 3.0)  # below this share of its cell's light, a subtree's odds fall by this power of the share
+DIM, DIM_POWER = 0.67, 3.0  # below this share of its cell's light, a subtree's odds fall by this power of the share
 STUB = 30.0  # a click means more than a tree that is shorter than this, if there is a likely way on
 TWIG = 1.0  # the length that a strand must bring to be worth a tip
 SPECK = 10.0  # and a tree without a soma or a click, to be a fibre
 OUTGROWTH = 2.5  # and, in its radii, the fibres of a soma without a click, for it to be a neuron's
 WARY = 5.0  # in `auto`, the log-odds by which linker and agent together overrate real clutter
 FAINT = 0.18  # in `auto`, a strand with this share of the image's usual contrast is half as likely to be wanted
+USUAL = 0.75  # the quantile of the strands' contrasts that is the usual one
 
 
-def choose_forest(graph: Graph, odds: Odds, clicks: Sequence[Click], sensitivity: float, caution: float) -> Choice:
+def choose_forest(
+    graph: Graph, odds: Odds, clicks: Sequence[Click], sensitivity: float, evidence_factor: float
+) -> Choice:
     """The trees that hold `clicks` or, without any, all that are believable."""
     strictness = 2 ** (1 - 2 * sensitivity)
     soma, granted = _soma_odds(graph, odds, clicks), np.zeros(len(graph.arcs), bool)
@@ -41,13 +44,13 @@ def choose_forest(graph: Graph, odds: Odds, clicks: Sequence[Click], sensitivity
             break
         granted.reshape(2, -1)[:, links] = True
 
-    real = odds.real if clicks else _unprompted(graph, odds, strictness, caution)
+    real = odds.real if clicks else _unprompted(graph, odds, strictness, evidence_factor)
     # Each piece brings its expected length of true fibre, less the false; a subtree that brings nothing goes.
     prize = graph.for_ports(graph.strands.curves.lengths) * (real - strictness * (1 - real)) - TWIG * scale
     prize[clicked] += CERTAIN
     prize = forest.below(prize, least=0)
     least = SPECK * scale + OUTGROWTH * np.r_[np.zeros(graph.ends), [body.radius for body in graph.bodies]]
-    wanted = np.isin(roots, roots[clicked]) if clicks else (prize > caution * strictness * least)[roots]
+    wanted = np.isin(roots, roots[clicked]) if clicks else (prize > evidence_factor * strictness * least)[roots]
     kept = (prize > 0) & wanted & (forest.piece == np.arange(len(roots)))
     for piece in forest.order[forest.parent[forest.order] >= 0].tolist():
         kept[piece] &= kept[forest.parent[piece]]
@@ -91,10 +94,10 @@ def _belonging(graph: Graph, odds: Odds, forest: Forest) -> Array:
     rest = (light[roots] - light) / (length[roots] - length + 1e-9)
     share = np.where(length < 2 * (length[roots] - length), light.clip(1e-12) / length / rest.clip(1e-9), 1)
     kin = np.append(odds.kin, 1)[forest.arc]
-    return np.asarray(expit(logit(kin) + CHOSEN + DIM[1] * np.log((share / DIM[0]).clip(max=1))))
+    return np.asarray(expit(logit(kin) + CHOSEN + DIM_POWER * np.log((share / DIM).clip(max=1))))
 
 
-def _unprompted(graph: Graph, odds: Odds, strictness: float, caution: float) -> Array:
+def _unprompted(graph: Graph, odds: Odds, strictness: float, evidence_factor: float) -> Array:
     """(ports,), the chance that a strand is wanted though no click vouches for it.
 
     Linker and agent must both believe in it. And nobody who asks for all fibres means the barely visible ones
@@ -102,10 +105,10 @@ def _unprompted(graph: Graph, odds: Odds, strictness: float, caution: float) -> 
     """
     curves = graph.strands.curves
     contrast = curves.mean(graph.strands.contrast).clip(min=1e-9)
-    usual = np.quantile(contrast, 0.75, weights=curves.lengths * odds.real[: graph.ends : 2], method="inverted_cdf")
-    prominence = 1 / (1 + (FAINT * (1 + caution) / 2 * strictness**2 * usual / contrast) ** 4)
+    usual = np.quantile(contrast, USUAL, weights=curves.lengths * odds.real[: graph.ends : 2], method="inverted_cdf")
+    prominence = 1 / (1 + (FAINT * (1 + evidence_factor) / 2 * strictness**2 * usual / contrast) ** 4)
     agent = curves.mean(logit(graph.strands.confidence.clip(0.01, 0.999)))
-    return graph.for_ports(prominence * expit(logit(odds.real[: graph.ends : 2]) + agent - WARY * caution))
+    return graph.for_ports(prominence * expit(logit(odds.real[: graph.ends : 2]) + agent - WARY * evidence_factor))
 
 
 def _without_doubles(graph: Graph, forest: Forest, kept: Mask, clicked: Indices) -> Mask:

@@ -12,9 +12,12 @@ from lightning_tracker.tracing.choose.clicks import Click
 from lightning_tracker.tracing.graph import Choice, Graph, Odds
 from lightning_tracker.tracing.predictor import scale_of
 
+# Set by hand, on simulated scenes and the sets of docs/results.md.
 HORIZON = 20.0  # in units of the agent's scale: how far beyond a link the fibre still bears on taking it
 WORTH = 3.5  # in nats: how improbable a link may be that leads to a long, certain fibre
 DETOUR = 100.0  # pixels of extra way that weigh as much as one nat
+UNREAL = 5  # how much longer a strand counts for each nat against its being a fibre
+LOOK_AHEAD = 8  # links
 
 
 def choose_fibres(graph: Graph, odds: Odds, clicks: Sequence[Click], sensitivity: float) -> Choice:
@@ -48,7 +51,7 @@ def _arc_values(graph: Graph, odds: Odds, worth: float) -> Array:
     left = graph.for_ports(np.exp(-lengths / HORIZON))[head]
     gain = np.log(odds.onward) + worth * (1 - left) * (2 * odds.real[head] - 1)
     gain[head >= graph.ends], value = -np.inf, np.zeros(len(tail))
-    for _ in range(8):
+    for _ in range(LOOK_AHEAD):
         beyond = np.zeros(len(graph.twin))
         np.maximum.at(beyond, tail, value)
         value = gain + left * beyond[graph.twin[head]]
@@ -68,7 +71,7 @@ def choose_paths(graph: Graph, odds: Odds, clicks: Sequence[Click]) -> Choice:
     """The most probable way from each of `clicks` to the next, where there is one."""
     count, curves = len(graph.twin), graph.strands.curves
     lengths = graph.for_ports(curves.lengths)
-    through = lengths * (1 - 5 * np.log(odds.real)) / DETOUR + 1e-6
+    through = lengths * (1 - UNREAL * np.log(odds.real)) / DETOUR + 1e-6
     across = np.tile(graph.gaps, 2) / DETOUR - np.log(odds.joined)
     pairs: Indices = np.vstack([graph.arcs, np.column_stack([np.arange(count), graph.twin])]).astype(np.int32)
     costs = coo_array((np.r_[across, through], tuple(pairs.T)), (count, count)).tocsr()

@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import breadth_first_order
 from scipy.special import logit
 
 from lightning_tracker.geometry import Array, Indices, Mask, topmost, within
@@ -20,7 +22,7 @@ KINSHIP = 0.3  # the weight of being one cell, beside that of being connected
 ESTRANGED = 3.0  # the cost of a link between two clusters of kin
 LOOSE = 9.0  # the cost of a tree's beginning within the image, with no soma
 ENTERING = 3.5  # and at its edge
-SOMA = (5.0, -4.0)  # the slope and offset from a body's log-odds of being a soma to those of its being a root
+SOMA_SLOPE, SOMA_OFFSET = 5.0, -4.0  # from a body's log-odds of being a soma to those of its being a root
 CLICKED = 4.0  # the least log-odds of a beginning that was clicked
 EDGE = 6.0  # pixels within which an end is at the image's edge
 
@@ -73,11 +75,10 @@ def spanning_forest(graph: Graph, odds: Odds, soma: Array, clicks: Sequence[Clic
     piece = np.where(chosen < len(arcs) + len(ports), ports, twin)
     arc, parent = np.where(chosen < len(arcs), chosen, -1), np.full(len(ports), -1)
     parent[arc >= 0] = piece[arcs[arc[arc >= 0], 0]]
-    order, generation = [], np.flatnonzero((piece == ports) & (parent < 0))
-    while len(generation):
-        order.append(generation)
-        generation = np.flatnonzero(np.isin(parent, generation))
-    return Forest(np.concatenate(order), piece, arc, parent)
+    pieces, top = np.flatnonzero(piece == ports), len(ports)  # `top` stands above all roots
+    above = np.where(parent < 0, top, parent)[pieces]
+    tree = coo_array((np.ones(len(pieces)), (above, pieces)), (top + 1, top + 1)).tocsr()
+    return Forest(breadth_first_order(tree, top, return_predecessors=False)[1:], piece, arc, parent)
 
 
 def _beginnings(graph: Graph, odds: Odds, soma: Array, clicks: Sequence[Click]) -> Array:
@@ -85,7 +86,7 @@ def _beginnings(graph: Graph, odds: Odds, soma: Array, clicks: Sequence[Click]) 
     curves = graph.strands.curves
     inside = within(curves.points[curves.ends, -2:], graph.extent[-2:], -EDGE)
     cost = np.r_[np.where(inside, LOOSE, ENTERING), np.full(len(graph.bodies), LOOSE)]
-    weight = np.where(soma > 0, SOMA[0] * soma + SOMA[1], logit(odds.origin) - cost)
+    weight = np.where(soma > 0, SOMA_SLOPE * soma + SOMA_OFFSET, logit(odds.origin) - cost)
     for port, node in clicks:
         if node < 0 or abs(curves.along[node] - curves.along[curves.ends[port]]) < NEAR_TIP:
             weight[port] = CERTAIN if soma[port] > 0 else max(weight[port], CLICKED)

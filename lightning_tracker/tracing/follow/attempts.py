@@ -7,10 +7,14 @@ import torch
 
 from lightning_tracker.geometry import Array
 from lightning_tracker.tracing.graph import Strands
-from lightning_tracker.tracing.predictor import CHUNK, Eye, scale_of
+from lightning_tracker.tracing.predictor import CHUNK, Predictor, scale_of
 
+# Set by hand, on simulated scenes and the sets of docs/results.md.
 RUN_UP = 3.0  # how far before an end an agent starts, in units of its scale
 STEPS = 9  # of an attempt
+GIVE_UP = 0.1  # an agent stops after two steps with a lower probability of being on its fibre
+KIN_STEPS = 3  # the first steps, on which it judges the fibres beside it
+KIN_PRIOR = 0.2  # the weight of a vote for kin and of one against, which it starts with
 
 
 class Attempts(NamedTuple):
@@ -18,35 +22,37 @@ class Attempts(NamedTuple):
 
     Attributes:
         ways: (ends, STEPS, dims); an agent that gave up stays where it was.
-        belief: (ends, STEPS), its probability of still being on its fibre.
+        on_fibre: (ends, STEPS), its probability of still being on its fibre.
         kin: (ends,), its probability that the fibres which it saw beside its first steps belong to its tree.
     """
 
     ways: Array
-    belief: Array
+    on_fibre: Array
     kin: Array
 
 
 @torch.no_grad()
-def attempts_from(eye: Eye, strands: Strands) -> Attempts:
+def attempts_from(predictor: Predictor, strands: Strands) -> Attempts:
     """Let an agent walk out of every end, until it is sure that it has lost its fibre."""
-    curves, agent = strands.curves, eye.agent
+    curves, agent = strands.curves, predictor.agent
     radius = np.exp(curves.at(curves.inward(4.0), np.log(strands.radius)))
     scale = scale_of(radius)
-    poses = eye.pose(curves.at(curves.inward(RUN_UP * scale)), curves.outward(6 * scale), radius)
+    poses = predictor.pose(curves.at(curves.inward(RUN_UP * scale)), curves.outward(6 * scale), radius)
     ways = poses.position[:, None].repeat(1, STEPS, 1)
-    belief, votes = ways.new_zeros(len(poses), STEPS), ways.new_full((len(poses), 2), 0.2).cumsum(1)
+    on_fibre = ways.new_zeros(len(poses), STEPS)
+    kin, neighbours = (ways.new_full((len(poses),), votes * KIN_PRIOR) for votes in (1, 2))
     for walking in torch.arange(len(poses), device=ways.device).split(CHUNK):
         pose = poses[walking]
         for step in range(STEPS):
-            reading = agent.read(eye.pyramid, pose)
-            belief[walking, step] = reading.on.sigmoid() * (-reading.ended).sigmoid()
-            ways[walking, step:] = pose.position[:, None] + pose.to_world(reading.offset[:, None])
-            if step < 3:
-                neighbour = reading.neighbour.sigmoid()
-                votes[walking] += torch.stack([neighbour * reading.kin.sigmoid(), neighbour], 1).sum(2)
-            going = (belief[walking, max(0, step - 1) : step + 1].amax(1) > 0.1) | (step < 2)
-            pose, walking = agent.actions(pose, reading.mean_action, reading.radius(pose.scale))[going], walking[going]
+            outputs = agent.read(predictor.pyramid, pose)
+            on_fibre[walking, step] = outputs.on.sigmoid() * (-outputs.ended).sigmoid()
+            ways[walking, step:] = pose.position[:, None] + pose.to_world(outputs.offset[:, None])
+            if step < KIN_STEPS:
+                neighbour = outputs.neighbour.sigmoid()
+                kin[walking] += (neighbour * outputs.kin.sigmoid()).sum(1)
+                neighbours[walking] += neighbour.sum(1)
+            going = (on_fibre[walking, max(0, step - 1) : step + 1].amax(1) > GIVE_UP) | (step < 2)
+            pose, walking = agent.actions(pose, outputs.mean_action, outputs.radius(pose.scale))[going], walking[going]
             if not len(walking):
                 break
-    return Attempts(*(values.cpu().double().numpy() for values in (ways, belief, votes[:, 0] / votes[:, 1])))
+    return Attempts(*(values.cpu().double().numpy() for values in (ways, on_fibre, kin / neighbours)))

@@ -7,54 +7,60 @@ import numpy as np
 from lightning_tracker.geometry import Array, Indices
 from lightning_tracker.geometry.curves import Curves
 from lightning_tracker.tracing.graph import Strands
-from lightning_tracker.tracing.predictor import Eye, scale_of, sigmoid
-from lightning_tracker.tracing.survey.maps import Chart
+from lightning_tracker.tracing.predictor import Predictor, scale_of, sigmoid
+from lightning_tracker.tracing.survey.maps import SurveyMap
 
-# Lengths are in units of the agent's scale.
+# Set by hand, on simulated scenes and the sets of docs/results.md. Lengths are in units of the agent's scale.
 NODE_SPACING = 1.5
 SMOOTHING = 2.0  # the σ, in nodes, of the local quadratic fit to the centreline
 WIDE = 2.5  # the radius in pixels from which nodes are so few, and so coarse, that each gets a second look
 TIP_LOOKS = 3  # each takes an agent only part of the way back to a tip
+TRIM = 1.5  # how much of a piece is left to the links at a junction
+AT_EDGE = 3  # a tip that is this near the image's edge is drawn out to it
 
 
-def centred(eye: Eye, chart: Chart, pieces: Curves, junction: Indices) -> Strands:
+def centred(predictor: Predictor, survey_map: SurveyMap, pieces: Curves, junction: Indices) -> Strands:
     """The strands along `pieces`, whose ends meet as `junction` says."""
-    curves, radius = _nodes_along(eye, chart, pieces, junction)
+    curves, radius = _nodes_along(predictor, survey_map, pieces, junction)
 
     # Every other node is looked at backwards, so that smoothing cancels whatever bias a direction has.
     heading = curves.tangents(2)
     heading[::2] *= -1
-    seen = eye.glance(curves.points, heading, radius)
+    seen = predictor.predict(curves.points, heading, radius)
     shift, wide = seen.centre - curves.points, radius > WIDE
-    shift[wide] += (eye.glance(seen.centre[wide], -heading[wide], seen.radius[wide]).centre - seen.centre[wide]) / 2
+    shift[wide] += (
+        predictor.predict(seen.centre[wide], -heading[wide], seen.radius[wide]).centre - seen.centre[wide]
+    ) / 2
     shift -= heading * (shift * heading).sum(1, keepdims=True)
     # In a thicket the agent may take a neighbour for its fibre; the survey is then the better guide.
     trust = sigmoid(seen.logit) / (1 + (np.linalg.norm(shift, axis=1) / (0.8 + 0.4 * radius)) ** 4)
-    points = curves.smooth(curves.points + trust[:, None] * shift, SMOOTHING).clip(-0.5, eye.extent + 0.5)
+    points = curves.smooth(curves.points + trust[:, None] * shift, SMOOTHING).clip(-0.5, predictor.extent + 0.5)
     radius, logit, entropy = curves.smooth(
         np.column_stack([np.log(radius) + trust * np.log(seen.radius / radius), seen.logit, seen.entropy]), 2
     ).T
-    contrast = eye.contrast(points, np.exp(radius))
+    contrast = predictor.contrast(points, np.exp(radius))
     return Strands(replace(curves, points=points), np.exp(radius), sigmoid(logit), entropy, contrast, junction)
 
 
-def _nodes_along(eye: Eye, chart: Chart, pieces: Curves, junction: Indices) -> tuple[Curves, Array]:
+def _nodes_along(
+    predictor: Predictor, survey_map: SurveyMap, pieces: Curves, junction: Indices
+) -> tuple[Curves, Array]:
     """Evenly spaced nodes from end to end of each of `pieces`, and the survey's radius at each."""
-    log_radius = pieces.smooth(chart.at(pieces.points).log_radius[:, None], 3)[:, 0]
+    log_radius = pieces.smooth(survey_map.at(pieces.points).log_radius[:, None], 3)[:, 0]
     scale = scale_of(np.exp(pieces.mean(log_radius)))
     pieces = replace(pieces, points=pieces.smooth(pieces.points, 2))
     # A skeleton bends towards a junction, so its last pixels there are left to the links. At a tip it runs on
     # into the blur, and an agent that stands there points back at where the fibre ends.
-    trim, tips = 1.5 * scale.repeat(2), np.bincount(junction)[junction] == 1
+    trim, tips = TRIM * scale.repeat(2), np.bincount(junction)[junction] == 1
     ends, heading = pieces.ends[tips], pieces.outward(6 * scale.repeat(2))[tips]
     tip, radius = pieces.points[ends], np.exp(log_radius[ends])
     for _ in range(TIP_LOOKS):
-        tip = eye.glance(tip, heading, radius).centre
+        tip = predictor.predict(tip, heading, radius).centre
     trim[tips] = ((pieces.points[ends] - tip) * heading).sum(1).clip(0, 2 * trim[tips])
     # But it stops short of the image's edge.
-    room = np.where(heading > 0, eye.extent + 0.3 - pieces.points[ends], pieces.points[ends] + 0.3)
+    room = np.where(heading > 0, predictor.extent + 0.3 - pieces.points[ends], pieces.points[ends] + 0.3)
     room = (room / np.abs(heading).clip(min=1e-6)).min(1)
-    leaves = (room < 3 * scale.repeat(2)[tips]) & (trim[tips] < 1)
+    leaves = (room < AT_EDGE * scale.repeat(2)[tips]) & (trim[tips] < 1)
     points, trim[np.flatnonzero(tips)[leaves]] = pieces.points.copy(), 0
     points[ends[leaves]] += (room[:, None] * heading)[leaves]
     pieces = replace(pieces, points=points)

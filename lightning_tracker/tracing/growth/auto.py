@@ -13,11 +13,11 @@ from lightning_tracker.tracing.growth.ridges import propose_seeds
 from lightning_tracker.tracing.growth.rooting import to_trace
 from lightning_tracker.tracing.growth.sprouts import spread_out
 from lightning_tracker.tracing.growth.strands import follow, weigh
-from lightning_tracker.tracing.growth.visited import Territory
-from lightning_tracker.tracing.predictor import Eye, Probes, scale_of
+from lightning_tracker.tracing.growth.visited import VisitedCells
+from lightning_tracker.tracing.predictor import Predictor, Starts, scale_of
 
 WAVES = (24.0, 6.0)  # the least distance between the seeds of each wave, in pixels on a thin fibre
-SPUR = 2.0  # in reaches: how far clear of its parent a branch must get
+SPUR = 2.0  # in merge distances: how far clear of its parent a branch must get
 
 
 class Bars(NamedTuple):
@@ -38,22 +38,26 @@ class Bars(NamedTuple):
     tree: float
 
     @classmethod
-    def at(cls, sensitivity: float, caution: float) -> Self:
-        """The bars for a `sensitivity` from 0 to 1 and an agent's `caution`."""
+    def at(cls, sensitivity: float, evidence_factor: float) -> Self:
+        """The bars for a `sensitivity` from 0 to 1 and an agent's `evidence_factor`."""
         strictness = 2 ** (1 - 2 * sensitivity)
-        odds, contrast = 3 * caution * strictness, 0.1 * (1 + caution) * strictness**2
+        odds, contrast = 3 * evidence_factor * strictness, 0.1 * (1 + evidence_factor) * strictness**2
         return cls(1 / (1 + np.exp(-0.73 * odds)), odds, contrast, 10 * odds, 33 * odds)
 
 
-def trace_everything(eye: Eye, sensitivity: float) -> Trace:
+def trace_everything(predictor: Predictor, sensitivity: float) -> Trace:
     """All trees, largest first, each rooted at its widest free end."""
-    bars, forest, territory = Bars.at(sensitivity, eye.agent.caution), Forest(eye.squash), Territory(eye.squash)
+    bars, forest, visited = (
+        Bars.at(sensitivity, predictor.agent.evidence_factor),
+        Forest(predictor.squash),
+        VisitedCells(predictor.squash),
+    )
     # Seeds are proposed region by region, but agents walk on across the borders, so there are no seams.
-    regions = eye.pyramid.regions()
+    regions = predictor.pyramid.regions()
     proposals = []
     for region in progress(regions, "seeds", "region"):
-        seeds = propose_seeds(eye, region, bars.seed)
-        proposals.append((seeds, eye.contrast(seeds.points, seeds.radius)))
+        seeds = propose_seeds(predictor, region, bars.seed)
+        proposals.append((seeds, predictor.contrast(seeds.points, seeds.radius)))
     contrasts = np.concatenate([contrast for _, contrast in proposals])
     faintest = bars.contrast * float(np.quantile(contrasts, 0.75)) if len(contrasts) else 0.0
     for seeds, contrast in progress(proposals, "tracing", "region"):
@@ -61,7 +65,7 @@ def trace_everything(eye: Eye, sensitivity: float) -> Trace:
         # Most seeds lie on a fibre that a first, sparse wave will reach, and are then never walked.
         for spacing in WAVES:
             wave, seeds = _wave(seeds, forest, spacing)
-            for strand in follow(eye, wave, sensitivity, territory):
+            for strand in follow(predictor, wave, sensitivity, visited):
                 enough = max(bars.odds * len(strand.points), 0 if "joined" in strand.stops else bars.strand)
                 if strand.evidence > enough and np.median(strand.contrast) > faintest:
                     for start, stop in runs(in_focus(strand, forest, faintest)):
@@ -74,7 +78,7 @@ def trace_everything(eye: Eye, sensitivity: float) -> Trace:
     )
 
 
-def _wave(seeds: Probes, forest: Forest, spacing: float) -> tuple[Probes, Probes]:
+def _wave(seeds: Starts, forest: Forest, spacing: float) -> tuple[Starts, Starts]:
     """Of the `seeds` that are not on `forest`: the best at `spacing` from each other, and the rest."""
     seeds = seeds[forest.closeness(seeds.points, seeds.radius)[0] > 1.3]
     chosen = spread_out(seeds.points, seeds.confidence, spacing * np.sqrt(scale_of(seeds.radius)))

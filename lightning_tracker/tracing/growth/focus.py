@@ -9,7 +9,7 @@ from lightning_tracker.tracing.growth.strands import Strand
 FAINT = 0.25  # the share of the usual contrast below which a free end, or a new branch, is only a glow
 STEEP = 0.7  # the sine of the slope from which a stretch runs along the blur
 TAIL = 16  # nodes: the longest stretch at a free end that is examined
-HUG = 1.8  # in reaches: a branch that mostly stays this close to the forest is its shadow
+HUG = 1.8  # in merge distances: a branch that mostly stays this close to the forest is its shadow
 
 
 def in_focus(strand: Strand, forest: Forest, usual: float) -> Mask:

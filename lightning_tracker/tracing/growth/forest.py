@@ -1,19 +1,20 @@
 """Joining strands into trees, with every stretch in them once."""
 
 import numpy as np
+from scipy.cluster.hierarchy import DisjointSet
 from scipy.spatial import KDTree
 
 from lightning_tracker.geometry import Array, Indices, arc_length, runs, unit
 from lightning_tracker.tracing.growth.strands import Strand
 
-LEAST_REACH = 1.8  # pixels: two centrelines closer than this, or than their radii allow, are one
-CROSSING = 5.0  # in reaches: a shorter overlap in the middle of a strand is a crossing, not a shared stretch
-GAP = 3.0  # in reaches: the longest gap between a free end and the fibre that it is taken to join
+LEAST_MERGE_DISTANCE = 1.8  # pixels: two centrelines closer than this, or than their radii allow, are one
+CROSSING = 5.0  # in merge distances: a shorter overlap in the middle of a strand is a crossing, not a shared stretch
+GAP = 3.0  # in merge distances: the longest gap between a free end and the fibre that it is taken to join
 
 
-def reach_of(radius: Array) -> Array:
+def merge_distance(radius: Array) -> Array:
     """The distance within which a point lies on a fibre of `radius`."""
-    return np.maximum(LEAST_REACH, 1.25 * radius)
+    return np.maximum(LEAST_MERGE_DISTANCE, 1.25 * radius)
 
 
 class Forest:
@@ -26,8 +27,10 @@ class Forest:
     """
 
     def __init__(self, squash: Array) -> None:
-        self.squash, self._table = squash, np.empty((1024, len(squash) + 3))
-        self._leader: list[int] = []
+        fields = [("points", float, len(squash)), ("radius", float), ("confidence", float), ("entropy", float)]
+        self.squash, self._nodes = squash, np.empty(1024, fields)
+        self._chain_of: list[int] = []
+        self._trees = DisjointSet()  # of chains, each named by its first node
         self._indexes: list[tuple[int, KDTree]] = []
         self.links: list[list[int]] = []
         self.stops: dict[int, str] = {}
@@ -38,35 +41,31 @@ class Forest:
     @property
     def points(self) -> Array:
         """(n, dims), in pixels."""
-        return self._table[: len(self), :-3]
+        return self._nodes["points"][: len(self)]
 
     @property
     def radius(self) -> Array:
         """(n,)."""
-        return self._table[: len(self), -3]
+        return self._nodes["radius"][: len(self)]
 
     @property
     def confidence(self) -> Array:
         """(n,)."""
-        return self._table[: len(self), -2]
+        return self._nodes["confidence"][: len(self)]
 
     @property
     def entropy(self) -> Array:
         """(n,)."""
-        return self._table[: len(self), -1]
+        return self._nodes["entropy"][: len(self)]
 
     def tree_of(self, node: int) -> int:
         """A number that `node` shares with exactly the nodes of its tree."""
-        while self._leader[node] != node:
-            self._leader[node] = self._leader[self._leader[node]]
-            node = self._leader[node]
-        return node
+        return self._trees[self._chain_of[node]]
 
     def link(self, first: int, second: int) -> bool:
         """Join two nodes, unless that would close a cycle."""
-        if self.tree_of(first) == self.tree_of(second):
+        if not self._trees.merge(self._chain_of[first], self._chain_of[second]):
             return False
-        self._leader[self.tree_of(first)] = self.tree_of(second)
         self.links[first].append(second)
         self.links[second].append(first)
         return True
@@ -80,26 +79,26 @@ class Forest:
         return distance, node
 
     def closeness(self, points: Array, radius: Array) -> tuple[Array, Indices]:
-        """Like `nearest`, in reaches: below 1, a point on a fibre of `radius` lies on the forest."""
+        """Like `nearest`, in merge distances: below 1, a point on a fibre of `radius` lies on the forest."""
         distance, node = self.nearest(points)
-        return distance / reach_of(np.maximum(self.radius[node], radius) if len(self) else radius), node
+        return distance / merge_distance(np.maximum(self.radius[node], radius) if len(self) else radius), node
 
     def new_stretches(self, strand: Strand) -> tuple[list[tuple[int, int]], Array, Indices]:
         """The (start, stop) of the parts of `strand` that the forest lacks, and the strand's `closeness`."""
         closeness, node = self.closeness(strand.points, strand.radius)
         known, along = closeness < 1, arc_length(strand.points * self.squash)
         for start, stop in runs(known):
-            reach = reach_of(np.maximum(self.radius[node[start:stop]], strand.radius[start:stop])).max()
-            if start > 0 and stop < len(known) and along[stop - 1] - along[start] < CROSSING * reach:
+            same = merge_distance(np.maximum(self.radius[node[start:stop]], strand.radius[start:stop])).max()
+            if start > 0 and stop < len(known) and along[stop - 1] - along[start] < CROSSING * same:
                 known[start:stop] = False
         return runs(~known), closeness, node
 
     def add(self, strand: Strand, shortest: float = 0.0, graft: float = 0.0) -> list[tuple[Indices, Indices]]:
         """Add what is new in `strand`, linked to the forest where it runs into it.
 
-        A new part that reaches less than `shortest` reaches clear of the forest is dropped, unless it is long or
-        joins two trees. One that runs into nothing is linked where it comes closest, if that is within `graft`
-        reaches. Returns, for each part added, its indices in the strand and its nodes.
+        A new part that gets less than `shortest` clear of the forest is dropped, unless it is long or joins two
+        trees. One that runs into nothing is linked where it comes closest, if that is within `graft`. Both are in
+        merge distances. Returns, for each part added, its indices in the strand and its nodes.
         """
         stretches, closeness, nearest = self.new_stretches(strand)
         count = len(closeness)
@@ -114,8 +113,8 @@ class Forest:
                 start -= 1
             while stop < count - 1 and 0.6 < closeness[stop] < closeness[stop - 1] and closeness[stop] < 1:
                 stop += 1
-            table = np.column_stack([strand.points, strand.radius, strand.confidence, strand.entropy])
-            nodes = self.chain(table[start:stop])
+            part = strand[start:stop]
+            nodes = self.chain(part.points, part.radius, part.confidence, part.entropy)
             for side, (end, beyond) in enumerate(((nodes[0], start - 1), (nodes[-1], stop))):
                 self.stops[int(end)] = "joined" if held[side] else strand.stops[side]
                 if held[side]:
@@ -143,12 +142,12 @@ class Forest:
             return
         links = []
         points = self.points * self.squash
-        near = KDTree(points).query_ball_point(points[ends], GAP * reach_of(self.radius[ends]) + 8)
+        near = KDTree(points).query_ball_point(points[ends], GAP * merge_distance(self.radius[ends]) + 8)
         for end, around in zip(ends, near, strict=True):
             others = np.array([node for node in around if self.tree_of(node) != self.tree_of(end)], int)
             towards = points[others] - points[end]
             ahead = unit(towards) @ unit(points[end] - points[self.links[end][0]])
-            gap = np.linalg.norm(towards, axis=1) / reach_of(np.maximum(self.radius[others], self.radius[end]))
+            gap = np.linalg.norm(towards, axis=1) / merge_distance(np.maximum(self.radius[others], self.radius[end]))
             fits = (gap < 1.2) | ((gap < GAP) & (ahead > 0.7))
             links += [
                 (cost, end, int(node)) for cost, node in zip((gap * (2 - ahead))[fits], others[fits], strict=True)
@@ -157,13 +156,15 @@ class Forest:
             if len(self.links[end]) == 1:
                 self.link(end, node)
 
-    def chain(self, table: Array) -> Indices:
-        """Append an unbranched row of nodes: rows of point, radius, confidence and entropy."""
-        first, stop = len(self), len(self) + len(table)
-        if stop > len(self._table):
-            self._table = np.resize(self._table, (2 * stop, self._table.shape[1]))
-        self._table[first:stop] = table
-        self._leader += [first] * len(table)
+    def chain(self, points: Array, radius: Array | float, confidence: Array | float, entropy: Array | float) -> Indices:
+        """Append an unbranched row of nodes."""
+        first, stop = len(self), len(self) + len(points)
+        if stop > len(self._nodes):
+            self._nodes = np.resize(self._nodes, 2 * stop)
+        for name, values in dict(points=points, radius=radius, confidence=confidence, entropy=entropy).items():
+            self._nodes[name][first:stop] = values
+        self._chain_of += [first] * len(points)
+        self._trees.add(first)
         self.links += [
             [other for other in (node - 1, node + 1) if first <= other < stop] for node in range(first, stop)
         ]

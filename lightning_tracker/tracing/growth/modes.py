@@ -9,14 +9,14 @@ from lightning_tracker.tracing.growth.auto import trace_everything
 from lightning_tracker.tracing.growth.fibres import follow_seeds
 from lightning_tracker.tracing.growth.tree import grow_trees
 from lightning_tracker.tracing.pipeline import Answer, Mode
-from lightning_tracker.tracing.predictor import Eye
+from lightning_tracker.tracing.predictor import Predictor
 
 
-def grow(eye: Eye, seeds: Array, mode: Mode, sensitivity: float) -> Answer:
+def grow(predictor: Predictor, seeds: Array, mode: Mode, sensitivity: float) -> Answer:
     """Answer the question `mode` about `seeds` (n, 3). A path is sought within the seeds' trees."""
     if mode == "auto":
-        return Answer(trace_everything(eye, sensitivity), np.zeros(0, bool))
-    trace, found = (follow_seeds if mode == "follow" else grow_trees)(eye, seeds, sensitivity)
+        return Answer(trace_everything(predictor, sensitivity), np.zeros(0, bool))
+    trace, found = (follow_seeds if mode == "follow" else grow_trees)(predictor, seeds, sensitivity)
     if mode != "path" or not len(trace):
         return Answer(trace, found)
     way, broken = between(trace, KDTree(trace.points).query(seeds[found])[1].tolist())

@@ -8,7 +8,7 @@ from torch.nn import functional
 from lightning_tracker.agent.views import lattice
 from lightning_tracker.formats.lazy import Box
 from lightning_tracker.geometry import Array
-from lightning_tracker.tracing.predictor import Eye, Probes
+from lightning_tracker.tracing.predictor import Predictor, Starts
 
 BLOCK = 7  # each resolution proposes at most one place in a square of this many of its pixels
 ABOVE_NOISE = 3.0  # in deviations of the filter's response
@@ -23,11 +23,11 @@ def _blur(image: Tensor) -> Tensor:
     return image
 
 
-def _peaks(eye: Eye, level: int, region: Box) -> Array:
+def _peaks(predictor: Predictor, level: int, region: Box) -> Array:
     """The places (n, dims) where a band-pass of one resolution is highest in its block and clear of the noise."""
-    plane, first, shrink = eye.pyramid.plane(level, region)
+    plane, first, shrink = predictor.pyramid.plane(level, region)
     if min(plane.shape[-2:]) < BLOCK:
-        return np.empty((0, eye.dims))
+        return np.empty((0, predictor.dims))
     fine = _blur(_blur(plane))
     band = fine - _blur(_blur(_blur(fine)))
     sample = band.flatten()[:: max(1, band.numel() // 50_000) | 1]
@@ -39,25 +39,25 @@ def _peaks(eye: Eye, level: int, region: Box) -> Array:
     pixels = torch.stack(torch.unravel_index(index, band.shape), 1)
     places = ((pixels + first + 0.5) * shrink - 0.5).cpu().double().numpy()
     low, high = np.array([[part.start, part.stop] for part in region]).T - 0.5
-    return places[((places >= low) & (places < high)).all(1)] * eye.pyramid.spacing[0].cpu().numpy()
+    return places[((places >= low) & (places < high)).all(1)] * predictor.pyramid.spacing[0].cpu().numpy()
 
 
-def _ridge_directions(eye: Eye, points: Array, radius: Array) -> tuple[Array, Array]:
+def _ridge_directions(predictor: Predictor, points: Array, radius: Array) -> tuple[Array, Array]:
     """The direction (n, dims) of least curvature, and the curvature along it over the strongest (n,)."""
-    stencil = lattice((3,) * eye.dims, torch.device("cpu")).double().numpy()
-    values = eye.brightness(points, stencil, 1.5 * radius, 1.5 * radius)
+    stencil = lattice((3,) * predictor.dims, torch.device("cpu")).double().numpy()
+    values = predictor.brightness(points, stencil, 1.5 * radius, 1.5 * radius)
     products = stencil[:, :, None] * stencil[:, None]
-    weights = (products - products.mean(0)) / np.where(np.eye(eye.dims), 1 / 9, 4 / 9)
+    weights = (products - products.mean(0)) / np.where(np.eye(predictor.dims), 1 / 9, 4 / 9)
     curvature, axes = np.linalg.eigh(np.tensordot(values, weights, 1))
     return axes[:, :, -1], curvature[:, -1] / np.minimum(curvature[:, 0], -1e-12)
 
 
-def propose_seeds(eye: Eye, region: Box, threshold: float) -> Probes:
+def propose_seeds(predictor: Predictor, region: Box, threshold: float) -> Starts:
     """Places in `region` that the agent takes for fibres with a confidence above `threshold`."""
-    found = [_peaks(eye, level, region) for level in range(3)]
+    found = [_peaks(predictor, level, region) for level in range(3)]
     points = np.vstack(found)
     radius = np.concatenate([np.full(len(places), 1.3 * 2.0**level) for level, places in enumerate(found)])
-    headings, roundness = _ridge_directions(eye, points, radius)
-    probes = eye.settle(Probes(points, headings, radius, np.zeros(len(points)))[roundness < 0.6], 1)
-    probes = eye.settle(probes[probes.confidence > 0.3 * threshold], 2)
-    return probes[probes.confidence > threshold]
+    headings, roundness = _ridge_directions(predictor, points, radius)
+    starts = predictor.settle(Starts(points, headings, radius, np.zeros(len(points)))[roundness < 0.6], 1)
+    starts = predictor.settle(starts[starts.confidence > 0.3 * threshold], 2)
+    return starts[starts.confidence > threshold]

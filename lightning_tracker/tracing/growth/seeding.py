@@ -5,11 +5,11 @@ import torch
 
 from lightning_tracker.agent.pose import frame_along
 from lightning_tracker.geometry import Array, Mask
-from lightning_tracker.tracing.predictor import Eye, Probes, directions
+from lightning_tracker.tracing.predictor import Predictor, Starts, directions
 
 RADII = (1.3, 2.6, 5.2)  # the fibre radii that are tried, in pixels
 SLACK = 5.0  # how far from a fibre's edge a click may be, in pixels
-SIDESTEP = 3.0
+SIDESTEP = 3.0  # how far beside the click further looks start, in pixels
 FINALISTS = 8  # the tries that are pursued after a first look
 
 
@@ -18,29 +18,28 @@ def headings_around(dims: int) -> Array:
     return directions(dims)[:28:3]
 
 
-def find_fibres(eye: Eye, seeds: Array) -> tuple[Probes, Mask]:
+def find_fibres(predictor: Predictor, seeds: Array) -> tuple[Starts, Mask]:
     """The best place on a fibre for each of `seeds` (n, dims), and whether it is believable."""
-    headings = headings_around(eye.dims)
+    headings = headings_around(predictor.dims)
     sides = frame_along(torch.tensor(headings))[:, 1:].numpy() * SIDESTEP
     # A thin fibre can lie outside the finest look from the click, so those looks also start beside it.
-    tries = [(np.zeros(eye.dims), heading, radius) for heading in headings for radius in RADII]
+    tries = [(np.zeros(predictor.dims), heading, radius) for heading in headings for radius in RADII]
     tries += [
         (sign * side, h, RADII[0]) for h, pair in zip(headings, sides, strict=True) for side in pair for sign in (-1, 1)
     ]
     shifts, headings, radii = (np.array(column) for column in zip(*tries, strict=True))
     count, origin = len(tries), np.repeat(seeds, len(tries), axis=0)
-    start = Probes(
+    starts = Starts(
         origin + np.tile(shifts, (len(seeds), 1)),
         np.tile(headings, (len(seeds), 1)),
         np.tile(radii, len(seeds)),
         np.zeros(len(origin)),
     )
-    probes = start
     for rounds, keep in ((1, FINALISTS), (3, 1)):
-        probes = eye.settle(probes, rounds)
-        distance = np.linalg.norm(probes.points - origin, axis=1)
-        near = distance <= SLACK + 1.5 * probes.radius
-        merit = np.where(near, probes.confidence - 0.03 * distance / np.sqrt(probes.radius), -1).reshape(-1, count)
+        starts = predictor.settle(starts, rounds)
+        distance = np.linalg.norm(starts.points - origin, axis=1)
+        near = distance <= SLACK + 1.5 * starts.radius
+        merit = np.where(near, starts.confidence - 0.03 * distance / np.sqrt(starts.radius), -1).reshape(-1, count)
         best = (np.argsort(-merit, axis=1, kind="stable")[:, :keep] + count * np.arange(len(seeds))[:, None]).ravel()
-        probes, origin, near, count = probes[best], origin[best], near[best], keep
-    return probes, near & (probes.confidence > 0.3)
+        starts, origin, near, count = starts[best], origin[best], near[best], keep
+    return starts, near & (starts.confidence > 0.3)

@@ -37,8 +37,8 @@ def stitched(lines: list[Line]) -> list[Line]:
     if ends:
         tips = np.array([sides[end].points[0] for end in ends])
         inward = unit(np.array([sides[end].points[:6][-1] for end in ends]) - tips)
-        reach = np.linalg.norm(np.array([sides[end].points[:OVERLAP][-1] for end in ends]) - tips, axis=1) + 2
-        near = KDTree(tips).query_ball_point(tips, reach)
+        span = np.linalg.norm(np.array([sides[end].points[:OVERLAP][-1] for end in ends]) - tips, axis=1) + 2
+        near = KDTree(tips).query_ball_point(tips, span)
         pairs = np.column_stack([np.repeat(np.arange(len(ends)), [len(n) for n in near]), np.concatenate(near)])
         facing = (inward[pairs[:, 0]] * inward[pairs[:, 1]]).sum(1)
         for a, b in pairs[np.argsort(facing, kind="stable")][: (facing < -0.2).sum()].tolist():

@@ -16,30 +16,32 @@ from lightning_tracker.tracing.growth.rooting import root_near, to_trace
 from lightning_tracker.tracing.growth.somata import Soma, find_somata
 from lightning_tracker.tracing.growth.sprouts import Piece, find_sprouts, spread_out
 from lightning_tracker.tracing.growth.strands import Strand, follow
-from lightning_tracker.tracing.growth.visited import Territory
-from lightning_tracker.tracing.predictor import Eye, scale_of
+from lightning_tracker.tracing.growth.visited import VisitedCells
+from lightning_tracker.tracing.predictor import Predictor, scale_of
 
-SPUR = 1.6  # in reaches: how far clear of its parent a branch must get
-TOUCH = 2.5  # in reaches: how close to the tree a branch must come
+SPUR = 1.6  # in merge distances: how far clear of its parent a branch must get
+TOUCH = 2.5  # in merge distances: how close to the tree a branch must come
 
 
-def grow_trees(eye: Eye, seeds: Array, sensitivity: float) -> tuple[Trace, Mask]:
+def grow_trees(predictor: Predictor, seeds: Array, sensitivity: float) -> tuple[Trace, Mask]:
     """The trees through `seeds` (n, dims), and which seeds were on a fibre or in a soma.
 
     Everything that touches the tree is traced, a generation of branches in one batch. After each, `owned` decides
     anew what belongs to it, and only that is searched for further branches.
     """
-    somata = find_somata(eye, seeds)
+    somata = find_somata(predictor, seeds)
     on_fibre = np.setdiff1d(np.arange(len(seeds)), list(somata))
-    territory = Territory(eye.squash)
-    strands, places, settled = strands_through(eye, seeds[on_fibre], sensitivity, territory)
+    visited = VisitedCells(predictor.squash)
+    strands, places, settled = strands_through(predictor, seeds[on_fibre], sensitivity, visited)
     for soma in somata.values():
         stems = soma.stems[spread_out(soma.stems.points, soma.stems.confidence, 3 * scale_of(soma.stems.radius))]
-        strands += [strand for strand in follow(eye, stems, sensitivity, territory) if strand.evidence > LEAST_EVIDENCE]
+        strands += [
+            strand for strand in follow(predictor, stems, sensitivity, visited) if strand.evidence > LEAST_EVIDENCE
+        ]
     found = np.ones(len(seeds), bool)
     found[on_fibre] = settled
 
-    growth = _Growth(eye, list(somata.values()))
+    growth = _Growth(predictor, list(somata.values()))
     for strand in strands:
         growth.add(strand, seeded=True)
     seeded = list(range(len(growth.pieces)))
@@ -47,12 +49,12 @@ def grow_trees(eye: Eye, seeds: Array, sensitivity: float) -> tuple[Trace, Mask]
     kept = set(seeded)
     while fresh := sorted(kept - searched):
         searched.update(fresh)
-        sprouts = find_sprouts(eye, [growth.pieces[i] for i in fresh], growth.forest, 0.35 - 0.3 * sensitivity)
-        for strand in follow(eye, sprouts, sensitivity, territory):
+        sprouts = find_sprouts(predictor, [growth.pieces[i] for i in fresh], growth.forest, 0.35 - 0.3 * sensitivity)
+        for strand in follow(predictor, sprouts, sensitivity, visited):
             growth.add(strand)
         kept = owned(len(growth.pieces), seeded, growth.anchored(), growth.contacts(), 0.25 * (1 - sensitivity))
 
-    forest = Forest(eye.squash)
+    forest = Forest(predictor.squash)
     for strand, part in (growth.pieces[piece] for piece in sorted(kept)):
         # With a few nodes more at each end, the piece finds again where it was attached.
         forest.add(strand[max(0, part[0] - 3) : part[-1] + 4], graft=TOUCH)
@@ -69,8 +71,8 @@ def grow_trees(eye: Eye, seeds: Array, sensitivity: float) -> tuple[Trace, Mask]
 class _Growth:
     """The pieces of fibre found so far, and the forest that they make."""
 
-    def __init__(self, eye: Eye, somata: Sequence[Soma]) -> None:
-        self.eye, self.somata, self.forest = eye, somata, Forest(eye.squash)
+    def __init__(self, predictor: Predictor, somata: Sequence[Soma]) -> None:
+        self.predictor, self.somata, self.forest = predictor, somata, Forest(predictor.squash)
         self.pieces: list[Piece] = []
         self._nodes: list[Indices] = []
         self._contrast = np.empty(0)
@@ -93,12 +95,12 @@ class _Growth:
     def anchored(self) -> list[int]:
         """The pieces that leave the stack through its sides; much of a neuron may lie at its first or last slice."""
         forest = self.forest
-        outside = ~within(forest.points[:, -2:], self.eye.extent[-2:], -3)
+        outside = ~within(forest.points[:, -2:], self.predictor.extent[-2:], -3)
         ends = ((number, int(end)) for number, nodes in enumerate(self._nodes) for end in nodes[[0, -1]])
         return [number for number, end in ends if outside[end] and forest.stops[end] == "edge"]
 
     def contacts(self) -> list[Contact]:
-        """Where pieces touch. The strength is the agent's belief in their kinship, less for unequal brightness."""
+        """Where pieces touch. The strength is the agent's probability of their kinship, less for unequal brightness."""
         forest, sizes = self.forest, [len(nodes) for nodes in self._nodes]
         piece, first = np.repeat(np.arange(len(sizes)), sizes), np.cumsum([0, *sizes])
         contrast, spokes, neighbour, kin = (
@@ -124,8 +126,8 @@ class _Growth:
                 [kin[a, k], 1]
             )
 
-        def around(node: int, reach: int) -> slice:
-            return slice(max(first[piece[node]], node - reach), min(first[piece[node] + 1], node + reach + 1))
+        def around(node: int, span: int) -> slice:
+            return slice(max(first[piece[node]], node - span), min(first[piece[node] + 1], node + span + 1))
 
         contacts = []
         for key, (_, a, b) in closest.items():
@@ -139,7 +141,7 @@ class _Growth:
 def _attach(forest: Forest, soma: Soma) -> int:
     """Add a node for `soma`, and link to it every tree that ends at its rim."""
     ends: Iterable[int] = forest.free_ends()
-    hub = int(forest.chain(np.r_[soma.centre, soma.radius, np.nan, np.nan][None])[0])
+    hub = int(forest.chain(soma.centre[None], soma.radius, np.nan, np.nan)[0])
     for distance, end in sorted((float(np.linalg.norm(forest.points[end] - soma.centre)), end) for end in ends):
         if distance < 1.8 * soma.radius + 4:
             forest.link(hub, end)

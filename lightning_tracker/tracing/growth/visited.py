@@ -14,8 +14,8 @@ OVERLAP = 3  # steps along an earlier way after which an agent stops; fewer woul
 FORGET = 10  # steps after which an agent's own way counts as an earlier one, so that it cannot circle for ever
 
 
-class Territory:
-    """The cells that agents have passed through with confidence, and in which direction. A `Lookout` for `walk`."""
+class VisitedCells:
+    """The cells that agents have passed through with confidence, and in which direction. A `Meeting` for `walk`."""
 
     def __init__(self, squash: Array) -> None:
         self._size = CELL / squash

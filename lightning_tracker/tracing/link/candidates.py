@@ -10,10 +10,14 @@ from lightning_tracker.tracing.graph import Body, Graph, Strands
 from lightning_tracker.tracing.predictor import scale_of
 from lightning_tracker.tracing.survey.pieces import BODY_GAP
 
-# Lengths are in units of the agent's scale.
+# Set by hand, on simulated scenes and the sets of docs/results.md. Lengths are in units of the agent's scale.
 NEAR = 16.0  # the longest link from a free end to anything
 FAR = 45.0  # the longest link between two ends that face each other
 NEIGHBOURS = 40  # ends that are considered for each
+MOST_NEAR, MOST_FACING = 4, 2  # of those, how many become links of each kind
+FACING = 0.7  # the cosine within which an end faces another, or an agent walks into one
+FACING_BODY = 0.3  # and within which an end faces a body
+ARRIVED = 1.8  # how near an agent comes to an end that it walks into
 SHARES = np.linspace(0, 1, 9)  # where a link's course is sampled
 
 
@@ -26,12 +30,12 @@ def graph_of(strands: Strands, bodies: list[Body], attempts: Attempts, extent: A
     pairs = np.unique(np.sort(pairs[pairs[:, 0] // 2 != pairs[:, 1] // 2], axis=1), axis=0)
     links, ways, finder = [pairs], [_courses(pairs, points, heading, scale, attempts)], KDTree(points)
     for number, body in enumerate(bodies):
-        reach = np.linalg.norm(body.rim - body.centre, axis=1).max() + NEAR * scale.max() + body.radius / 2
-        near = np.array(finder.query_ball_point(body.centre, reach, return_sorted=True), int)
+        limit = np.linalg.norm(body.rim - body.centre, axis=1).max() + NEAR * scale.max() + body.radius / 2
+        near = np.array(finder.query_ball_point(body.centre, limit, return_sorted=True), int)
         gap, nearest = KDTree(body.rim).query(points[near])
-        facing = (unit(body.rim[nearest] - points[near]) * heading[near]).sum(1) > 0.3
-        reach = np.where(free[near], NEAR * scale[near] + body.radius / 2, NEAR / 2 * scale[near] + body.radius / 4)
-        chosen = gap < np.where(facing, reach, BODY_GAP * scale[near])
+        facing = (unit(body.rim[nearest] - points[near]) * heading[near]).sum(1) > FACING_BODY
+        limit = np.where(free[near], NEAR * scale[near] + body.radius / 2, NEAR / 2 * scale[near] + body.radius / 4)
+        chosen = gap < np.where(facing, limit, BODY_GAP * scale[near])
         links.append(np.column_stack([near, np.full(len(near), len(points) + number)])[chosen])
         ways.append(np.linspace(points[near], body.rim[nearest], len(SHARES), axis=1)[chosen])
     return Graph(strands, bodies, np.vstack(links), np.vstack(ways), extent)
@@ -48,8 +52,10 @@ def _by_geometry(points: Array, heading: Array, scale: Array, free: Mask, juncti
     def cheapest(cost: Array, allowed: Mask, count: int) -> Mask:
         return allowed & (np.where(allowed, cost, np.inf).argsort(1).argsort(1) < count)
 
-    near = cheapest(gap * (2.5 - 1.5 * ahead), apart & free[:, None] & (gap * (1.3 - 0.3 * ahead) < NEAR), 4)
-    facing = cheapest((gap + 10) * (2.15 - ahead - back), apart & (np.minimum(ahead, back) > 0.7) & (gap < FAR), 2)
+    near = cheapest(gap * (2.5 - 1.5 * ahead), apart & free[:, None] & (gap * (1.3 - 0.3 * ahead) < NEAR), MOST_NEAR)
+    facing = cheapest(
+        (gap + 10) * (2.15 - ahead - back), apart & (np.minimum(ahead, back) > FACING) & (gap < FAR), MOST_FACING
+    )
     end, column = np.nonzero(meet | near | facing)
     return np.column_stack([end, other[end, column]])
 
@@ -60,8 +66,8 @@ def _by_agents(strands: Strands, attempts: Attempts) -> Indices:
     scale = scale_of(strands.radius[curves.ends])
     places, heading = attempts.ways[:, 2:].reshape(-1, dims), unit(np.diff(attempts.ways[:, 1:], axis=1))
     gap, other = KDTree(curves.at(curves.inward(2 * scale))).query(places)
-    entering = (heading.reshape(-1, dims) * curves.outward(5 * scale)[other]).sum(1) < -0.7
-    return np.column_stack([np.arange(count).repeat(steps - 2), other])[entering & (gap < 1.8 * scale[other])]
+    entering = (heading.reshape(-1, dims) * curves.outward(5 * scale)[other]).sum(1) < -FACING
+    return np.column_stack([np.arange(count).repeat(steps - 2), other])[entering & (gap < ARRIVED * scale[other])]
 
 
 def _courses(pairs: Indices, points: Array, heading: Array, scale: Array, attempts: Attempts) -> Array:

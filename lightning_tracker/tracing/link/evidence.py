@@ -9,16 +9,17 @@ from lightning_tracker.geometry import Array, unit
 from lightning_tracker.geometry.curves import project
 from lightning_tracker.tracing.follow.attempts import Attempts
 from lightning_tracker.tracing.graph import Graph
-from lightning_tracker.tracing.predictor import Eye, scale_of
-from lightning_tracker.tracing.survey.maps import Chart
+from lightning_tracker.tracing.predictor import Predictor, scale_of
+from lightning_tracker.tracing.survey.maps import SurveyMap
 
+# The factors and offsets in this file only bring each measure to about ±1. The linker has learned with them.
 DEPTHS = np.array([1.0, 3.0, 5.0, 8.0])  # where a strand is sampled near an end, in units of the agent's scale
 
 
-def evidence_of(eye: Eye, chart: Chart, graph: Graph, attempts: Attempts) -> Evidence:
+def evidence_of(predictor: Predictor, survey_map: SurveyMap, graph: Graph, attempts: Attempts) -> Evidence:
     """The inputs of the linker. Changing a column, or their order, changes the format of model files."""
-    ports = _Ports(eye, chart, graph)
-    tables = _port_columns(ports, graph, attempts), _arc_columns(ports, eye, chart, graph, attempts)
+    ports = _Ports(predictor, survey_map, graph)
+    tables = _port_columns(ports, graph, attempts), _arc_columns(ports, predictor, survey_map, graph, attempts)
     of_ports, of_arcs = (torch.tensor(np.column_stack(columns).clip(-6, 6), dtype=torch.float32) for columns in tables)
     return Evidence(of_ports, of_arcs, torch.from_numpy(graph.arcs), torch.from_numpy(graph.twin))
 
@@ -26,15 +27,18 @@ def evidence_of(eye: Eye, chart: Chart, graph: Graph, attempts: Attempts) -> Evi
 class _Ports:
     """Measures of all ports, ends first and then bodies, that both tables draw on."""
 
-    def __init__(self, eye: Eye, chart: Chart, graph: Graph) -> None:
+    def __init__(self, predictor: Predictor, survey_map: SurveyMap, graph: Graph) -> None:
         strands, curves, bodies = graph.strands, graph.strands.curves, graph.bodies
-        self.curves, self.maps, self.padding = curves, chart.at(curves.points), len(bodies)
+        self.curves, self.maps, self.padding = curves, survey_map.at(curves.points), len(bodies)
         scale = scale_of(strands.radius[curves.ends])
         self._near = np.column_stack([curves.inward(depth * scale) for depth in DEPTHS])
-        centres = np.array([body.centre for body in bodies]).reshape(-1, eye.dims)
+        centres = np.array([body.centre for body in bodies]).reshape(-1, predictor.dims)
         sizes = np.array([body.radius for body in bodies])
         floor = 0.05 * np.abs(curves.mean(strands.contrast))[curves.owner] + 1e-5
-        light, glow = np.log(strands.contrast.clip(min=floor)), np.log(eye.contrast(centres, sizes / 2).clip(min=1e-5))
+        light, glow = (
+            np.log(strands.contrast.clip(min=floor)),
+            np.log(predictor.contrast(centres, sizes / 2).clip(min=1e-5)),
+        )
         self.node_light, girth = light, np.log(strands.radius)
         self.points = np.vstack([curves.points[curves.ends], centres])
         self.scale = np.r_[scale, np.ones(len(bodies))]
@@ -82,18 +86,22 @@ def _port_columns(ports: _Ports, graph: Graph, attempts: Attempts) -> list[NDArr
         *(2 * measure(strands.confidence) - 1 for measure in (ports.mean, ports.near)),
         *(3 * ports.padded(layer[curves.ends]) for layer in (maps.fork, maps.crossing, maps.soma)),
         *(3 * ports.mean(layer) for layer in (maps.fork, maps.crossing, maps.soma)),
-        *(ports.padded(2 * attempts.belief[:, step] - 1) for step in (1, 3, 5, 8)),
+        *(ports.padded(2 * attempts.on_fibre[:, step] - 1) for step in (1, 3, 5, 8)),
         ports.padded(4 * attempts.kin - 2),
     ]
 
 
-def _arc_columns(ports: _Ports, eye: Eye, chart: Chart, graph: Graph, attempts: Attempts) -> list[NDArray]:
+def _arc_columns(
+    ports: _Ports, predictor: Predictor, survey_map: SurveyMap, graph: Graph, attempts: Attempts
+) -> list[NDArray]:
     (tail, head), ways = graph.arcs.T, graph.ways
     scale, count = np.maximum(ports.scale[tail], ports.scale[head]), len(ways)
     chord = ports.points[head] - ports.points[tail]
-    maps = chart.at(ways)
+    maps = survey_map.at(ways)
     blur = scale[:count].repeat(ways.shape[1])
-    level = eye.brightness(ways.reshape(-1, eye.dims), np.zeros((1, eye.dims)), blur, blur).reshape(ways.shape[:2])
+    level = predictor.brightness(ways.reshape(-1, predictor.dims), np.zeros((1, predictor.dims)), blur, blur).reshape(
+        ways.shape[:2]
+    )
     level = (level - level[:, [0, -1]].min(1, keepdims=True)) / np.exp(ports.light[graph.links].min(1))[:, None]
     both_ways = [
         np.log1p(graph.gaps / scale[:count]) - 1.5,
@@ -104,7 +112,7 @@ def _arc_columns(ports: _Ports, eye: Eye, chart: Chart, graph: Graph, attempts: 
     ]
 
     walker = np.minimum(tail, graph.ends - 1)  # a body sends out no agent
-    walked, least = attempts.ways[walker], np.minimum.accumulate(attempts.belief, axis=1)[walker]
+    walked, least = attempts.ways[walker], np.minimum.accumulate(attempts.on_fibre, axis=1)[walker]
     crossed = []
     for inner in ports.inner:
         miss, place = project(inner[head], walked)

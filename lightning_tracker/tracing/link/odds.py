@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from scipy.spatial import KDTree
 
-from lightning_tracker.agent.linker import Evidence, Linker
+from lightning_tracker.agent.linker import Evidence, Linker, Relation
 from lightning_tracker.geometry import Array
 from lightning_tracker.tracing.follow.attempts import attempts_from
 from lightning_tracker.tracing.follow.centring import centred
@@ -12,25 +12,25 @@ from lightning_tracker.tracing.graph import Graph, Odds
 from lightning_tracker.tracing.link.blobs import bodies_at
 from lightning_tracker.tracing.link.candidates import graph_of
 from lightning_tracker.tracing.link.evidence import evidence_of
-from lightning_tracker.tracing.predictor import Eye
-from lightning_tracker.tracing.survey.maps import Chart
+from lightning_tracker.tracing.predictor import Predictor
+from lightning_tracker.tracing.survey.maps import SurveyMap
 from lightning_tracker.tracing.survey.pieces import pieces_of
 
 
-def examine(eye: Eye, chart: Chart, seeds: Array | None = None) -> tuple[Graph, Evidence] | None:
+def examine(predictor: Predictor, survey_map: SurveyMap, seeds: Array | None = None) -> tuple[Graph, Evidence] | None:
     """The graph of all that has been surveyed, and what speaks for and against its parts; None if it has no strand."""
-    pieces, junction = pieces_of(chart)
+    pieces, junction = pieces_of(survey_map)
     if not len(pieces):
         return None
-    strands = centred(eye, chart, pieces, junction)
-    attempts = attempts_from(eye, strands)
+    strands = centred(predictor, survey_map, pieces, junction)
+    attempts = attempts_from(predictor, strands)
     # A click far from any ridge is evidence of a body that the survey has missed.
     clicked = []
     if seeds is not None:
         gap, node = KDTree(strands.curves.points).query(seeds)
-        clicked = bodies_at(eye, seeds[gap > 2 + strands.radius[node]], chart.bodies)
-    graph = graph_of(strands, chart.bodies + clicked, attempts, eye.extent)
-    return graph, evidence_of(eye, chart, graph, attempts)
+        clicked = bodies_at(predictor, seeds[gap > 2 + strands.radius[node]], survey_map.bodies)
+    graph = graph_of(strands, survey_map.bodies + clicked, attempts, predictor.extent)
+    return graph, evidence_of(predictor, survey_map, graph, attempts)
 
 
 @torch.no_grad()
@@ -39,5 +39,5 @@ def judge(linker: Linker, evidence: Evidence) -> Odds:
     verdicts = linker(evidence.to(next(linker.parameters()).device))
     relation = verdicts.relation.softmax(1)
     real, origin, onward, kin = (x.sigmoid() for x in (verdicts.real, verdicts.origin, verdicts.onward, verdicts.kin))
-    columns = real, origin, 1 - relation[:, 0], relation[:, 1], onward, kin
+    columns = real, origin, 1 - relation[:, Relation.UNCONNECTED], relation[:, Relation.PARENT], onward, kin
     return Odds(*(np.clip(column.cpu().double().numpy(), 1e-5, 1 - 1e-5) for column in columns))

@@ -11,10 +11,14 @@ from lightning_tracker.geometry import Array, Indices, Mask
 from lightning_tracker.io.cleaning import cleaned
 from lightning_tracker.tracing.graph import Body
 
+# Set by hand, on simulated scenes and the sets of docs/results.md.
 LIKELY = 0.45  # the probability from which a pixel is in a candidate; the linker judges it later
 SMALLEST = 24  # pixels
 LARGE = 25.0  # the radius, in pixels, from which a soma is better seen at half the resolution
 WAIST = 0.25  # two bodies touch where the outline narrows by this share of their radius
+CRACK = 0.15  # a crack in a body is up to this share of its radius wide
+NUCLEATED = 0.08  # the share of a body that its nucleus fills at least
+ABOVE_NOISE = 4  # in deviations: how bright a nucleus is at least
 
 
 def find_bodies(soma: Array, corner: Indices, spacing: Array, stain: NDArray | None) -> tuple[list[Body], Mask]:
@@ -31,7 +35,7 @@ def find_bodies(soma: Array, corner: Indices, spacing: Array, stain: NDArray | N
         for part in (parts == label for label in range(1, parts.max() + 1)):
             centre, rim = np.argwhere(part).mean(0), np.argwhere(part & ~ndimage.binary_erosion(part))
             radius = float(np.sqrt(part.sum() * spacing.prod() / np.pi))
-            nucleated = None if nuclei is None else bool(nuclei[box][part].mean() > 0.08)
+            nucleated = None if nuclei is None else bool(nuclei[box][part].mean() > NUCLEATED)
             support = float(soma[box][part].mean())
             bodies.append(Body((centre + origin) * spacing, radius, (rim + origin) * spacing, support, nucleated))
     return bodies, filled
@@ -46,7 +50,7 @@ def only_large(soma: Array) -> Array:
 
 def _whole(region: Mask) -> Mask:
     """`region` without its holes, also those that are open through a crack: a dark nucleus leaves one."""
-    crack = 1 + int(0.15 * np.sqrt(region.sum() / np.pi))
+    crack = 1 + int(CRACK * np.sqrt(region.sum() / np.pi))
     wider = ndimage.binary_fill_holes(ndimage.distance_transform_edt(~np.pad(region, crack + 1)) <= crack)
     return region | (_depth(wider) > crack + 0.5)[crack + 1 : -crack - 1, crack + 1 : -crack - 1]
 
@@ -55,7 +59,7 @@ def _nuclei(stain: NDArray) -> Mask:
     """Half of Otsu's threshold over the background, since nuclei differ in brightness."""
     image = ndimage.gaussian_filter(cleaned(np.asarray(stain)), 1.5)
     noise = 1.48 * np.median(np.abs(image))
-    return image > max(0.5 * threshold_otsu(image), 4 * noise)
+    return image > max(0.5 * threshold_otsu(image), ABOVE_NOISE * noise)
 
 
 def _split(region: Mask, nuclei: Mask | None) -> Indices:

@@ -15,12 +15,15 @@ from lightning_tracker.tracing.graph import Body
 from lightning_tracker.tracing.survey.bodies import find_bodies, only_large
 
 MARGIN = 96  # pixels around a tile that the network sees too; a multiple of its coarsest level's
+# Set by hand, on simulated scenes and the sets of docs/results.md.
 FAINTEST = 0.15  # the probability from which a ridge is a candidate; the linker judges it later
 NEGLIGIBLE = 0.02  # probabilities below this are not kept
+CREST = 0.93  # a crest is above this share of the blurred map around it
+CREST_BLUR = 1.5  # the σ of that blur, in pixels
 Tile = tuple[int, int]
 
 
-class Chart:
+class SurveyMap:
     """The survey's maps of the first image of `pyramid`, as far as it has been surveyed.
 
     Only pixels near fibres and somata are kept, so memory follows the specimen and not the image.
@@ -50,11 +53,11 @@ class Chart:
         """(n, 2), the pixels of the centrelines' skeleton, in reading order."""
         return np.column_stack(np.unravel_index(self._ridges, tuple(self.shape)))
 
-    def tiles(self, points: Array | None = None, reach: float = 0.0) -> set[Tile]:
-        """All tiles, or those within `reach` of `points` (n, 2)."""
+    def tiles(self, points: Array | None = None, distance: float = 0.0) -> set[Tile]:
+        """All tiles, or those within `distance` of `points` (n, 2)."""
         if points is None:
             return {(y, x) for y, x in np.ndindex(*-(-self.shape // self.side))}
-        corners = points[:, None] / self.spacing + reach * np.array([[-1, -1], [-1, 1], [1, -1], [1, 1]])
+        corners = points[:, None] / self.spacing + distance * np.array([[-1, -1], [-1, 1], [1, -1], [1, 1]])
         return {(y, x) for y, x in (corners.reshape(-1, 2).clip(0, self.shape - 1) // self.side).astype(int).tolist()}
 
     def at(self, points: Array) -> Maps[Array]:
@@ -99,5 +102,5 @@ class Chart:
 
 def ridges_of(centre: Array) -> Mask:
     """The skeleton of the ridges in a map of centrelines. Only their crests count, so that neighbours stay apart."""
-    crests = (centre > FAINTEST) & (centre > 0.93 * ndimage.gaussian_filter(centre, 1.5, truncate=2.5))
+    crests = (centre > FAINTEST) & (centre > CREST * ndimage.gaussian_filter(centre, CREST_BLUR, truncate=2.5))
     return skeletonize(remove_small_holes(crests, max_size=3))

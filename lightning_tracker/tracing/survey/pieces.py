@@ -12,19 +12,20 @@ from lightning_tracker.geometry.curves import Curves
 from lightning_tracker.geometry.skeletons import chains_of, touching_pairs
 from lightning_tracker.tracing.graph import Body
 from lightning_tracker.tracing.predictor import scale_of
-from lightning_tracker.tracing.survey.maps import Chart
+from lightning_tracker.tracing.survey.maps import SurveyMap
 
+# Set by hand, on simulated scenes and the sets of docs/results.md.
 # Lengths are in units of the agent's scale, which is a pixel on a thin fibre.
 STUB = 3.2  # a shorter piece is an artefact of skeletonising: a spur, or a crossing drawn as two forks
 SIDE_GAP = 14.0  # the longest gap between a free end and the side of a piece
 BODY_GAP = 7.0  # and between a body and the side of a piece
 
 
-def pieces_of(chart: Chart) -> tuple[Curves, Indices]:
+def pieces_of(survey_map: SurveyMap) -> tuple[Curves, Indices]:
     """The pieces, and for each of their ends a number that it shares with the ends that it meets."""
-    pixels = chart.ridges
-    points, pairs = pixels * chart.spacing, touching_pairs(pixels)
-    scale = scale_of(np.exp(chart.at(points).log_radius))
+    pixels = survey_map.ridges
+    points, pairs = pixels * survey_map.spacing, touching_pairs(pixels)
+    scale = scale_of(np.exp(survey_map.at(points).log_radius))
 
     def chained(pairs: Indices) -> tuple[list[list[int]], Indices, Indices, Mask]:
         """The chains, their end pixels (c, 2), how many chains meet at those, and whether each is a stub."""
@@ -42,7 +43,7 @@ def pieces_of(chart: Chart) -> tuple[Curves, Indices]:
     if chains:
         curves, index = Curves.through(points, chains)
         cuts = _opposite_ends(curves, scale[index], np.flatnonzero(degree[~is_stub].ravel() == 1))
-        chains = _cut(chains, curves, scale[index], cuts + _beside_bodies(curves, scale[index], chart.bodies))
+        chains = _cut(chains, curves, scale[index], cuts + _beside_bodies(curves, scale[index], survey_map.bodies))
     curves, index = Curves.through(points, chains)
     return curves, junction[index[curves.ends]]
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.ndimage import affine_transform
 
-from lightning_tracker.geometry import resample
+from lightning_tracker.geometry import resample_with
 from lightning_tracker.simulation import Fibre, Scene, log_uniform
 from lightning_tracker.simulation.scene import clip_fibres
 from lightning_tracker.simulation.structure import MARGIN
@@ -46,8 +46,8 @@ def augment(rng: np.random.Generator, scene: Scene, size: int, vary: bool = True
         flip = np.where(np.array(side) == 1, 1, -1)
         shift = np.array(side).choose([0 * extent, 0 * extent, 2 * extent])
         low, high = np.sort([shift, shift + flip * extent], axis=0)
-        middle, reach = offset + matrix @ half, np.abs(matrix) @ half
-        if (low < middle + reach - 1).all() and (high > middle - reach + 1).all():
+        middle, span = offset + matrix @ half, np.abs(matrix) @ half
+        if (low < middle + span - 1).all() and (high > middle - span + 1).all():
             base = len(moved)
             for f in fibres:
                 parent, joins = [None if link is None else link + base for link in (f.parent, f.joins)]
@@ -56,8 +56,8 @@ def augment(rng: np.random.Generator, scene: Scene, size: int, vary: bool = True
                 )
     kept = clip_fibres(moved, 2 * half, MARGIN)
     for fibre in kept if zoom != 1 else ():
-        table = resample(fibre.points, values=fibre.radius)
-        fibre.points, fibre.radius, fibre.brightness = table[:, :-1], table[:, -1], np.ones(len(table))
+        fibre.points, fibre.radius = resample_with(fibre.points, fibre.radius)
+        fibre.brightness = np.ones(len(fibre.points))
     if vary:
         image = ((image - image.min()) / (np.ptp(image) or 1)) ** log_uniform(rng, 0.8, 1.25)
     return replace(scene, image=image.astype(np.float32), fibres=kept, dark=False)

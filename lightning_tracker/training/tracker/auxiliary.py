@@ -1,14 +1,17 @@
-"""Teaching the heads beside the policy: their true answers, and the loss against them."""
+"""The auxiliary heads beside the policy: their targets, and the loss against them."""
+
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits, smooth_l1_loss
 
-from lightning_tracker.agent.heads import FORESIGHT, Reading, spokes
+from lightning_tracker.agent.heads import FORESIGHT, Outputs, spokes
 from lightning_tracker.agent.pose import scale_for
 from lightning_tracker.training.tracker.bank import Bank
-from lightning_tracker.training.tracker.state import Situation
+from lightning_tracker.training.tracker.state import EpisodeState
 
+# Set by hand, on held-out simulated scenes.
 WEIGHTS = {
     "on": 3.0,
     "ended": 2.0,
@@ -20,16 +23,53 @@ WEIGHTS = {
     "kin": 0.6,
 }
 ALIGNED = 0.5  # the cosine within which a fibre counts as running along the heading
+ON = 2.0  # the pixels from a centreline within which an agent is on even the thinnest fibre
+NEAR = 3.0  # in units of the scale: how far off an agent learns to point back at the centreline
+SPOKE_GAP = {2: 1.1, 3: 1.6}  # by dimensions, in the same units: about the gap between two spokes
 
 
-def answer_sizes(dims: int) -> list[int]:
-    """The columns of `answers`: on, ended, own, near, log radius, offset, tangent, course, neighbour, kin, known."""
-    count = len(spokes(dims, torch.device("cpu")))
-    return [1, 1, 1, 1, 1, dims, dims, dims * len(FORESIGHT), count, count, 2]
+class Targets(NamedTuple):
+    """The truth for n agents, (n, size) each. Fields that `Outputs` has too are described there.
+
+    Attributes:
+        own: whether the agent has kept to its own fibre, perhaps past the tip.
+        near: whether a fibre along its heading is close enough to point at.
+        complete: whether all of the scene's fibres are labelled.
+        kinship: whether its labels tell a branch from a crossing.
+    """
+
+    on: Tensor
+    ended: Tensor
+    own: Tensor
+    near: Tensor
+    log_radius: Tensor
+    offset: Tensor
+    tangent: Tensor
+    course: Tensor
+    neighbour: Tensor
+    kin: Tensor
+    complete: Tensor
+    kinship: Tensor
+
+    @classmethod
+    def sizes(cls, dims: int) -> list[int]:
+        """The size of each field."""
+        count = len(spokes(dims, torch.device("cpu")))
+        vectors = dict(offset=dims, tangent=dims, course=dims * len(FORESIGHT), neighbour=count, kin=count)
+        return [vectors.get(name, 1) for name in cls._fields]
+
+    def packed(self) -> Tensor:
+        """All fields side by side. Rollouts carry them so, because a collector's time goes by its number of keys."""
+        return torch.column_stack(self)
+
+    @classmethod
+    def unpacked(cls, table: Tensor, dims: int) -> Self:
+        """The inverse of `packed`."""
+        return cls(*table.split(cls.sizes(dims), -1))
 
 
-def answers(bank: Bank, now: Situation) -> Tensor:
-    """The truth (n, sum(answer_sizes)) about the agent's own fibre or, once that is lost, the nearest one."""
+def targets_for(bank: Bank, now: EpisodeState) -> Targets:
+    """The truth about the agent's own fibre or, once that is lost, the nearest one."""
     pose = now.pose
     here, device = pose.position[:, None], pose.position.device
     node = torch.where(now.held, now.fix.node, bank.nearest_node(pose.image, here)[:, 0])
@@ -37,8 +77,8 @@ def answers(bank: Bank, now: Situation) -> Tensor:
     cosine = (fix.tangent * pose.heading).sum(-1)
     direction = torch.where(now.held, now.direction, cosine.sign())
     aligned = now.held | (cosine.abs() > ALIGNED)
-    on = aligned & (fix.distance < fix.radius.clamp(min=2))
-    near = aligned & (fix.distance < 3 * torch.maximum(pose.scale, scale_for(fix.radius)))
+    on = aligned & (fix.distance < fix.radius.clamp(min=ON))
+    near = aligned & (fix.distance < NEAR * torch.maximum(pose.scale, scale_for(fix.radius)))
 
     by = (direction * pose.scale)[:, None] * torch.tensor((-1.5, 1.5, *FORESIGHT), device=device)
     curve = bank.walk(fix.along, by)
@@ -47,22 +87,29 @@ def answers(bank: Bank, now: Situation) -> Tensor:
 
     tips = here + pose.to_world(spokes(here.shape[-1], device)[None])
     other = bank.nearest_node(pose.image, tips)
-    reach = 1.1 if here.shape[-1] == 2 else 1.6  # about the gap between two spokes
-    touched = (bank.points[other] - tips).norm(dim=-1) < reach * pose.scale[:, None]
+    touched = (bank.points[other] - tips).norm(dim=-1) < SPOKE_GAP[here.shape[-1]] * pose.scale[:, None]
     neighbour = touched & (bank.fibre[other] != bank.fibre[fix.node, None])
     kin = bank.tree[other] == bank.tree[fix.node, None]
 
-    flags = torch.stack([on, now.ended, now.held | now.ended, near], 1)
-    offset = pose.to_local(fix.point[:, None] - here)[:, 0]
-    log_radius = (fix.radius / pose.scale).log()[:, None]
-    return torch.cat([flags, log_radius, offset, tangent, course.flatten(1), neighbour, kin, bank.known[pose.image]], 1)
+    return Targets(
+        on=on,
+        ended=now.ended,
+        own=now.held | now.ended,
+        near=near,
+        log_radius=(fix.radius / pose.scale).log(),
+        offset=pose.to_local(fix.point[:, None] - here)[:, 0],
+        tangent=tangent,
+        course=course.flatten(1),
+        neighbour=neighbour,
+        kin=kin,
+        complete=bank.complete[pose.image],
+        kinship=bank.kinship[pose.image],
+    )
 
 
-def belief_losses(reading: Reading, truth: Tensor) -> dict[str, Tensor]:
+def auxiliary_losses(outputs: Outputs, truth: Targets) -> dict[str, Tensor]:
     """One unweighted loss for each key of `WEIGHTS`, over the states in which that head has an answer."""
-    columns = truth.split(answer_sizes(reading.offset.shape[-1]), -1)
-    on, ended, own, near, log_radius, offset, tangent, course, neighbour, kin, known = columns
-    complete, kinship = known.split(1, -1)
+    on, near, complete = truth.on, truth.near, truth.complete
 
     def mean(loss: Tensor, weight: Tensor) -> Tensor:
         return (loss * weight).mean() / weight.mean().clamp(min=1e-3)
@@ -74,12 +121,12 @@ def belief_losses(reading: Reading, truth: Tensor) -> dict[str, Tensor]:
         return smooth_l1_loss(guess.view_as(answer), answer, reduction="none", beta=0.05)
 
     return {
-        "on": mean(chance(reading.on, on), torch.maximum(complete, on)),
-        "ended": mean(chance(reading.ended, ended), own * torch.maximum(complete, on)),
-        "radius": mean(miss(reading.log_radius, log_radius), near),
-        "offset": mean(miss(reading.offset, offset), near),
-        "tangent": mean(miss(reading.tangent, tangent), near),
-        "course": mean(miss(reading.course, course), on),
-        "neighbour": mean(chance(reading.neighbour, neighbour), on * complete),
-        "kin": mean(chance(reading.kin, kin), on * neighbour * kinship),
+        "on": mean(chance(outputs.on, on), torch.maximum(complete, on)),
+        "ended": mean(chance(outputs.ended, truth.ended), truth.own * torch.maximum(complete, on)),
+        "radius": mean(miss(outputs.log_radius, truth.log_radius), near),
+        "offset": mean(miss(outputs.offset, truth.offset), near),
+        "tangent": mean(miss(outputs.tangent, truth.tangent), near),
+        "course": mean(miss(outputs.course, truth.course), on),
+        "neighbour": mean(chance(outputs.neighbour, truth.neighbour), on * complete),
+        "kin": mean(chance(outputs.kin, truth.kin), on * truth.neighbour * truth.kinship),
     }

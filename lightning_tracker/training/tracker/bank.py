@@ -13,6 +13,7 @@ from lightning_tracker.agent import Pyramid
 from lightning_tracker.geometry import Array, Indices, tangents, within
 from lightning_tracker.simulation.scene import Fibre, Scene, tree_ids
 
+# Set by hand, on held-out simulated scenes.
 STARTS = 256  # places to start from that are kept for each scene, on fibres and off them
 WINDOW = 8  # segments searched on either side of a node
 TAIL = 120  # pixels of its parent that a branch's route runs on along
@@ -57,31 +58,30 @@ class Bank:
         tips: (nodes, 2), whether those are real tips.
         starts: (scenes, STARTS), nodes on the image, spread by length.
         decoys: (scenes, STARTS, dims), places that might be mistaken for fibres.
-        known: (scenes, 2), each scene's `complete` and `kinship`.
+        complete: (scenes,), as in `Scene`.
+        kinship: (scenes,), likewise.
         roots: (scenes,), the first node of each scene's first fibre that lies on the image.
     """
 
     def __init__(self, scenes: Sequence[Scene], seed: int | Sequence[int], device: torch.device | str = "cpu") -> None:
         rng = np.random.default_rng(seed)
         self.pyramid = Pyramid([scene.bright for scene in scenes], [scene.spacing for scene in scenes], device)
-        tables, labels, starts, decoys, roots, maps = [], [], [], [], [], []
-        nodes = fibres = 0
+        routes: list[_Route] = []
+        owners, trees, starts, decoys, roots, maps = [], [], [], [], [], []
+        nodes = 0
         for scene in scenes:
-            trees, own = tree_ids(scene.fibres), []
-            for index, fibre in enumerate(scene.fibres):
-                table, owner, tips = _route(scene.fibres, index)
-                visible = within(table[:, :-1], scene.extent)
-                first = int(np.argmax(owner == index))
-                own.append(np.column_stack([nodes + np.arange(len(table)), table])[first:][: len(fibre.points)])
-                own[-1] = own[-1][visible[first:][: len(fibre.points)]]
-                shared = [fibres + trees[index], nodes, nodes + len(table) - 1, *tips]
-                labels.append(np.column_stack([fibres + owner, np.tile(shared, (len(table), 1))]))
-                tables.append(table)
-                nodes += len(table)
-            fibres += len(scene.fibres)
-            seen = np.concatenate(own)
-            ids, radius = seen[:, 0].astype(np.int64), seen[:, -1]
-            nearest, distance = _nearest_map(scene, seen[:, 1:-1])
+            earlier, seen = len(routes), []
+            for index, tree in enumerate(tree_ids(scene.fibres)):
+                route = _route(scene.fibres, index)
+                own = int(np.argmax(route.fibre == index)) + np.arange(len(scene.fibres[index].points))
+                own = own[within(route.points[own], scene.extent)]
+                seen.append((nodes + own, route.points[own], route.radius[own]))
+                routes.append(route)
+                owners.append(earlier + route.fibre)
+                trees.append(earlier + tree)
+                nodes += len(route.points)
+            ids, points, radius = map(np.concatenate, zip(*seen, strict=True))
+            nearest, distance = _nearest_map(scene, points)
             # A step covers more of a wide fibre, so fewer starts give it the same share of the steps.
             weight = 1 / np.sqrt(np.maximum(radius, 1.3))
             starts.append(rng.choice(ids, STARTS, p=weight / weight.sum()))
@@ -95,12 +95,15 @@ class Bank:
         def whole(values: object) -> Tensor:
             return torch.as_tensor(np.asarray(values), device=device)
 
-        table, label = np.concatenate(tables), np.concatenate(labels)
-        self.points, self.radius = floats(table[:, :-1]), floats(table[:, -1])
-        self.fibre, self.tree = whole(label[:, 0].copy()), whole(label[:, 1].copy())
-        self.ends, self.tips = whole(label[:, 2:4].copy()), whole(label[:, 4:] > 0)
+        sizes = np.array([len(route.points) for route in routes])
+        self.points = floats(np.concatenate([route.points for route in routes]))
+        self.radius = floats(np.concatenate([route.radius for route in routes]))
+        self.fibre, self.tree = whole(np.concatenate(owners)), whole(np.repeat(trees, sizes))
+        self.ends = whole(np.column_stack([sizes.cumsum() - sizes, sizes.cumsum() - 1]).repeat(sizes, 0))
+        self.tips = whole(np.repeat([route.tips for route in routes], sizes, 0))
         self.starts, self.decoys, self.roots = whole(starts), floats(decoys), whole(roots)
-        self.known = whole([(scene.complete, scene.kinship) for scene in scenes])
+        self.complete = whole([scene.complete for scene in scenes])
+        self.kinship = whole([scene.kinship for scene in scenes])
         self._nearest = whole(np.concatenate(maps))
         self._map_start = whole(np.cumsum([0] + [len(m) for m in maps[:-1]]))
         self._last_pixel = whole([scene.image.shape for scene in scenes]) - 1
@@ -125,8 +128,8 @@ class Bank:
     def locate(self, position: Tensor, node: Tensor, scale: Tensor) -> Fix:
         """The point nearest to `position` (n, dims) on `node`'s route, within a step at `scale` of that node."""
         first, last = self.ends[node][:, :, None].unbind(1)
-        reach = torch.arange(-WINDOW, WINDOW + 1, device=node.device) * (0.6 * scale).ceil().long()[:, None]
-        index = (node[:, None] + reach).clamp(first, last)
+        window = torch.arange(-WINDOW, WINDOW + 1, device=node.device) * (0.6 * scale).ceil().long()[:, None]
+        index = (node[:, None] + window).clamp(first, last)
         corners = self.points[index].transpose(1, 2).contiguous()
         segment, delta = corners.diff(dim=2), position[..., None] - corners[..., :-1]
         length = segment.square().sum(1)
@@ -142,23 +145,32 @@ class Bank:
         return Fix(along, point, tangent, least.sqrt(), torch.lerp(self.radius[low], self.radius[high], share))
 
 
-def _route(fibres: Sequence[Fibre], index: int) -> tuple[Array, Indices, list[bool]]:
-    """A route's points and radii (n, dims + 1), the fibre of each (n,), and whether its two ends are tips."""
+class _Route(NamedTuple):
+    """`points` (n, dims), the `radius` and `fibre` (n,) of each, and whether its two ends are `tips`."""
+
+    points: Array
+    radius: Array
+    fibre: Indices
+    tips: list[bool]
+
+
+def _route(fibres: Sequence[Fibre], index: int) -> _Route:
     fibre = fibres[index]
-    table = np.column_stack([fibre.points, fibre.radius])
-    owner, tips = np.full(len(table), index), []
+    points, radius, owner, tips = fibre.points, fibre.radius, np.full(len(fibre.points), index), []
     for other in (fibre.parent, fibre.joins):
-        table, owner = table[::-1], owner[::-1]  # the end at hand comes last; twice over restores the order
+        # The end at hand comes last; twice over restores the order.
+        points, radius, owner = points[::-1], radius[::-1], owner[::-1]
         tips.append(other is None)
         if other is not None:
             host = fibres[other]
-            node = int(np.linalg.norm(host.points - table[-1, :-1], axis=1).argmin())
-            onward = tangents(host.points, 5)[node] @ tangents(table[:, :-1], 8)[-1] > 0
-            tail = np.column_stack([host.points, host.radius])
-            tail = tail[node + 1 :] if onward else tail[:node][::-1]
+            node = int(np.linalg.norm(host.points - points[-1], axis=1).argmin())
+            onward = tangents(host.points, 5)[node] @ tangents(points, 8)[-1] > 0
+            tail = np.arange(node + 1, len(host.points)) if onward else np.arange(node)[::-1]
             tips[-1] = len(tail) <= TAIL and (host.joins if onward else host.parent) is None
-            table, owner = np.vstack([table, tail[:TAIL]]), np.r_[owner, np.full(len(tail[:TAIL]), other)]
-    return table, owner, tips
+            tail = tail[:TAIL]
+            points, radius = np.vstack([points, host.points[tail]]), np.r_[radius, host.radius[tail]]
+            owner = np.r_[owner, np.full(len(tail), other)]
+    return _Route(points, radius, owner, tips)
 
 
 def _nearest_map(scene: Scene, points: Array) -> tuple[Indices, Array]:

@@ -16,14 +16,15 @@ from lightning_tracker.io.models import bundled_agent
 from lightning_tracker.simulation import Scene
 from lightning_tracker.training.optimising import optimizers_for
 from lightning_tracker.training.tracker.linking import (
-    Lesson,
-    empty_lesson,
+    LabelledGraph,
     jittered,
-    lesson_of,
-    lessons_joined,
+    labelled_graph,
     linker_losses,
 )
-from lightning_tracker.training.tracker.surveying import SurveyLessons, survey_losses
+from lightning_tracker.training.tracker.surveying import SurveyCrops, survey_losses
+
+# Scenes and graphs above these sizes are drawn ever less often. Set by hand, on the `Neuron` simulator.
+USUAL_FIBRES, USUAL_ARCS = 8, 150
 
 
 @dataclass
@@ -54,7 +55,7 @@ class Companions:
         for name, least in dict(crops=0, graphs=0, traced=1, memory=1, rate=0).items():
             if getattr(self, name) < least:
                 raise InputError(f"model.companions.{name} must be at least {least}, not {getattr(self, name)}.")
-        self._lessons: deque[list[Lesson]] = deque(maxlen=self.memory)
+        self._graphs: deque[list[LabelledGraph]] = deque(maxlen=self.memory)
 
     def equip(self, agent: Agent) -> None:
         """Give `agent` what it lacks, if it is one that traces flat images."""
@@ -73,28 +74,29 @@ class Companions:
         return optimizers
 
     def prepare(self, agent: Agent, scenes: Sequence[Scene], seed: int) -> None:
-        """Make one epoch's lessons from its `scenes`."""
+        """Make one epoch's examples from its `scenes`."""
         self._rng = np.random.default_rng(seed)
         if agent.survey and self.crops:
-            self._crops = SurveyLessons(scenes, seed)
+            self._crops = SurveyCrops(scenes, seed)
         if agent.survey and self.graphs:
-            sizes = [len(scene.fibres) / 8 for scene in scenes]
+            sizes = [len(scene.fibres) / USUAL_FIBRES for scene in scenes]
             chosen = self._draw(sizes, min(self.traced, len(scenes)), replace=False)
-            lessons = (lesson_of(agent, scenes[index]) for index in chosen)
-            self._lessons.append([lesson for lesson in lessons if lesson] or [empty_lesson()])
+            graphs = (labelled_graph(agent, scenes[index]) for index in chosen)
+            self._graphs.append([graph for graph in graphs if graph] or [LabelledGraph.empty()])
 
     def losses(self, agent: Agent) -> dict[str, Tensor]:
-        """On a fresh draw from those lessons."""
+        """On a fresh draw from those examples."""
         losses: dict[str, Tensor] = {}
         if agent.survey and self.crops:
             images, *truth = self._crops.batch(self.crops, agent.device)
             losses |= survey_losses(agent.survey(images, agent.low_precision), *truth)
         if agent.linker and self.graphs:
-            known = [lesson for epoch in self._lessons for lesson in epoch]
-            drawn = [known[index] for index in self._draw([len(lesson[0].arcs) / 150 for lesson in known], self.graphs)]
-            evidence, *answers = lessons_joined(drawn, agent.device)
+            known = [graph for epoch in self._graphs for graph in epoch]
+            sizes = [len(graph.evidence.arcs) / USUAL_ARCS for graph in known]
+            drawn = [known[index] for index in self._draw(sizes, self.graphs)]
+            batch = LabelledGraph.joined(drawn, agent.device)
             # In float32: bfloat16 kernels are compiled for each shape, and no two graphs have the same.
-            losses |= linker_losses(agent.linker(jittered(evidence)), *answers)
+            losses |= linker_losses(agent.linker(jittered(batch.evidence)), batch.ports, batch.arcs)
         return losses
 
     def _draw(self, sizes: list[float], count: int, replace: bool = True) -> Indices:

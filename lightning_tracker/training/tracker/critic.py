@@ -6,8 +6,9 @@ from torch import Tensor, nn
 from lightning_tracker.agent import Network, Views
 from lightning_tracker.agent.pose import scale_for
 from lightning_tracker.training.tracker.bank import Bank
-from lightning_tracker.training.tracker.state import Situation
+from lightning_tracker.training.tracker.state import EpisodeState
 
+# Set by hand, on held-out simulated scenes.
 AHEAD = (0.0, 2.0, 4.0, 7.0, 11.0, 16.0)  # where the true curve is sampled, in units of the agent's scale
 
 
@@ -31,7 +32,7 @@ class Critic(nn.Module):
         """The length of what `observe` returns."""
         return len(AHEAD) * views.dims + 5
 
-    def observe(self, bank: Bank, now: Situation, observation: Tensor) -> Tensor:
+    def observe(self, bank: Bank, now: EpisodeState, observation: Tensor) -> Tensor:
         """What the critic sees, (n, size), given the actor's `observation`."""
         pose, fix = now.pose, now.fix
         by = (now.direction * pose.scale)[:, None] * torch.tensor(AHEAD, device=observation.device)

@@ -10,20 +10,21 @@ from torchrl.data import Bounded, Categorical, Composite, Unbounded
 from torchrl.envs import EnvBase
 
 from lightning_tracker.agent import Agent
-from lightning_tracker.training.tracker.auxiliary import answer_sizes, answers
+from lightning_tracker.agent.heads import LOG_RADIUS_LIMIT
+from lightning_tracker.training.tracker.auxiliary import Targets, targets_for
 from lightning_tracker.training.tracker.bank import Bank
 from lightning_tracker.training.tracker.critic import Critic
 from lightning_tracker.training.tracker.episodes import Episodes
 from lightning_tracker.training.tracker.rewards import Reward
-from lightning_tracker.training.tracker.state import Situation
+from lightning_tracker.training.tracker.state import EpisodeState
 
 
 class TrackingEnv(EnvBase):
     """`agents` agents that step together.
 
-    An observation has three keys: `observation` for the actor, `truth` for the critic and `answers` for the
-    loss of the heads. An action has three: the step `action`, and the actor's `log_radius` and `on`, which set
-    the scale of its next view and let it give up, as in tracing.
+    An observation has three keys: `observation` for the actor, `truth` for the critic and `answers`, the packed
+    `Targets` of the auxiliary heads. An action has three: the step `action`, and the actor's `log_radius` and `on`,
+    which set the scale of its next view and let it give up, as in tracing.
     """
 
     def __init__(
@@ -37,7 +38,7 @@ class TrackingEnv(EnvBase):
         sizes = {
             "observation": agent.views.size,
             "truth": critic.size(agent.views),
-            "answers": sum(answer_sizes(agent.dims)),
+            "answers": sum(Targets.sizes(agent.dims)),
         }
         self.observation_spec = Composite(
             {key: Unbounded((agents, size)) for key, size in sizes.items()}, shape=(agents,)
@@ -54,13 +55,13 @@ class TrackingEnv(EnvBase):
             shape=(agents,),
         ).to(device)
         self.now = episodes.begin(bank, agent, agents, self._generator)
-        self._reserve: tuple[Situation, dict[str, Tensor]] | None = None
+        self._reserve: tuple[EpisodeState, dict[str, Tensor]] | None = None
 
     def _set_seed(self, seed: int | None) -> None:
         self._generator.manual_seed(seed or 0)
         self._reserve = None
 
-    def _starts(self, count: int) -> tuple[Situation, dict[str, Tensor]]:
+    def _starts(self, count: int) -> tuple[EpisodeState, dict[str, Tensor]]:
         """`count` fresh agents and what they see. A whole batch is made at a time: a few cost half as much."""
         if self._reserve is None or len(self._reserve[0].pose) < count:
             fresh = self.episodes.begin(self.bank, self._models[0], self.batch_size[0], self._generator)
@@ -69,11 +70,11 @@ class TrackingEnv(EnvBase):
         self._reserve = fresh[count:], {key: rows[count:] for key, rows in seen.items()}
         return fresh[:count], {key: rows[:count] for key, rows in seen.items()}
 
-    def _observe(self, now: Situation) -> dict[str, Tensor]:
+    def _observe(self, now: EpisodeState) -> dict[str, Tensor]:
         agent, critic = self._models
         observation = agent.views(self.bank.pyramid, now.pose)
         truth = critic.observe(self.bank, now, observation)
-        return {"observation": observation, "truth": truth, "answers": answers(self.bank, now)}
+        return {"observation": observation, "truth": truth, "answers": targets_for(self.bank, now).packed()}
 
     def _reset(self, tensordict: TensorDictBase | None, **kwargs: Any) -> TensorDictBase:
         agents = self.batch_size[0]
@@ -87,7 +88,7 @@ class TrackingEnv(EnvBase):
 
     def _step(self, tensordict: TensorDictBase) -> TensorDictBase:
         before = self.now
-        radius = before.pose.scale * tensordict["log_radius"][:, 0].clamp(-1.5, 1.5).exp()
+        radius = before.pose.scale * tensordict["log_radius"][:, 0].clamp(-LOG_RADIUS_LIMIT, LOG_RADIUS_LIMIT).exp()
         pose = self._models[0].actions(before.pose, tensordict["action"], radius)
         step = pose.position - before.pose.position
         self.now = replace(

@@ -8,8 +8,15 @@ from torch.nn.functional import normalize
 
 from lightning_tracker.agent import Agent
 from lightning_tracker.agent.pose import scale_for
+from lightning_tracker.training.tracker.auxiliary import ON
 from lightning_tracker.training.tracker.bank import STARTS, Bank
-from lightning_tracker.training.tracker.state import Situation
+from lightning_tracker.training.tracker.state import EpisodeState
+
+# Set by hand, on held-out simulated scenes. Starts stray by normal amounts with these deviations, times `jitter`.
+SHIFT, MOST_SHIFT = 1.1, 1.9  # in position, in units of the fibre's scale
+SWING = 0.3  # in heading, in about radians
+ZOOM = 0.55  # in the logarithm of the scale
+GIVE_UP = 0.15  # a lost agent's episode ends once it puts its chance of being on a fibre below this
 
 
 @dataclass
@@ -33,7 +40,7 @@ class Episodes:
     decoys: float = 0.55
     jitter: float = 1.0
 
-    def begin(self, bank: Bank, agent: Agent, count: int, generator: torch.Generator) -> Situation:
+    def begin(self, bank: Bank, agent: Agent, count: int, generator: torch.Generator) -> EpisodeState:
         """`count` fresh agents, anywhere on any fibre, facing either way."""
         dims, device = bank.pyramid.dims, bank.pyramid.device
         uniform = torch.rand(6, count, generator=generator).to(device)
@@ -45,9 +52,9 @@ class Episodes:
 
         scale = scale_for(bank.radius[node])
         chord = bank.walk(node.double(), (direction * scale)[:, None] * torch.tensor([-2, 2], device=device))
-        heading = normalize(chord[:, 1] - chord[:, 0], dim=-1) + 0.3 * swing.clamp(-2.5, 2.5)
-        position = bank.points[node] + scale[:, None] * (1.1 * shift).clamp(-1.9, 1.9)
-        scale = (scale * (0.55 * zoom[:, 0]).exp()).clamp(min=1)
+        heading = normalize(chord[:, 1] - chord[:, 0], dim=-1) + SWING * swing.clamp(-2.5, 2.5)
+        position = bank.points[node] + scale[:, None] * (SHIFT * shift).clamp(-MOST_SHIFT, MOST_SHIFT)
+        scale = (scale * (ZOOM * zoom[:, 0]).exp()).clamp(min=1)
 
         position = torch.where(decoy[:, None], bank.decoys[scene, place], position)
         heading = torch.where(decoy[:, None], normal[:, :dims], heading)
@@ -65,14 +72,14 @@ class Episodes:
         heading: Tensor,
         scale: Tensor,
         held: Tensor,
-    ) -> Situation:
+    ) -> EpisodeState:
         """Agents that start near `node` and should walk in `direction`, where they are `held`."""
         pose = agent.place(scene, position, heading, scale)
         zero = torch.zeros_like(scene)
         fix = bank.locate(position, node, scale)
-        return Situation(pose, fix, direction, held, zero.bool(), zero, zero, torch.zeros_like(position), zero)
+        return EpisodeState(pose, fix, direction, held, zero.bool(), zero, zero, torch.zeros_like(position), zero)
 
-    def judge(self, bank: Bank, now: Situation, believed: Tensor) -> tuple[Tensor, Tensor]:
+    def judge(self, bank: Bank, now: EpisodeState, believed: Tensor) -> tuple[Tensor, Tensor]:
         """Update `held`, `ended` and `adrift` after a step; return terminated and truncated, (n,) each.
 
         `believed` (n,) is the actor's probability, before the step, of being on a fibre. Going on for as long as
@@ -82,9 +89,9 @@ class Episodes:
         scale = scale_for(fix.radius)
         at_end = now.held & ((bank.ends[fix.node, side] - fix.along).abs() < 0.01)
         is_tip = bank.tips[fix.node, side]
-        now.ended = now.ended | (at_end & is_tip & (fix.distance > fix.radius.clamp(min=2)))
+        now.ended = now.ended | (at_end & is_tip & (fix.distance > fix.radius.clamp(min=ON)))
         now.held = now.held & ~now.ended & (fix.distance < self.lost * scale)
         now.adrift = now.adrift + ~now.held
-        terminated = (now.adrift > self.linger) | ((now.adrift > 2) & (believed < 0.15))
+        terminated = (now.adrift > self.linger) | ((now.adrift > 2) & (believed < GIVE_UP))
         outside = ~bank.pyramid.contains(now.pose.image, now.pose.position)
         return terminated, ~terminated & (outside | (at_end & ~is_tip) | (now.steps >= self.max_steps))

@@ -25,7 +25,7 @@ class Result(NamedTuple):
 
 
 @dataclass
-class Exam:
+class Evaluator:
     """The agent starts at one end of each scene's first fibre, facing along it, and must stop by itself.
 
     Attributes:
@@ -53,8 +53,11 @@ class Exam:
             for column in zip(*starts, strict=True)
         )
         pose = agent.place(torch.arange(len(scenes), device=agent.device), position, heading, scale_for(radius))
-        return walk(agent, pyramid, pose, max_steps=self.max_steps, lookout=None, **rules)
+        return walk(agent, pyramid, pose, max_steps=self.max_steps, meeting=None, **rules)
 
     def score(self, points: Array, truth: Array) -> CentrelineScore:
         """Compare two polylines."""
         return score_centreline(polyline_segments(points), polyline_segments(truth), self.tolerance)
+
+
+Exam = Evaluator  # release 0.1's name

@@ -1,6 +1,7 @@
 """Teaching the linker, on the graphs that the tracer itself makes of an epoch's scenes."""
 
 from collections.abc import Sequence
+from typing import NamedTuple, Self
 
 import numpy as np
 import torch
@@ -9,50 +10,83 @@ from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits
 
 from lightning_tracker.agent import Agent, Pyramid
-from lightning_tracker.agent.linker import ARC_COLUMNS, PORT_COLUMNS, Evidence, Verdicts, join_arcs
+from lightning_tracker.agent.linker import ARC_COLUMNS, PORT_COLUMNS, Evidence, Relation, Verdicts, join_arcs
 from lightning_tracker.simulation import Scene
 from lightning_tracker.tracing.link.odds import examine
-from lightning_tracker.tracing.predictor import Eye
-from lightning_tracker.tracing.survey.maps import Chart
-from lightning_tracker.training.tracker.wiring import UNCONNECTED, true_wiring
+from lightning_tracker.tracing.predictor import Predictor
+from lightning_tracker.tracing.survey.maps import SurveyMap
+from lightning_tracker.training.tracker.wiring import true_wiring
 
-Lesson = tuple[Evidence, Tensor, Tensor]  # with the answers and their weights, for its ports and for its arcs
+# Set by hand, on held-out simulated scenes.
+ONWARD_WEIGHT, KIN_WEIGHT = 0.5, 0.7  # of those losses; the others have 1
+BODY_WEIGHT = 4  # of a body beside a strand's end, of which there are far more
 JITTER = 0.15  # the evidence has a deviation of about 1
 
 
+class PortTruth(NamedTuple):
+    """For each port, the answers to `Verdicts.real` and `Verdicts.origin`, and how much each counts."""
+
+    real: Tensor
+    origin: Tensor
+    real_weight: Tensor
+    origin_weight: Tensor
+
+
+class ArcTruth(NamedTuple):
+    """For each arc, the answers to the other `Verdicts`, their `weight`, and whether the labels are `rooted`."""
+
+    relation: Tensor
+    onward: Tensor
+    kin: Tensor
+    weight: Tensor
+    rooted: Tensor
+
+
+class LabelledGraph(NamedTuple):
+    """One example for the linker."""
+
+    evidence: Evidence
+    ports: PortTruth
+    arcs: ArcTruth
+
+    @classmethod
+    def empty(cls) -> Self:
+        """One that teaches nothing. A rank that found no fibre must still send gradients to the others."""
+        none = torch.zeros(0)
+        graph = Evidence(none.view(0, PORT_COLUMNS), none.view(0, ARC_COLUMNS), none.view(0, 2).long(), none.long())
+        return cls(graph, PortTruth(*[none] * len(PortTruth._fields)), ArcTruth(*[none] * len(ArcTruth._fields)))
+
+    @classmethod
+    def joined(cls, graphs: Sequence[Self], device: torch.device) -> Self:
+        """Several as one, on `device`."""
+        evidence, ports, arcs = zip(*graphs, strict=True)
+        return cls(
+            Evidence.joined(evidence).to(device),
+            PortTruth(*(torch.cat(field).to(device) for field in zip(*ports, strict=True))),
+            ArcTruth(*(join_arcs(field).to(device) for field in zip(*arcs, strict=True))),
+        )
+
+
 @torch.no_grad()
-def lesson_of(agent: Agent, scene: Scene) -> Lesson | None:
+def labelled_graph(agent: Agent, scene: Scene) -> LabelledGraph | None:
     """The graph that `agent` makes of a flat `scene`, if it finds anything, with the truth about it."""
     assert agent.survey
-    eye = Eye(agent, Pyramid([scene.bright], [scene.spacing], agent.device))
-    chart = Chart(agent.survey, eye.pyramid, 1024, low_precision=agent.low_precision)
-    chart.extend(chart.tiles())
-    if not (found := examine(eye, chart)):
+    predictor = Predictor(agent, Pyramid([scene.bright], [scene.spacing], agent.device))
+    survey_map = SurveyMap(agent.survey, predictor.pyramid, 1024, low_precision=agent.low_precision)
+    survey_map.extend(survey_map.tiles())
+    if not (found := examine(predictor, survey_map)):
         return None
     graph, evidence = found
     truth = true_wiring(scene, graph)
     is_body, wired = np.arange(len(graph.twin)) >= graph.ends, scene.kinship and scene.complete
-    judged = np.where(is_body, 4 * scene.rooted, np.maximum(scene.complete, truth.real > 0.5))
-    ports = _table(truth.real, truth.origin, judged, wired and scene.rooted)
-    return evidence, ports, _table(truth.relation, truth.onward, truth.kin, wired, scene.rooted)
+    judged = np.where(is_body, BODY_WEIGHT * scene.rooted, np.maximum(scene.complete, truth.real > 0.5))
+    ports = PortTruth(*_tensors(truth.real, truth.origin, judged, wired and scene.rooted))
+    arcs = ArcTruth(*_tensors(truth.relation, truth.onward, truth.kin, wired, scene.rooted))
+    return LabelledGraph(evidence, ports, arcs)
 
 
-def _table(*columns: ArrayLike) -> Tensor:
-    return torch.tensor(np.column_stack(np.broadcast_arrays(*columns)), dtype=torch.float32)
-
-
-def empty_lesson() -> Lesson:
-    """One that teaches nothing. A rank that found no fibre must still send gradients to the others."""
-    graph = Evidence(
-        torch.zeros(0, PORT_COLUMNS), torch.zeros(0, ARC_COLUMNS), torch.zeros(0, 2).long(), torch.zeros(0).long()
-    )
-    return graph, torch.zeros(0, 4), torch.zeros(0, 5)
-
-
-def lessons_joined(lessons: Sequence[Lesson], device: torch.device) -> Lesson:
-    """Several as one, on `device`."""
-    graphs, ports, arcs = zip(*lessons, strict=True)
-    return Evidence.joined(graphs).to(device), torch.cat(ports).to(device), join_arcs(arcs).to(device)
+def _tensors(*fields: ArrayLike) -> list[Tensor]:
+    return [torch.tensor(field, dtype=torch.float32) for field in np.broadcast_arrays(*fields)]
 
 
 def jittered(evidence: Evidence) -> Evidence:
@@ -61,10 +95,8 @@ def jittered(evidence: Evidence) -> Evidence:
     return evidence._replace(ports=ports, arcs=arcs)
 
 
-def linker_losses(verdicts: Verdicts, ports: Tensor, arcs: Tensor) -> dict[str, Tensor]:
+def linker_losses(verdicts: Verdicts, ports: PortTruth, arcs: ArcTruth) -> dict[str, Tensor]:
     """One loss for each of the `verdicts`. All are proper scoring rules, so that the probabilities are calibrated."""
-    real, origin, real_weight, origin_weight = ports.unbind(1)
-    relation, onward, kin, weight, rooted = arcs.unbind(1)
 
     def mean(loss: Tensor, weight: Tensor) -> Tensor:
         return (loss * weight).sum() / weight.sum().clamp(min=1)
@@ -73,13 +105,14 @@ def linker_losses(verdicts: Verdicts, ports: Tensor, arcs: Tensor) -> dict[str, 
         return mean(binary_cross_entropy_with_logits(logit, answer, reduction="none"), weight)
 
     logs = verdicts.relation.log_softmax(1)
+    connected = logs[:, Relation.PARENT :].logsumexp(1)
     # Labels that do not say where the root is can still say what is connected.
-    told = (rooted > 0) | (relation == UNCONNECTED)
-    surprise = -torch.where(told, logs.gather(1, relation.long()[:, None])[:, 0], logs[:, 1:].logsumexp(1))
+    told = (arcs.rooted > 0) | (arcs.relation == Relation.UNCONNECTED)
+    surprise = -torch.where(told, logs.gather(1, arcs.relation.long()[:, None])[:, 0], connected)
     return {
-        "loss_link_real": chance(verdicts.real, real, real_weight),
-        "loss_link_origin": chance(verdicts.origin, origin, origin_weight),
-        "loss_link_relation": mean(surprise, weight),
-        "loss_link_onward": 0.5 * chance(verdicts.onward, onward, weight),
-        "loss_link_kin": 0.7 * chance(verdicts.kin, kin, weight),
+        "loss_link_real": chance(verdicts.real, ports.real, ports.real_weight),
+        "loss_link_origin": chance(verdicts.origin, ports.origin, ports.origin_weight),
+        "loss_link_relation": mean(surprise, arcs.weight),
+        "loss_link_onward": ONWARD_WEIGHT * chance(verdicts.onward, arcs.onward, arcs.weight),
+        "loss_link_kin": KIN_WEIGHT * chance(verdicts.kin, arcs.kin, arcs.weight),
     }

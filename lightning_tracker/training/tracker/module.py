@@ -12,18 +12,19 @@ from tensordict.nn import InteractionType, ProbabilisticTensorDictModule, Tensor
 from torch import Tensor, nn
 from torch.distributions import Beta, Independent
 
+from lightning_tracker._moved import either, old_name_of
 from lightning_tracker.agent import Agent
 from lightning_tracker.io.models import load_agent, pack_agent, save_agent
 from lightning_tracker.simulation import Scene
 from lightning_tracker.training.muon import has_fast_bfloat16
 from lightning_tracker.training.ppo import PPO
-from lightning_tracker.training.tracker.auxiliary import WEIGHTS, belief_losses
+from lightning_tracker.training.tracker.auxiliary import WEIGHTS, Targets, auxiliary_losses
 from lightning_tracker.training.tracker.bank import Bank
 from lightning_tracker.training.tracker.companions import Companions, parameters_of
 from lightning_tracker.training.tracker.critic import Critic
 from lightning_tracker.training.tracker.environment import TrackingEnv
 from lightning_tracker.training.tracker.episodes import Episodes
-from lightning_tracker.training.tracker.evaluator import Exam, Result
+from lightning_tracker.training.tracker.evaluator import Evaluator, Result
 from lightning_tracker.training.tracker.rewards import Reward
 
 
@@ -35,22 +36,25 @@ class BetaStep(Independent):
 
 
 class Tracker(PPO):
-    """PPO with beta heads for the step, and supervised heads for all that tracing needs besides.
+    """PPO with beta heads for the step, and auxiliary heads for all that tracing needs besides.
 
     Args:
         agent: the actor.
         critic: the value function.
         reward: what a step is worth.
         episodes: how episodes begin and end.
-        exam: how held-out scenes are traced and scored.
-        belief_coeff: the weight of the supervised heads' losses.
+        evaluator: how held-out scenes are traced and scored.
+        auxiliary_coeff: the weight of the auxiliary heads' losses.
         bfloat16: whether the actor's body trains in bfloat16; `auto` does where the processor has it.
         companions: how the survey and the linker learn.
+        exam: release 0.1's name for `evaluator`.
+        belief_coeff: its name for `auxiliary_coeff`.
         **kwargs: see `PPO`.
     """
 
     critic: Critic
     monitor = ("val/f1", "max")  # what makes a checkpoint the best
+    exam, belief_coeff = old_name_of("evaluator"), old_name_of("auxiliary_coeff")
 
     def __init__(
         self,
@@ -58,17 +62,20 @@ class Tracker(PPO):
         critic: Critic | None = None,
         reward: Reward | None = None,
         episodes: Episodes | None = None,
-        exam: Exam | None = None,
-        belief_coeff: float = 1.0,
+        evaluator: Evaluator | None = None,
+        auxiliary_coeff: float = 1.0,
         bfloat16: bool | Literal["auto"] = "auto",
         companions: Companions | None = None,
+        exam: Evaluator | None = None,
+        belief_coeff: float | None = None,
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
         self.agent, self.critic = agent or Agent(), critic or Critic()
         self.critic.build(self.agent.views)
-        self.reward, self.episodes, self.exam = reward or Reward(), episodes or Episodes(), exam or Exam()
-        self.belief_coeff, self._bfloat16 = belief_coeff, bfloat16
+        self.reward, self.episodes, self._bfloat16 = reward or Reward(), episodes or Episodes(), bfloat16
+        self.evaluator = either("model.evaluator", evaluator, None, "model.exam", exam) or Evaluator()
+        self.auxiliary_coeff = either("model.auxiliary_coeff", auxiliary_coeff, 1.0, "model.belief_coeff", belief_coeff)
         self.results: list[Result] = []
         self.loaded_from: str | Path | None = None
         self.companions = companions or Companions()
@@ -97,8 +104,8 @@ class Tracker(PPO):
         """The agent, given `observation` and nothing else."""
 
         def act(observation: Tensor) -> tuple[Tensor, ...]:
-            reading = self.agent(observation)
-            return reading.alpha, reading.beta, reading.log_radius[..., None], reading.on[..., None]
+            outputs = self.agent(observation)
+            return outputs.alpha, outputs.beta, outputs.log_radius[..., None], outputs.on[..., None]
 
         return TensorDictModule(act, ["observation"], ["alpha", "beta", "log_radius", "on"])
 
@@ -126,11 +133,11 @@ class Tracker(PPO):
         return super().configure_optimizers() + self.companions.optimizers(self.agent, self.learning_rate)
 
     def rehearse(self, minibatch: TensorDictBase) -> dict[str, Tensor]:
-        """Run the agent once, for the policy and for the other heads; and its companions, on lessons of their own."""
-        reading = self.agent(minibatch["observation"])
-        minibatch["alpha"], minibatch["beta"] = reading.alpha, reading.beta
-        losses = belief_losses(reading, minibatch["answers"])
-        weighted = {f"loss_{name}": self.belief_coeff * WEIGHTS[name] * loss for name, loss in losses.items()}
+        """Run the agent once, for the policy and for the other heads; and its companions, on examples of their own."""
+        outputs = self.agent(minibatch["observation"])
+        minibatch["alpha"], minibatch["beta"] = outputs.alpha, outputs.beta
+        losses = auxiliary_losses(outputs, Targets.unpacked(minibatch["answers"], self.agent.dims))
+        weighted = {f"loss_{name}": self.auxiliary_coeff * WEIGHTS[name] * loss for name, loss in losses.items()}
         return weighted | self.companions.losses(self.agent)
 
     def on_fit_start(self) -> None:
@@ -150,7 +157,7 @@ class Tracker(PPO):
 
     def validation_step(self, scenes: list[Scene], batch_idx: int) -> None:
         """Trace and score a batch of held-out scenes."""
-        self.results += self.exam(self.agent, scenes)
+        self.results += self.evaluator(self.agent, scenes)
 
     def on_validation_epoch_end(self) -> None:
         """Log the means over all ranks' scenes."""

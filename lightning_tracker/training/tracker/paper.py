@@ -18,12 +18,12 @@ from lightning_tracker.simulation import Fibre, Scene
 from lightning_tracker.training.tracker.bank import Bank
 from lightning_tracker.training.tracker.critic import Critic
 from lightning_tracker.training.tracker.episodes import Episodes
-from lightning_tracker.training.tracker.evaluator import Exam
+from lightning_tracker.training.tracker.evaluator import Evaluator
 from lightning_tracker.training.tracker.rewards import Reward
-from lightning_tracker.training.tracker.state import Situation
+from lightning_tracker.training.tracker.state import EpisodeState
 
 ARRIVED = 3.0  # pixels from the far end at which it counts as found
-LOST_STEPS = 5
+LOST_STEPS = 5  # the paper's note 11
 
 
 def centreline_image(bank: Bank, scene: Tensor, points: Tensor) -> Tensor:
@@ -49,7 +49,7 @@ class PaperCritic(Critic):
         self._views = views
         return views.size + views.frames * SIDE**2
 
-    def observe(self, bank: Bank, now: Situation, observation: Tensor) -> Tensor:
+    def observe(self, bank: Bank, now: EpisodeState, observation: Tensor) -> Tensor:
         """The actor's channels, then the centreline's."""
         window = self._views.spacing * lattice((SIDE, SIDE), observation.device)
         points = (self._views.centres(now.pose)[:, :, None] + window).flatten(1, 2)
@@ -66,7 +66,7 @@ class PaperReward(Reward):
 
     gain: float = 0.01
 
-    def __call__(self, bank: Bank, before: Situation, after: Situation) -> Tensor:
+    def __call__(self, bank: Bank, before: EpisodeState, after: EpisodeState) -> Tensor:
         """The reward (n,) for going from `before` to `after`."""
         share = torch.linspace(0, 1, 100, device=after.step.device)[:, None]
         points = before.pose.position[:, None] + share * after.step[:, None]
@@ -80,14 +80,14 @@ class PaperEpisodes(Episodes):
 
     max_steps: int = 200
 
-    def begin(self, bank: Bank, agent: Agent, count: int, generator: torch.Generator) -> Situation:
+    def begin(self, bank: Bank, agent: Agent, count: int, generator: torch.Generator) -> EpisodeState:
         """`count` agents, each on the first point of a scene's first fibre."""
         scene = torch.randint(len(bank), (count,), generator=generator).to(bank.pyramid.device)
         node, one = bank.roots[scene], torch.ones(count, device=scene.device)
         position = bank.points[node]
         return self.at(bank, agent, scene, node, one, position, bank.points[node + 1] - position, one, one.bool())
 
-    def judge(self, bank: Bank, now: Situation, believed: Tensor) -> tuple[Tensor, Tensor]:
+    def judge(self, bank: Bank, now: EpisodeState, believed: Tensor) -> tuple[Tensor, Tensor]:
         """Terminated and truncated, (n,) each."""
         pose = now.pose
         arrived = (pose.position - bank.points[bank.ends[now.fix.node, 1]]).norm(dim=1) < ARRIVED
@@ -104,7 +104,7 @@ def tracking_error(distance: Array) -> float:
 
 
 @dataclass
-class PaperExam(Exam):
+class PaperEvaluator(Evaluator):
     """The paper's error. An agent that cannot stop by itself is stopped when it finds the far end, as there."""
 
     def follow(self, agent: Agent, scenes: Sequence[Scene], fibres: Sequence[Fibre], **rules: float) -> list[Way]:
@@ -118,7 +118,10 @@ class PaperExam(Exam):
         return [way[: int(at.argmax()) + 1] if at.any() else way for way, at in zip(ways, near, strict=True)]
 
     def score(self, points: Array, truth: Array) -> CentrelineScore:
-        """As `Exam.score`, but for the error."""
+        """As `Evaluator.score`, but for the error."""
         return (
             super().score(points, truth)._replace(error=tracking_error(distance_to(points, polyline_segments(truth))))
         )
+
+
+PaperExam = PaperEvaluator  # release 0.1's name

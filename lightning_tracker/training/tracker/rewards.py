@@ -7,7 +7,7 @@ from torch import Tensor
 
 from lightning_tracker.agent.pose import scale_for
 from lightning_tracker.training.tracker.bank import Bank
-from lightning_tracker.training.tracker.state import Situation
+from lightning_tracker.training.tracker.state import EpisodeState
 
 
 @dataclass
@@ -26,7 +26,7 @@ class Reward:
     penalty: float = 0.1
     gain: float = 0.1
 
-    def __call__(self, bank: Bank, before: Situation, after: Situation) -> Tensor:
+    def __call__(self, bank: Bank, before: EpisodeState, after: EpisodeState) -> Tensor:
         """The reward (n,) for going from `before` to `after`."""
         scale = scale_for(after.fix.radius)
         progress = (after.fix.along - before.fix.along).float() * before.direction / scale

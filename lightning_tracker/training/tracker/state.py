@@ -10,7 +10,7 @@ from lightning_tracker.training.tracker.bank import Fix
 
 
 @dataclass
-class Situation:
+class EpisodeState:
     """n agents and where they are on their routes.
 
     Attributes:
@@ -35,14 +35,17 @@ class Situation:
     step: Tensor
     reversals: Tensor
 
-    def __getitem__(self, rows: slice) -> "Situation":
+    def __getitem__(self, rows: slice) -> "EpisodeState":
         others = {name: value[rows] for name, value in vars(self).items() if name != "fix"}
-        return Situation(fix=Fix(*(column[rows] for column in self.fix)), **others)
+        return EpisodeState(fix=Fix(*(column[rows] for column in self.fix)), **others)
 
-    def put(self, index: Tensor, other: "Situation") -> None:
+    def put(self, index: Tensor, other: "EpisodeState") -> None:
         """Replace the agents at `index` (k,) by the k of `other`."""
         self.pose[index] = other.pose
         self.fix = Fix(*(own.index_put((index,), new) for own, new in zip(self.fix, other.fix, strict=True)))
         for name, value in vars(other).items():
             if isinstance(value, torch.Tensor):
                 setattr(self, name, getattr(self, name).index_put((index,), value))
+
+
+Situation = EpisodeState  # release 0.1's name

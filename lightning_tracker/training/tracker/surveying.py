@@ -13,8 +13,9 @@ from lightning_tracker.agent.survey import Maps
 from lightning_tracker.geometry import Array, tangents, within
 from lightning_tracker.simulation import Canvas, Scene
 
+# Set by hand, on held-out simulated scenes; so are the widths and weights in `true_maps`.
 CROP = 160  # the side of a training crop, in pixels
-WEIGHTS = Maps(centre=12.0, log_radius=6.0, soma=2.0, fork=6.0, crossing=6.0)
+WEIGHTS = Maps(centre=12.0, log_radius=6.0, soma=2.0, fork=6.0, crossing=6.0)  # of each map's loss
 
 
 def ridge_width(radius: Array) -> Array:
@@ -65,27 +66,31 @@ def true_maps(scene: Scene) -> tuple[Array, Array]:
     return np.array([centre, np.log(radius[nearest]), soma, fork, crossing], "f4"), np.array(weights, "f4")
 
 
-class SurveyLessons:
+class SurveyCrops:
     """Random crops of an epoch's `scenes`, turned and mirrored, with their true maps."""
 
     def __init__(self, scenes: Sequence[Scene], seed: int) -> None:
-        self.rng, self.layers = np.random.default_rng(seed), []
+        self.rng, self.images, self.targets, self.weights = np.random.default_rng(seed), [], [], []
         self.side = min(CROP, max(max(scene.image.shape) for scene in scenes))
         for scene in scenes:
             image = (scene.bright - scene.bright.min()) / (float(np.ptp(scene.image)) or 1)
-            lack = [(0, 0), *((0, max(0, self.side - size)) for size in image.shape)]
-            layers = np.pad(image[None], lack, "edge"), np.pad(np.vstack(true_maps(scene)), lack)
-            self.layers.append(torch.from_numpy(np.vstack(layers)).float())
+            lack = [(0, max(0, self.side - size)) for size in image.shape]
+            targets, weights = (torch.from_numpy(np.pad(maps, [(0, 0), *lack])) for maps in true_maps(scene))
+            self.images.append(torch.from_numpy(np.pad(image, lack, "edge")).float())
+            self.targets.append(targets)
+            self.weights.append(weights)
 
-    def batch(self, count: int, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
+    def batch(self, count: int, device: torch.device) -> list[Tensor]:
         """Images (count, h, w), and their targets and weights (count, 5, h, w)."""
         crops = []
-        for index in self.rng.integers(len(self.layers), size=count):
-            y, x = (self.rng.integers(size - self.side + 1) for size in self.layers[index].shape[1:])
-            crop = self.layers[index][:, y : y + self.side, x : x + self.side].rot90(self.rng.integers(4), (1, 2))
-            crops.append(crop.flip(2) if self.rng.random() < 0.5 else crop)
-        images, targets, weights = torch.stack(crops).to(device).split([1, 5, 5], 1)
-        return images[:, 0], targets, weights
+        for index in self.rng.integers(len(self.images), size=count):
+            y, x = (self.rng.integers(size - self.side + 1) for size in self.images[index].shape)
+            turns, flipped = int(self.rng.integers(4)), (-1,) * (self.rng.random() < 0.5)
+            parts = (whole[index] for whole in (self.images, self.targets, self.weights))
+            crops.append(
+                [p[..., y : y + self.side, x : x + self.side].rot90(turns, (-2, -1)).flip(flipped) for p in parts]
+            )
+        return [torch.stack(part).to(device) for part in zip(*crops, strict=True)]
 
 
 def survey_losses(maps: Maps[Tensor], targets: Tensor, weights: Tensor) -> dict[str, Tensor]:

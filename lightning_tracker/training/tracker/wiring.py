@@ -7,17 +7,24 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import dijkstra
 from scipy.spatial import KDTree
 
+from lightning_tracker.agent.linker import Relation
 from lightning_tracker.geometry import Array, Indices, Mask, tangents
 from lightning_tracker.simulation import Scene
 from lightning_tracker.tracing.graph import Graph
 from lightning_tracker.tracing.predictor import scale_of
 
-UNCONNECTED, PARENT, CHILD, SIBLING = range(4)
+UNCONNECTED, PARENT, CHILD, SIBLING = Relation
+# Set by hand, on simulated scenes.
 DEPTH = 4.0  # an end is identified this far inside its strand, in units of the agent's scale
+# The misfits, as `_Anatomy.along` gives them, below which:
+ON_FIBRE, END_ON_FIBRE = 1.25, 1.4  # a node, and an end, lie on a fibre
+RIVAL = 0.85  # a second fibre fits an end too
+IN_CELL = 2.3  # an end is at least in that fibre's cell
+DETOUR = 1.3  # the true way between a right link's ports is at most about this many times as long
 
 
 class Wiring(NamedTuple):
-    """The answers to the linker's `Verdicts`; `relation` is one of the four constants."""
+    """The answers to the linker's `Verdicts`; `relation` is a `Relation`."""
 
     real: Array
     origin: Mask
@@ -75,17 +82,17 @@ def true_wiring(scene: Scene, graph: Graph) -> Wiring:
     other strand. A strand in which two unrelated fibres run together belongs to neither: their links skip it.
     """
     truth, curves = _Anatomy(scene), graph.strands.curves
-    real = curves.mean(truth.along(curves.points, curves.tangents(2))[1][:, 0] < 1.25)
+    real = curves.mean(truth.along(curves.points, curves.tangents(2))[1][:, 0] < ON_FIBRE)
     scale = scale_of(graph.strands.radius[curves.ends])
     depth, heading = np.minimum(DEPTH * scale, 0.3 * curves.lengths.repeat(2)), curves.outward(2 * DEPTH * scale)
     nodes, misfit = truth.along(curves.at(curves.inward(depth)), heading)
-    node, is_real = nodes[:, 0], (misfit[:, 0] < 1.4) & (real.repeat(2) > 0.4)
+    node, is_real = nodes[:, 0], (misfit[:, 0] < END_ON_FIBRE) & (real.repeat(2) > 0.4)
     leaving = (truth.heading[node] * heading).sum(1) > 0
 
     somata = _somata_of(truth, graph)
     distance = dijkstra(truth.edges, directed=False, indices=np.r_[node, somata.clip(min=0)], limit=400)
     # Ends whose strand also fits a fibre that is only reached by a long way round.
-    rival = (np.take_along_axis(distance[: len(node)], nodes, 1) > 12 * scale[:, None]) & (misfit < 0.85)
+    rival = (np.take_along_axis(distance[: len(node)], nodes, 1) > 12 * scale[:, None]) & (misfit < RIVAL)
     meets = np.bincount(graph.strands.junction)[graph.strands.junction] > 2
     shared = (rival.any(1) & meets).reshape(-1, 2).all(1) & (curves.lengths < 40 * scale[::2])
     owned = np.r_[is_real & ~shared.repeat(2), somata >= 0]
@@ -95,7 +102,9 @@ def true_wiring(scene: Scene, graph: Graph) -> Wiring:
 
     first, second = graph.links.T
     way = between[first, second]
-    right = owned[first] & owned[second] & (way < 1.3 * (graph.gaps + depth[first] + depth[second]) + 5 * scale[first])
+    right = (
+        owned[first] & owned[second] & (way < DETOUR * (graph.gaps + depth[first] + depth[second]) + 5 * scale[first])
+    )
     # Of a short strand's two ends, only the nearer one is linked.
     right &= np.minimum(between[graph.twin[first], second], between[first, graph.twin[second]]) > way - 0.5
     piece = np.minimum(np.arange(len(node)), graph.twin)
@@ -121,7 +130,7 @@ def true_wiring(scene: Scene, graph: Graph) -> Wiring:
     np.minimum.at(highest, cell, height)
     origin = owned & (height == highest[cell])
     # A strand that misses a fibre's middle, or lies across it, is still in that fibre's cell.
-    is_in = is_real | np.r_[misfit[:, 0] < 2.3, np.zeros(len(sizes), bool)]
+    is_in = is_real | np.r_[misfit[:, 0] < IN_CELL, np.zeros(len(sizes), bool)]
     kin = is_in[first] & is_in[second] & (cell[first] == cell[second])
     onward = _onward(graph, relation, truth.fibre[node], np.vstack([heading, np.zeros((len(sizes), heading.shape[1]))]))
     return Wiring(np.r_[real.repeat(2), somata >= 0], origin, relation, onward, np.tile(kin, 2))
