@@ -1,4 +1,7 @@
-"""What the package raises and warns with."""
+"""What the package raises and warns with, and checks of numbers that raise it."""
+
+import math
+from collections.abc import Sequence
 
 
 class InputError(ValueError):
@@ -7,3 +10,25 @@ class InputError(ValueError):
 
 class TracingWarning(UserWarning):
     """The trace is valid but probably not what was hoped for: a seed on background, say."""
+
+
+def check_within(least: float, most: float = math.inf, /, **values: float) -> None:
+    """Refuse any of `values`, by its name, that is not a finite number from `least` to `most`."""
+    for name, value in values.items():
+        if not (least <= value <= most and math.isfinite(value)):
+            bounds = f"be at least {least:g}" if most == math.inf else f"lie between {least:g} and {most:g}"
+            raise InputError(f"{name} must {bounds}, not {value}.")
+
+
+def check_positive(**values: float) -> None:
+    """Refuse any of `values`, by its name, that is not above 0."""
+    for name, value in values.items():
+        if not value > 0:
+            raise InputError(f"{name} must be above 0, not {value}.")
+
+
+def check_ranges(**ranges: Sequence[float]) -> None:
+    """Refuse any of `ranges`, by its name, that is not a least and a greatest positive number."""
+    for name, pair in ranges.items():
+        if len(pair) != 2 or not 0 < pair[0] <= pair[1] < math.inf:
+            raise InputError(f"{name} must be two positive numbers, the lesser first, not {list(pair)}.")

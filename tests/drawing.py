@@ -16,6 +16,13 @@ BRIEF = (
     *("--data.scenes", 3, "--data.rollouts", 2, "--data.held_out", 2, "--trainer.log_every_n_steps", 1),
     *("--model.agents", 8, "--model.rollout_steps", 4, "--model.epochs", 1),
 )
+# The other models' configs, as brief; those for EM still need their --data.folders.
+MEMBRANES = ("--config", "membranes", *QUIET, "--data.batches", 1, "--data.crop", 64, "--data.batch_size", 2)
+BUNDLES = ("--config", "bundles", *QUIET, "--data.animals", 1, "--data.sections", 1, "--data.batches", 1)
+MERGER = (
+    *("--config", "proofreading/merger", *QUIET, "--data.scenes", 4, "--data.rollouts", 1, "--data.crop", 96),
+    *("--model.agents", 2, "--model.rollout_steps", 2),
+)
 
 
 def line(start, end):

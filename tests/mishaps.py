@@ -49,3 +49,14 @@ class Witness(Callback):
             "coverages": [result.score.coverage for result in module.results],
         }
         Path(f"rank{trainer.global_rank}.json").write_text(json.dumps(facts))
+
+
+class Scores(Callback):
+    """Dictates each epoch's validation score."""
+
+    def __init__(self, scores: list[float]):
+        self.scores = scores
+
+    def on_validation_epoch_end(self, trainer, module):
+        score = self.scores[trainer.current_epoch]
+        module.results = [r._replace(score=r.score._replace(f1=score)) for r in module.results]

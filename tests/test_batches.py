@@ -58,3 +58,13 @@ def test_a_failed_write_leaves_the_old_file_and_no_draft():
         draft.write_text("half")
         raise KeyboardInterrupt
     assert Path("a.swc").read_text() == "old" and list(Path().iterdir()) == [Path("a.swc")]
+
+
+def test_wildcards_are_expanded_where_the_shell_has_not(cli):
+    Path("[1] in").mkdir()
+    for name in ("a.tif", "b.tif", "c.tiff", ".hidden.tif"):
+        tifffile.imwrite(f"[1] in/{name}", draw(wave()))
+    cli("trace", "[1] in/*.tif", "--out", "out")
+    assert sorted(path.name for path in Path("out").glob("*.swc")) == ["a.swc", "b.swc"]
+    assert len(cli("measure", "out/?.swc").out.splitlines()) == 3
+    assert "*.png: no such file" in cli("trace", "*.png", "--out", "out", status=1).err

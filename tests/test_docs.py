@@ -51,3 +51,10 @@ def test_the_demo_says_where_its_pictures_are(cli):
     printed = cli("demo").out
     assert [Pillow.open(name).format for name in re.findall(r"^  (\S+\.png)$", printed, re.MULTILINE)] == ["PNG", "PNG"]
     assert float(re.search(r"(\d+)% covered", printed)[1]) > 90
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_commands_quote_their_brackets_as_zsh_and_windows_need(page):
+    inline = re.findall(r"`((?:lightning-tracker|pip|python) [^`]*)`", page.read_text())
+    lines = [*inline, *(line for block in blocks(page, "sh") for line in block.splitlines())]
+    assert [line for line in lines if re.search(r"[][']", re.sub(r'"[^"]*"|#.*', "", line))] == []

@@ -1,6 +1,5 @@
 import csv
 import json
-import runpy
 import struct
 from pathlib import Path
 
@@ -14,7 +13,7 @@ from wandb.proto.wandb_internal_pb2 import Record
 from lightning_tracker.cli.configs import CONFIGS
 from lightning_tracker.io.models import load_agent
 from lightning_tracker.proofreading.policies import ROLES
-from lightning_tracker.training.runs import wandb_mode
+from lightning_tracker.training.tracker.dashboard import layout
 
 ROOT = Path(__file__).parents[1]
 SHIPPED = sorted(path.relative_to(CONFIGS).with_suffix("").as_posix() for path in CONFIGS.rglob("*.yaml"))
@@ -88,6 +87,20 @@ def test_bundled_weights_validate_well(cli):
         (["validate", "--config", "axon"], "--weights"),
         (["fit"], "--config"),
         (["fit", "--config", "legacy.yaml"], "line 2: not Unicode"),
+        (["fit", "--config", "axon", "--trainer.precision", "64"], "Choose 32"),
+        (["fit", "--config", "axon", "--trainer.accumulate_grad_batches", "2"], "model.minibatch"),
+        (["fit", "--config", "axon", "--trainer.gradient_clip_algorithm", "value"], "by their norm"),
+        (["fit", "--config", "axon", "--trainer.accelerator", "abacus"], "abacus"),
+        (["fit", "--config", "axon", "--trainer.devices", "0"], "devices"),
+        (["fit", "--config", "axon3d", "--weights", "axon"], "axon traces in 2D"),
+        (["fit", "--config", "axon", "--weights", "membranes"], "does not trace"),
+        (["fit", "--config", "axon", "--data.structure.radius", "[2,1]"], "lesser first"),
+        (["fit", "--config", "vessel", "--data.structure.radius", "[0,1]"], "positive"),
+        (["fit", "--config", "axon3d", "--data.structure.anisotropy", "[6,1]"], "anisotropy"),
+        (["fit", "--config", "axon3d", "--model.agent.views.shapes", "[[5,5],[5,5,5]]"], "shapes"),
+        (["fit", "--config", "axon", "--model.gamma", "9"], "between 0 and 1"),
+        (["fit", "--config", "membranes", "--data.batch_size", "0"], "at least 1"),
+        (["predict", "--config", "bundles", "--data.sections", "1", "--data.animals", "1"], "traces fibres"),
     ],
 )
 def test_mistakes_get_one_line_and_leave_no_folder(cli, args, words):
@@ -99,12 +112,10 @@ def test_mistakes_get_one_line_and_leave_no_folder(cli, args, words):
     assert not Path("runs").exists()
 
 
-def test_wandb_is_online_only_for_those_who_logged_in(monkeypatch, tmp_path):
-    assert wandb_mode("auto") == "offline"
-    (tmp_path / "no-netrc").write_text("machine api.wandb.ai\n  login user\n  password " + "0" * 40)
-    assert (wandb_mode("auto"), wandb_mode("offline")) == ("online", "offline")
-    monkeypatch.setenv("WANDB_MODE", "disabled")
-    assert wandb_mode("auto") == "disabled"
+@pytest.mark.parametrize("command", ["fit", "validate"])
+def test_weights_of_other_dimensions_than_the_data_get_one_line(cli, command):
+    error = cli(command, "--config", "axon", *BRIEF, "--weights", "axon3d", status=1).err.splitlines()[-1]
+    assert "axon3d traces in 3D, but the data are 2D" in error
 
 
 def records(path):
@@ -132,7 +143,7 @@ def test_an_offline_wandb_run_holds_all_that_the_dashboard_shows(cli):
     assert list(Path("run").glob("wandb/offline-run-*/files/media/images/**/*.png"))
 
     shown = set()
-    for section in runpy.run_path(str(ROOT / "tools/dashboard.py"))["layout"]("someone", "project").sections:
+    for section in layout("someone", "project").sections:
         for panel in section.panels:
             shown |= {getattr(key, "name", key) for key in getattr(panel, "media_keys", None) or [panel.x, *panel.y]}
     assert {"train/kl", "train/explained_variance", "train/difficulty", "val/overlays"} <= shown <= set(history)

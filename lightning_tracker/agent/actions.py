@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from lightning_tracker.agent.pose import Pose, scale_for, turn
+from lightning_tracker.errors import InputError, check_within
 
 
 @dataclass
@@ -26,6 +27,12 @@ class Actions:
     inertia: float = 0.3
     adaptation: float = 0.3
     can_trace: ClassVar[bool] = True  # false if agents that move this way are not taught the heads that tracing needs
+
+    def __post_init__(self) -> None:
+        if not self.ahead[0] <= self.ahead[1] > 0:
+            raise InputError(f"ahead must be the shortest step and then the longest, not {list(self.ahead)}.")
+        check_within(0, aside=self.aside)
+        check_within(0, 1, inertia=self.inertia, adaptation=self.adaptation)
 
     def __call__(self, pose: Pose, action: Tensor, radius: Tensor) -> Pose:
         """The pose after `action` (n, dims), each from 0 to 1, on a fibre of estimated `radius` (n,)."""

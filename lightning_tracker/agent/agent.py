@@ -1,5 +1,7 @@
 """The actor: everything that tracing needs from a trained model."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
@@ -12,6 +14,9 @@ from lightning_tracker.agent.pose import Pose
 from lightning_tracker.agent.pyramid import Pyramid
 from lightning_tracker.agent.survey import Survey
 from lightning_tracker.agent.views import Views
+from lightning_tracker.errors import check_positive, check_within
+
+SHARPNESS = 10.0  # set by hand, on the simulator; the paper's is 1
 
 
 class Agent(nn.Module):
@@ -28,6 +33,9 @@ class Agent(nn.Module):
         evidence_factor: on the evidence that the mode `auto` demands. An agent that knows only the simulator is
             too sure of itself on real clutter; fine-tuning cures that, and lowers this.
         caution: release 0.1's name for `evidence_factor`.
+
+    Attributes:
+        given: the arguments that were not left at their defaults.
     """
 
     caution = old_name_of("evidence_factor")
@@ -37,16 +45,22 @@ class Agent(nn.Module):
         views: Views | None = None,
         actions: Actions | None = None,
         network: Network | None = None,
-        sharpness: float = 10.0,
+        sharpness: float = SHARPNESS,
         evidence_factor: float = 1.0,
         caution: float | None = None,
     ) -> None:
         super().__init__()
         self.views, self.actions, self.network = views or Views(), actions or Actions(), network or Network()
+        given = dict(views=views, actions=actions, network=network)
+        self.given: dict[str, Any] = {name: part for name, part in given.items() if part is not None}
         self.body = self.network.build(self.views.size)
         self.heads = Heads(self.network.features, self.dims, sharpness)
         self.evidence_factor = either("evidence_factor", evidence_factor, 1.0, "caution", caution)
         self.low_precision = False
+        check_positive(sharpness=sharpness)
+        check_within(0, evidence_factor=self.evidence_factor)
+        numbers = ("sharpness", sharpness, SHARPNESS), ("evidence_factor", self.evidence_factor, 1.0)
+        self.given |= {name: value for name, value, default in numbers if value != default}
         self.survey: Survey | None = None
         self.linker: Linker | None = None
 

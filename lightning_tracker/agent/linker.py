@@ -7,6 +7,8 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor, nn
 
+from lightning_tracker.errors import check_within
+
 PORT_COLUMNS, ARC_COLUMNS = 31, 30  # how many measures `tracing.link.evidence` takes of each
 
 
@@ -84,6 +86,8 @@ class Linker(nn.Module):
 
     def __init__(self, width: int = 48, rounds: int = 4) -> None:
         super().__init__()
+        check_within(1, width=width)
+        check_within(0, rounds=rounds)
         self.init_args = {"width": width, "rounds": rounds}
         self.port_input, self.arc_input = _layers(PORT_COLUMNS, width, width), _layers(ARC_COLUMNS, width, width)
         self.arc_steps = nn.ModuleList(_layers(4 * width, width, width) for _ in range(rounds + 1))

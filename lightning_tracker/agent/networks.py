@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 from torch import nn
 
+from lightning_tracker.errors import check_within
+
 
 @dataclass
 class Network:
@@ -14,6 +16,9 @@ class Network:
     """
 
     widths: tuple[int, ...] = (448, 320, 320, 256)
+
+    def __post_init__(self) -> None:
+        check_within(1, widths=min(self.widths, default=0))
 
     @property
     def features(self) -> int:

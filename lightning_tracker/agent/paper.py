@@ -11,6 +11,7 @@ from lightning_tracker.agent.networks import Network
 from lightning_tracker.agent.pose import Pose
 from lightning_tracker.agent.pyramid import Pyramid
 from lightning_tracker.agent.views import Views, lattice
+from lightning_tracker.errors import check_within
 
 SIDE = 11  # of every window, in samples
 
@@ -31,6 +32,10 @@ class PaperViews(Views):
     spacing: float = 1.0
     frames: int = 4
     history: int = 24
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_within(1, frames=self.frames, history=self.history)
 
     @property
     def memory(self) -> int:

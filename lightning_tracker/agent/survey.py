@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from lightning_tracker.agent.unet import convolutions
+from lightning_tracker.errors import check_within
 
 Layer = TypeVar("Layer")
 # Set by hand, like the offsets and factors in `contrasts`. Every survey has learned with them.
@@ -69,6 +70,7 @@ class Survey(nn.Module):
 
     def __init__(self, widths: Sequence[int] = (32, 48, 64, 80, 96)) -> None:
         super().__init__()
+        check_within(1, widths=min(widths, default=0))
         self.init_args = {"widths": list(widths)}
         self.stem = nn.Conv2d(3, widths[0], 4, 2, 1)
         self.down = nn.ModuleList(convolutions(before, after) for before, after in pairwise([widths[0], *widths]))

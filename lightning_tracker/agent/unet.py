@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from torch import Tensor, nn
 from torch.nn import functional
 
+from lightning_tracker.errors import check_within
 from lightning_tracker.formats.lazy import Box
 
 
@@ -32,6 +33,7 @@ class UNet(nn.Module):
 
     def __init__(self, channels: int = 1, widths: Sequence[int] = (24, 40, 64, 96), stride: int = 2) -> None:
         super().__init__()
+        check_within(1, channels=channels, widths=min(widths, default=0), stride=stride)
         self.init_args = {"channels": channels, "widths": list(widths), "stride": stride}
         self.stride, self.multiple = stride, stride * 2 ** (len(widths) - 1)
         self.stem = nn.Conv2d(channels, widths[0], stride + 2, stride, padding=1)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from lightning_tracker.agent.pose import Pose
 from lightning_tracker.agent.pyramid import LEVELS, Pyramid
+from lightning_tracker.errors import InputError, check_positive
 
 # As a share of the image's range: below this, a flat view is not amplified any further.
 LEAST_DEVIATION = 3e-4
@@ -50,6 +51,11 @@ class Views:
 
     shapes: tuple[tuple[int, ...], ...] = ((13, 11), (15, 15), (15, 13))
     spacing: float = 0.8
+
+    def __post_init__(self) -> None:
+        if {len(shape) for shape in self.shapes} not in ({2}, {3}) or min(map(min, self.shapes)) < 1:
+            raise InputError(f"shapes must all have two positive sizes, or all three, not {self.shapes}.")
+        check_positive(spacing=self.spacing)
 
     @property
     def dims(self) -> int:

@@ -7,10 +7,11 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from scipy import ndimage
+from skimage.measure import label
 from torch.nn.functional import grid_sample
 
 from lightning_tracker.boundaries.membranes import standardised
-from lightning_tracker.errors import InputError
+from lightning_tracker.errors import InputError, check_within
 from lightning_tracker.geometry import Array
 from lightning_tracker.io.images import read_image, sections_of
 from lightning_tracker.io.label_maps import read_label_map
@@ -26,11 +27,12 @@ class Section(NamedTuple):
     cells: NDArray
 
 
-def read_sections(folders: list[str] | None, held_out: float) -> tuple[list[list[Section]], list[Section]]:
-    """Each folder's training sections, and all the held-out ones: the last share of each folder."""
+def read_sections(folders: list[str] | None, held_out: float) -> tuple[list[list[Section]], list[list[Section]]]:
+    """Each folder's training sections, and each one's held-out sections: its last share."""
+    check_within(0, 1, held_out=held_out)
     if not folders:
-        raise InputError("Name your labelled sections with --data.folders [DIR,...]; each holds images/ and labels/.")
-    training, validation = [], []
+        raise InputError('Name your labelled sections with --data.folders "[DIR,...]"; each holds images/ and labels/.')
+    training, spare = [], []
     for folder in folders:
         sections = []
         for image_path, label_path in pair_files(Path(folder, "images"), Path(folder, "labels")):
@@ -45,8 +47,23 @@ def read_sections(folders: list[str] | None, held_out: float) -> tuple[list[list
         if kept < 1:
             raise InputError(f"{folder} needs at least two labelled sections: one to train on and one to validate.")
         training.append(sections[:kept])
-        validation += sections[kept:]
-    return training, validation
+        spare.append(sections[kept:])
+    return training, spare
+
+
+def validation_and_test(held_out: list[list[Section]]) -> tuple[list[Section], list[Section]]:
+    """The first half of each folder's `held_out` sections, and the second. A single one is cut in two."""
+    validation, testing = [], []
+    for sections in (sections if len(sections) > 1 else _halves(sections[0]) for sections in held_out):
+        validation += sections[: -(len(sections) // 2)]
+        testing += sections[-(len(sections) // 2) :]
+    return validation, testing
+
+
+def _halves(section: Section) -> list[Section]:
+    """Left and right. A cell that is cut into pieces becomes several."""
+    halves = zip(*(np.array_split(plane, 2, axis=1) for plane in section), strict=True)
+    return [Section(image.copy(), label(cells, connectivity=1).astype(np.int32)) for image, cells in halves]
 
 
 def varied(rng: np.random.Generator, section: Section, size: int, zooms: tuple[float, float] = (0.8, 1.9)) -> Section:

@@ -1,6 +1,7 @@
 """Training the U-Net that finds membranes."""
 
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,8 @@ from lightning_tracker.agent.unet import UNet
 from lightning_tracker.boundaries.api import detect
 from lightning_tracker.boundaries.cells import close
 from lightning_tracker.boundaries.membranes import KIND
-from lightning_tracker.boundaries.sections import Section, read_sections, varied
+from lightning_tracker.boundaries.sections import Section, read_sections, validation_and_test, varied
+from lightning_tracker.errors import check_within
 from lightning_tracker.metrics.segmentation import membranes_of, score_partition
 from lightning_tracker.training.batches import Batches, epoch_seed
 from lightning_tracker.training.supervised import Supervised
@@ -26,7 +28,7 @@ class LabelledSections(LightningDataModule):
     Args:
         folders: each holds `images/` and `labels/`, paired by name. In a label, 0 is membrane; the cells may have
             one value or an id each. Every folder gets an equal share of the crops.
-        held_out: the share of each folder, from its end, that is kept for validation.
+        held_out: the share of each folder, from its end, that is kept out: half for validation, half for testing.
         crop: the side of a crop, in pixels.
         batch_size: crops in a batch.
         batches: batches in an epoch.
@@ -41,7 +43,10 @@ class LabelledSections(LightningDataModule):
         batches: int = 200,
     ) -> None:
         super().__init__()
-        self.training, self.validation = read_sections(folders, held_out)
+        check_within(1, batch_size=batch_size, batches=batches)
+        check_within(32, crop=crop)
+        self.training, spare = read_sections(folders, held_out)
+        self.validation, self.testing = validation_and_test(spare)
         self.crop, self.batch_size, self.batches = crop, batch_size, batches
 
     def train_dataloader(self) -> Batches:
@@ -61,7 +66,9 @@ class LabelledSections(LightningDataModule):
         """Whole sections, one at a time."""
         return Batches(len(self.validation), lambda: iter(self.validation))
 
-    test_dataloader = val_dataloader
+    def test_dataloader(self) -> Batches:
+        """Sections that validation, and so the choice of the best checkpoint, never saw."""
+        return Batches(len(self.testing), lambda: iter(self.testing))
 
 
 def _target(cells: np.ndarray) -> np.ndarray:
@@ -82,7 +89,13 @@ class MembraneModule(Supervised):
 
     def __init__(self, network: UNet | None = None, **kwargs: Any) -> None:
         super().__init__(**kwargs)
-        self.network = network or UNet()
+        self.network, self._given = network or UNet(), network and network.init_args
+
+    def take_weights(self, contents: dict[str, Any], source: str | Path) -> None:
+        """Take the network, in place of a configured one of other sizes."""
+        super().take_weights(contents, source)
+        if self._given not in (None, self.network.init_args):
+            self.overrule(source, {f"network.{name}": value for name, value in self.network.init_args.items()})
 
     def losses(self, batch: tuple[Tensor, Tensor]) -> dict[str, Tensor]:
         """A missed membrane counts more, because one gap merges two cells."""

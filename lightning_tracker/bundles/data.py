@@ -16,7 +16,7 @@ from torch.nn.functional import affine_grid, grid_sample
 from lightning_tracker.bundles.api import COARSE
 from lightning_tracker.bundles.sections import TENTH, Section
 from lightning_tracker.bundles.simulation import PIXEL_SIZE, Animal
-from lightning_tracker.errors import InputError
+from lightning_tracker.errors import InputError, check_positive, check_within
 from lightning_tracker.geometry import Array
 from lightning_tracker.image import Image
 from lightning_tracker.io.batch import progress, stem_of
@@ -25,6 +25,8 @@ from lightning_tracker.io.label_maps import read_label_map
 from lightning_tracker.training.batches import Batches, epoch_seed
 
 NEARBY = 20.0  # µm: the furthest that a positive patch lies from its twin
+TO_VALIDATE, TO_TEST = 5, 6  # how many charts it takes to spare one for validation, and another for testing
+VALIDATION_ANIMAL, TEST_ANIMAL = 1000, 3000  # the seeds of simulated ones
 
 
 @dataclass
@@ -66,16 +68,23 @@ class TracerSections(LightningDataModule):
         tone: float = 0.15,
     ) -> None:
         super().__init__()
+        check_within(1, animals=animals, sections=sections, batch_size=batch_size, batches=batches)
+        check_within(0, 1, charted=charted, tone=tone)
+        check_within(32, patch=patch)
+        check_positive(
+            **{name: size for name, size in dict(spacing=spacing, pixel_size=pixel_size).items() if size is not None}
+        )
         self.patch, self.batch_size, self.batches, self.tone = patch, batch_size, batches, tone
         self.simulated = folder is None
         samples = _simulate(animals, sections, charted) if folder is None else _read(Path(folder), spacing, pixel_size)
         self.charted = [sample for sample in samples if sample.chart is not None]
         self.uncharted = [sample for sample in samples if sample.chart is None]
         self.pixel_size = samples[0].section.target
+        self.testing = [self.charted.pop()] if not self.simulated and len(self.charted) >= TO_TEST else []
         if self.simulated:
-            self.validation = _simulate(1, 3, 1, first=1000)
-        else:  # charts are too few to spare one before there are five
-            self.validation = [self.charted.pop()] if len(self.charted) >= 5 else self.charted
+            self.validation = _simulate(1, 3, 1, first=VALIDATION_ANIMAL)
+        else:
+            self.validation = [self.charted.pop()] if len(self.charted) >= TO_VALIDATE else self.charted
 
     def train_dataloader(self) -> Batches:
         """Random patches."""
@@ -94,7 +103,15 @@ class TracerSections(LightningDataModule):
         """One batch of whole charted sections."""
         return Batches(1, lambda: iter([self.validation]))
 
-    test_dataloader = val_dataloader
+    def test_dataloader(self) -> Batches:
+        """One batch of sections that neither training nor validation saw."""
+        samples = _simulate(1, 3, 1, first=TEST_ANIMAL) if self.simulated else self.testing
+        if not samples:
+            raise InputError(
+                f"With fewer than {TO_TEST} charts, training and validation need them all. Chart more, or run"
+                " `lightning-tracker bundles` on another charted section and score it with `evaluate`."
+            )
+        return Batches(1, lambda: iter([samples]))
 
     def patches(self, rng: np.random.Generator, sample: Sample) -> tuple[Tensor, Tensor, Tensor]:
         """A patch under the paper's augmentations, a nearby one in white matter with noise and blur, and the chart."""

@@ -11,6 +11,7 @@ from lightning_tracker.bundles.api import KIND, Filters, regions_of, survey
 from lightning_tracker.bundles.data import Sample
 from lightning_tracker.bundles.networks import ClassificationArm, Detector, contrastive_loss, focal_loss
 from lightning_tracker.bundles.simulation import rough_volume
+from lightning_tracker.errors import check_positive, check_within
 from lightning_tracker.metrics.detection import score_detections
 from lightning_tracker.training.supervised import Supervised
 
@@ -44,6 +45,9 @@ class BundleModule(Supervised):
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
+        check_within(0, 1, alpha=alpha)
+        check_within(0, gamma=gamma, contrastive=contrastive)
+        check_positive(temperature=temperature)
         self.loss, self.alpha, self.gamma, self.contrastive, self.temperature = (
             loss,
             alpha,

@@ -2,12 +2,11 @@
 
 from typing import Any
 
-from lightning import Callback
+from lightning_tracker.callbacks.base import TrackerCallback
+from lightning_tracker.errors import InputError, check_within
 
-from lightning_tracker.errors import InputError
 
-
-class Curriculum(Callback):
+class Curriculum(TrackerCallback):
     """After each validation, raise the difficulty if coverage is good on the held-out scenes no harder than it.
 
     Subclass it and override `next_difficulty` for another schedule.
@@ -21,6 +20,7 @@ class Curriculum(Callback):
     def __init__(self, start: float = 0.25, step: float = 0.25, coverage: float = 85.0) -> None:
         if not 0 <= start <= 1:
             raise InputError(f"The curriculum must start at a difficulty from 0 to 1, not {start}.")
+        check_within(0, 1, step=step)
         self.difficulty, self.step, self.coverage = start, step, coverage
 
     def next_difficulty(self, coverage: float) -> float:

@@ -4,16 +4,17 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from lightning import Callback
 from lightning.pytorch.loggers import WandbLogger
 
+from lightning_tracker.callbacks.base import TrackerCallback
+from lightning_tracker.errors import check_within
 from lightning_tracker.formats.atomic import atomic
 from lightning_tracker.io.overlay import DOUBT, TREES, Panel, side_by_side
 
 SIZE = 320
 
 
-class Overlays(Callback):
+class Overlays(TrackerCallback):
     """Draws held-out scenes with the truth in red and the trace in cyan: a row from easy to hard, then the worst.
 
     Args:
@@ -21,6 +22,7 @@ class Overlays(Callback):
     """
 
     def __init__(self, count: int = 4) -> None:
+        check_within(1, count=count)
         self.count = count
 
     def on_validation_end(self, trainer: Any, pl_module: Any) -> None:

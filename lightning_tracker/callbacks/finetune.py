@@ -1,21 +1,23 @@
 """Starting from a trained model."""
 
+import warnings
 from typing import Any
 
 import numpy as np
 import torch
-from lightning import Callback
 
 from lightning_tracker._moved import either, old_name_of
 from lightning_tracker.agent import Agent, Pyramid
-from lightning_tracker.errors import InputError
+from lightning_tracker.callbacks.base import TrackerCallback
+from lightning_tracker.errors import InputError, TracingWarning, check_within
 from lightning_tracker.geometry import tangents
 from lightning_tracker.geometry.curves import smooth
 from lightning_tracker.simulation import Scene
 from lightning_tracker.tracing.predictor import Predictor
+from lightning_tracker.training.ppo import LEARNING_RATE
 
 
-class FineTune(Callback):
+class FineTune(TrackerCallback):
     """Trains on from the agent of a bundled model, model file or checkpoint. Optimiser and critic start afresh.
 
     Args:
@@ -44,14 +46,19 @@ class FineTune(Callback):
     ) -> None:
         if not 0 <= simulated < 1:
             raise InputError(f"The share of simulated scenes must be at least 0 and below 1, not {simulated}.")
+        check_within(0, learning_rate=learning_rate, freeze=freeze)
         self.weights, self.learning_rate, self.simulated = weights, learning_rate, simulated
         self.evidence_factor = either("evidence_factor", evidence_factor, 0.45, "caution", caution)
         self.freeze, self.unfreeze_at, self.measure_radii = freeze, unfreeze_at, measure_radii
 
     def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
         """Load the weights. Lightning restores a checkpoint after this, so a resumed run keeps its own."""
+        super().setup(trainer, pl_module, stage)
         if pl_module.loaded_from is None:
             pl_module.load_weights(self.weights)
+        if stage == "fit" and pl_module.learning_rate not in (LEARNING_RATE, self.learning_rate):
+            message = f"FineTune's learning_rate of {self.learning_rate:g} replaces the model's; set that one instead."
+            warnings.warn(message, TracingWarning, stacklevel=2)
         pl_module.learning_rate, data = self.learning_rate, trainer.datamodule
         if stage == "fit" and hasattr(data, "training_images"):
             data.simulated = self.simulated

@@ -24,6 +24,7 @@ COMMANDS = {
     "validate": "score a model on held-out scenes",
     "test": "score it on scenes that validation never saw",
     "predict": "trace a folder of images, on one machine or many",
+    "dashboard": "lay out a W&B workspace for what fit logs",
 }
 LIGHTNING = ("fit", "validate", "test", "predict")
 USAGE = "\n".join(

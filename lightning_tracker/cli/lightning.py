@@ -4,26 +4,31 @@ import logging
 import re
 import sys
 import warnings
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NoReturn
 
-import yaml
 from jsonargparse import set_parsing_settings
-from lightning import Callback, LightningDataModule, LightningModule, Trainer
-from lightning.pytorch.callbacks import TQDMProgressBar
-from lightning.pytorch.cli import LightningArgumentParser, LightningCLI, SaveConfigCallback
+from lightning import LightningDataModule, LightningModule, Trainer
+from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import WandbLogger
 from lightning.pytorch.utilities import rank_zero_only
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from lightning_tracker.agent import Actions, Network, Views
 from lightning_tracker.cli.configs import expand_configs
 from lightning_tracker.cli.options import find_user_modules
-from lightning_tracker.cli.predict import predict_images
-from lightning_tracker.errors import InputError
-from lightning_tracker.formats.atomic import atomic
+from lightning_tracker.cli.predict import predict_images, prepare_to_predict, trace_options
+from lightning_tracker.cli.saved_config import SaveConfig
+from lightning_tracker.cli.trainer import accelerator, handed_to_module, listed, with_run_files
+from lightning_tracker.errors import InputError, TracingWarning
 from lightning_tracker.io.models import read_model_file
 from lightning_tracker.tracing.job import Job
-from lightning_tracker.training import Episodes, Evaluator, Reward, runs
+from lightning_tracker.training import Episodes, Evaluator, Reward
+from lightning_tracker.training.loggers import WandbMode, keep_wandb_to, loggers, wandb_mode
+from lightning_tracker.training.runs import new_run_folder
+from lightning_tracker.training.trainable import Trainable
 
 SIDE_NOTES = ("Expected a <class 'NoneType'>", "Does not validate against any", "Subtypes:", "Given value")
 NOISE = (
@@ -32,7 +37,6 @@ NOISE = (
     ".*Checkpoint directory .* exists and is not empty.*",
     ".*Experiment logs directory .* exists and is not empty.*",
     ".*args parameter is intended.*",
-    ".*The dirpath has changed.*",
     ".*recommended to use `devices=1`.*",
     ".*call to `Trainer.*DistributedSampler.*",
     ".*is smaller than the logging interval.*",
@@ -51,36 +55,32 @@ class OneLineParser(LightningArgumentParser):
         raise InputError(where + " ".join(causes[:2] or [message])[:400])
 
 
-class SaveConfig(SaveConfigCallback):
-    """Writes the whole config into the run's folder, and to W&B."""
-
-    def save_config(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
-        """`out` and `extends` are left empty, so that the saved config is whole and starts a run of its own."""
-        config = self.config.clone()
-        config["out"] = config["extends"] = None
-        text = self.parser.dump(config, skip_none=False)
-        with atomic(Path(trainer.default_root_dir) / "config.yaml") as draft:
-            draft.write_text(text, "utf-8")
-        for logger in trainer.loggers:
-            if isinstance(logger, WandbLogger):
-                logger.log_hyperparams(yaml.safe_load(text))
-
-
 class CLI(LightningCLI):
-    """LightningCLI with a folder for each run."""
+    """LightningCLI with a folder for each run.
+
+    Args:
+        typed: the options on the command line, as against those in its configs.
+        tracing: for `predict`, the options that were spelt as `trace` spells them.
+    """
+
+    def __init__(self, typed: set[str], tracing: dict[str, Any], **kwargs: Any) -> None:
+        self.typed, self.tracing = typed, tracing
+        super().__init__(LightningModule, LightningDataModule, **kwargs)
 
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         """The options beside `model`, `data` and `trainer`."""
         parser.add_argument("--name", default="run", help="The start of the run folder's name.")
         parser.add_argument("--extends", type=str | None, help="In a config file: another config that it changes.")
         parser.add_argument("--out", type=str | None, help="The run's folder; by default a new one under runs/.")
-        parser.add_argument("--wandb", type=runs.WandbMode, default="auto", help="auto: online if logged in.")
+        parser.add_argument("--wandb", type=WandbMode, default="auto", help="auto: as W&B is set, if logged in.")
         parser.add_argument("--weights", type=str | None, help="A bundled model, model file or checkpoint to use.")
 
     def _prepare_subcommand_parser(self, klass: type, subcommand: str, **kwargs: Any) -> LightningArgumentParser:
         parser = super()._prepare_subcommand_parser(klass, subcommand, **kwargs)
         if subcommand == "predict":
-            parser.add_argument("--images", type=str | list[str] | None, help="Images, or a folder of them.")
+            parser.add_argument(
+                "--images", type=str | list[str] | None, help="An image, a list of them, or their folder."
+            )
             parser.add_class_arguments(Job, "trace")
         return parser
 
@@ -91,36 +91,55 @@ class CLI(LightningCLI):
             raise InputError(f"{path} is a model file, not a checkpoint. Pass it as --weights.")
 
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
-        """Give the run its folder, loggers and checkpoints."""
-        config, model = self.config[self.subcommand], self.model
-        if config.weights:
-            model.load_weights(config.weights)
-        elif self.subcommand != "fit" and not config.ckpt_path:
-            raise InputError(f"{self.subcommand} needs a trained model. Pass --weights NAME_OR_FILE or --ckpt_path.")
-        runs.wandb_mode(config.wandb)
+        """Give the model its weights, and the run its folder, loggers and checkpoints."""
+        config, given = self.config[self.subcommand], self._get(self.config_init, "trainer")
+        is_fit, is_logged = self.subcommand == "fit", self.subcommand != "predict"
+        if isinstance(self.model, Trainable):
+            kwargs |= handed_to_module(given, self.model)
+        if not is_logged:
+            prepare_to_predict(self.model)
+            kwargs["enable_progress_bar"] = given.enable_progress_bar = False  # the batch has its own
+        if weights := config.weights if is_fit else self._model_to_score():
+            self.model.load_weights(weights)
+        is_default = given.logger in (None, True)
+        mode = wandb_mode(config.wandb) if is_logged and given.logger is not False else "disabled"
+        if any(isinstance(logger, WandbLogger) for logger in listed(given.logger)):
+            keep_wandb_to(mode)
         root = Path(config.trainer.default_root_dir or "runs")
-        self.folder = Path(config.out) if config.out else runs.new_run_folder(root, config.name)
-        if (
-            (self.folder / "config.yaml").exists()
-            and getattr(rank_zero_only, "rank", 0) == 0
-            and self.subcommand != "predict"
-        ):
+        self.folder = Path(config.out) if config.out else new_run_folder(root, config.name)
+        if is_logged and (self.folder / "config.yaml").exists() and getattr(rank_zero_only, "rank", 0) == 0:
             raise InputError(f"{self.folder} holds another run. Choose a new folder, or leave --out away.")
-        given = self._get(self.config_init, "trainer")
-        callbacks: list[Callback] = list(given.callbacks or [])
-        if self.subcommand == "fit" and given.enable_checkpointing is not False:
-            callbacks += runs.checkpoints(self.folder, *model.monitor)
-        if given.enable_progress_bar is not False and not any("ProgressBar" in type(c).__name__ for c in callbacks):
-            callbacks.append(TQDMProgressBar())
-        if given.logger in (None, True):
-            kwargs["logger"] = self.subcommand != "predict" and runs.loggers(self.folder, config.wandb)
-        plugins = given.plugins or [runs.AtomicCheckpoints()]
-        return super().instantiate_trainer(default_root_dir=self.folder, callbacks=callbacks, plugins=plugins, **kwargs)
+        if is_default:
+            kwargs["logger"] = is_logged and loggers(self.folder, mode)
+        kwargs |= with_run_files(given, self.folder, self.model.monitor if is_fit else None)
+        try:
+            return super().instantiate_trainer(accelerator=accelerator(given.accelerator), **kwargs)
+        except (MisconfigurationException, ImportError, RuntimeError, TypeError, ValueError) as error:
+            with suppress(OSError):
+                if not config.out:
+                    self.folder.rmdir()
+                    root.rmdir()
+            raise InputError(f"trainer: {_first_lines(error)}") from error
+
+    def _model_to_score(self) -> str:
+        """The command line's choice before a config's, whose weights are often only those that its run began with."""
+        config, command = self.config[self.subcommand], self.subcommand
+        named = [name for name in ("ckpt_path", "weights") if config[name]]
+        typed = [name for name in named if f"--{name}" in self.typed]
+        if not named or len(typed) > 1:
+            raise InputError(f"{command} needs one trained model. Pass either --weights NAME_OR_FILE or --ckpt_path.")
+        name = (typed or named)[0]
+        if not typed:
+            message = f"{command} uses {config[name]}, the config's {name}: in a run's config, where that run began."
+            warnings.warn(f"{message} For its result, pass --ckpt_path RUN/best.ckpt.", TracingWarning, stacklevel=2)
+        for settings in (config, self.config_init[command]):
+            settings["weights" if name == "ckpt_path" else "ckpt_path"] = None
+        return config[name]
 
     def predict(self, **kwargs: Any) -> None:
         """Trace `--images`, or else the config's test scenes."""
-        config = self._get(self.config_init, "trace"), self.config.predict.images
-        predict_images(self.trainer, self.model, self.datamodule, *config, self.folder, kwargs["ckpt_path"])
+        job = replace(self._get(self.config_init, "trace"), **self.tracing)
+        predict_images(self.trainer, self.model, self.datamodule, job, self.config.predict.images, self.folder)
 
     def after_fit(self) -> None:
         """Write the final weights as a small model file."""
@@ -129,9 +148,14 @@ class CLI(LightningCLI):
             print(f"\nThe run is in {self.folder}. Use its weights with --model {self.folder / 'model.pt'}")
 
 
+def _first_lines(error: Exception) -> str:
+    return " ".join(str(error).split())[:400]
+
+
 def main(args: list[str]) -> int:
     """Run one of the four commands."""
-    args = expand_configs(args)
+    args, tracing = trace_options(args) if args[0] == "predict" else (args, {})
+    typed, args = {arg.split("=")[0] for arg in args}, expand_configs(args)
     find_user_modules()
     set_parsing_settings(
         subclasses_enabled=[Actions, Episodes, Evaluator, Network, Reward, Views]
@@ -142,8 +166,8 @@ def main(args: list[str]) -> int:
     logging.getLogger("torchrl").setLevel(logging.WARNING)
     try:
         CLI(
-            LightningModule,
-            LightningDataModule,
+            typed,
+            tracing,
             subclass_mode_model=True,
             subclass_mode_data=True,
             args=args,
@@ -156,6 +180,8 @@ def main(args: list[str]) -> int:
             auto_configure_optimizers=False,
             load_from_checkpoint_support=False,
         )
+    except MisconfigurationException as error:
+        raise InputError(_first_lines(error)) from error
     except ValueError as error:  # jsonargparse wraps whatever a constructor raises
         cause: BaseException | None = error
         while cause and not isinstance(cause, InputError):

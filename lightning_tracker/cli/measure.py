@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from lightning_tracker.cli import report
-from lightning_tracker.cli.options import Parser
+from lightning_tracker.cli.options import Files, Parser
 from lightning_tracker.errors import InputError
 
 if TYPE_CHECKING:
@@ -17,7 +17,7 @@ SUFFIXES = (".measures.csv", ".sholl.csv", ".sholl.png")
 def main(args: list[str]) -> int:
     """Measure every trace."""
     parser = Parser("measure", __doc__)
-    parser.add_argument("traces", nargs="+", type=Path, metavar="TRACE")
+    parser.add_argument("traces", nargs="+", action=Files, metavar="TRACE")
     parser.add_argument("--out", type=Path, metavar="DIR", help="for summary.csv and each trace's files")
     parser.add_argument("--sholl-step", type=float, metavar="R", help="in the trace's unit (default: 20 to 50 radii)")
     parser.add_argument("--overwrite", action="store_true", help="replace earlier results")

@@ -1,11 +1,14 @@
 """What several commands' parsers share."""
 
 import argparse
+import glob
 import importlib
+import os
 import sys
+from collections.abc import Iterable
 from dataclasses import fields
 from pathlib import Path
-from typing import NoReturn, TypeVar
+from typing import Any, NoReturn, TypeVar
 
 from lightning_tracker.errors import InputError
 
@@ -13,11 +16,11 @@ Options = TypeVar("Options")
 
 
 def spacing(text: str) -> tuple[float, ...]:
-    """`X[,Y[,Z]]` as `x, y(, z)`."""
+    """`X[,Y[,Z]]` as numbers."""
     sizes = tuple(map(float, text.split(",")))
     if len(sizes) > 3 or not all(0 < size < float("inf") for size in sizes):
         raise ValueError(text)
-    return sizes * 2 if len(sizes) == 1 else sizes
+    return sizes
 
 
 def chosen(kind: type[Options], options: argparse.Namespace) -> Options:
@@ -25,16 +28,36 @@ def chosen(kind: type[Options], options: argparse.Namespace) -> Options:
     return kind(**{field.name: getattr(options, field.name) for field in fields(kind)})  # type: ignore[arg-type]
 
 
+def expand_wildcards(names: Iterable[str]) -> list[Path]:
+    """`names` with `*` and `?` expanded, which Windows' shells leave to us. One that matches nothing stays."""
+    paths: list[Path] = []
+    for name in names:
+        found = [] if os.path.lexists(name) else sorted(glob.glob(name.replace("[", "[[]")))  # noqa: PTH207
+        paths += map(Path, found or [name])
+    return paths
+
+
+class Files(argparse.Action):
+    """A list of paths, with wildcards."""
+
+    def __call__(self, parser: object, namespace: object, values: Any, option: str | None = None) -> None:
+        setattr(namespace, self.dest, expand_wildcards(values))
+
+
 class Parser(argparse.ArgumentParser):
     """A parser for one command that reports a mistake in one line."""
 
-    def __init__(self, command: str, description: str | None) -> None:
-        super().__init__(f"lightning-tracker {command}", description=description, allow_abbrev=False)
+    def __init__(self, command: str, description: str | None, add_help: bool = True) -> None:
+        super().__init__(f"lightning-tracker {command}", description=description, allow_abbrev=False, add_help=add_help)
 
     def add_batch_arguments(self, metavar: str = "IMAGE") -> None:
         """The images, `--out`, and what to do about earlier results."""
-        self.add_argument("images", nargs="+", type=Path, metavar=metavar)
+        self.add_argument("images", nargs="+", action=Files, metavar=metavar)
         self.add_argument("--out", type=Path, required=True, metavar="DIR", help="the folder for the results")
+        self.add_existing_arguments()
+
+    def add_existing_arguments(self) -> None:
+        """What to do about earlier results."""
         existing = self.add_mutually_exclusive_group()
         for flag, value, text in (
             ("--overwrite", "overwrite", "replace earlier results"),

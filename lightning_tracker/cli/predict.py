@@ -1,6 +1,10 @@
 """The work of `predict`: the images are shared between the ranks, and each is traced once."""
 
+import re
+from argparse import Namespace
 from collections.abc import Callable, Iterator
+from dataclasses import fields
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -9,11 +13,39 @@ import torch
 from lightning import LightningModule, Trainer
 
 from lightning_tracker.agent import Agent
+from lightning_tracker.cli.options import Parser, expand_wildcards, import_modules
+from lightning_tracker.cli.trace import add_options
 from lightning_tracker.errors import InputError
 from lightning_tracker.formats.atomic import atomic
-from lightning_tracker.io.images import images_in
+from lightning_tracker.io.images import images_in, is_zarr
 from lightning_tracker.tracing.job import Job
+from lightning_tracker.training import SimulatedScenes, Tracker
 from lightning_tracker.training.batches import TEST, Batches
+
+
+def trace_options(args: list[str]) -> tuple[list[str], dict[str, Any]]:
+    """`args` without the options that are spelt as `trace` spells them, and the fields of `Job` that those set."""
+    names = [field.name for field in fields(Job)]
+    parser = Parser("predict", None, add_help=False)
+    parser.add_existing_arguments()
+    add_options(parser)
+    args = [part for arg in args for part in (arg.split("=", 1) if arg.startswith("--trace.") else [arg])]
+    for index, (flag, value) in enumerate(pairwise([*args, ""])):
+        # The config's own keys stay with its parser, unless their value is written as `trace` takes it.
+        if (key := re.fullmatch(r"--trace\.([\w-]+)", flag)) and (
+            key[1] not in names or (key[1] in ("seed", "spacing") and re.match(r"[-+.\d]", value))
+        ):
+            args[index] = f"--{key[1]}"
+    options, rest = parser.parse_known_args(args, Namespace(**dict.fromkeys(names)))
+    import_modules(options.modules)
+    return rest, {name: value for name in names if (value := getattr(options, name)) is not None}
+
+
+def prepare_to_predict(model: LightningModule) -> None:
+    """Make `model` take its agent from the weights alone, as `trace` does."""
+    if not isinstance(model, Tracker):
+        raise InputError("predict traces fibres. For other models, use the commands boundaries, proofread and bundles.")
+    model.configured = {}
 
 
 def predict_images(
@@ -23,10 +55,9 @@ def predict_images(
     job: Job,
     images: str | list[str] | None,
     out: Path,
-    checkpoint: str | None,
 ) -> None:
     """Write for each of `images` the files that `trace` would. Without any, draw and trace `data`'s test scenes."""
-    if images is None and (data is None or trainer.world_size > 1):
+    if images is None and (not isinstance(data, SimulatedScenes) or trainer.world_size > 1):
         raise InputError("predict needs --images: a folder, or a list of files.")
     paths = _listed(images) if images is not None else _drawn(data, out / "scenes")
 
@@ -40,14 +71,14 @@ def predict_images(
     def tasks() -> Iterator[Callable[[Agent], int]]:
         yield task
 
-    failures: Any = trainer.predict(model, Batches(1, tasks), ckpt_path=checkpoint, return_predictions=True)
+    failures: Any = trainer.predict(model, Batches(1, tasks), return_predictions=True)
     if failures[0]:
         raise InputError(f"{failures[0]} of {len(paths)} images failed; the others are in {out}.")
 
 
 def _listed(images: str | list[str]) -> list[Path]:
-    if isinstance(images, list) or not Path(images).is_dir():
-        return [Path(name) for name in (images if isinstance(images, list) else [images])]
+    if isinstance(images, list) or not Path(images).is_dir() or is_zarr(Path(images)):
+        return expand_wildcards(images if isinstance(images, list) else [images])
     if found := images_in(Path(images)):
         return found
     raise InputError(f"{images}: there are no images in this folder.")

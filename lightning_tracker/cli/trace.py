@@ -1,22 +1,18 @@
 """Trace the fibres in images. Each gets <stem>.swc, an overlay, and tables of its nodes, branches and doubts."""
 
-import argparse
-
 from lightning_tracker.cli.options import Parser, chosen, import_modules
 
 
 def point(text: str) -> tuple[float, ...]:
-    """`X,Y[,Z]` as `(z,) y, x`."""
+    """`X,Y[,Z]` as numbers."""
     values = tuple(map(float, text.split(",")))
     if len(values) not in (2, 3):
         raise ValueError(text)
-    return values[::-1]
+    return values
 
 
-def parse(args: list[str]) -> argparse.Namespace:
-    """The command's options."""
-    parser = Parser("trace", __doc__)
-    parser.add_batch_arguments()
+def add_options(parser: Parser) -> None:
+    """The options that `predict` takes too."""
     seeds = parser.add_mutually_exclusive_group()
     seeds.add_argument("--seeds", metavar="FILE", help="a file of seeds; {stem} stands for each image's name")
     seeds.add_argument("--seed", type=point, action="append", metavar="X,Y[,Z]", help="in pixels from 0; repeatable")
@@ -34,7 +30,6 @@ def parse(args: list[str]) -> argparse.Namespace:
     )
     parser.add_argument("--nuclei", type=int, metavar="CHANNEL", help="a nuclear stain, to help find somata; from 0")
     parser.add_argument("--polarity", choices=["auto", "bright", "dark"], default="auto", help="of the fibres")
-    parser.add_argument("--model", metavar="NAME_OR_FILE", help="a bundled model, a model file or a checkpoint")
     parser.add_argument("--project", action="store_true", help="trace a stack's maximum projection")
     parser.add_argument(
         "--seed-units", choices=["pixel", "physical"], help="of the seed file (default: as it says, else pixel)"
@@ -45,12 +40,15 @@ def parse(args: list[str]) -> argparse.Namespace:
     parser.add_argument(
         "--import", dest="modules", action="append", default=[], metavar="MODULE", help="yours, if the model needs it"
     )
-    return parser.parse_args(args)
 
 
 def main(args: list[str]) -> int:
     """Trace every image."""
-    options = parse(args)
+    parser = Parser("trace", __doc__)
+    parser.add_batch_arguments()
+    parser.add_argument("--model", metavar="NAME_OR_FILE", help="a bundled model, a model file or a checkpoint")
+    add_options(parser)
+    options = parser.parse_args(args)
     import_modules(options.modules)
     from lightning_tracker.tracing.job import Job
 

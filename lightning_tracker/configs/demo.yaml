@@ -22,6 +22,7 @@ data:
     held_out: 24
 trainer:
   max_epochs: 4
+  accelerator: cpu # networks this small leave a GPU nothing to gain
   devices: 1
   callbacks:
     - class_path: lightning_tracker.callbacks.Curriculum

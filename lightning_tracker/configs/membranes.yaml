@@ -1,4 +1,4 @@
-# The bundled `membranes` model:  lightning-tracker fit --config membranes --data.folders [DIR,...]
+# The bundled `membranes` model:  lightning-tracker fit --config membranes --data.folders "[DIR,...]"
 name: membranes
 seed_everything: 0
 model:

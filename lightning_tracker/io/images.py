@@ -53,7 +53,7 @@ def read_image(
         TracingWarning: to say what was chosen where the file left a choice.
     """
     path = Path(path)
-    if path.is_dir() and not _is_zarr(path):
+    if path.is_dir() and not is_zarr(path):
         data, sizes = _slices(path, partial(read_image, channel=channel, time=time, raw=raw))
     else:
         source = _open(path, series or 0, raw)
@@ -94,7 +94,7 @@ def as_image(image: str | Path | Image | ArrayLike) -> Image:
 
 @dataclass
 class Reading:
-    """The options of `read_image` that commands have, with `spacing` as on the command line: `x, y(, z)`."""
+    """The options of `read_image` that commands have, with `spacing` as on the command line: `x(, y(, z))`."""
 
     channel: int | None = None
     time: int | None = None
@@ -104,24 +104,26 @@ class Reading:
 
     def read(self, path: Path) -> Image:
         """The image at `path`."""
-        spacing = self.spacing and self.spacing[::-1]
+        spacing = self.spacing and (*self.spacing, *self.spacing[:1] * (len(self.spacing) == 1))[::-1]
         return read_image(path, self.channel, time=self.time, series=self.series, axes=self.axes, spacing=spacing)
 
 
 def images_in(folder: Path) -> list[Path]:
     """The images in `folder`, by name, with numbers in their order: 2 before 10. Hidden files are left out."""
-    found = [path for path in folder.iterdir() if path.suffix.lower() in OPENERS and path.name[0] != "."]
+    visible = (path for path in folder.iterdir() if path.name[0] != ".")
+    found = [path for path in visible if path.suffix.lower() in OPENERS or is_zarr(path)]
     return sorted(found, key=lambda path: (re.sub(r"\d+", lambda n: n[0].zfill(20), path.name.casefold()), path.name))
 
 
-def _is_zarr(path: Path) -> bool:
+def is_zarr(path: Path) -> bool:
+    """Whether `path` is a Zarr store, whatever it is called."""
     return any((path / marker).exists() for marker in (".zattrs", ".zarray", "zarr.json"))
 
 
 def _open(path: Path, series: int, raw: bool) -> Source:
     if not path.exists():
         raise InputError(f"{path}: no such file.")
-    opener = open_zarr if _is_zarr(path) else OPENERS.get(path.suffix.lower())
+    opener = open_zarr if is_zarr(path) else OPENERS.get(path.suffix.lower())
     if opener is None:
         raise InputError(f"{path}: not a known kind of image. These are read: {' '.join(OPENERS)}.")
     with _reading(path):

@@ -24,19 +24,18 @@ COMPANIONS: dict[str, type] = {"survey": Survey, "linker": Linker}  # networks t
 
 def pack_agent(agent: Agent, dtype: torch.dtype = torch.float32) -> dict[str, Any]:
     """The entries that make a dictionary a model file; a checkpoint has them too."""
-    parts = {}
-    for name in PARTS:
-        part = getattr(agent, name)
-        parts[name] = {
-            "class_path": f"{type(part).__module__}.{type(part).__name__}",
-            "init_args": dataclasses.asdict(part),
-        }
+    parts = {name: described(getattr(agent, name)) for name in PARTS}
     parts |= {name: getattr(agent, name).init_args for name in COMPANIONS if getattr(agent, name)}
     weights = _weights(agent, dtype)
     return {
         "format_version": FORMAT_VERSION,
         "agent": parts | {"sharpness": agent.heads.sharpness, "caution": agent.evidence_factor, "weights": weights},
     }
+
+
+def described(part: Any) -> dict[str, Any]:
+    """One of an agent's `PARTS`, as model files and configs name it."""
+    return {"class_path": f"{type(part).__module__}.{type(part).__name__}", "init_args": dataclasses.asdict(part)}
 
 
 def _weights(module: nn.Module, dtype: torch.dtype) -> dict[str, torch.Tensor]:
@@ -73,18 +72,34 @@ def read_model_file(model: str | Path) -> dict[str, Any]:
 
 def load_agent(model: str | Path) -> Agent:
     """The agent in a bundled model, a model file or a checkpoint."""
-    packed = read_model_file(model).get("agent")
-    if packed is None:
-        raise InputError(f"{model}: this model does not trace fibres.")
-    try:
-        parts = {name: _part(model, packed[name], base) for name, base in PARTS.items()}
-        agent = Agent(**parts, sharpness=packed["sharpness"], evidence_factor=packed["caution"])
-        for name in COMPANIONS.keys() & packed.keys():
-            setattr(agent, name, COMPANIONS[name](**packed[name]))
-        agent.load_state_dict(packed["weights"])
-    except (KeyError, TypeError, RuntimeError) as error:
-        raise InputError(f"{model}: the weights do not fit the agent that the file describes.") from error
+    contents = read_model_file(model)
+    agent = Agent(**agent_settings(contents, model))
+    if not fill_agent(agent, contents):
+        raise InputError(f"{model}: the weights do not fit the agent that the file describes.")
     return agent.eval()
+
+
+def agent_settings(contents: dict[str, Any], source: str | Path) -> dict[str, Any]:
+    """The arguments of the `Agent` in the `contents` of the model file `source`."""
+    if (packed := contents.get("agent")) is None:
+        raise InputError(f"{source}: this model does not trace fibres.")
+    try:
+        parts = {name: _part(source, packed[name], base) for name, base in PARTS.items()}
+        return parts | {"sharpness": packed["sharpness"], "evidence_factor": packed["caution"]}
+    except (KeyError, TypeError) as error:
+        raise InputError(f"{source}: the agent's description is damaged.") from error
+
+
+def fill_agent(agent: Agent, contents: dict[str, Any]) -> bool:
+    """Give `agent` the weights, survey and linker in a model file's `contents`, and say whether they fit it."""
+    packed = contents["agent"]
+    try:
+        for name, kind in COMPANIONS.items():
+            setattr(agent, name, kind(**packed[name]) if name in packed else None)
+        agent.load_state_dict(packed["weights"])
+    except (KeyError, TypeError, RuntimeError):
+        return False
+    return True
 
 
 @cache
@@ -122,8 +137,12 @@ def save_module(kind: str, module: nn.Module, path: Path) -> None:
 
 def load_module(kind: str, build: Callable[..., Module], model: str | Path) -> Module:
     """The network of this `kind` in a bundled model, a model file or a checkpoint."""
-    packed = read_model_file(model).get(kind)
-    if packed is None:
+    return unpack_module(kind, build, read_model_file(model), model)
+
+
+def unpack_module(kind: str, build: Callable[..., Module], contents: dict[str, Any], model: str | Path) -> Module:
+    """As `load_module`, from the `contents` of that file."""
+    if (packed := contents.get(kind)) is None:
         raise InputError(f"{model} is not a model for {kind}.")
     try:
         module = build(**packed["init_args"])

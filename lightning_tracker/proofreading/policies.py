@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from lightning_tracker.errors import check_within
 from lightning_tracker.geometry import Array
 from lightning_tracker.proofreading.workspace import FEATURES
 
@@ -110,6 +111,8 @@ class Team(nn.Module):
         self, roles: tuple[Role, ...] = (), body: Body = "pointwise", window: int = 256, picks: int = 2
     ) -> None:
         super().__init__()
+        check_within(32, window=window)
+        check_within(1, picks=picks)
         self.body, self.window, self.side = body, window, GRID * (picks if body == "pointwise" else 1)
         self._picks, self.policies = picks, nn.ModuleDict()
         for role in roles:

@@ -14,14 +14,14 @@ from torch.nn import functional
 from torchrl.objectives import A2CLoss
 
 from lightning_tracker.boundaries.membranes import membrane_network, membrane_probability, standardised
-from lightning_tracker.boundaries.sections import Section, read_sections, varied
-from lightning_tracker.errors import InputError
-from lightning_tracker.io.models import load_module, pack_module, save_module
+from lightning_tracker.boundaries.sections import Section, read_sections, validation_and_test, varied
+from lightning_tracker.errors import InputError, check_within
+from lightning_tracker.io.models import pack_module, save_module, unpack_module
 from lightning_tracker.proofreading.api import KIND, sweep
 from lightning_tracker.proofreading.environment import FACTS, ProofreadingEnv
 from lightning_tracker.proofreading.exercises import Exercise, with_errors
 from lightning_tracker.proofreading.policies import ROLES, Body, Pointwise, Role, Team
-from lightning_tracker.training.batches import Batches, epoch_seed
+from lightning_tracker.training.batches import TEST, VALIDATE, Batches, epoch_seed
 from lightning_tracker.training.ppo import PPO
 
 
@@ -30,11 +30,11 @@ class FaultySections(LightningDataModule):
 
     Args:
         folders: each holds `images/` and `labels/`, as for the config `membranes`.
-        held_out: the share of each folder, from its end, that is kept for validation.
+        held_out: the share of each folder, from its end, that is kept out: half for validation, half for testing.
         membranes: the model that gives the membrane maps.
         crop: the side of a crop, in pixels.
         errors: the most merge errors in one crop; there are up to twice as many split errors.
-        scenes: crops in an epoch, and a quarter as many for validation.
+        scenes: crops in an epoch, and a quarter as many for validation and for testing.
         rollouts: rollouts in an epoch.
     """
 
@@ -49,7 +49,11 @@ class FaultySections(LightningDataModule):
         rollouts: int = 12,
     ) -> None:
         super().__init__()
-        self.training, self.validation = read_sections(folders, held_out)
+        check_within(1, scenes=scenes, rollouts=rollouts)
+        check_within(0, errors=errors)
+        check_within(32, crop=crop)
+        self.training, spare = read_sections(folders, held_out)
+        self.validation, self.testing = validation_and_test(spare)
         self.network = membrane_network(membranes)
         self.crop, self.errors, self.scenes, self.rollouts = crop, errors, scenes, rollouts
         self._validation: list[Exercise] = []
@@ -77,12 +81,17 @@ class FaultySections(LightningDataModule):
 
     def val_dataloader(self) -> Batches:
         """One batch: the same exercises every time."""
-        rng, count = np.random.default_rng(0), max(1, self.scenes // 4)
-        chosen = np.linspace(0, len(self.validation) - 1, count).round().astype(int)
-        self._validation = self._validation or [self.exercise(rng, self.validation[index]) for index in chosen]
+        self._validation = self._validation or self._fixed_exercises(self.validation, VALIDATE)
         return Batches(1, lambda: iter([self._validation]))
 
-    test_dataloader = val_dataloader
+    def test_dataloader(self) -> Batches:
+        """One batch, from sections that validation never saw."""
+        return Batches(1, lambda: iter([self._fixed_exercises(self.testing, TEST)]))
+
+    def _fixed_exercises(self, sections: list[Section], purpose: int) -> list[Exercise]:
+        rng, count = np.random.default_rng(purpose), max(1, self.scenes // 4)
+        chosen = np.linspace(0, len(sections) - 1, count).round().astype(int)
+        return [self.exercise(rng, sections[index]) for index in chosen]
 
 
 class _SharedCritic(nn.Module):
@@ -131,6 +140,7 @@ class Corrector(PPO):
             supervised_coeff,
         )
         self._policy_coeff = self.policy_coeff
+        self._given, self._is_trained = dict(body=body, window=window, picks=picks), False
         self._adopt(Team((), body, window, picks))
 
     def _adopt(self, team: Team) -> None:
@@ -146,16 +156,23 @@ class Corrector(PPO):
         return self.team.policies[self.role]
 
     def setup(self, stage: str) -> None:
-        """Refuse to train an agent before those that it calls."""
+        """Refuse to train an agent before those that it calls, or to score one that the weights lack."""
+        if stage != "fit" and self.loaded_from and not self._is_trained:
+            raise InputError(f"{self.loaded_from} holds no {self.role}. Pass the model that was trained for this role.")
         below = ROLES[: ROLES.index(self.role)] if self.role in ROLES[2:] else ()
         if missing := [role for role in below if role not in self.team.policies]:
             raise InputError(
                 f"The {self.role} calls the {missing[0]}. Train that first, and pass its model.pt as --weights."
             )
 
-    def load_weights(self, model: str | Path) -> None:
-        """Take the agents that a model file or checkpoint holds."""
-        self._adopt(load_module(KIND, Team, model))
+    def take_weights(self, contents: dict[str, Any], source: str | Path) -> None:
+        """Take the agents that the file holds, with its `body`, `window` and `picks`."""
+        team = unpack_module(KIND, Team, contents, source)
+        self._is_trained = self.role in team.policies
+        self.overrule(
+            source, {name: team.init_args[name] for name, own in self._given.items() if own != team.init_args[name]}
+        )
+        self._adopt(team)
 
     def save_weights(self, path: Path) -> None:
         """Write all agents so far as one model file."""

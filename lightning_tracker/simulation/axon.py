@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.random import Generator
 
+from lightning_tracker.errors import check_ranges
 from lightning_tracker.geometry import Array, tangents
 from lightning_tracker.simulation.canvas import Canvas
 from lightning_tracker.simulation.curves import (
@@ -46,6 +47,7 @@ class Axon(Structure):
 
     def __init__(self, radius: tuple[float, float] = (0.8, 4.5), **kwargs: Any) -> None:
         super().__init__(**kwargs)
+        check_ranges(radius=radius)
         self.radius = radius
 
     def fibres(self, rng: Generator, canvas: Canvas, difficulty: float) -> list[Fibre]:

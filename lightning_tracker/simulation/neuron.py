@@ -7,7 +7,7 @@ import numpy as np
 from numpy.random import Generator
 from scipy.ndimage import gaussian_filter
 
-from lightning_tracker.errors import InputError
+from lightning_tracker.errors import check_ranges, check_within
 from lightning_tracker.geometry import Array, Mask, tangents, within
 from lightning_tracker.simulation import clutter
 from lightning_tracker.simulation.arbors import OVERHANG, Habit, Shoot, Tissue
@@ -33,8 +33,8 @@ class Neuron(Structure):
 
     def __init__(self, size: int = 288, radius: tuple[float, float] = (0.7, 5.0), axons: float = 0.17) -> None:
         super().__init__(size)
-        if not 0 < radius[0] <= radius[1]:
-            raise InputError(f"The radius must be two positive numbers, the lesser first, not {list(radius)}.")
+        check_ranges(radius=radius)
+        check_within(0, 1, axons=axons)
         self.radius, self.axons = radius, axons
 
     def scene(self, seed: int | Sequence[int], difficulty: float) -> Scene:

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.random import Generator
 
-from lightning_tracker.errors import InputError
+from lightning_tracker.errors import InputError, check_ranges, check_within
 from lightning_tracker.geometry import Array
 from lightning_tracker.simulation import clutter
 from lightning_tracker.simulation.canvas import Canvas
@@ -32,6 +32,8 @@ class Structure(ABC):
     def __init__(self, size: int = 160, depth: int = 0, anisotropy: tuple[float, float] = (1.0, 6.0)) -> None:
         if size < 32:
             raise InputError(f"A scene of size {size} is too small to hold a fibre; use at least 32.")
+        check_within(0, depth=depth)
+        check_ranges(anisotropy=anisotropy)
         self.size, self.depth, self.anisotropy = size, depth, anisotropy
 
     @abstractmethod

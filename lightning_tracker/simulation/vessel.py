@@ -7,6 +7,7 @@ import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
 
+from lightning_tracker.errors import check_ranges, check_within
 from lightning_tracker.simulation import clutter
 from lightning_tracker.simulation.canvas import Canvas
 from lightning_tracker.simulation.curves import log_uniform, random_curve, random_direction, smooth_noise, veer
@@ -28,6 +29,8 @@ class Vessel(Structure):
 
     def __init__(self, size: int = 224, radius: tuple[float, float] = (1.2, 12.5), dark: float = 0.7) -> None:
         super().__init__(size)
+        check_ranges(radius=radius)
+        check_within(0, 1, dark=dark)
         self.radius, self.dark = radius, dark
 
     def is_dark(self, rng: Generator) -> bool:

@@ -19,7 +19,7 @@ from lightning_tracker.tracing.preparation import checked_seeds
 
 @dataclass
 class Job(Reading):
-    """How to trace. The attributes are the options of the `trace` command."""
+    """The options of `trace`, with `seed` as x, y(, z). They may be spelt as there too: --seed X,Y --overwrite."""
 
     seeds: str | None = None
     seed: list[tuple[float, ...]] | None = None
@@ -37,6 +37,8 @@ class Job(Reading):
     def plan(self, paths: Sequence[Path], out: Path) -> tuple[Batch, list[tuple[Path, str]]]:
         """The batch and its work, once it is certain that no file would be lost."""
         check_options(self.mode, bool(self.seeds or self.seed), self.polarity, self.sensitivity, self.prune)
+        if self.seeds and self.seed:
+            raise InputError("Give either --seed or --seeds, not both.")
         if self.nuclei is not None and self.channel in (None, self.nuclei):
             raise InputError("With --nuclei, name the neurites' own channel too, with --channel.")
         batch = Batch(paths, out, (ROIS,) * self.rois + SUFFIXES, self.existing)
@@ -50,7 +52,7 @@ class Job(Reading):
             image, file = self.read(path), self._seed_file(path)
             seeds = read_seeds(file, image, self.seed_units) if file else None
             if self.seed:
-                seeds = np.vstack([checked_seeds(seed, image) for seed in self.seed])
+                seeds = np.vstack([checked_seeds(seed[::-1], image) for seed in self.seed])
             dark = is_dark(image, np.empty(0) if seeds is None else seeds, self.polarity)
             polarity: Polarity = "dark" if dark else "bright"
             result = trace(

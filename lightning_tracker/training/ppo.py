@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
-from lightning import LightningModule
 from tensordict import TensorDictBase
 from tensordict.nn import ProbabilisticTensorDictModule, TensorDictModule, TensorDictSequential
 from torch import Tensor, nn
@@ -15,11 +14,14 @@ from torchrl.envs import EnvBase, ExplorationType
 from torchrl.objectives import ClipPPOLoss
 from torchrl.objectives.value import GAE
 
-from lightning_tracker.errors import InputError
+from lightning_tracker.errors import check_positive, check_within
 from lightning_tracker.training.optimising import descend, optimizers_for, pace
+from lightning_tracker.training.trainable import Trainable
+
+LEARNING_RATE = 3e-3  # like the other defaults of `PPO`, set by hand on the simulator
 
 
-class PPO(LightningModule):
+class PPO(Trainable):
     """One training step is one rollout: advantages, then a few epochs of minibatches.
 
     Args:
@@ -56,17 +58,18 @@ class PPO(LightningModule):
         policy_coeff: float = 0.3,
         entropy_coeff: float = 0.0,
         critic_coeff: float = 0.5,
-        learning_rate: float = 3e-3,
+        learning_rate: float = LEARNING_RATE,
         muon: bool = True,
         weight_decay: float = 0.0,
         anneal: bool = True,
         max_grad_norm: float = 2.0,
     ) -> None:
         super().__init__()
-        for name, value in dict(agents=agents, rollout_steps=rollout_steps, epochs=epochs, minibatch=minibatch).items():
-            if value < 1:
-                raise InputError(f"model.{name} must be at least 1, not {value}.")
-        self.automatic_optimization = False
+        check_within(1, agents=agents, rollout_steps=rollout_steps, epochs=epochs, minibatch=minibatch)
+        check_within(0, 1, gamma=gamma, gae_lambda=gae_lambda, clip=clip)
+        check_within(0, learning_rate=learning_rate, weight_decay=weight_decay)
+        check_within(0, policy_coeff=policy_coeff, critic_coeff=critic_coeff)
+        check_positive(max_grad_norm=max_grad_norm)
         self.agents, self.rollout_steps, self.epochs, self.minibatch = agents, rollout_steps, epochs, minibatch
         self.gamma, self.gae_lambda, self.clip = gamma, gae_lambda, clip
         self.policy_coeff, self.entropy_coeff, self.critic_coeff = policy_coeff, entropy_coeff, critic_coeff
@@ -178,6 +181,7 @@ class PPO(LightningModule):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Restore the frame count."""
+        super().on_load_checkpoint(checkpoint)
         self.frames, self._rollouts = checkpoint["frames"], checkpoint["rollouts"]
 
     def _report(self, rewards: Tensor, seen: dict[str, list[Any]], rate: float) -> None:

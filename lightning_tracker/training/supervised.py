@@ -4,15 +4,15 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from lightning import LightningModule
 from torch import Tensor, nn
 
-from lightning_tracker.io.models import load_module, pack_module, save_module
-from lightning_tracker.training.muon import has_fast_bfloat16
+from lightning_tracker.errors import check_within
+from lightning_tracker.io.models import pack_module, save_module, unpack_module
 from lightning_tracker.training.optimising import descend, optimizers_for, pace
+from lightning_tracker.training.trainable import Trainable
 
 
-class Supervised(LightningModule):
+class Supervised(Trainable):
     """Minimises the sum of `losses`, with Muon on the hidden weights, Adam on the rest and an annealed rate.
 
     Args:
@@ -21,10 +21,11 @@ class Supervised(LightningModule):
 
     kind: str  # the network's name in model files
     network: Any
+    max_grad_norm = 5.0  # set by hand
 
     def __init__(self, learning_rate: float = 6e-3) -> None:
         super().__init__()
-        self.automatic_optimization = False
+        check_within(0, learning_rate=learning_rate)
         self.learning_rate, self._steps = learning_rate, 0
 
     def losses(self, batch: Any) -> dict[str, Tensor]:
@@ -33,13 +34,13 @@ class Supervised(LightningModule):
 
     def training_step(self, batch: Any, batch_idx: int) -> None:
         """One optimiser step."""
-        with torch.autocast(self.device.type, torch.bfloat16, enabled=has_fast_bfloat16(self.device)):
+        with torch.autocast(self.device.type, torch.bfloat16, enabled=self.uses_bfloat16()):
             losses = self.losses(batch)
         descend(
             self,
             torch.stack(list(losses.values())).sum(),
             self.learning_rate * pace(self.trainer, self._steps, 20),
-            5.0,
+            self.max_grad_norm,
         )
         self._steps += 1
         self.log_dict({f"train/loss_{name}": loss for name, loss in losses.items()}, prog_bar=True, batch_size=1)
@@ -49,9 +50,13 @@ class Supervised(LightningModule):
         hidden = [layer.weight for layer in self.modules() if isinstance(layer, nn.Conv2d) and layer.bias is None]
         return optimizers_for(self.parameters(), hidden, self.learning_rate)
 
-    def load_weights(self, model: str | Path) -> None:
-        """Take the network from a bundled model, model file or checkpoint."""
-        self.network = load_module(self.kind, type(self.network), model).train()
+    def take_weights(self, contents: dict[str, Any], source: str | Path) -> None:
+        """Take the network, whatever its sizes."""
+        stored = unpack_module(self.kind, type(self.network), contents, source).train()
+        if stored.init_args == self.network.init_args:
+            self.network.load_state_dict(stored.state_dict())
+        else:
+            self.network = stored
 
     def save_weights(self, path: Path) -> None:
         """Write the network as a model file."""
@@ -63,4 +68,5 @@ class Supervised(LightningModule):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Go on with the schedule."""
+        super().on_load_checkpoint(checkpoint)
         self._steps = checkpoint["steps"]

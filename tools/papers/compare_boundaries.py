@@ -92,7 +92,7 @@ def main() -> None:
     parser.add_argument("--scored", type=float, default=0.25, help="the share of the sections, from the end")
     parser.add_argument("--model", type=Path)
     options = parser.parse_args()
-    (tuning,), scored = read_sections([options.folder], options.scored)
+    (tuning,), (scored,) = read_sections([options.folder], options.scored)
 
     def loss(method: Method) -> float:
         return sum(score_partition(close(*method(s.image))[0], s.cells).adapted_rand_error for s in tuning)

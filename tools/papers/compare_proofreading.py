@@ -48,7 +48,7 @@ def main() -> None:
     parser.add_argument("--model")
     options = parser.parse_args()
     team, network, rng = load_team(options.model), membrane_network(None), np.random.default_rng(0)
-    (sections,), last = read_sections([options.folder], 0)
+    (sections,), (last,) = read_sections([options.folder], 0)
     maps = [(section, membrane_probability(network, section.image, 4)) for section in sections + last]
     sets = {
         name: [

@@ -16,4 +16,5 @@ data:
   class_path: lightning_tracker.proofreading.training.FaultySections
 trainer:
   max_epochs: 8
+  accelerator: cpu # the episodes run in NumPy, and the networks are tiny
   devices: 1

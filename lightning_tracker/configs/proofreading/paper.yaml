@@ -21,4 +21,5 @@ data:
     crop: 512
     errors: 16
 trainer:
+  accelerator: auto
   max_epochs: 1000

@@ -81,7 +81,7 @@ def targets_for(bank: Bank, now: EpisodeState) -> Targets:
     near = aligned & (fix.distance < NEAR * torch.maximum(pose.scale, scale_for(fix.radius)))
 
     by = (direction * pose.scale)[:, None] * torch.tensor((-1.5, 1.5, *FORESIGHT), device=device)
-    curve = bank.walk(fix.along, by)
+    curve = bank.walk(fix.node, fix.beyond[:, None] + by)
     tangent = torch.nn.functional.normalize(pose.to_local(curve[:, 1:2] - curve[:, :1])[:, 0], dim=-1)
     course = pose.to_local(curve[:, 2:] - fix.point[:, None]) / torch.tensor(FORESIGHT, device=device)[:, None]
 

@@ -23,23 +23,30 @@ class Fix(NamedTuple):
     """The nearest point of a route, for n agents.
 
     Attributes:
-        along: (n,), a fractional node index.
+        node: (n,), the nearest node.
+        beyond: (n,), how far past that node the point lies, from −½ to ½. The two are kept apart because node
+            numbers run into the millions, where float32 has no fraction left.
         point: (n, dims).
         tangent: (n, dims), towards higher node indices.
         distance: (n,), in pixels.
         radius: (n,), the fibre's radius there.
     """
 
-    along: Tensor
+    node: Tensor
+    beyond: Tensor
     point: Tensor
     tangent: Tensor
     distance: Tensor
     radius: Tensor
 
+    def nodes_to(self, node: Tensor) -> Tensor:
+        """(n,), how far along the route `node` (n,) lies ahead; negative if it is behind."""
+        return (node - self.node) - self.beyond
+
     @property
-    def node(self) -> Tensor:
-        """(n,), the nearest node."""
-        return self.along.round().long()
+    def along(self) -> Tensor:
+        """(n,), a fractional node index, for subclasses of release 0.1. It is float64, which some devices lack."""
+        return self.node + self.beyond.double()
 
 
 class Bank:
@@ -119,11 +126,14 @@ class Bank:
         return self._nearest[self._map_start[scene, None] + flat].long()
 
     def walk(self, node: Tensor, by: Tensor) -> Tensor:
-        """The points (n, k, dims) that lie `by` (n, k) pixels along the route from the fractional `node` (n,)."""
-        first, last = self.ends[node.round().long()][:, :, None].unbind(1)
-        along = (node[:, None] + by).clamp(first, last)
-        low = torch.minimum(along.floor().long(), last - 1)
-        return torch.lerp(self.points[low], self.points[low + 1], (along - low).float()[..., None])
+        """The points (n, k, dims) that lie `by` (n, k) pixels along the route from `node` (n,)."""
+        if node.is_floating_point():
+            node, by = node.round().long(), by + (node - node.round()).float()[:, None]
+        first, last = (self.ends[node] - node[:, None])[:, :, None].unbind(1)
+        along = by.clamp(first, last)
+        steps = torch.minimum(along.floor().long(), last - 1)
+        low = node[:, None] + steps
+        return torch.lerp(self.points[low], self.points[low + 1], (along - steps)[..., None])
 
     def locate(self, position: Tensor, node: Tensor, scale: Tensor) -> Fix:
         """The point nearest to `position` (n, dims) on `node`'s route, within a step at `scale` of that node."""
@@ -139,10 +149,11 @@ class Bank:
         rows = torch.arange(len(node), device=node.device)
         low, high, share = index[rows, best], index[rows, best + 1], share[rows, best]
         point = torch.lerp(self.points[low], self.points[high], share[:, None])
-        # Double precision: node numbers run into the hundreds of thousands.
-        along = low + share.double() * (high - low)
+        along = share * (high - low)
+        node, beyond = low + along.round().long(), along - along.round()
         tangent = normalize(self.points[high] - self.points[low], dim=-1)
-        return Fix(along, point, tangent, least.sqrt(), torch.lerp(self.radius[low], self.radius[high], share))
+        radius = torch.lerp(self.radius[low], self.radius[high], share)
+        return Fix(node, beyond, point, tangent, least.sqrt(), radius)
 
 
 class _Route(NamedTuple):

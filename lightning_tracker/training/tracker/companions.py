@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from lightning_tracker.agent import Agent, Linker, Survey
-from lightning_tracker.errors import InputError
+from lightning_tracker.errors import check_within
 from lightning_tracker.geometry import Indices
 from lightning_tracker.io.models import bundled_agent
 from lightning_tracker.simulation import Scene
@@ -52,9 +52,8 @@ class Companions:
     rate: float = 0.2
 
     def __post_init__(self) -> None:
-        for name, least in dict(crops=0, graphs=0, traced=1, memory=1, rate=0).items():
-            if getattr(self, name) < least:
-                raise InputError(f"model.companions.{name} must be at least {least}, not {getattr(self, name)}.")
+        check_within(0, crops=self.crops, graphs=self.graphs, rate=self.rate)
+        check_within(1, traced=self.traced, memory=self.memory)
         self._graphs: deque[list[LabelledGraph]] = deque(maxlen=self.memory)
 
     def equip(self, agent: Agent) -> None:

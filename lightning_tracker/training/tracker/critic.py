@@ -36,9 +36,9 @@ class Critic(nn.Module):
         """What the critic sees, (n, size), given the actor's `observation`."""
         pose, fix = now.pose, now.fix
         by = (now.direction * pose.scale)[:, None] * torch.tensor(AHEAD, device=observation.device)
-        curve = pose.to_local(bank.walk(fix.along, by) - pose.position[:, None])
+        curve = pose.to_local(bank.walk(fix.node, fix.beyond[:, None] + by) - pose.position[:, None])
         end = bank.ends[fix.node, (now.direction > 0).long()]
-        left = (end - fix.along).abs().float() / pose.scale
+        left = fix.nodes_to(end).abs() / pose.scale
         scale = scale_for(fix.radius)
         facts = [
             (left / 30).tanh(),

@@ -1,15 +1,10 @@
-"""Lay out a W&B workspace for the figures that `fit` logs. Needs the `dashboard` extra and `wandb login`."""
-
-import argparse
-import sys
+"""A W&B workspace for the figures that `fit` logs. Needs the `dashboard` extra."""
 
 import wandb_workspaces.reports.v2 as panels
 import wandb_workspaces.workspaces as workspaces
 
-from lightning_tracker import InputError
 from lightning_tracker.agent.linker import Verdicts
 from lightning_tracker.agent.survey import Maps
-from lightning_tracker.training.runs import wandb_mode
 from lightning_tracker.training.tracker.auxiliary import WEIGHTS
 
 SECTIONS = {
@@ -31,20 +26,3 @@ def layout(entity: str, project: str) -> workspaces.Workspace:
         plots: list = [panels.LinePlot(title=key, x="frames", y=[key]) for key in keys]
         sections.append(workspaces.Section(name=name, panels=plots, is_open=True))
     return workspaces.Workspace(entity=entity, project=project, name="Training", sections=sections)
-
-
-def main() -> None:
-    """Save the workspace and print its address."""
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("entity", help="your W&B user or team")
-    parser.add_argument("--project", default="lightning_tracker")
-    options = parser.parse_args()
-    try:
-        wandb_mode("online")
-    except InputError:
-        sys.exit("error: nobody is logged in to W&B. Run `wandb login` first.")
-    print(layout(options.entity, options.project).save().url)
-
-
-if __name__ == "__main__":
-    main()

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from lightning import LightningDataModule
 
-from lightning_tracker.errors import InputError
+from lightning_tracker.errors import check_within
 from lightning_tracker.simulation import Axon, Scene, Structure
 from lightning_tracker.training.batches import TEST, TRAIN, VALIDATE, Batches, epoch_seed
 
@@ -36,9 +36,8 @@ class SimulatedScenes(LightningDataModule):
         held_out: int = 128,
     ) -> None:
         super().__init__()
-        for name, value in dict(scenes=scenes, rollouts=rollouts, held_out=held_out).items():
-            if value < 1:
-                raise InputError(f"data.{name} must be at least 1, not {value}.")
+        check_within(1, scenes=scenes, rollouts=rollouts, held_out=held_out)
+        check_within(0, 1, difficulty=difficulty)
         self.structure, self.difficulty = structure or Axon(), difficulty
         self.scenes, self.rollouts, self.held_out = scenes, rollouts, held_out
         self._validation: list[Scene] = []

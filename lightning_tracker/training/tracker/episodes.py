@@ -8,6 +8,7 @@ from torch.nn.functional import normalize
 
 from lightning_tracker.agent import Agent
 from lightning_tracker.agent.pose import scale_for
+from lightning_tracker.errors import check_positive, check_within
 from lightning_tracker.training.tracker.auxiliary import ON
 from lightning_tracker.training.tracker.bank import STARTS, Bank
 from lightning_tracker.training.tracker.state import EpisodeState
@@ -40,6 +41,11 @@ class Episodes:
     decoys: float = 0.55
     jitter: float = 1.0
 
+    def __post_init__(self) -> None:
+        check_positive(max_steps=self.max_steps, lost=self.lost)
+        check_within(0, linger=self.linger, jitter=self.jitter)
+        check_within(0, 1, decoys=self.decoys)
+
     def begin(self, bank: Bank, agent: Agent, count: int, generator: torch.Generator) -> EpisodeState:
         """`count` fresh agents, anywhere on any fibre, facing either way."""
         dims, device = bank.pyramid.dims, bank.pyramid.device
@@ -51,7 +57,7 @@ class Episodes:
         shift, swing, zoom = (normal * self.jitter * (0.3 + uniform[4, :, None])).split([dims, dims, 1], 1)
 
         scale = scale_for(bank.radius[node])
-        chord = bank.walk(node.double(), (direction * scale)[:, None] * torch.tensor([-2, 2], device=device))
+        chord = bank.walk(node, (direction * scale)[:, None] * torch.tensor([-2, 2], device=device))
         heading = normalize(chord[:, 1] - chord[:, 0], dim=-1) + SWING * swing.clamp(-2.5, 2.5)
         position = bank.points[node] + scale[:, None] * (SHIFT * shift).clamp(-MOST_SHIFT, MOST_SHIFT)
         scale = (scale * (ZOOM * zoom[:, 0]).exp()).clamp(min=1)
@@ -87,7 +93,7 @@ class Episodes:
         """
         fix, side = now.fix, (now.direction > 0).long()
         scale = scale_for(fix.radius)
-        at_end = now.held & ((bank.ends[fix.node, side] - fix.along).abs() < 0.01)
+        at_end = now.held & (fix.nodes_to(bank.ends[fix.node, side]).abs() < 0.01)
         is_tip = bank.tips[fix.node, side]
         now.ended = now.ended | (at_end & is_tip & (fix.distance > fix.radius.clamp(min=ON)))
         now.held = now.held & ~now.ended & (fix.distance < self.lost * scale)

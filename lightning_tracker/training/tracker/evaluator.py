@@ -10,6 +10,7 @@ import torch
 from lightning_tracker.agent import Agent, Pyramid
 from lightning_tracker.agent.pose import scale_for
 from lightning_tracker.agent.walk import Way, walk
+from lightning_tracker.errors import check_positive
 from lightning_tracker.geometry import Array, tangents
 from lightning_tracker.metrics.centreline import CentrelineScore, polyline_segments, score_centreline
 from lightning_tracker.simulation.scene import Fibre, Scene, clip_fibres
@@ -35,6 +36,9 @@ class Evaluator:
 
     max_steps: int = 200
     tolerance: float = 3.0
+
+    def __post_init__(self) -> None:
+        check_positive(max_steps=self.max_steps, tolerance=self.tolerance)
 
     def __call__(self, agent: Agent, scenes: Sequence[Scene]) -> list[Result]:
         """One result for each scene."""

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from lightning_tracker.errors import InputError, TracingWarning
+from lightning_tracker.errors import InputError, TracingWarning, check_within
 from lightning_tracker.io.batch import stem_of
 from lightning_tracker.io.cleaning import cleaned
 from lightning_tracker.io.images import read_image
@@ -16,7 +16,7 @@ from lightning_tracker.io.labels import pair_files, read_label
 from lightning_tracker.simulation import Scene
 from lightning_tracker.simulation.scene import clip_fibres
 from lightning_tracker.tracing.polarity import looks_dark
-from lightning_tracker.training.batches import TRAIN
+from lightning_tracker.training.batches import TEST, TRAIN
 from lightning_tracker.training.tracker.augment import augment
 from lightning_tracker.training.tracker.data import SimulatedScenes
 from lightning_tracker.training.tracker.strokes import fibres_of
@@ -49,7 +49,7 @@ class LabelledImages(SimulatedScenes):
         folder: holds `images/` and `labels/`. A label is a trace or a mask with its image's name.
         labels: if given, the labels' folder; `folder` then holds the images themselves.
         folds: into how many parts the images are split.
-        fold: the part held out for validation, from 0; null trains on all and validates on the same images.
+        fold: the part held out, from 0; null trains on all and validates on the same images.
         group: a regular expression; images in whose names it finds the same text (an animal, say) stay together.
         complete: whether every fibre is labelled. If not, nothing is learned from unlabelled places.
         project: use the projection of stacks.
@@ -72,6 +72,7 @@ class LabelledImages(SimulatedScenes):
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
+        check_within(16, crop=crop)
         if folder is None:
             raise InputError("Name your images with --data.folder DIR, which holds images/ and labels/.")
         if fold is not None and not 0 <= fold < folds > 1:
@@ -101,8 +102,14 @@ class LabelledImages(SimulatedScenes):
         return [self._cropped(rng, images[index], vary=True) for index in order] + simulated
 
     def held_out_scenes(self, purpose: int) -> list[Scene]:
-        """This rank's share of fixed crops from the held-out images."""
-        images = self._load(self.held_out_pairs)
+        """This rank's share of fixed crops from the held-out images. Every second of those is kept for `TEST`."""
+        pairs = self.held_out_pairs
+        if len(pairs) > 1 and pairs is not self.training_pairs:
+            pairs = pairs[purpose == TEST :: 2]
+        elif purpose == TEST:
+            message = "the test's crops are from images that validation saw too, so its scores are optimistic."
+            warnings.warn(f"{message} Hold out at least two images.", TracingWarning, stacklevel=2)
+        images = self._load(pairs)
         return [
             self._cropped(np.random.default_rng((purpose, index)), images[index % len(images)], vary=False)
             for index in self.share(self.held_out)

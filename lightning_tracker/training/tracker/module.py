@@ -14,9 +14,9 @@ from torch.distributions import Beta, Independent
 
 from lightning_tracker._moved import either, old_name_of
 from lightning_tracker.agent import Agent
-from lightning_tracker.io.models import load_agent, pack_agent, save_agent
+from lightning_tracker.errors import InputError, TracingWarning
+from lightning_tracker.io.models import COMPANIONS, PARTS, agent_settings, described, fill_agent, pack_agent, save_agent
 from lightning_tracker.simulation import Scene
-from lightning_tracker.training.muon import has_fast_bfloat16
 from lightning_tracker.training.ppo import PPO
 from lightning_tracker.training.tracker.auxiliary import WEIGHTS, Targets, auxiliary_losses
 from lightning_tracker.training.tracker.bank import Bank
@@ -50,6 +50,9 @@ class Tracker(PPO):
         exam: release 0.1's name for `evaluator`.
         belief_coeff: its name for `auxiliary_coeff`.
         **kwargs: see `PPO`.
+
+    Attributes:
+        configured: the settings of `agent` that were given, and that weights therefore do not simply replace.
     """
 
     critic: Critic
@@ -73,19 +76,44 @@ class Tracker(PPO):
         super().__init__(**kwargs)
         self.agent, self.critic = agent or Agent(), critic or Critic()
         self.critic.build(self.agent.views)
-        self.reward, self.episodes, self._bfloat16 = reward or Reward(), episodes or Episodes(), bfloat16
+        self.reward, self.episodes, self.mixed_precision = reward or Reward(), episodes or Episodes(), bfloat16
         self.evaluator = either("model.evaluator", evaluator, None, "model.exam", exam) or Evaluator()
         self.auxiliary_coeff = either("model.auxiliary_coeff", auxiliary_coeff, 1.0, "model.belief_coeff", belief_coeff)
         self.results: list[Result] = []
-        self.loaded_from: str | Path | None = None
+        self.configured = self.agent.given
         self.companions = companions or Companions()
         self.companions.equip(self.agent)
 
-    def load_weights(self, model: str | Path) -> None:
-        """Take the agent, with its views, actions and network, from a bundled model, model file or checkpoint."""
-        self.agent, self.loaded_from = load_agent(model).train(), model
+    def take_weights(self, contents: dict[str, Any], source: str | Path) -> None:
+        """Take the file's agent. Its views, actions and network give way to `configured` ones that its weights fit."""
+        stored, asked = agent_settings(contents, source), self.configured
+        if "views" in asked and asked["views"].dims != stored["views"].dims:
+            raise _other_dimensions(source, stored["views"].dims, "the configured views are")
+        differing = [name for name in asked if asked[name] != stored[name]]
+        if self._become(stored | asked, contents):
+            if differing:
+                message = f"{source} was trained with other {', '.join(differing)}; the configured ones are used."
+                warnings.warn(message, TracingWarning, stacklevel=2)
+        elif self._become(stored | {name: asked[name] for name in asked.keys() - PARTS}, contents):
+            self.overrule(source, {f"agent.{name}": described(stored[name]) for name in differing if name in PARTS})
+        else:
+            raise InputError(f"{source}: the weights do not fit this {type(self.agent).__name__}.")
         self.critic.build(self.agent.views)
         self.companions.equip(self.agent)
+        for name in COMPANIONS:
+            wanted, found = getattr(self.companions, name), getattr(self.agent, name)
+            if wanted and found and wanted.init_args != found.init_args:
+                self.overrule(source, {f"companions.{name}": None})
+
+    def _become(self, settings: dict[str, Any], contents: dict[str, Any]) -> bool:
+        if any(getattr(self.agent, name) != settings[name] for name in PARTS):
+            self.agent = type(self.agent)(**settings)
+        self.agent.heads.sharpness, self.agent.evidence_factor = settings["sharpness"], settings["evidence_factor"]
+        return fill_agent(self.agent, contents)
+
+    def _check_dimensions(self, scenes: Sequence[Scene]) -> None:
+        if any(scene.image.ndim != self.agent.dims for scene in scenes):
+            raise _other_dimensions(self.loaded_from or "This agent", self.agent.dims, "the data are")
 
     def save_weights(self, path: Path) -> None:
         """Write the agent as a model file."""
@@ -97,6 +125,7 @@ class Tracker(PPO):
 
     def rollouts(self, scenes: Sequence[Scene], seed: int, count: int) -> Iterator[TensorDictBase]:
         """`count` rollouts in `scenes`."""
+        self._check_dimensions(scenes)
         self.companions.prepare(self.agent, scenes, seed)
         return self.collect(self.environment(Bank(scenes, seed, self.device), seed), count)
 
@@ -142,7 +171,7 @@ class Tracker(PPO):
 
     def on_fit_start(self) -> None:
         """Choose the precision for this device."""
-        self.agent.low_precision = has_fast_bfloat16(self.device) if self._bfloat16 == "auto" else self._bfloat16
+        self.agent.low_precision = self.uses_bfloat16()
         self.critic.low_precision = (
             self.agent.low_precision and self.critic.network.features >= 256
         )  # or the casts cost more
@@ -157,6 +186,7 @@ class Tracker(PPO):
 
     def validation_step(self, scenes: list[Scene], batch_idx: int) -> None:
         """Trace and score a batch of held-out scenes."""
+        self._check_dimensions(scenes)
         self.results += self.evaluator(self.agent, scenes)
 
     def on_validation_epoch_end(self) -> None:
@@ -186,10 +216,10 @@ class Tracker(PPO):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """A checkpoint of format 1 has no survey or linker, so those stay as they were equipped."""
-        super().on_load_checkpoint(checkpoint)
-        if checkpoint["format_version"] == 1:
+        if checkpoint.get("format_version") == 1:
             lacking = {k: v for k, v in self.state_dict().items() if k.startswith(("agent.survey.", "agent.linker."))}
             checkpoint["state_dict"].update(lacking)
+        super().on_load_checkpoint(checkpoint)
 
     def _summarise(self, stage: str) -> None:
         with warnings.catch_warnings():
@@ -199,3 +229,8 @@ class Tracker(PPO):
                 self.log(f"{stage}/{name}", value, prog_bar=name in ("coverage", "error"))
             if self.trainer.state.fn == "fit":
                 self.log("frames", float(self.frames))
+
+
+def _other_dimensions(source: str | Path, dims: int, what: str) -> InputError:
+    advice = "axon3d and finetune3d" if dims == 3 else "axon, vessel and finetune"
+    return InputError(f"{source} traces in {dims}D, but {what} {5 - dims}D. The configs {advice} are for {dims}D.")

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from lightning_tracker.agent.pose import scale_for
+from lightning_tracker.errors import check_positive
 from lightning_tracker.training.tracker.bank import Bank
 from lightning_tracker.training.tracker.state import EpisodeState
 
@@ -26,10 +27,13 @@ class Reward:
     penalty: float = 0.1
     gain: float = 0.1
 
+    def __post_init__(self) -> None:
+        check_positive(tolerance=self.tolerance)
+
     def __call__(self, bank: Bank, before: EpisodeState, after: EpisodeState) -> Tensor:
         """The reward (n,) for going from `before` to `after`."""
         scale = scale_for(after.fix.radius)
-        progress = (after.fix.along - before.fix.along).float() * before.direction / scale
+        progress = (before.fix.nodes_to(after.fix.node) + after.fix.beyond) * before.direction / scale
         distance = after.fix.distance / scale
         reward = progress * torch.exp(-distance / self.tolerance) - self.penalty * distance.clamp(max=3)
         return self.gain * reward * before.held
