@@ -58,3 +58,12 @@ def test_commands_quote_their_brackets_as_zsh_and_windows_need(page):
     inline = re.findall(r"`((?:lightning-tracker|pip|python) [^`]*)`", page.read_text())
     lines = [*inline, *(line for block in blocks(page, "sh") for line in block.splitlines())]
     assert [line for line in lines if re.search(r"[][']", re.sub(r'"[^"]*"|#.*', "", line))] == []
+
+
+def test_the_tour_of_the_code_names_real_files_and_every_one_of_the_four_steps():
+    package = ROOT / "lightning_tracker"
+    named = set(re.findall(r"`([\w/]+\.py)`", (ROOT / "docs/architecture.md").read_text()))
+    homes = package, package / "tracing", package / "training/tracker", package / "bundles"
+    assert {name for name in named if not any((home / name).exists() for home in homes)} == set()
+    for step in ("survey", "follow", "link", "choose"):
+        assert {f"{step}/{path.name}" for path in (package / "tracing" / step).glob("[a-z]*.py")} <= named

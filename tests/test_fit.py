@@ -7,7 +7,7 @@ import pytest
 import tifffile
 import torch
 import yaml
-from drawing import BRIEF, draw, labelled_folder, wave
+from drawing import BRIEF, BUNDLES, draw, labelled_folder, wave
 from wandb.proto.wandb_internal_pb2 import Record
 
 from lightning_tracker.cli.configs import CONFIGS
@@ -101,6 +101,8 @@ def test_bundled_weights_validate_well(cli):
         (["fit", "--config", "axon", "--model.gamma", "9"], "between 0 and 1"),
         (["fit", "--config", "membranes", "--data.batch_size", "0"], "at least 1"),
         (["predict", "--config", "bundles", "--data.sections", "1", "--data.animals", "1"], "traces fibres"),
+        (["fit", "--config", "axon", "--seed_everything", "-1"], "not in bounds"),
+        (["fit", "--config", "axon", "--weights", "."], "is a folder"),
     ],
 )
 def test_mistakes_get_one_line_and_leave_no_folder(cli, args, words):
@@ -116,6 +118,19 @@ def test_mistakes_get_one_line_and_leave_no_folder(cli, args, words):
 def test_weights_of_other_dimensions_than_the_data_get_one_line(cli, command):
     error = cli(command, "--config", "axon", *BRIEF, "--weights", "axon3d", status=1).err.splitlines()[-1]
     assert "axon3d traces in 3D, but the data are 2D" in error
+
+
+def test_a_fault_in_a_subclass_keeps_its_traceback(cli, monkeypatch):
+    monkeypatch.setattr("lightning_tracker.training.Reward.__call__", lambda *args: int("mine"))
+    with pytest.raises(ValueError, match="mine"):
+        cli("fit", "--config", "demo", *BRIEF)
+
+
+def test_a_model_with_anothers_data_or_callback_gets_one_line(cli):
+    data = ("--data", "lightning_tracker.training.SimulatedScenes")
+    assert "cannot use the data" in cli("fit", "--config", "bundles", *data, status=1).err
+    callback = ("--trainer.callbacks+", "lightning_tracker.callbacks.Curriculum")
+    assert "is for a Tracker" in cli("fit", *BUNDLES, *callback, status=1).err
 
 
 def records(path):

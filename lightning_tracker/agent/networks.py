@@ -17,9 +17,6 @@ class Network:
 
     widths: tuple[int, ...] = (448, 320, 320, 256)
 
-    def __post_init__(self) -> None:
-        check_within(1, widths=min(self.widths, default=0))
-
     @property
     def features(self) -> int:
         """The length of the body's output."""
@@ -27,6 +24,7 @@ class Network:
 
     def build(self, inputs: int) -> nn.Module:
         """A module from (n, inputs) to (n, features)."""
+        check_within(1, widths=min(self.widths, default=0))
         layers: list[nn.Module] = []
         for before, after in zip((inputs, *self.widths), self.widths, strict=False):
             layers += [nn.Linear(before, after), nn.LayerNorm(after), nn.SiLU()]

@@ -53,7 +53,9 @@ class Views:
     spacing: float = 0.8
 
     def __post_init__(self) -> None:
-        if {len(shape) for shape in self.shapes} not in ({2}, {3}) or min(map(min, self.shapes)) < 1:
+        if type(self) is Views and (
+            {len(shape) for shape in self.shapes} not in ({2}, {3}) or min(map(min, self.shapes)) < 1
+        ):
             raise InputError(f"shapes must all have two positive sizes, or all three, not {self.shapes}.")
         check_positive(spacing=self.spacing)
 

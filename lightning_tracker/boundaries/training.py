@@ -34,6 +34,8 @@ class LabelledSections(LightningDataModule):
         batches: batches in an epoch.
     """
 
+    feeds = KIND
+
     def __init__(
         self,
         folders: list[str] | None = None,

@@ -13,7 +13,7 @@ from skimage.transform import resize
 from torch import Tensor
 from torch.nn.functional import affine_grid, grid_sample
 
-from lightning_tracker.bundles.api import COARSE
+from lightning_tracker.bundles.api import COARSE, KIND
 from lightning_tracker.bundles.sections import TENTH, Section
 from lightning_tracker.bundles.simulation import PIXEL_SIZE, Animal
 from lightning_tracker.errors import InputError, check_positive, check_within
@@ -53,6 +53,8 @@ class TracerSections(LightningDataModule):
         batches: batches in an epoch.
         tone: how far brightness, contrast and colour are varied, which the paper does not do.
     """
+
+    feeds = KIND
 
     def __init__(
         self,

@@ -30,6 +30,11 @@ class TemporalEnsembling(Callback):
         self.pretraining, self.memory, self.threshold = pretraining, memory, threshold
         self.history: list[list[Tensor]] = []
 
+    def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
+        """Refuse data of another kind."""
+        if stage == "fit" and not hasattr(trainer.datamodule, "uncharted"):
+            raise InputError("The callback TemporalEnsembling is for the data of the config bundles.")
+
     def on_train_epoch_start(self, trainer: Any, pl_module: Any) -> None:
         """Predict with the network as the last epoch left it, and hand the data module its guessed charts."""
         since, uncharted = trainer.current_epoch - self.pretraining, trainer.datamodule.uncharted

@@ -3,6 +3,7 @@
 import logging
 import re
 import sys
+import traceback
 import warnings
 from contextlib import suppress
 from dataclasses import replace
@@ -101,6 +102,8 @@ class CLI(LightningCLI):
             kwargs["enable_progress_bar"] = given.enable_progress_bar = False  # the batch has its own
         if weights := config.weights if is_fit else self._model_to_score():
             self.model.load_weights(weights)
+        if len({getattr(self.datamodule, "feeds", None), getattr(self.model, "kind", None)} - {None}) > 1:
+            raise InputError(f"A {type(self.model).__name__} cannot use the data {type(self.datamodule).__name__}.")
         is_default = given.logger in (None, True)
         mode = wandb_mode(config.wandb) if is_logged and given.logger is not False else "disabled"
         if any(isinstance(logger, WandbLogger) for logger in listed(given.logger)):
@@ -119,7 +122,7 @@ class CLI(LightningCLI):
                 if not config.out:
                     self.folder.rmdir()
                     root.rmdir()
-            raise InputError(f"trainer: {_first_lines(error)}") from error
+            raise InputError(f"trainer: {_one_line(error)}") from error
 
     def _model_to_score(self) -> str:
         """The command line's choice before a config's, whose weights are often only those that its run began with."""
@@ -148,7 +151,17 @@ class CLI(LightningCLI):
             print(f"\nThe run is in {self.folder}. Use its weights with --model {self.folder / 'model.pt'}")
 
 
-def _first_lines(error: Exception) -> str:
+def _as_input_error(error: Exception) -> BaseException:
+    """The mistake in the input that `error` stands for; or else `error`, whose traceback its author will need."""
+    cause: BaseException | None = error
+    while cause and not isinstance(cause, InputError):  # jsonargparse wraps whatever a constructor raises
+        cause = cause.__cause__ or cause.__context__
+    *_, (frame, _) = traceback.walk_tb(error.__traceback__)
+    is_lightnings = frame.f_globals["__name__"].startswith("lightning.")  # it checks many options only once it runs
+    return cause or (InputError(_one_line(error)) if is_lightnings else error)
+
+
+def _one_line(error: Exception) -> str:
     return " ".join(str(error).split())[:400]
 
 
@@ -180,13 +193,10 @@ def main(args: list[str]) -> int:
             auto_configure_optimizers=False,
             load_from_checkpoint_support=False,
         )
-    except MisconfigurationException as error:
-        raise InputError(_first_lines(error)) from error
-    except ValueError as error:  # jsonargparse wraps whatever a constructor raises
-        cause: BaseException | None = error
-        while cause and not isinstance(cause, InputError):
-            cause = cause.__cause__ or cause.__context__
-        raise (cause or error) from None
+    except (MisconfigurationException, RuntimeError, ValueError) as error:
+        if (mistake := _as_input_error(error)) is error:
+            raise
+        raise mistake from None
     finally:
         if wandb := sys.modules.get("wandb"):
             wandb.teardown(int(sys.exc_info()[0] is not None))

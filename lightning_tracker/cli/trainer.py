@@ -18,6 +18,8 @@ def handed_to_module(given: Any, model: Trainable) -> dict[str, Any]:
     """The arguments to unset, since `model` steps its optimisers and chooses its precision itself. It is told them."""
     if given.accumulate_grad_batches != 1:
         raise InputError("trainer.accumulate_grad_batches is not supported. Raise model.minibatch or data.batch_size.")
+    if given.check_val_every_n_epoch is not None:
+        check_within(1, check_val_every_n_epoch=given.check_val_every_n_epoch)
     if given.gradient_clip_algorithm not in (None, "norm"):
         raise InputError("Gradients are clipped by their norm. Leave trainer.gradient_clip_algorithm away.")
     if given.gradient_clip_val is not None:

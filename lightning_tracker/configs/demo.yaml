@@ -17,6 +17,8 @@ model:
 data:
   class_path: lightning_tracker.training.SimulatedScenes
   init_args:
+    structure:
+      class_path: lightning_tracker.simulation.Axon
     scenes: 64
     rollouts: 12
     held_out: 24

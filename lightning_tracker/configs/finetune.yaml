@@ -6,6 +6,8 @@ model:
 data:
   class_path: lightning_tracker.training.LabelledImages
   init_args:
+    structure:
+      class_path: lightning_tracker.simulation.Axon
     scenes: 96
     rollouts: 16
     held_out: 32

@@ -61,6 +61,8 @@ def read_image(
         data, sizes = _grey(path, source, _axes(path, source, axes), channel, time), source.sizes
     if spacing is None:
         return _calibrated(path, data, sizes)
+    if len(spacing) > 3:
+        raise InputError(f"{path}: the spacing has at most three numbers, not {len(spacing)}.")
     if len(spacing) < data.ndim:
         raise InputError(f"{path} is a stack, so --spacing needs three numbers: X,Y,Z.")
     return Image(data if is_large(data) else data[:], tuple(spacing[-data.ndim :]), "um", str(path))

@@ -54,6 +54,8 @@ def read_model_file(model: str | Path) -> dict[str, Any]:
     """The contents of a bundled model, a model file or a checkpoint. No code in the file is run."""
     bundled = {path.stem: path for path in BUNDLED.glob("*.pt")}
     path = bundled.get(model, Path(model)) if isinstance(model, str) else model
+    if path.is_dir():
+        raise InputError(f"{path} is a folder. Name a file in it, such as {path / 'best.ckpt'}.")
     if not path.is_file():
         raise InputError(f"{model}: no such model. Give a checkpoint, or one of: {', '.join(sorted(bundled))}.")
     try:

@@ -38,6 +38,8 @@ class FaultySections(LightningDataModule):
         rollouts: rollouts in an epoch.
     """
 
+    feeds = KIND
+
     def __init__(
         self,
         folders: list[str] | None = None,
@@ -119,7 +121,7 @@ class Corrector(PPO):
         **kwargs: see `PPO`.
     """
 
-    monitor = ("val/cremi_left", "min")
+    kind, monitor = KIND, ("val/cremi_left", "min")
 
     def __init__(
         self,

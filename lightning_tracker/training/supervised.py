@@ -19,7 +19,6 @@ class Supervised(Trainable):
         learning_rate: the greatest learning rate.
     """
 
-    kind: str  # the network's name in model files
     network: Any
     max_grad_norm = 5.0  # set by hand
 

@@ -15,6 +15,7 @@ class Trainable(LightningModule):
     """A module that steps its optimisers itself, and whose checkpoints are model files too.
 
     Attributes:
+        kind: the key of its networks in model files. The project's data modules name one as `feeds`.
         monitor: the logged figure that makes a checkpoint the best, and `min` or `max`.
         max_grad_norm: gradients are clipped to this norm.
         mixed_precision: whether the large layers train in bfloat16; `auto` does where the processor has it.
@@ -22,6 +23,7 @@ class Trainable(LightningModule):
         overruled: the arguments, by dotted name, that those weights have replaced, with their values now.
     """
 
+    kind: str
     monitor: tuple[str, str]
     max_grad_norm: float
     mixed_precision: bool | Literal["auto"] = "auto"
@@ -47,9 +49,11 @@ class Trainable(LightningModule):
 
     def overrule(self, source: str | Path, settings: dict[str, Any]) -> None:
         """Record, and say, that `source` has replaced these `settings`."""
-        if new := [name for name, value in settings.items() if self.overruled.get(name) != value]:
+        if new := [name for name, value in settings.items() if (name, value) not in self.overruled.items()]:
             names = ", ".join(f"model.{name}" for name in new)
-            message = f"the weights of {source} do not fit the configured {names}, so their own is used instead."
+            message = (
+                f"the weights of {source} do not fit {names} as configured. The run uses what they were trained with."
+            )
             warnings.warn(message, TracingWarning, stacklevel=2)
         self.overruled |= settings
 

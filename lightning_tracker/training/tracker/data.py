@@ -27,6 +27,8 @@ class SimulatedScenes(LightningDataModule):
         held_out: scenes for validation, and as many others for testing; their difficulties run from 0 to 1.
     """
 
+    feeds = "agent"
+
     def __init__(
         self,
         structure: Structure | None = None,

@@ -56,7 +56,7 @@ class Tracker(PPO):
     """
 
     critic: Critic
-    monitor = ("val/f1", "max")  # what makes a checkpoint the best
+    kind, monitor = "agent", ("val/f1", "max")
     exam, belief_coeff = old_name_of("evaluator"), old_name_of("auxiliary_coeff")
 
     def __init__(
