@@ -24,7 +24,7 @@ FIT = (
     "--trainer.accelerator",
     "cpu",
 )
-FIT += ("--model.companions.crops", 1, "--model.companions.graphs", 1)
+FIT += ("--wandb", "auto", "--model.companions.crops", 1, "--model.companions.graphs", 1)
 FIT += ("--trainer.callbacks", f"[{CURRICULUM}, mishaps.Witness]")
 
 
@@ -61,6 +61,7 @@ def test_ranks_see_other_scenes_but_share_weights_level_and_figures(launch):
     assert first["weights"] == second["weights"] and first["views"] != second["views"]
     assert first["difficulty"] == second["difficulty"] == 0.5
     (run,) = Path("runs").iterdir()
+    assert len(list(run.glob("wandb/offline-run-*"))) == 1
     with (run / "metrics.csv").open() as file:
         logged = [float(row["val/coverage"]) for row in csv.DictReader(file) if row["val/coverage"]]
     assert (len(first["coverages"]), len(second["coverages"]), len(logged)) == (3, 2, 2)

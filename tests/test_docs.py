@@ -67,3 +67,7 @@ def test_the_tour_of_the_code_names_real_files_and_every_one_of_the_four_steps()
     assert {name for name in named if not any((home / name).exists() for home in homes)} == set()
     for step in ("survey", "follow", "link", "choose"):
         assert {f"{step}/{path.name}" for path in (package / "tracing" / step).glob("[a-z]*.py")} <= named
+
+
+def test_the_readmes_commands_have_no_comments_which_zsh_would_take_for_arguments():
+    assert blocks("README.md", "sh") and "#" not in "".join(blocks("README.md", "sh"))

@@ -129,3 +129,19 @@ def test_orthogonalising_keeps_directions_and_evens_out_sizes():
     result = left.T @ orthogonalise(left * torch.logspace(-1.3, 0, 8) @ right).float() @ right.T
     assert ((result.diag() > 0.6) & (result.diag() < 1.3)).all()
     assert (result - result.diag().diag()).abs().max() < 0.1
+
+
+def test_a_run_in_python_resumes_into_the_very_agent_that_it_is_given():
+    class Own(Network):  # no module holds this class by its name
+        pass
+
+    first, second = (
+        Tracker(Agent(network=Own((16,))), companions=Companions(crops=0, graphs=0), agents=8) for _ in "12"
+    )
+    first.agent.evidence_factor, agent = 0.4, second.agent
+    run = trainer()
+    run.fit(first, scenes(rollouts=1))
+    run.save_checkpoint("run.ckpt")
+    trainer().fit(second, scenes(rollouts=1), ckpt_path="run.ckpt")
+    assert second.agent is agent and agent.evidence_factor == 0.4
+    assert torch.equal(agent.body[0].weight, first.agent.body[0].weight)

@@ -5,7 +5,6 @@ from typing import Any
 from lightning import Callback
 
 from lightning_tracker.errors import InputError
-from lightning_tracker.training import Tracker
 
 
 class TrackerCallback(Callback):
@@ -13,5 +12,5 @@ class TrackerCallback(Callback):
 
     def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
         """Check the model."""
-        if not isinstance(pl_module, Tracker):
+        if not hasattr(pl_module, "results"):
             raise InputError(f"The callback {type(self).__name__} is for a Tracker, not a {type(pl_module).__name__}.")

@@ -94,27 +94,22 @@ class CLI(LightningCLI):
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
         """Give the model its weights, and the run its folder, loggers and checkpoints."""
         config, given = self.config[self.subcommand], self._get(self.config_init, "trainer")
-        is_fit, is_logged = self.subcommand == "fit", self.subcommand != "predict"
         if isinstance(self.model, Trainable):
             kwargs |= handed_to_module(given, self.model)
-        if not is_logged:
-            prepare_to_predict(self.model)
+        self._prepare_model()
+        if self.subcommand == "predict":
             kwargs["enable_progress_bar"] = given.enable_progress_bar = False  # the batch has its own
-        if weights := config.weights if is_fit else self._model_to_score():
-            self.model.load_weights(weights)
-        if len({getattr(self.datamodule, "feeds", None), getattr(self.model, "kind", None)} - {None}) > 1:
-            raise InputError(f"A {type(self.model).__name__} cannot use the data {type(self.datamodule).__name__}.")
-        is_default = given.logger in (None, True)
-        mode = wandb_mode(config.wandb) if is_logged and given.logger is not False else "disabled"
-        if any(isinstance(logger, WandbLogger) for logger in listed(given.logger)):
-            keep_wandb_to(mode)
+        is_writer = self.subcommand != "predict" and getattr(rank_zero_only, "rank", 0) == 0
+        mode = wandb_mode(config.wandb) if is_writer and given.logger is not False else "disabled"
         root = Path(config.trainer.default_root_dir or "runs")
         self.folder = Path(config.out) if config.out else new_run_folder(root, config.name)
-        if is_logged and (self.folder / "config.yaml").exists() and getattr(rank_zero_only, "rank", 0) == 0:
+        if is_writer and (self.folder / "config.yaml").exists():
             raise InputError(f"{self.folder} holds another run. Choose a new folder, or leave --out away.")
-        if is_default:
-            kwargs["logger"] = is_logged and loggers(self.folder, mode)
-        kwargs |= with_run_files(given, self.folder, self.model.monitor if is_fit else None)
+        if given.logger in (None, True):
+            kwargs["logger"] = self.subcommand != "predict" and loggers(self.folder, mode)
+        elif any(isinstance(logger, WandbLogger) for logger in listed(given.logger)):
+            keep_wandb_to(mode)
+        kwargs |= with_run_files(given, self.folder, self.model.monitor if self.subcommand == "fit" else None)
         try:
             return super().instantiate_trainer(accelerator=accelerator(given.accelerator), **kwargs)
         except (MisconfigurationException, ImportError, RuntimeError, TypeError, ValueError) as error:
@@ -123,6 +118,16 @@ class CLI(LightningCLI):
                     self.folder.rmdir()
                     root.rmdir()
             raise InputError(f"trainer: {_one_line(error)}") from error
+
+    def _prepare_model(self) -> None:
+        config, model, data = self.config[self.subcommand], self.model, self.datamodule
+        if self.subcommand == "predict":
+            prepare_to_predict(model)
+        if len({getattr(data, "feeds", None), getattr(model, "kind", None)} - {None}) > 1:
+            raise InputError(f"A {type(model).__name__} cannot use the data {type(data).__name__}.")
+        weights = config.weights if self.subcommand == "fit" else self._model_to_score()
+        if config.weights or (weights and isinstance(model, Trainable)):  # Lightning restores any other's checkpoint
+            model.load_weights(weights)
 
     def _model_to_score(self) -> str:
         """The command line's choice before a config's, whose weights are often only those that its run began with."""
@@ -170,9 +175,8 @@ def main(args: list[str]) -> int:
     args, tracing = trace_options(args) if args[0] == "predict" else (args, {})
     typed, args = {arg.split("=")[0] for arg in args}, expand_configs(args)
     find_user_modules()
-    set_parsing_settings(
-        subclasses_enabled=[Actions, Episodes, Evaluator, Network, Reward, Views]
-    )  # off for dataclasses
+    # Subclasses are off for dataclasses.
+    set_parsing_settings(subclasses_enabled=[Actions, Episodes, Evaluator, Network, Reward, Views])
     for message in NOISE:
         warnings.filterwarnings("ignore", message)
     logging.getLogger("lightning.pytorch.utilities.rank_zero").addFilter(lambda record: "💡" not in str(record.msg))

@@ -81,12 +81,12 @@ def load_agent(model: str | Path) -> Agent:
     return agent.eval()
 
 
-def agent_settings(contents: dict[str, Any], source: str | Path) -> dict[str, Any]:
-    """The arguments of the `Agent` in the `contents` of the model file `source`."""
+def agent_settings(contents: dict[str, Any], source: str | Path, like: Agent | None = None) -> dict[str, Any]:
+    """The arguments of the `Agent` in the `contents` of the file `source`, which may use the classes of `like`."""
     if (packed := contents.get("agent")) is None:
         raise InputError(f"{source}: this model does not trace fibres.")
     try:
-        parts = {name: _part(source, packed[name], base) for name, base in PARTS.items()}
+        parts = {name: _part(source, packed[name], base, like and getattr(like, name)) for name, base in PARTS.items()}
         return parts | {"sharpness": packed["sharpness"], "evidence_factor": packed["caution"]}
     except (KeyError, TypeError) as error:
         raise InputError(f"{source}: the agent's description is damaged.") from error
@@ -110,8 +110,10 @@ def bundled_agent(dims: int) -> Agent:
     return load_agent("axon" if dims == 2 else "axon3d")
 
 
-def _part(model: str | Path, description: dict[str, Any], base: type) -> Any:
+def _part(model: str | Path, description: dict[str, Any], base: type, known: Any) -> Any:
     """A file may name this package's classes, or those of a module that the user has imported."""
+    if known and described(known)["class_path"] == description["class_path"]:
+        return type(known)(**description["init_args"])
     module, _, name = description["class_path"].rpartition(".")
     if module.startswith("lightning_tracker.agent."):
         importlib.import_module(module)

@@ -1,4 +1,4 @@
-"""Blood vessels. Written only against `lightning_tracker.simulation`'s public names, as a user's structure is."""
+"""Blood vessels. It uses only names that `lightning_tracker.simulation` exports, as a user's structure would."""
 
 from dataclasses import replace
 from typing import Any

@@ -86,7 +86,7 @@ class Tracker(PPO):
 
     def take_weights(self, contents: dict[str, Any], source: str | Path) -> None:
         """Take the file's agent. Its views, actions and network give way to `configured` ones that its weights fit."""
-        stored, asked = agent_settings(contents, source), self.configured
+        stored, asked = agent_settings(contents, source, self.agent), self.configured
         if "views" in asked and asked["views"].dims != stored["views"].dims:
             raise _other_dimensions(source, stored["views"].dims, "the configured views are")
         differing = [name for name in asked if asked[name] != stored[name]]
