@@ -39,11 +39,9 @@ def resume(cli, run, epochs, out, *more):
     return cli("fit", "--config", f"{run}/config.yaml", *options, *more)
 
 
-@pytest.mark.parametrize("own", [(), ("--trainer.callbacks+", "ModelCheckpoint")], ids=["alone", "with the user's"])
-def test_the_best_checkpoint_outlasts_resuming_until_it_is_beaten(cli, own):
+def test_the_best_checkpoint_outlasts_resuming_until_it_is_beaten(cli):
     scores = "{class_path: mishaps.Scores, init_args: {scores: [90, 50, 60, 70, 95]}}"
-    cli("fit", *DEMO, "--trainer.callbacks+", scores, *own, "--trainer.max_epochs", 2, "--out", "start")
-    assert len(list(Path("start").glob("checkpoints/*.ckpt"))) == bool(own)
+    cli("fit", *DEMO, "--trainer.callbacks+", scores, "--trainer.max_epochs", 2, "--out", "start")
     Path("start").rename("a")
     for before, epochs, run, best in (("a", 3, "b", 0), ("b", 4, "c", 0), ("c", 5, "d", 4)):
         resume(cli, before, epochs, run)
@@ -51,6 +49,11 @@ def test_the_best_checkpoint_outlasts_resuming_until_it_is_beaten(cli, own):
         assert saved(run)["ckpt_path"] is None and epoch_of(f"{before}/best.ckpt") == 0
     Path("a/best.ckpt").unlink()
     assert "earlier best.ckpt, with a val/f1 of 90" in resume(cli, "a", 3, "e").err
+
+
+def test_a_checkpoint_callback_of_the_users_saves_beside_ours(cli):
+    cli("fit", *DEMO, "--trainer.callbacks+", "ModelCheckpoint", "--out", "run")
+    assert sorted(path.stem for path in Path("run").rglob("*.ckpt")) == ["best", "epoch=0-step=4", "last"]
 
 
 def test_weights_that_do_not_fit_the_config_say_so_and_correct_it(cli):

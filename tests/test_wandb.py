@@ -80,7 +80,7 @@ def test_a_config_cannot_go_online_against_the_settings(server, monkeypatch, whe
 def test_the_flag_holds_for_a_logger_of_the_users_own(server, cli):
     own = "{class_path: WandbLogger, init_args: {save_dir: own}}"
     cli("fit", "--config", "demo", *BRIEF, "--wandb", "offline", "--trainer.logger", own)
-    assert not server and list(Path("own/wandb").glob("offline-run-*"))
+    assert not server and list(Path("own/wandb").glob("offline-run-*")) and wandb.run is None
 
 
 def test_unusable_settings_get_one_line(server, cli, monkeypatch):

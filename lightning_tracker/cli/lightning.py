@@ -203,5 +203,7 @@ def main(args: list[str]) -> int:
         raise mistake from None
     finally:
         if wandb := sys.modules.get("wandb"):
-            wandb.teardown(int(sys.exc_info()[0] is not None))
+            status = int(sys.exc_info()[0] is not None)
+            wandb.finish(status)  # or the next command in this process would log to a user's logger's dead run
+            wandb.teardown(status)
     return 0
