@@ -2,7 +2,6 @@
 
 import sys
 from importlib import import_module
-from importlib.abc import Loader, MetaPathFinder
 from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import TypeVar
@@ -41,12 +40,19 @@ MOVED = {
 PREFIX = "lightning_tracker."
 
 
-class MovedModules(MetaPathFinder, Loader):
-    """Answers the import of an old name with the very module that has taken its place."""
+class MovedModules:
+    """Answers the import of an old name with the very module that has taken its place.
+
+    It is a finder and a loader without their base classes, whose import would slow every start.
+    """
 
     def find_spec(self, name: str, path: object, target: object = None) -> ModuleSpec | None:
         """Claim the names in `MOVED`."""
-        return ModuleSpec(name, self) if name.startswith(PREFIX) and name.removeprefix(PREFIX) in MOVED else None
+        is_moved = name.startswith(PREFIX) and name.removeprefix(PREFIX) in MOVED
+        return ModuleSpec(name, self) if is_moved else None  # type: ignore[arg-type]
+
+    def create_module(self, spec: ModuleSpec) -> None:
+        """Let Python make the placeholder."""
 
     def exec_module(self, module: ModuleType) -> None:
         """Python hands the importer whatever `sys.modules` holds under the name after this."""

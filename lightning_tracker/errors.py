@@ -1,4 +1,4 @@
-"""What the package raises and warns with, and checks of numbers that raise it."""
+"""What the package raises and warns with, and helpers for raising it."""
 
 import math
 from collections.abc import Sequence
@@ -10,6 +10,11 @@ class InputError(ValueError):
 
 class TracingWarning(UserWarning):
     """The trace is valid but probably not what was hoped for: a seed on background, say."""
+
+
+def one_line(error: Exception, limit: int = 400) -> str:
+    """A library's message on one line, of at most `limit` characters."""
+    return " ".join(str(error).split())[:limit]
 
 
 def check_within(least: float, most: float = math.inf, /, **values: float) -> None:

@@ -27,6 +27,11 @@ def spokes(dims: int, device: torch.device) -> Tensor:
         return SPOKE_LENGTH * torch.stack([ahead, ring * angle.cos(), ring * angle.sin()], 1)
 
 
+def radius_from(log_radius: Tensor, scale: Tensor) -> Tensor:
+    """The radius in pixels that `Outputs.log_radius` stands for, for agents that looked at `scale`."""
+    return scale * log_radius.clamp(-LOG_RADIUS_LIMIT, LOG_RADIUS_LIMIT).exp()
+
+
 class Outputs(NamedTuple):
     """The actor's outputs for n views. Vectors are in the agent's frame and units of its scale.
 
@@ -66,11 +71,11 @@ class Outputs(NamedTuple):
 
     def radius(self, scale: Tensor) -> Tensor:
         """(n,), in pixels, for agents that looked at `scale`."""
-        return scale * self.log_radius.clamp(-LOG_RADIUS_LIMIT, LOG_RADIUS_LIMIT).exp()
+        return radius_from(self.log_radius, scale)
 
 
 class Heads(nn.Module):
-    """Linear layers from the body's `features` to a `Outputs`.
+    """Linear layers from the body's `features` to `Outputs`.
 
     Args:
         features: the length of the body's output.

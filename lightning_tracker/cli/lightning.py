@@ -23,7 +23,7 @@ from lightning_tracker.cli.options import find_user_modules
 from lightning_tracker.cli.predict import predict_images, prepare_to_predict, trace_options
 from lightning_tracker.cli.saved_config import SaveConfig
 from lightning_tracker.cli.trainer import accelerator, handed_to_module, listed, with_run_files
-from lightning_tracker.errors import InputError, TracingWarning
+from lightning_tracker.errors import InputError, TracingWarning, one_line
 from lightning_tracker.io.models import read_model_file
 from lightning_tracker.tracing.job import Job
 from lightning_tracker.training import Episodes, Evaluator, Reward
@@ -117,7 +117,7 @@ class CLI(LightningCLI):
                 if not config.out:
                     self.folder.rmdir()
                     root.rmdir()
-            raise InputError(f"trainer: {_one_line(error)}") from error
+            raise InputError(f"trainer: {one_line(error)}") from error
 
     def _prepare_model(self) -> None:
         config, model, data = self.config[self.subcommand], self.model, self.datamodule
@@ -163,11 +163,7 @@ def _as_input_error(error: Exception) -> BaseException:
         cause = cause.__cause__ or cause.__context__
     *_, (frame, _) = traceback.walk_tb(error.__traceback__)
     is_lightnings = frame.f_globals["__name__"].startswith("lightning.")  # it checks many options only once it runs
-    return cause or (InputError(_one_line(error)) if is_lightnings else error)
-
-
-def _one_line(error: Exception) -> str:
-    return " ".join(str(error).split())[:400]
+    return cause or (InputError(one_line(error)) if is_lightnings else error)
 
 
 def main(args: list[str]) -> int:

@@ -40,8 +40,8 @@ class SaveConfig(SaveConfigCallback):
 
 
 def _put(section: dict[str, Any], keys: list[str], value: Any) -> None:
-    arguments = section.get("init_args", section)
-    if len(keys) > 1 and arguments.get(keys[0]):
-        _put(arguments[keys[0]], keys[1:], value)
-    elif keys[1:] == [] and keys[0] in arguments:  # a subclass may have fixed it in its code instead
-        arguments[keys[0]] = value
+    arguments, (key, *inner) = section.get("init_args", section), keys
+    if inner and arguments.get(key):
+        _put(arguments[key], inner, value)
+    elif not inner and key in arguments:  # a subclass may have fixed it in its code instead
+        arguments[key] = value

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from lightning_tracker.errors import InputError, TracingWarning
+from lightning_tracker.errors import InputError, TracingWarning, one_line
 from lightning_tracker.formats.lazy import Box, LazyArray, is_large
 from lightning_tracker.formats.others import open_npy, open_picture, open_zarr, unnamed_axes
 from lightning_tracker.formats.source import Source
@@ -150,7 +150,7 @@ def _reading(path: Path) -> Iterator[None]:
     except (InputError, MemoryError):
         raise
     except Exception as error:  # every codec has errors of its own
-        cause = " ".join(str(error).split())[:120] or type(error).__name__
+        cause = one_line(error, 120) or type(error).__name__
         raise InputError(f"{path} cannot be read as an image ({cause}). If it was copied, copy it again.") from error
 
 

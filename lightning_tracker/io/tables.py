@@ -60,7 +60,7 @@ def write_doubts(trace: Trace, path: Path) -> None:
     """One row a doubtful decision, ranked from 1 as on the overlay."""
     rows = []
     for rank, doubt in enumerate(trace.doubts, 1):
-        place = [*(doubt.point * trace.spacing)[::-1].tolist(), 0.0][:3]
+        place = as_xyz(doubt.point[None] * trace.spacing)[0].tolist()
         decision, length = "kept" if doubt.kept else "dropped", doubt.length * trace.spacing[-1]
         rows.append([rank, *place, decision, doubt.probability, length, trace.unit])
     write_table(path, ["rank", "x", "y", "z", "link", "doubt", "length", "unit"], rows)

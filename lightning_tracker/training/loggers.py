@@ -2,14 +2,12 @@
 
 import warnings
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import requests
-import wandb
 from lightning.pytorch.loggers import CSVLogger, Logger, WandbLogger
-from wandb.sdk.lib.wbauth import read_netrc_auth
 
-from lightning_tracker.errors import InputError, TracingWarning
+from lightning_tracker.errors import InputError, TracingWarning, one_line
 
 WandbMode = Literal["auto", "online", "offline", "disabled"]
 PROJECT = "lightning_tracker"  # unless W&B's settings name another
@@ -19,6 +17,9 @@ def wandb_mode(asked: WandbMode) -> WandbMode:
     """`online`, `offline` or `disabled`. It is never online against W&B's settings, nor where W&B would prompt."""
     if asked in ("offline", "disabled"):
         return asked
+    import wandb  # only now: it takes a second
+    from wandb.sdk.lib.wbauth import read_netrc_auth
+
     try:
         settings = wandb.setup().settings
         if settings.mode in ("offline", "dryrun", "disabled"):
@@ -28,7 +29,7 @@ def wandb_mode(asked: WandbMode) -> WandbMode:
         # `wandb.login` would ask the server, which may not answer.
         logged_in = settings.api_key or settings.identity_token_file or read_netrc_auth(host=settings.base_url)
     except (wandb.Error, ValueError) as error:
-        cause = " ".join(str(error).split())[:200]
+        cause = one_line(error, 200)
         raise InputError(f"W&B cannot use its settings ({cause}). Mend them, or pass --wandb disabled.") from error
     if not logged_in and (asked == "online" or "mode" in settings.model_fields_set):
         raise InputError("W&B is to be online, but nobody is logged in. Run `wandb login`, or pass --wandb offline.")
@@ -49,8 +50,10 @@ def loggers(folder: Path, mode: WandbMode) -> list[Logger]:
     return chosen
 
 
-def keep_wandb_to(mode: WandbMode) -> wandb.Settings:
+def keep_wandb_to(mode: WandbMode) -> Any:
     """Make `offline` or `disabled` hold for every W&B run of this process, and return the settings."""
+    import wandb
+
     return wandb.setup(wandb.Settings(mode=mode) if mode in ("offline", "disabled") else None).settings
 
 

@@ -10,7 +10,7 @@ from torchrl.data import Bounded, Categorical, Composite, Unbounded
 from torchrl.envs import EnvBase
 
 from lightning_tracker.agent import Agent
-from lightning_tracker.agent.heads import LOG_RADIUS_LIMIT
+from lightning_tracker.agent.heads import radius_from
 from lightning_tracker.training.tracker.auxiliary import Targets, targets_for
 from lightning_tracker.training.tracker.bank import Bank
 from lightning_tracker.training.tracker.critic import Critic
@@ -88,7 +88,7 @@ class TrackingEnv(EnvBase):
 
     def _step(self, tensordict: TensorDictBase) -> TensorDictBase:
         before = self.now
-        radius = before.pose.scale * tensordict["log_radius"][:, 0].clamp(-LOG_RADIUS_LIMIT, LOG_RADIUS_LIMIT).exp()
+        radius = radius_from(tensordict["log_radius"][:, 0], before.pose.scale)
         pose = self._models[0].actions(before.pose, tensordict["action"], radius)
         step = pose.position - before.pose.position
         self.now = replace(
