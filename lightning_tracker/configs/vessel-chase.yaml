@@ -1,22 +1,29 @@
-# The bundled `vessel` model: the result of `--config vessel`, fine-tuned on retinal photographs. See its card.
+# The bundled `vessel` model: `axon`, fine-tuned on simulated vessels and on retinal photographs. See its card.
 extends: finetune
 name: vessel-chase
 model:
   init_args:
-    minibatch: 1024
-    companions: {crops: 6, graphs: 2, traced: 32, memory: 7, rate: 2.0}
+    agents: 256
+    minibatch: 512
+    companions: {crops: 6, graphs: 2, traced: 64, memory: 8, rate: 1.0}
 data:
   init_args:
     structure:
-      class_path: lightning_tracker.simulation.Vessel
+      class_path: lightning_tracker.simulation.Mixture
+      init_args:
+        structures:
+          - class_path: lightning_tracker.simulation.Vessel
+          - class_path: lightning_tracker.simulation.Capillaries
+        shares: [1, 2]
     fold: null
-    crop: 320
-    scenes: 96
-    rollouts: 14
-    held_out: 24
+    crop: 288
+    zooms: [0.8, 1.7]
+    scenes: 144
+    rollouts: 20
+    held_out: 12
 trainer:
-  max_epochs: 6
+  max_epochs: 18
   callbacks:
     - class_path: lightning_tracker.callbacks.Overlays
     - class_path: lightning_tracker.callbacks.FineTune
-      init_args: {learning_rate: 0.001, simulated: 0.3}
+      init_args: {learning_rate: 0.002, simulated: 0.72, measure_radii: false}

@@ -3,8 +3,10 @@
 from lightning_tracker.simulation import clutter
 from lightning_tracker.simulation.axon import Axon
 from lightning_tracker.simulation.canvas import Canvas
+from lightning_tracker.simulation.capillaries import Capillaries
 from lightning_tracker.simulation.curves import log_uniform, random_curve, random_direction, smooth_noise, veer
 from lightning_tracker.simulation.imaging import add_noise, compress
+from lightning_tracker.simulation.mixture import Mixture
 from lightning_tracker.simulation.neuron import Neuron
 from lightning_tracker.simulation.scene import Fibre, Scene, Soma
 from lightning_tracker.simulation.structure import Structure
@@ -13,7 +15,9 @@ from lightning_tracker.simulation.vessel import Vessel
 __all__ = [
     "Axon",
     "Canvas",
+    "Capillaries",
     "Fibre",
+    "Mixture",
     "Neuron",
     "Scene",
     "Soma",

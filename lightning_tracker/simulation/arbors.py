@@ -41,6 +41,7 @@ class Habit:
         gaps: the rate of stretches without stain.
         tufts: the share of long fibres that end in a dense tuft.
         avoidance: the chance that a branch stops short of a fibre in its way.
+        twigs: the share of branches that are as fine as any, however thick their parent.
     """
 
     radius: float
@@ -63,6 +64,7 @@ class Habit:
     gaps: float
     tufts: float
     avoidance: float
+    twigs: float = 0.0
 
     @classmethod
     def random(cls, rng: Generator, radius: float, difficulty: float) -> Self:
@@ -191,6 +193,7 @@ class Tissue:
         angle = heading + side * np.clip(rng.normal(habit.angle, 0.35), 0.35, 2.3)
         share = log_uniform(rng, 0.25, 1) * (1 if parent.in_tuft else habit.shortening)
         own = max(habit.radius * rng.uniform(0.85, 1.1), radius * rng.uniform(0.35, 1) * min(1, 2 * share) ** 0.3)
+        own = habit.radius * rng.uniform(0.9, 1.6) if habit.twigs and rng.random() < habit.twigs else own
         light *= min(1, own / radius) ** habit.volume * rng.triangular(0.98 * habit.fading, 1, 1.15)
         length = 1.5 * radius + max(parent.length * share, habit.radius * rng.uniform(5, 11))
         return Shoot(start, angle, length, own, light, len(self.fibres), in_tuft=parent.in_tuft)

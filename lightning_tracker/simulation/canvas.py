@@ -86,7 +86,7 @@ class Canvas:
 
     def _paint(self, image: Array, start: Array, end: Array, sharpness: float) -> None:
         """Raise `image` to the capsules between `start` and `end`: rows of point, radius, brightness."""
-        dims = self.dims
+        dims, sharpness = self.dims, float(sharpness)
         shape = (-1,) + (1,) * dims
         first, change = (table.T.astype(np.float32).reshape(dims + 2, *shape) for table in (start, end - start))
         widest = max(start[:, dims].max(), end[:, dims].max())
@@ -109,5 +109,8 @@ class Canvas:
             square, along, length = square + delta**2, along + delta * step, length + step**2
         share = (along / (length + 1e-9)).clip(0, 1)
         square = (square + share * (share * length - 2 * along)).clip(min=0) / (first[dims] + share * change[dims]) ** 2
-        profile = np.exp(-0.5 * (square if sharpness == 2 else square ** float(sharpness / 2)).clip(max=40))
+        square = square.clip(max=40 ** (2 / sharpness))
+        profile = np.exp(
+            -0.5 * (square if sharpness == 2 else square.clip(min=0.01 ** (8 / sharpness)) ** (sharpness / 2))
+        )
         np.maximum.at(image.reshape(-1), flat.ravel(), (profile * (first[-1] + share * change[-1])).ravel())

@@ -82,6 +82,13 @@ def mosaic(rng: Generator, canvas: Canvas, radius: float) -> Array:
     return rng.uniform(-1, 1) * walls + rng.random(len(centres))[nearest[..., 0]] * rng.random()
 
 
+def lesions(rng: Generator, canvas: Canvas) -> Array:
+    """Ragged spots of any size, in clusters, from 0 to 1."""
+    size = log_uniform(rng, 1.2, 14)
+    level = canvas.field(rng, size) + 0.4 * canvas.field(rng, size / 2.5) + canvas.field(rng, rng.uniform(15, 50))
+    return expit((level - rng.uniform(1.2, 2.8)) * log_uniform(rng, 1.5, 8))
+
+
 def haze(rng: Generator, canvas: Canvas, radius: float) -> Array:
     """Smooth, uneven background light."""
     breadth = log_uniform(rng, 3, 30)

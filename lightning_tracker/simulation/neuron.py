@@ -18,8 +18,10 @@ from lightning_tracker.simulation.imaging import add_noise, compress, mask_backg
 from lightning_tracker.simulation.scene import Fibre, Scene, Soma, clip_fibres, somata_of, stretches_of, tree_ids
 from lightning_tracker.simulation.somata import paint_somata, random_outline
 from lightning_tracker.simulation.structure import Structure
+from lightning_tracker.simulation.walls import Lining
 
 LARGEST_SOMA = 65.0  # radius in pixels
+TRUNK = (6.0, 32.0)  # the least and greatest radius of a trunk, in pixels
 
 
 class Neuron(Structure):
@@ -29,13 +31,16 @@ class Neuron(Structure):
         size: the width and height of a scene, in pixels.
         radius: the least and greatest radius of a scene's finest branches, in pixels; stems are up to 3.6 times that.
         axons: the share of scenes that are `Axon`'s instead.
+        trunks: the share of the others whose stems are trunks up to 64 px wide, whatever their branches.
     """
 
-    def __init__(self, size: int = 288, radius: tuple[float, float] = (0.7, 5.0), axons: float = 0.17) -> None:
+    def __init__(
+        self, size: int = 288, radius: tuple[float, float] = (0.7, 5.0), axons: float = 0.17, trunks: float = 0.16
+    ) -> None:
         super().__init__(size)
         check_ranges(radius=radius)
-        check_within(0, 1, axons=axons)
-        self.radius, self.axons = radius, axons
+        check_within(0, 1, axons=axons, trunks=trunks)
+        self.radius, self.axons, self.trunks = radius, axons, trunks
 
     def scene(self, seed: int | Sequence[int], difficulty: float) -> Scene:
         """As `Structure.scene`."""
@@ -53,7 +58,11 @@ class Neuron(Structure):
             stub = _from_outside(rng, canvas, habit, 1.0)._replace(length=2 * OVERHANG + 12 * radius)
             tissue.grow(habit, [stub])
             return tissue.fibres
-        tissue.grow(habit, _stems(rng, canvas, tissue, habit, body, 1.0))
+        if rng.random() < self.trunks * difficulty:
+            stout = _stout(rng, habit)
+            tissue.grow(stout, [_from_outside(rng, canvas, stout, stout.stem**stout.volume)])
+        else:
+            tissue.grow(habit, _stems(rng, canvas, tissue, habit, body, 1.0))
         alike, faint = rng.random() < 0.5, log_uniform(rng, 0.06, 0.9)
         for _ in range(int(sometimes(rng, 0.55 * difficulty, 1, 2 + 3 / radius))):
             other = habit if alike else Habit.random(rng, max(least, radius * log_uniform(rng, 0.5, 1.2)), difficulty)
@@ -102,10 +111,14 @@ class Neuron(Structure):
         sharpness = rng.uniform(2.5, 7) if rng.random() < min(0.65, 0.25 * radius) else 2.0
         # Crossing fibres add up in a widefield image and hide each other in a maximum projection.
         combine, trees, image = np.add if rng.random() < 0.35 else np.maximum, tree_ids(fibres), canvas.blank()
+        wide = fibres[0].radius.max() > TRUNK[0]
+        lining = Lining.random(rng, 0.4) if rng.random() < (0.6 if wide else 0.1 * (radius > 2)) else None
         for tree in set(trees):
             members = [fibre for fibre, own in zip(fibres, trees, strict=True) if own == tree]
-            combine(image, canvas.tubes(members, sharpness), out=image)
-        if sharpness > 3 and radius > 1.8 and rng.random() < 0.4:  # a stained membrane dims the middle
+            combine(
+                image, lining.paint(rng, canvas, members) if lining else canvas.tubes(members, sharpness), out=image
+            )
+        if not lining and sharpness > 3 and radius > 1.8 and rng.random() < 0.4:  # a stained membrane dims the middle
             cores = [replace(fibre, radius=0.5 * fibre.radius, brightness=np.ones(1)) for fibre in fibres]
             image *= 1 - rng.uniform(0.1, 0.4) * canvas.tubes(cores, 3)
         for size in (radius * rng.uniform(0.6, 1.5), rng.uniform(1, 2.2)):  # uneven filling, and organelles
@@ -124,6 +137,23 @@ class Neuron(Structure):
         ragged = even * (1 + sometimes(rng, 0.6, 0.1, 0.4) * canvas.field(rng, rng.uniform(0.5, 1.2)))
         inside = ragged > rng.uniform(0.3, 0.55)
         return inside * (ragged.clip(max=rng.uniform(0.6, 1.2)) if rng.random() < 0.4 else 1.0)
+
+
+def _stout(rng: Generator, habit: Habit) -> Habit:
+    """`habit` with a trunk for its stem, which keeps its width and bears twigs."""
+    stem = max(2.0, log_uniform(rng, *TRUNK) / habit.radius)
+    return replace(
+        habit,
+        stem=stem,
+        stem_length=log_uniform(rng, 250, 900) / habit.radius,
+        shortening=0.4 * habit.shortening,
+        branching=min(habit.branching, 0.02 * habit.radius),
+        volume=min(habit.volume, 1.6 / np.log(stem)),
+        bend=0.5 * habit.bend,
+        wiggle=0.3 * habit.wiggle,
+        swelling=0.5 * habit.swelling,
+        twigs=rng.uniform(0.3, 1),
+    )
 
 
 def _from_outside(rng: Generator, canvas: Canvas, habit: Habit, light: float) -> Shoot:

@@ -112,6 +112,8 @@ class Vessel(Structure):
             image += (
                 rng.choice([-1, 1]) * faint * clutter.specks(rng, canvas, rng.uniform(1, 4), int(rng.integers(1, 15)))
             )
+        if sometimes(0.3):  # clusters of hard exudates or drusen, whose gaps look like vessels; or one large lesion
+            image -= log_uniform(rng, 0.3, 4) * clutter.lesions(rng, canvas) * (1 - vessels.clip(max=rng.random()))
         if sometimes(0.2):  # the optic disc
             centre, radius = canvas.random_point(rng)[None], np.array([rng.uniform(40, 90)])
             disc = canvas.blobs(centre, radius, np.ones(1), rng.uniform(6, 30))

@@ -7,12 +7,13 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
+from lightning_tracker.agent.pose import SCALE_PER_RADIUS
 from lightning_tracker.geometry import Array, Indices, Mask, unit
 from lightning_tracker.geometry.curves import Curves
 from lightning_tracker.geometry.skeletons import chains_of, touching_pairs
 from lightning_tracker.tracing.graph import Body
 from lightning_tracker.tracing.predictor import scale_of
-from lightning_tracker.tracing.survey.maps import SurveyMap
+from lightning_tracker.tracing.survey.maps import WIDE, SurveyMap
 
 # Set by hand, on simulated scenes and the sets of docs/results.md.
 # Lengths are in units of the agent's scale, which is a pixel on a thin fibre.
@@ -51,11 +52,18 @@ def pieces_of(survey_map: SurveyMap) -> tuple[Curves, Indices]:
 def _opposite_ends(curves: Curves, scale: Array, free: Indices) -> list[int]:
     """The nodes into which the `free` ends would run: the base of a branch is often unstained."""
     node, heading = curves.ends[free], curves.outward(5 * scale[curves.ends])[free]
-    around, nodes = KDTree(curves.points).query_ball_point(curves.points[node], SIDE_GAP * scale[node]), []
+    # Inside a much wider fibre a branch cannot be seen, so that stretch is no part of the gap.
+    hidden = (scale / SCALE_PER_RADIUS - WIDE / 2).clip(min=0)
+    around, nodes = (
+        KDTree(curves.points).query_ball_point(curves.points[node], SIDE_GAP * scale[node] + hidden.max()),
+        [],
+    )
     for end, ahead, near in zip(node, heading, around, strict=True):
         others = np.array(near)[curves.owner[near] != curves.owner[end]]
         towards = curves.points[others] - curves.points[end]
-        cost = np.linalg.norm(towards, axis=1) * (2.5 - 1.5 * unit(towards) @ ahead)
+        gap = np.linalg.norm(towards, axis=1) - hidden[others]
+        cost = np.linalg.norm(towards, axis=1) * (2.5 - 1.5 * unit(towards) @ ahead) - 1.2 * hidden[others]
+        cost[gap > SIDE_GAP * scale[end]] = np.inf
         if cost.min(initial=np.inf) < 1.2 * SIDE_GAP * scale[end]:
             nodes.append(int(others[cost.argmin()]))
     return nodes

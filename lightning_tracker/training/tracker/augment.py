@@ -10,8 +10,12 @@ from lightning_tracker.simulation import Fibre, Scene, log_uniform
 from lightning_tracker.simulation.scene import clip_fibres
 from lightning_tracker.simulation.structure import MARGIN
 
+ZOOMS = (0.8, 1.2)  # set by hand
 
-def augment(rng: np.random.Generator, scene: Scene, size: int, vary: bool = True) -> Scene:
+
+def augment(
+    rng: np.random.Generator, scene: Scene, size: int, vary: bool = True, zooms: tuple[float, float] = ZOOMS
+) -> Scene:
     """A crop of at most `size` pixels around some fibre; with `vary`, mirrored, turned, scaled and toned at random."""
     fibres, dims = scene.fibres, scene.image.ndim
     lengths = np.array([len(fibre.points) for fibre in fibres])
@@ -21,7 +25,7 @@ def augment(rng: np.random.Generator, scene: Scene, size: int, vary: bool = True
         # Half of the crops keep to the pixel grid, because interpolation smooths the noise that tracing will meet.
         free = rng.random() < 0.5
         angle, zoom = (
-            (rng.uniform(0, 2 * np.pi), log_uniform(rng, 0.8, 1.2)) if free else (rng.integers(4) * np.pi / 2, 1)
+            (rng.uniform(0, 2 * np.pi), log_uniform(rng, *zooms)) if free else (rng.integers(4) * np.pi / 2, 1)
         )
         turn[-2:, -2:] = np.round([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]], 12)
         turn *= rng.choice([-1, 1], dims)

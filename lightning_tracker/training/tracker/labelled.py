@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from lightning_tracker.errors import InputError, TracingWarning, check_within
+from lightning_tracker.errors import InputError, TracingWarning, check_ranges, check_within
 from lightning_tracker.io.batch import stem_of
 from lightning_tracker.io.cleaning import cleaned
 from lightning_tracker.io.images import read_image
@@ -17,7 +17,7 @@ from lightning_tracker.simulation import Scene
 from lightning_tracker.simulation.scene import clip_fibres
 from lightning_tracker.tracing.polarity import looks_dark
 from lightning_tracker.training.batches import TEST, TRAIN
-from lightning_tracker.training.tracker.augment import augment
+from lightning_tracker.training.tracker.augment import ZOOMS, augment
 from lightning_tracker.training.tracker.data import SimulatedScenes
 from lightning_tracker.training.tracker.strokes import fibres_of
 
@@ -55,6 +55,7 @@ class LabelledImages(SimulatedScenes):
         project: use the projection of stacks.
         channel: which channel to use, from 0.
         crop: the width of a training crop, in pixels.
+        zooms: the least and greatest factor by which half of the crops are shrunk.
         **kwargs: see `SimulatedScenes`.
     """
 
@@ -69,10 +70,12 @@ class LabelledImages(SimulatedScenes):
         project: bool = False,
         channel: int | None = None,
         crop: int = 256,
+        zooms: tuple[float, float] = ZOOMS,
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
         check_within(16, crop=crop)
+        check_ranges(zooms=zooms)
         if folder is None:
             raise InputError("Name your images with --data.folder DIR, which holds images/ and labels/.")
         if fold is not None and not 0 <= fold < folds > 1:
@@ -86,7 +89,7 @@ class LabelledImages(SimulatedScenes):
             self.training_pairs = [pair for pair, part in zip(pairs, parts, strict=True) if part != fold]
             self.held_out_pairs = [pair for pair, part in zip(pairs, parts, strict=True) if part == fold]
         self.complete, self.project, self.channel, self.crop = complete, project, channel, crop
-        self.simulated = 0.0
+        self.zooms, self.simulated = zooms, 0.0
 
     @cached_property
     def training_images(self) -> list[Scene]:
@@ -117,7 +120,7 @@ class LabelledImages(SimulatedScenes):
 
     def _cropped(self, rng: np.random.Generator, scene: Scene, vary: bool) -> Scene:
         for _ in range(100):
-            crop = augment(rng, scene, self.crop, vary)
+            crop = augment(rng, scene, self.crop, vary, self.zooms)
             seen = [
                 max((len(part.points) for part in clip_fibres([f], crop.extent)), default=0) for f in crop.fibres[:12]
             ]
