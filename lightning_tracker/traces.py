@@ -1,8 +1,9 @@
 """The result of tracing: a forest of nodes."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from lightning_tracker.formats.swc import write_swc
 from lightning_tracker.geometry import Array, Indices, Mask, topmost
 
 SOMA, AXON = 1, 2  # SWC's type codes
+COLUMNS = ("points", "radius", "confidence", "entropy", "kinds", "belonging")  # with a row for each node
 
 
 @dataclass(frozen=True)
@@ -79,6 +81,7 @@ class Trace:
         belonging: (n,), the probability that the node belongs to its root's cell: that of the weakest link between
             them. NaN where unknown.
         doubts: the doubtful decisions, those on which most length is expected to be wrong first.
+        polarity: whether the fibres were taken to be `bright`, `dark` or `unstained`; `""` where unknown.
     """
 
     points: Array
@@ -93,6 +96,7 @@ class Trace:
     unit: str = "px"
     belonging: Array = field(default_factory=lambda: np.empty(0))
     doubts: list[Doubt] = field(default_factory=list)
+    polarity: str = ""
 
     def __post_init__(self) -> None:
         self.points, self.parents = np.asarray(self.points, float), np.asarray(self.parents, int)
@@ -105,6 +109,19 @@ class Trace:
         self.belonging = self.belonging if len(self.belonging) else np.full(count, np.nan)
         self.kinds = self.kinds if len(self.kinds) else np.full(count, AXON)
         self.spacing = self.spacing or (1.0,) * self.dims
+
+    @classmethod
+    def joined(cls, traces: Sequence[Self], dims: int) -> Self:
+        """The trees and doubts of all `traces`, which are in the pixels of one image of `dims` dimensions."""
+        traces = [cls(np.empty((0, dims)), np.empty(0, int), np.empty(0)), *traces]
+        placed = list(zip(traces, np.cumsum([0, *map(len, traces)]).tolist(), strict=False))
+        columns: dict[str, Any] = {name: np.concatenate([getattr(t, name) for t in traces]) for name in COLUMNS}
+        return cls(
+            parents=np.concatenate([np.where(t.parents < 0, -1, t.parents + start) for t, start in placed]),
+            stops={start + node: why for t, start in placed for node, why in t.stops.items()},
+            doubts=sorted((doubt for t in traces for doubt in t.doubts), key=lambda d: -d.probability * d.length),
+            **columns,
+        )
 
     def __len__(self) -> int:
         return len(self.points)
@@ -232,10 +249,14 @@ class Trace:
         """The trace of `nodes`, which are in rising order. One whose parent is left out becomes a root."""
         place = np.full(len(self) + 1, -1)
         place[nodes] = np.arange(len(nodes))
-        names = ("points", "radius", "confidence", "entropy", "kinds", "belonging")
         stops = {int(place[node]): stop for node, stop in self.stops.items() if place[node] >= 0}
-        columns = {name: getattr(self, name)[nodes] for name in names}
+        columns = {name: getattr(self, name)[nodes] for name in COLUMNS}
         return replace(self, parents=place[self.parents[nodes]], stops=stops, **columns)
+
+    def transformed(self, zoom: float, shift: Array | float) -> Self:
+        """The same in an image that is `zoom` times as large, and in which the first pixel lies at `shift`."""
+        doubts = [replace(d, point=zoom * d.point + shift, length=zoom * d.length) for d in self.doubts]
+        return replace(self, points=zoom * self.points + shift, radius=zoom * self.radius, doubts=doubts)
 
     def in_pixels(self) -> Self:
         """The same trace without its calibration: lengths count pixels, and z counts slices."""

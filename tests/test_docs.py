@@ -65,7 +65,7 @@ def test_the_tour_of_the_code_names_real_files_and_every_one_of_the_four_steps()
     named = set(re.findall(r"`([\w/]+\.py)`", (ROOT / "docs/architecture.md").read_text()))
     homes = package, package / "tracing", package / "training/tracker", package / "bundles"
     assert {name for name in named if not any((home / name).exists() for home in homes)} == set()
-    for step in ("survey", "follow", "link", "choose"):
+    for step in ("screening", "survey", "follow", "link", "choose"):
         assert {f"{step}/{path.name}" for path in (package / "tracing" / step).glob("[a-z]*.py")} <= named
 
 

@@ -34,12 +34,24 @@ class Maps(NamedTuple, Generic[Layer]):
     crossing: Layer
 
 
-def _mean(images: Tensor, side: int) -> Tensor:
+def local_mean(images: Tensor, side: int) -> Tensor:
+    """Over a square of `side` pixels around each of `images` (n, 1, h, w)."""
     return functional.avg_pool2d(images, side, 1, side // 2, count_include_pad=False)
 
 
-def _enlarged(images: Tensor, factor: int) -> Tensor:
+def enlarged(images: Tensor, factor: int) -> Tensor:
+    """`images` (n, 1, h, w), interpolated."""
     return functional.interpolate(images, scale_factor=factor, mode="bilinear")
+
+
+def local_range(coarse: Tensor) -> tuple[Tensor, Tensor]:
+    """The darkest and the brightest level around each block of 16 px, from images that are shrunk 4 times."""
+    low, high = (
+        sign
+        * local_mean(functional.max_pool2d(functional.max_pool2d(sign * coarse, 4), 2 * CONTEXT - 1, 1, CONTEXT - 1), 3)
+        for sign in (-1, 1)
+    )
+    return low, high
 
 
 def contrasts(images: Tensor) -> Tensor:
@@ -49,14 +61,11 @@ def contrasts(images: Tensor) -> Tensor:
     level between the darkest and the brightest nearby, its logarithm, and the contrast against the local texture.
     """
     coarse = functional.avg_pool2d(images, 4)
-    low, high = (
-        sign * _mean(functional.max_pool2d(functional.max_pool2d(sign * coarse, 4), 2 * CONTEXT - 1, 1, CONTEXT - 1), 3)
-        for sign in (-1, 1)
-    )
-    level = (images - _enlarged(low, 16)) / _enlarged(high - low + 4e-3, 16)
-    detail = images - _enlarged(_mean(coarse, 3), 4)
-    texture = _enlarged(_mean(functional.avg_pool2d(detail.abs(), 4), 5), 4)
-    floor = 2e-3 * _enlarged(high - low, 16) + 2e-4
+    low, high = local_range(coarse)
+    level = (images - enlarged(low, 16)) / enlarged(high - low + 4e-3, 16)
+    detail = images - enlarged(local_mean(coarse, 3), 4)
+    texture = enlarged(local_mean(functional.avg_pool2d(detail.abs(), 4), 5), 4)
+    floor = 2e-3 * enlarged(high - low, 16) + 2e-4
     return torch.cat([2 * level.clamp(-1, 3), (25 * level).asinh() / 2 - 0.7, (detail / (texture + floor)).asinh()], 1)
 
 

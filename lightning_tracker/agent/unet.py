@@ -1,4 +1,4 @@
-"""The U-Net that finds membranes and fibre bundles, and running it over images of any size."""
+"""The U-Net that finds artefacts, membranes and fibre bundles, and running it over images of any size."""
 
 from collections.abc import Callable, Iterator, Sequence
 from itertools import pairwise, product
@@ -29,18 +29,23 @@ class UNet(nn.Module):
         widths: the channels of each level; the last is the bottleneck.
         stride: the first level works at 1 / stride of the resolution. Few channels on many pixels are slow on a
             processor, so a strided first layer and a pixel shuffle at the end take their place.
+        outputs: how many maps `layers` gives.
     """
 
-    def __init__(self, channels: int = 1, widths: Sequence[int] = (24, 40, 64, 96), stride: int = 2) -> None:
+    def __init__(
+        self, channels: int = 1, widths: Sequence[int] = (24, 40, 64, 96), stride: int = 2, outputs: int = 1
+    ) -> None:
         super().__init__()
-        check_within(1, channels=channels, widths=min(widths, default=0), stride=stride)
-        self.init_args = {"channels": channels, "widths": list(widths), "stride": stride}
+        check_within(1, channels=channels, widths=min(widths, default=0), stride=stride, outputs=outputs)
+        self.init_args = {"channels": channels, "widths": list(widths), "stride": stride} | (
+            {"outputs": outputs} if outputs > 1 else {}
+        )
         self.stride, self.multiple = stride, stride * 2 ** (len(widths) - 1)
         self.stem = nn.Conv2d(channels, widths[0], stride + 2, stride, padding=1)
         self.down = nn.ModuleList(convolutions(before, after) for before, after in pairwise([widths[0], *widths]))
         self.narrow = nn.ModuleList(nn.Conv2d(wide, narrow, 1) for wide, narrow in pairwise(widths[::-1]))
         self.up = nn.ModuleList(convolutions(width, width) for width in widths[-2::-1])
-        self.head = nn.Conv2d(widths[0], stride**2, 1)
+        self.head = nn.Conv2d(widths[0], outputs * stride**2, 1)
         self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
 
     def encode(self, images: Tensor) -> list[Tensor]:
@@ -52,10 +57,14 @@ class UNet(nn.Module):
 
     def decode(self, levels: list[Tensor]) -> Tensor:
         """Logits (n, h, w) from what `encode` gave."""
+        return self.layers(levels)[:, 0]
+
+    def layers(self, levels: list[Tensor]) -> Tensor:
+        """As `decode`, for all outputs: (n, outputs, h, w)."""
         features = levels[-1]
         for narrow, block, skip in zip(self.narrow, self.up, levels[-2::-1], strict=True):
             features = block(functional.interpolate(narrow(features), scale_factor=2.0) + skip)
-        return functional.pixel_shuffle(self.head(features), self.stride)[:, 0].float()
+        return functional.pixel_shuffle(self.head(features).float().contiguous(), self.stride)
 
     def forward(self, images: Tensor) -> Tensor:
         """Logits for images of any size."""

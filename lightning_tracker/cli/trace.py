@@ -29,7 +29,14 @@ def add_options(parser: Parser) -> None:
         "--prune", type=float, default=0.0, metavar="LENGTH", help="drop shorter side branches; in the results' units"
     )
     parser.add_argument("--nuclei", type=int, metavar="CHANNEL", help="a nuclear stain, to help find somata; from 0")
-    parser.add_argument("--polarity", choices=["auto", "bright", "dark"], default="auto", help="of the fibres")
+    parser.add_argument(
+        "--polarity",
+        choices=["auto", "bright", "dark", "unstained"],
+        default="auto",
+        help="of the fibres; unstained is for phase contrast, DIC and living cells in brightfield",
+    )
+    parser.add_argument("--keep-artefacts", action="store_true", help="do not paint over bars, text, seams and padding")
+    parser.add_argument("--screen", metavar="FILE", help="your own network for artefacts and polarity, from fit")
     parser.add_argument("--project", action="store_true", help="trace a stack's maximum projection")
     parser.add_argument(
         "--seed-units", choices=["pixel", "physical"], help="of the seed file (default: as it says, else pixel)"

@@ -12,6 +12,8 @@ import torch
 from torch import nn
 
 from lightning_tracker.agent import Actions, Agent, Linker, Network, Survey, Views
+from lightning_tracker.agent.screen import KIND as SCREEN
+from lightning_tracker.agent.screen import Screen
 from lightning_tracker.errors import InputError
 from lightning_tracker.formats.atomic import atomic
 
@@ -108,6 +110,12 @@ def fill_agent(agent: Agent, contents: dict[str, Any]) -> bool:
 def bundled_agent(dims: int) -> Agent:
     """The default agent for images of `dims` dimensions. It is shared: copy what is to be changed."""
     return load_agent("axon" if dims == 2 else "axon3d")
+
+
+@cache
+def bundled_screen() -> Screen:
+    """The default screen. It is shared: copy it if it is to be changed."""
+    return load_module(SCREEN, Screen, "screen")
 
 
 def _part(model: str | Path, description: dict[str, Any], base: type, known: Any) -> Any:

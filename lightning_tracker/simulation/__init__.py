@@ -10,6 +10,7 @@ from lightning_tracker.simulation.mixture import Mixture
 from lightning_tracker.simulation.neuron import Neuron
 from lightning_tracker.simulation.scene import Fibre, Scene, Soma
 from lightning_tracker.simulation.structure import Structure
+from lightning_tracker.simulation.transmitted import Stained, Unstained
 from lightning_tracker.simulation.vessel import Vessel
 
 __all__ = [
@@ -21,7 +22,9 @@ __all__ = [
     "Neuron",
     "Scene",
     "Soma",
+    "Stained",
     "Structure",
+    "Unstained",
     "Vessel",
     "add_noise",
     "clutter",

@@ -102,7 +102,7 @@ class Capillaries(Structure):
             image += (usual * faint) ** 0.5 * clutter.haze(rng, canvas, radius)
         image += faint * sometimes(rng, 0.4 * difficulty, 0.03, 0.2) * canvas.field(rng, radius * rng.uniform(0.5, 2))
         rows = rng.standard_normal((self.size, 1), dtype=np.float32)  # the stripes of a scanner
-        image += faint * sometimes(rng, 0.15 * difficulty, 0.02, 0.15) * np.rot90(rows, rng.integers(2))
+        image += faint * sometimes(rng, 0.15 * difficulty, 0.02, 0.15) * np.rot90(rows, int(rng.integers(2)))
         noise = faint * min(radius, 3) / log_uniform(rng, 10 - 8 * difficulty**0.5, 50)
         image = add_noise(rng, image, noise, rng.uniform(0.3, 1) * (rng.random() < 0.5), sometimes(rng, 0.4, 0.4, 1))
         if rng.random() < 0.3 * difficulty:

@@ -32,15 +32,21 @@ class Neuron(Structure):
         radius: the least and greatest radius of a scene's finest branches, in pixels; stems are up to 3.6 times that.
         axons: the share of scenes that are `Axon`'s instead.
         trunks: the share of the others whose stems are trunks up to 64 px wide, whatever their branches.
+        padded: the share of scenes that end at black padding.
     """
 
     def __init__(
-        self, size: int = 288, radius: tuple[float, float] = (0.7, 5.0), axons: float = 0.17, trunks: float = 0.16
+        self,
+        size: int = 288,
+        radius: tuple[float, float] = (0.7, 5.0),
+        axons: float = 0.17,
+        trunks: float = 0.16,
+        padded: float = 0.15,
     ) -> None:
         super().__init__(size)
         check_ranges(radius=radius)
-        check_within(0, 1, axons=axons, trunks=trunks)
-        self.radius, self.axons, self.trunks = radius, axons, trunks
+        check_within(0, 1, axons=axons, trunks=trunks, padded=padded)
+        self.radius, self.axons, self.trunks, self.padded = radius, axons, trunks, padded
 
     def scene(self, seed: int | Sequence[int], difficulty: float) -> Scene:
         """As `Structure.scene`."""
@@ -104,7 +110,7 @@ class Neuron(Structure):
             photon = faint * log_uniform(rng, 0.15, 1.3) * min(radius, 1.8) ** 2
             counts = rng.poisson((image.clip(min=0) + faint * rng.uniform(0, 0.3)) / photon) * photon
             image = gaussian_filter(counts, min(1.5, radius * rng.uniform(0.5, 0.9)))
-        pad = _padding(rng, canvas, fibres) if rng.random() < 0.15 * difficulty else None
+        pad = _padding(rng, canvas, fibres) if rng.random() < self.padded * difficulty else None
         return _processed(rng, image, cells > 0.5 * faint, pad, faint, usual, difficulty)
 
     def _cells(self, rng: Generator, canvas: Canvas, fibres: list[Fibre], radius: float, difficulty: float) -> Array:

@@ -75,6 +75,7 @@ class Scene:
         complete: whether `fibres` holds all that the image shows.
         kinship: whether `parent` and `joins` tell branches from crossings.
         rooted: whether each fibre runs away from its cell's root, and all somata are marked.
+        unstained: whether the fibres show by their edges or halos, as in DIC, and so are neither bright nor dark.
     """
 
     image: Array
@@ -85,6 +86,7 @@ class Scene:
     complete: bool = True
     kinship: bool = True
     rooted: bool = True
+    unstained: bool = False
 
     @property
     def somata(self) -> list[Soma]:

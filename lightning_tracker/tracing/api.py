@@ -4,27 +4,32 @@ import math
 import warnings
 from dataclasses import replace
 from pathlib import Path
-from typing import Literal, get_args
+from typing import Any, get_args
 
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
 
 from lightning_tracker.agent import Agent
+from lightning_tracker.agent.screen import KIND as SCREEN
+from lightning_tracker.agent.screen import Screen
 from lightning_tracker.errors import InputError, TracingWarning
+from lightning_tracker.formats.lazy import is_large
 from lightning_tracker.geometry import Array
 from lightning_tracker.image import Image
 from lightning_tracker.io.images import as_image
-from lightning_tracker.io.models import bundled_agent, load_agent
+from lightning_tracker.io.models import bundled_agent, bundled_screen, load_agent, load_module
 from lightning_tracker.traces import Trace
 from lightning_tracker.tracing.choose.doubts import concerns
 from lightning_tracker.tracing.growth.modes import grow
-from lightning_tracker.tracing.pipeline import Mode, survey_and_choose
-from lightning_tracker.tracing.polarity import looks_dark
+from lightning_tracker.tracing.pipeline import Answer, Mode, survey_and_choose
 from lightning_tracker.tracing.preparation import at_brightest_depth, checked_seeds, predictor_on, with_slice_distance
+from lightning_tracker.tracing.screening.advice import notes_on, why_empty
+from lightning_tracker.tracing.screening.labels import label_by_label
+from lightning_tracker.tracing.screening.specimen import Polarity, Screening, Specimen
+from lightning_tracker.tracing.screening.tiles import at_level
 
 AUTO_LIMIT = 1_000_000_000  # pixels
-Polarity = Literal["auto", "bright", "dark"]
 
 
 def trace(
@@ -38,6 +43,8 @@ def trace(
     sensitivity: float = 0.5,
     nuclei: str | Path | Image | ArrayLike | None = None,
     prune: float = 0.0,
+    keep_artefacts: bool = False,
+    screen: str | Path | Screen | None = None,
 ) -> Trace:
     """Trace the fibres in an image.
 
@@ -51,16 +58,20 @@ def trace(
         model: the name of a bundled model, a model file, a checkpoint from `fit`, or an agent; by default
             `axon`, or `axon3d` for a stack.
         project: trace a stack's projection.
-        polarity: whether the fibres are `bright` or `dark` against their background.
+        polarity: whether the fibres are `bright` or `dark` against their background, or `unstained`, as in phase
+            contrast, DIC and the brightfield of living cells.
         sensitivity: from 0 to 1; higher finds more and fainter fibres, and more false ones.
         nuclei: a nuclear stain of the same flat field. It parts touching somata, and rules out bodies without one.
         prune: drop side branches that are shorter than this, in the trace's unit.
+        keep_artefacts: do not paint over what looks like a scale bar, text, a seam or padding.
+        screen: a file from `fit --config screen`, in place of the bundled network that finds those and the polarity.
 
     Raises:
         InputError: for anything unusable among the arguments.
 
     Warns:
-        TracingWarning: for a seed that is not on a fibre, an image without any, and a result that is in doubt.
+        TracingWarning: for a seed that is not on a fibre, an image without any, and a polarity or a result that is
+            in doubt.
     """
     mode = mode or ("auto" if seeds is None else "tree")
     check_options(mode, seeds is not None, polarity, sensitivity, prune)
@@ -73,33 +84,60 @@ def trace(
     if mode == "path" and len(points) < 2:
         raise InputError(f"{image.name}: the mode path needs at least two seeds, its start and its end.")
     stain = None if nuclei is None else _checked_stain(as_image(nuclei), image, project)
-    dark = is_dark(image, points, polarity)
-    given = image = image.projected(dark) if project else image
-    agent = choose_agent(model, image.dims)
-    if agent.dims < image.dims:
+    dims = 2 if project else image.dims
+    agent = choose_agent(model, dims)
+    if agent.dims < dims:
         raise InputError(f"{image.name} is a stack, and this model traces flat images. Pass --project, or use axon3d.")
-    if agent.dims > image.dims:
+    if agent.dims > dims:
         raise InputError(f"{image.name} is flat{' once projected' * project}, and this model traces stacks.")
-    image = with_slice_distance(image)
-    points = at_brightest_depth(points[:, -image.dims :], image, dark)
     with torch.inference_mode():
-        predictor = predictor_on(agent, image, dark, points[0] if len(points) else None)
-        places = points * image.aspect
-        if image.dims == 3:
-            result, found, broken = grow(predictor, places, mode, sensitivity)
-        else:
-            survey, linker = agent.survey or bundled_agent(2).survey, agent.linker or bundled_agent(2).linker
-            assert survey and linker
-            result, found, broken = survey_and_choose(predictor, survey, linker, places, mode, sensitivity, stain)
+        specimen = Screening(polarity, project, keep_artefacts, choose_screen(screen))(image, points)
+        specimen.image = with_slice_distance(specimen.image)
+        points, aspect = at_brightest_depth(points[:, -dims:], specimen.image), specimen.image.aspect
+        result, found, broken = _answer(agent, specimen, points * aspect, mode, sensitivity, stain)
     names = np.array([f"x = {x:g}, y = {y:g}" for *_, y, x in points], str)
     notes = [f"no fibre at the seed {name}" for name in names[~found]]
     notes += [f"no way from the seed {names[found][leg]} to the seed {names[found][leg + 1]}" for leg in broken]
-    notes += concerns(result, mode == "tree")
-    for note in notes if len(result) or notes else ["no fibre found, so the result is empty"]:
+    if len(result):
+        notes += concerns(result, mode == "tree") + notes_on(specimen, polarity)
+    else:
+        notes = notes or ["no fibre found, so the result is empty"]
+        notes[-1] += f". {why_empty(specimen, seeds is not None)}"
+    for note in notes:
         warnings.warn(f"{image.name}: {note}.", TracingWarning, stacklevel=2)
-    result.doubts = [replace(doubt, point=doubt.point / image.aspect) for doubt in result.doubts]
-    result = replace(result, points=result.points / image.aspect, seeds=points, spacing=given.spacing, unit=image.unit)
+    result = replace(
+        result,
+        points=result.points / aspect,
+        doubts=[replace(doubt, point=doubt.point / aspect) for doubt in result.doubts],
+        seeds=points,
+        spacing=image.spacing[-dims:],
+        unit=image.unit,
+        polarity=specimen.look,
+    )
     return result.pruned(prune) if prune else result
+
+
+def _answer(
+    agent: Agent, specimen: Specimen, seeds: Array, mode: Mode, sensitivity: float, stain: Image | None
+) -> Answer:
+    """The answer in the original's pixel widths, in which `seeds` (n, dims) are too."""
+    image, zoom = specimen.image, specimen.zoom
+
+    def ask(data: Any, seeds: Array, nuclei: Image | None = None) -> Answer:
+        predictor = predictor_on(agent, replace(image, data=data))
+        if image.dims == 3:
+            return grow(predictor, seeds, mode, sensitivity)
+        survey, linker = agent.survey or bundled_agent(2).survey, agent.linker or bundled_agent(2).linker
+        assert survey and linker
+        return survey_and_choose(predictor, survey, linker, seeds, mode, sensitivity, nuclei)
+
+    if specimen.labels is not None and not is_large(specimen.labels) and mode != "path":
+        return label_by_label(np.asarray(specimen.labels), np.array(image.aspect), seeds, ask)
+    if stain and specimen.level:
+        stain = replace(stain, data=at_level(stain.data, specimen.level))
+    corner = (zoom - 1) / 2 * np.array(image.aspect)
+    answer = ask(image.data, (seeds - corner) / zoom, stain)
+    return answer._replace(trace=answer.trace.transformed(zoom, corner))
 
 
 def _checked_stain(stain: Image, image: Image, project: bool) -> Image:
@@ -111,8 +149,10 @@ def _checked_stain(stain: Image, image: Image, project: bool) -> Image:
 
 
 def is_dark(image: Image, seeds: Array, polarity: Polarity) -> bool:
-    """Whether the fibres are taken to be dark. A large image is judged around the first of `seeds`."""
-    return looks_dark(image.around(seeds[0] if len(seeds) else None)) if polarity == "auto" else polarity == "dark"
+    """Whether `trace` would take the fibres to be dark."""
+    if polarity != "auto":
+        return polarity == "dark"
+    return Screening()(image, checked_seeds(seeds, image) if len(seeds) else None).look == "dark"
 
 
 def check_options(mode: str | None, has_seeds: bool, polarity: str, sensitivity: float, prune: float) -> None:
@@ -138,3 +178,10 @@ def choose_agent(model: str | Path | Agent | None, dims: int) -> Agent:
             "This model follows the paper's recipe: it can neither start nor stop by itself. Use `validate`."
         )
     return agent
+
+
+def choose_screen(screen: str | Path | Screen | None) -> Screen:
+    """The network that `screen` stands for."""
+    if isinstance(screen, Screen):
+        return screen
+    return bundled_screen() if screen is None else load_module(SCREEN, Screen, screen)

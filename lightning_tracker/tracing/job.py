@@ -13,7 +13,7 @@ from lightning_tracker.io.batch import Batch, Existing, stem_of
 from lightning_tracker.io.images import Reading
 from lightning_tracker.io.results import ROIS, SUFFIXES, write_results
 from lightning_tracker.io.seeds import SeedUnits, read_seeds
-from lightning_tracker.tracing.api import Mode, Polarity, check_options, choose_agent, is_dark, trace
+from lightning_tracker.tracing.api import Mode, Polarity, check_options, choose_agent, choose_screen, trace
 from lightning_tracker.tracing.preparation import checked_seeds
 
 
@@ -33,6 +33,8 @@ class Job(Reading):
     existing: Existing = "refuse"
     nuclei: int | None = None
     prune: float = 0.0
+    keep_artefacts: bool = False
+    screen: str | None = None
 
     def plan(self, paths: Sequence[Path], out: Path) -> tuple[Batch, list[tuple[Path, str]]]:
         """The batch and its work, once it is certain that no file would be lost."""
@@ -46,31 +48,31 @@ class Job(Reading):
 
     def run(self, batch: Batch, work: Sequence[tuple[Path, str]], model: str | Agent | None) -> int:
         """Trace the images in `work`, and count those that failed."""
-        agent = None if model is None else choose_agent(model, 2)
+        agent, screen = None if model is None else choose_agent(model, 2), choose_screen(self.screen)
 
         def one(path: Path, stem: str) -> str:
             image, file = self.read(path), self._seed_file(path)
             seeds = read_seeds(file, image, self.seed_units) if file else None
             if self.seed:
                 seeds = np.vstack([checked_seeds(seed[::-1], image) for seed in self.seed])
-            dark = is_dark(image, np.empty(0) if seeds is None else seeds, self.polarity)
-            polarity: Polarity = "dark" if dark else "bright"
             result = trace(
                 image,
                 seeds,
                 mode=self.mode,
                 model=agent,
                 project=self.project,
-                polarity=polarity,
+                polarity=self.polarity,
                 sensitivity=self.sensitivity,
                 nuclei=None if self.nuclei is None else replace(self, channel=self.nuclei).read(path),
+                keep_artefacts=self.keep_artefacts,
+                screen=screen,
             )
             result = result.in_pixels() if self.units == "pixel" else result
             result = result.pruned(self.prune) if self.prune else result
-            write_results(image, result, batch.out, stem, dark, self.rois)
+            write_results(image, result, batch.out, stem, result.polarity == "dark", self.rois)
             counts = {"tree": len(result.roots), "tip": len(result.tips)}
             found = ", ".join(f"{count} {name}{'s' * (count != 1)}" for name, count in counts.items())
-            length = f"{result.length:.1f} {result.unit} of {polarity} fibre in {result.dims}D"
+            length = f"{result.length:.1f} {result.unit} of {result.polarity} fibre in {result.dims}D"
             return f"{found}, {length} -> {batch.out / stem}.swc"
 
         return batch.run(work, one)

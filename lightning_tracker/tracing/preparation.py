@@ -1,4 +1,4 @@
-"""Getting an image and its seeds ready for the agent."""
+"""Getting a screened image and its seeds ready for the agent."""
 
 import warnings
 from dataclasses import replace
@@ -9,31 +9,22 @@ from numpy.typing import ArrayLike
 from lightning_tracker.agent import Agent, Pyramid
 from lightning_tracker.agent.tiles import TiledPyramid
 from lightning_tracker.errors import InputError, TracingWarning
-from lightning_tracker.formats.lazy import Box, box_around, is_large
+from lightning_tracker.formats.lazy import box_around
 from lightning_tracker.geometry import Array
 from lightning_tracker.image import Image
-from lightning_tracker.io.cleaning import cleaned, ground_of
 from lightning_tracker.tracing.predictor import Predictor
 
 ASPECTS = (1 / 30, 100)  # the ratios of a voxel's sides that are believable
 
 
-def predictor_on(agent: Agent, image: Image, dark: bool, near: ArrayLike | None = None) -> Predictor:
-    """`agent` looking at `image`, whose fibres are `dark` or bright. A large image is gauged `near` one point."""
+def predictor_on(agent: Agent, image: Image) -> Predictor:
+    """`agent` looking at the `image` of a `Specimen`."""
     if not all(ASPECTS[0] < ratio < ASPECTS[1] for ratio in image.aspect):
         sizes = " × ".join(f"{size:g}" for size in image.spacing[::-1])
         raise InputError(f"{image.name}: a voxel of {sizes} µm cannot be right. Give its size with --spacing.")
-    if not is_large(image.data):
-        return Predictor(agent, Pyramid([cleaned(np.asarray(image.data), dark=dark)], [image.aspect], agent.device))
-    sample = image.around(near).data  # type: ignore[arg-type]
-    ground = ground_of(sample)
-    span = np.float32(np.ptp(cleaned(sample, ground)) or 1)
-
-    def read(box: Box) -> Array:
-        block = cleaned(np.asarray(image.data[box]), ground, dark)
-        return np.divide(block, span, out=block)
-
-    return Predictor(agent, TiledPyramid(image.data.shape, image.aspect, read, agent.device))
+    if isinstance(image.data, np.ndarray):
+        return Predictor(agent, Pyramid([image.data], [image.aspect], agent.device))
+    return Predictor(agent, TiledPyramid(image.data.shape, image.aspect, image.data.__getitem__, agent.device))
 
 
 def with_slice_distance(image: Image) -> Image:
@@ -45,8 +36,8 @@ def with_slice_distance(image: Image) -> Image:
         return image
     data = np.asarray(image.around().data)
     middle = len(data) // 2
-    block = cleaned(data[max(0, middle - 16) : middle + 16])
-    block -= block.mean()
+    block = data[max(0, middle - 16) : middle + 16]
+    block = block - block.mean()
 
     def likeness(axis: int, lag: int) -> float:
         along = np.moveaxis(block, axis, 0)
@@ -82,13 +73,11 @@ def checked_seeds(seeds: ArrayLike, image: Image) -> Array:
     return points
 
 
-def at_brightest_depth(seeds: Array, image: Image, dark: bool) -> Array:
+def at_brightest_depth(seeds: Array, image: Image) -> Array:
     """`seeds`, each missing z replaced by the slice in which a small spot near the seed is brightest."""
     seeds = seeds.copy()
     for seed in (seed for seed in seeds if np.isnan(seed[0])):
-        column = cleaned(
-            np.asarray(image.data[slice(None), *box_around(seed[1:] + 1, image.data.shape[1:], 5)]), dark=dark
-        )
+        column = image.data[slice(None), *box_around(seed[1:] + 1, image.data.shape[1:], 5)]
         spots = np.lib.stride_tricks.sliding_window_view(column, (3, 3), (1, 2)).mean(axis=(3, 4))
         seed[0] = (spots.max(axis=(1, 2)) + spots.mean(axis=(1, 2))).argmax()
     return seeds

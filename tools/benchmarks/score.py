@@ -48,7 +48,12 @@ def add_protocol(parser: argparse.ArgumentParser) -> None:
 
 
 def score_image(
-    path: Path, label: Path, model: str | None, options: argparse.Namespace, view: View = VIEWS["plain"]
+    path: Path,
+    label: Path,
+    model: str | None,
+    options: argparse.Namespace,
+    view: View = VIEWS["plain"],
+    tolerance: float = TOLERANCE,
 ) -> Traced:
     """Trace one image in one `view`, and score the result."""
     agent, image = choose_agent(model, 2) if model else None, lt.read_image(path, options.channel)
@@ -67,7 +72,7 @@ def score_image(
     if options.rooted:
         reference = read_trees(label, trace)[1]
         roots = reference.points[reference.roots]
-    return Traced(trace, score_centreline(*read_reference(label, trace), TOLERANCE, roots), seconds)
+    return Traced(trace, score_centreline(*read_reference(label, trace), tolerance, roots), seconds)
 
 
 def judged_nodes(trace: lt.Trace, reference: lt.Trace, rooted: bool) -> tuple[Mask, Mask]:
@@ -86,7 +91,11 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     add_protocol(parser)
     parser.add_argument("--only", default="*", help="a pattern for the images' names")
-    parser.add_argument("--views", type=int, default=1, choices=range(1, 8), help=f"how many of: {', '.join(VIEWS)}")
+    parser.add_argument(
+        "--views", type=int, default=1, choices=range(1, len(VIEWS) + 1), help=f"how many of: {', '.join(VIEWS)}"
+    )
+    parser.add_argument("--view", choices=VIEWS, help="this one alone; the last four add artefacts")
+    parser.add_argument("--tolerance", type=float, default=TOLERANCE, help="in pixels")
     parser.add_argument(
         "--wiring", action="store_true", help="also score routes, forks and belonging; labels are trees"
     )
@@ -99,8 +108,8 @@ def main() -> None:
     rows, nodes = [], []
     for path, label in pairs:
         figures: list[list[float]] = []
-        for view in list(VIEWS.values())[: options.views]:
-            trace, score, seconds = score_image(path, label, options.model, options, view)
+        for view in [VIEWS[options.view]] if options.view else list(VIEWS.values())[: options.views]:
+            trace, score, seconds = score_image(path, label, options.model, options, view, options.tolerance)
             figures.append([*score, seconds])
             if options.wiring:
                 ours, truth = read_trees(label, trace)

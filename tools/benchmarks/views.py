@@ -1,23 +1,27 @@
 """A flat image as somebody else might have taken it and clicked on it."""
 
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 from skimage.transform import AffineTransform, warp
 
 from lightning_tracker import Image, Trace
 from lightning_tracker.geometry import Array
+from tools.benchmarks.artefacts import ARTEFACTS
 
 
 @dataclass(frozen=True)
 class View:
-    """A turn, mirror and zoom; how far clicks `miss`, in pixels; and added `noise`, as a share of the range."""
+    """A turn, mirror and zoom; how far clicks `miss`, in pixels; `noise`, as a share of the range; and artefacts."""
 
     degrees: float = 0
     mirrored: bool = False
     zoom: float = 1
     miss: float = 0
     noise: float = 0
+    artefact: str = ""
+    white_padding: bool = False
 
     def _placed(self, image: Image) -> tuple[AffineTransform, tuple[int, ...]]:
         """The map from the image's x, y to the view's, and the view's shape."""
@@ -30,11 +34,14 @@ class View:
         return turn + AffineTransform(translation=-corners.min(0) - 0.5), tuple(shape.tolist())
 
     def of(self, image: Image) -> Image:
-        """`image` in this view, padded with zeros."""
+        """`image` in this view, padded with zeros or with its brightest value."""
         if self == View():
             return image
         transform, shape = self._placed(image)
-        data = warp(np.asarray(image.data, np.float32), transform.inverse, output_shape=shape, order=1)
+        data = np.asarray(image.data, np.float32)
+        if self.artefact:
+            data = ARTEFACTS[self.artefact](np.random.default_rng(list(Path(image.name).name.encode())), data)
+        data = warp(data, transform.inverse, output_shape=shape, order=1, cval=data.max() * self.white_padding)
         return Image(data + np.random.default_rng(0).normal(0, self.noise * np.ptp(data), shape), name=image.name)
 
     def clicks(self, image: Image, seeds: Array) -> Array:
@@ -62,4 +69,5 @@ VIEWS = {
     "enlarged": View(degrees=180, zoom=2.5),
     "reduced": View(degrees=270, zoom=0.75),
     "noisy": View(noise=0.015, miss=2),
-}
+    "white": View(degrees=20, white_padding=True),
+} | {name: View(artefact=name) for name in ARTEFACTS}

@@ -24,6 +24,7 @@ from lightning_tracker.tracing.growth.strands import strands_of
 from lightning_tracker.tracing.polarity import looks_dark
 from lightning_tracker.tracing.predictor import Starts
 from lightning_tracker.tracing.preparation import predictor_on
+from lightning_tracker.tracing.screening.specimen import Screening
 from lightning_tracker.training.tracker.strokes import fibres_of
 from tools.benchmarks.common import launch, print_markdown
 
@@ -42,9 +43,8 @@ class Nodes(NamedTuple):
 def wander(agent: Agent, path: Path, label_path: Path, count: int, steps: int) -> Nodes:
     """The nodes that `count` agents trace in the image at `path`."""
     whole = lt.read_image(path)
-    dark = looks_dark(whole)
-    image = whole.projected(dark) if agent.dims == 2 else whole
-    label, predictor = read_label(label_path, whole, image.dims), predictor_on(agent, image, dark)
+    image = Screening("dark" if looks_dark(whole) else "bright", project=agent.dims == 2)(whole).image
+    label, predictor = read_label(label_path, whole, image.dims), predictor_on(agent, image)
     fibres = fibres_of(label.points * image.aspect, label.radius, label.pairs)
     if not fibres:
         raise lt.InputError(f"{label_path} is empty.")

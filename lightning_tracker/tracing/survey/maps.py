@@ -4,26 +4,19 @@ from collections.abc import Iterable
 
 import numpy as np
 import torch
-from scipy import ndimage
-from skimage.draw import disk
-from skimage.morphology import remove_small_holes, skeletonize
 from torch.nn.functional import avg_pool2d, interpolate
 
 from lightning_tracker.agent import Pyramid, Survey
 from lightning_tracker.agent.survey import Maps
-from lightning_tracker.geometry import Array, Indices, Mask
+from lightning_tracker.geometry import Array, Indices
 from lightning_tracker.image import Image
 from lightning_tracker.tracing.graph import Body
 from lightning_tracker.tracing.survey.bodies import find_bodies, only_large
+from lightning_tracker.tracing.survey.ridges import in_wide_fibres, ridges_of
 
 MARGIN = 96  # pixels around a tile that the network sees too; a multiple of its coarsest level's
 # Set by hand, on simulated scenes and the sets of docs/results.md.
-FAINTEST = 0.15  # the probability from which a ridge is a candidate; the linker judges it later
 NEGLIGIBLE = 0.02  # probabilities below this are not kept
-CREST = 0.93  # a crest is above this share of the blurred map around it
-CREST_BLUR = 1.5  # the σ of that blur, in pixels
-WIDE = 9.0  # the radius, in pixels, from which a fibre is better seen at half the resolution
-WIDE_AREA = 2.0  # in squared radii: the least area of its ridge, which is then about three radii long
 Tile = tuple[int, int]
 
 
@@ -82,7 +75,7 @@ class SurveyMap:
             own[tuple(map(slice, corner - low, corner - low + self.side))] = True
             bodies, filled = find_bodies(maps.soma, low, self.spacing, self.nuclei.data[box] if self.nuclei else None)
             self.bodies += [body for body in bodies if self.tiles(body.centre[None]) == {tile}]
-            ridges.append(self._encode(np.argwhere(ridges_of(maps.centre) & ~filled & own) + low))
+            ridges.append(self._encode(np.argwhere(ridges_of(maps.centre, maps.log_radius) & ~filled & own) + low))
             kept = own & (np.maximum(maps.centre, maps.soma) > NEGLIGIBLE)
             codes.append(self._encode(np.argwhere(kept) + low))
             values.append(np.column_stack([layer[kept] for layer in maps]).astype(np.float16))
@@ -98,32 +91,12 @@ class SurveyMap:
         start = low - first.long().cpu().numpy()
         image = plane[tuple(map(slice, start, start + high - low))][None]
         maps = Maps(*(layer[0].cpu().numpy() for layer in self.survey.mark(image, self.low_precision)))
-        # The largest somata and the widest fibres fill the network's view, and it sees them whole only from further away.
+        # The largest somata and fibres fill the network's view, and it sees them whole only from further away.
         coarse = torch.stack(self.survey.mark(avg_pool2d(image, 2, ceil_mode=True), self.low_precision), 1)
-        far = Maps(
-            *interpolate(coarse, scale_factor=2.0, mode="bilinear")[0, :, : high[0] - low[0], : high[1] - low[1]]
-            .cpu()
-            .numpy()
-        )
+        coarse = interpolate(coarse, scale_factor=2.0, mode="bilinear")[0, :, : image.shape[1], : image.shape[2]]
+        far = Maps(*coarse.cpu().numpy())
         far = far._replace(log_radius=far.log_radius + np.float32(np.log(2)))
-        soma, inside = np.maximum(maps.soma, only_large(far.soma)), in_wide_fibres(far)
-        return Maps(*(np.where(inside, *layers) for layers in zip(far, maps, strict=True)))._replace(soma=soma)
-
-
-def in_wide_fibres(maps: Maps[Array]) -> Mask:
-    """The pixels of the fibres in `maps` that are wide, and longer than they are wide."""
-    regions, _ = ndimage.label((maps.centre > 2 * FAINTEST) & (maps.log_radius > np.log(WIDE)))
-    inside = np.zeros(regions.shape, bool)
-    for number, box in enumerate(ndimage.find_objects(regions), 1):
-        region = regions[box] == number
-        radius = np.exp(maps.log_radius[box])
-        if (region & (maps.centre[box] > 0.5)).sum() > WIDE_AREA * radius[region].mean() ** 2:
-            for y, x in np.argwhere(skeletonize(region))[::2]:
-                inside[disk((y + box[0].start, x + box[1].start), radius[y, x], shape=inside.shape)] = True
-    return inside
-
-
-def ridges_of(centre: Array) -> Mask:
-    """The skeleton of the ridges in a map of centrelines. Only their crests count, so that neighbours stay apart."""
-    crests = (centre > FAINTEST) & (centre > CREST * ndimage.gaussian_filter(centre, CREST_BLUR, truncate=2.5))
-    return skeletonize(remove_small_holes(crests, max_size=3))
+        soma, inside = np.maximum(maps.soma, only_large(far.soma)), in_wide_fibres(far.centre, far.log_radius)
+        for near, wide in zip(maps, far, strict=True):
+            near[inside] = wide[inside]
+        return maps._replace(soma=soma)

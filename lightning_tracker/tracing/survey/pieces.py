@@ -13,7 +13,8 @@ from lightning_tracker.geometry.curves import Curves
 from lightning_tracker.geometry.skeletons import chains_of, touching_pairs
 from lightning_tracker.tracing.graph import Body
 from lightning_tracker.tracing.predictor import scale_of
-from lightning_tracker.tracing.survey.maps import WIDE, SurveyMap
+from lightning_tracker.tracing.survey.maps import SurveyMap
+from lightning_tracker.tracing.survey.ridges import WIDE
 
 # Set by hand, on simulated scenes and the sets of docs/results.md.
 # Lengths are in units of the agent's scale, which is a pixel on a thin fibre.

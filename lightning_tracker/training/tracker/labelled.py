@@ -10,12 +10,11 @@ import numpy as np
 
 from lightning_tracker.errors import InputError, TracingWarning, check_ranges, check_within
 from lightning_tracker.io.batch import stem_of
-from lightning_tracker.io.cleaning import cleaned
 from lightning_tracker.io.images import read_image
 from lightning_tracker.io.labels import pair_files, read_label
 from lightning_tracker.simulation import Scene
 from lightning_tracker.simulation.scene import clip_fibres
-from lightning_tracker.tracing.polarity import looks_dark
+from lightning_tracker.tracing.screening.specimen import Polarity, Screening
 from lightning_tracker.training.batches import TEST, TRAIN
 from lightning_tracker.training.tracker.augment import ZOOMS, augment
 from lightning_tracker.training.tracker.data import SimulatedScenes
@@ -56,6 +55,7 @@ class LabelledImages(SimulatedScenes):
         channel: which channel to use, from 0.
         crop: the width of a training crop, in pixels.
         zooms: the least and greatest factor by which half of the crops are shrunk.
+        polarity: of the fibres, as for `trace`; the images are screened as it screens them.
         **kwargs: see `SimulatedScenes`.
     """
 
@@ -71,6 +71,7 @@ class LabelledImages(SimulatedScenes):
         channel: int | None = None,
         crop: int = 256,
         zooms: tuple[float, float] = ZOOMS,
+        polarity: Polarity = "auto",
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
@@ -89,7 +90,7 @@ class LabelledImages(SimulatedScenes):
             self.training_pairs = [pair for pair, part in zip(pairs, parts, strict=True) if part != fold]
             self.held_out_pairs = [pair for pair, part in zip(pairs, parts, strict=True) if part == fold]
         self.complete, self.project, self.channel, self.crop = complete, project, channel, crop
-        self.zooms, self.simulated = zooms, 0.0
+        self.zooms, self.polarity, self.simulated = zooms, polarity, 0.0
 
     @cached_property
     def training_images(self) -> list[Scene]:
@@ -132,13 +133,13 @@ class LabelledImages(SimulatedScenes):
         scenes = []
         for image_path, label_path in pairs:
             whole = read_image(image_path, self.channel)
-            dark = looks_dark(whole)
-            image = whole.projected(dark) if self.project else whole
+            specimen = Screening(self.polarity, self.project)(whole)
+            image, zoom = specimen.image, specimen.zoom
             label = read_label(label_path, whole, image.dims)
-            if fibres := fibres_of(label.points * image.aspect, label.radius, label.pairs):
-                data = cleaned(np.asarray(image.data))
+            points = ((label.points + 0.5) / zoom - 0.5) * image.aspect
+            if fibres := fibres_of(points, label.radius / zoom, label.pairs):
                 known = {"complete": self.complete, "kinship": label.is_tree, "rooted": False}
-                scenes.append(Scene(data, fibres, image.aspect, dark, **known))
+                scenes.append(Scene(np.asarray(image.data), fibres, image.aspect, **known))
             else:
                 warnings.warn(f"left out because its label is empty: {image_path.name}", TracingWarning, stacklevel=2)
         if not scenes:

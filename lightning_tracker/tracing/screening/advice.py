@@ -1,0 +1,48 @@
+"""What the user is told about an image's look, and about an empty result."""
+
+from lightning_tracker.formats.lazy import is_large
+from lightning_tracker.tracing.screening.specimen import Polarity, Specimen
+
+# Choices of what is worth a user's attention, made on the sets of docs/results.md and on images without fibres.
+CLOSE = 0.5  # a look is a close call if another has over this share of its votes
+SOME = 30.0  # the pixels of fibre below which the votes say nothing
+UNSURE = 0.3  # the screen's mean vote along its ridges, below which it does not know what it sees
+MUCH_HIDDEN = 0.6  # the share of an image that is seldom all artefact
+FINE_TUNE = "label a few such images and run: lightning-tracker fit --config finetune --data.folder DIR"
+
+
+def notes_on(specimen: Specimen, polarity: Polarity) -> list[str]:
+    """For a `specimen` that was screened with this `polarity`, and in which something was traced."""
+    if specimen.labels is not None:
+        how = "is too large to part them" if is_large(specimen.labels) else "each is a cell"
+        return [f"its values are taken for labels, and {how}. If they are grey levels, pass --polarity bright"]
+    if not (poll := specimen.poll) or poll.length < SOME:
+        return []
+    if poll.everywhere.sum() < UNSURE * poll.marked:
+        return [
+            f"this is unlike the images that the models know: what was traced looks only vaguely like {specimen.look}"
+            f" fibres. Check the overlay, --channel and --polarity, or {FINE_TUNE}"
+        ]
+    shares = poll.shares
+    rival = next(look for look in shares if look != specimen.look)
+    if polarity == "auto" and shares[rival] > CLOSE * shares[specimen.look]:
+        odds = f"{shares[specimen.look]:.0%} of the evidence, against {shares[rival]:.0%} for {rival}"
+        flat = " --project" * (rival == "unstained" and specimen.image.dims == 3)
+        return [
+            f"the fibres are taken to be {specimen.look}, on {odds}. If that is wrong, pass --polarity {rival}{flat}"
+        ]
+    return []
+
+
+def why_empty(specimen: Specimen, seeded: bool) -> str:
+    """What was seen in a `specimen` that gave no trace, and what to try."""
+    poll = specimen.poll
+    if specimen.hidden > MUCH_HIDDEN:
+        return f"{specimen.hidden:.0%} of the image was taken for marks or padding; if it is not, pass --keep-artefacts"
+    if not poll:
+        return f"The image is a mask, with no long, thin shape {'there' if seeded else 'in it'}"
+    if poll.length < SOME:
+        return f"Nothing in it looks like a fibre of any polarity. Check --channel; if you see some, {FINE_TUNE}"
+    look = next(iter(poll.shares))
+    option = f"--polarity {look}" if look != specimen.look else "a seed on one" if seeded else "a higher --sensitivity"
+    return f"About {poll.length:.0f} px look like {look} fibres. Try {option}; failing that, {FINE_TUNE}"

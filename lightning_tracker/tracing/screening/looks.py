@@ -1,0 +1,84 @@
+"""Whether fibres are bright, dark or unstained: every centreline that the screen sees votes, at several scales."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+from scipy.spatial import KDTree
+from skimage.morphology import skeletonize
+
+from lightning_tracker.agent.pyramid import shrunk
+from lightning_tracker.agent.screen import LOOKS, Findings, Look, Screen
+from lightning_tracker.geometry import Array
+
+# Set by hand, on simulated scenes and the sets of docs/results.md. Lengths are in pixels of the level at hand.
+LEVELS = 4  # resolutions, each half of the last
+SMALLEST = 48  # the side below which an image is not halved again
+GAIN = 1.5  # what a pixel of centreline counts for beside one at the level before; 2 would measure true length
+RIDGE = 0.3  # the probability from which a centreline votes
+NEAR = 14.0  # how far around a seed the votes count most
+ELSEWHERE = 6.0  # the length that the whole image counts for beside that
+FIBRE = 0.6  # the brightness of fibres in a virtual stain, beside somata of 1
+
+
+def findings_in(screen: Screen, plane: Array) -> Findings[Array]:
+    """The screen's probabilities for a cleaned `plane`."""
+    image = torch.from_numpy(plane / (np.ptp(plane) or 1)).float().to(next(screen.parameters()).device)
+    return Findings._make(layer[0].cpu().numpy() for layer in screen.mark(image[None]))
+
+
+def halved(plane: Array, times: int) -> Array:
+    """`plane` at a lower resolution, where pixel i lies at 2^times × (i + ½) − ½."""
+    return shrunk(torch.from_numpy(np.require(plane, np.float32, ["C", "W"])), (times, times)).numpy()
+
+
+def virtual_stain(found: Findings[Array]) -> Array:
+    """What an unstained specimen would look like if it were filled with a dye."""
+    return np.maximum(FIBRE * found.fibre, found.soma)
+
+
+@dataclass
+class Poll:
+    """The length of centreline that speaks for each of `LOOKS`, at each of `LEVELS`.
+
+    Attributes:
+        everywhere: (levels, looks), in all that was looked at.
+        at_seeds: (levels, looks), near the seeds.
+        marked: the length that voted, however unsure it was.
+    """
+
+    everywhere: Array = field(default_factory=lambda: np.zeros((LEVELS, len(LOOKS))))
+    at_seeds: Array = field(default_factory=lambda: np.zeros((LEVELS, len(LOOKS))))
+    marked: float = 0.0
+
+    def add(self, screen: Screen, plane: Array, found: Findings[Array], seeds: Array) -> None:
+        """Count the votes in `plane`, in which the screen has `found` this, and which has these `seeds` (n, 2)."""
+        for level in range(LEVELS):
+            if level:
+                if min(plane.shape) < 2 * SMALLEST:
+                    break
+                plane, seeds = halved(plane, 1), seeds / 2
+                found = findings_in(screen, plane)
+            ridge = skeletonize(found.centre > RIDGE)
+            votes = GAIN**level * found.centre[ridge] ** 2 * found.looks[:, ridge]
+            self.everywhere[level] += votes.sum(1)
+            self.marked += GAIN**level * ridge.sum()
+            if len(seeds):
+                self.at_seeds[level] += votes @ (1 + (KDTree(seeds).query(np.argwhere(ridge))[0] / NEAR) ** 2) ** -2
+
+    @property
+    def length(self) -> float:
+        """About how many pixels of fibre there are."""
+        return float(self.everywhere.sum(1).max())
+
+    @property
+    def shares(self) -> dict[Look, float]:
+        """Of the votes, the greatest first. Without any, fibres are bright, as in most micrographs."""
+        whole = self.everywhere.sum(0) + np.eye(len(LOOKS))[0]
+        votes = self.at_seeds.sum(0) + ELSEWHERE * whole / whole.sum()
+        return {LOOKS[index]: float(votes[index] / votes.sum()) for index in np.argsort(-votes)}
+
+    @property
+    def level(self) -> int:
+        """The resolution at which unstained fibres show best."""
+        return int(self.everywhere[:, LOOKS.index("unstained")].argmax())

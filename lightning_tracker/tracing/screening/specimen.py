@@ -1,0 +1,147 @@
+"""An image as the tracer is to see it: cleaned, judged and rid of artefacts, once."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lightning_tracker.agent.screen import Findings, Look, Screen
+from lightning_tracker.errors import InputError
+from lightning_tracker.formats.lazy import LazyArray, is_large
+from lightning_tracker.geometry import Array, Mask
+from lightning_tracker.image import Image
+from lightning_tracker.io.cleaning import cleaned, ground_of
+from lightning_tracker.io.models import bundled_screen
+from lightning_tracker.tracing.screening.artefacts import artefacts_in, painted_over
+from lightning_tracker.tracing.screening.labels import count_labels
+from lightning_tracker.tracing.screening.looks import Poll, findings_in, virtual_stain
+from lightning_tracker.tracing.screening.tiles import WHOLE, at_level, tile_by_tile, windows
+
+Polarity = Literal["auto", "bright", "dark", "unstained"]
+
+
+@dataclass
+class Specimen:
+    """What screening makes of an image.
+
+    Attributes:
+        image: in float32, with bright fibres; a large one is screened as it is read. Of a label image, its mask.
+        look: how the fibres show in the original.
+        level: how often `image` was halved.
+        labels: the original, if it is a label image of several cells.
+        poll: the votes for each look; None for a mask, which needs none.
+        hidden: the share of the pixels that were looked at and painted over.
+    """
+
+    image: Image
+    look: Look
+    level: int = 0
+    labels: Any = None
+    poll: Poll | None = None
+    hidden: float = 0.0
+
+    @property
+    def zoom(self) -> int:
+        """The width of `image`'s pixels in the original's."""
+        return int(2**self.level)
+
+
+@dataclass
+class Screening:
+    """How images are screened.
+
+    Attributes:
+        polarity: the fibres' look, if it is known.
+        project: whether a stack is made flat.
+        keep_artefacts: whether nothing is painted over.
+        screen: the network.
+    """
+
+    polarity: Polarity = "auto"
+    project: bool = False
+    keep_artefacts: bool = False
+    screen: Screen = field(default_factory=bundled_screen)
+
+    def __call__(self, image: Image, seeds: Array | None = None) -> Specimen:
+        """The specimen in `image`. With `seeds` (n, dims), their surroundings say most about its look."""
+        seeds = np.empty((0, image.dims)) if seeds is None else seeds
+        sample = np.asarray(image.around(seeds[0] if len(seeds) else None).data)
+        if count := count_labels(sample):
+            return self._mask(image, sample, count)
+        if image.dims == 2:
+            return self._flat(image, seeds, self.polarity)
+        # The sum of both extremes along z treats dark and bright alike, as neither alone would.
+        both = np.fmax.reduce(sample).astype(float) + np.fmin.reduce(sample)
+        is_whole = sample.shape == image.data.shape
+        poll, _, hidden = self._examine(both, seeds[: len(seeds) * is_whole, 1:])
+        look = next(iter(poll.shares)) if self.polarity == "auto" else self.polarity
+        if look == "unstained" and not (self.project and is_whole):
+            if self.polarity == "unstained":
+                raise InputError(f"{image.name}: unstained fibres are traced in flat images. Give its sharpest slice.")
+            look = next(other for other in poll.shares if other != "unstained")
+        if self.project:
+            flat = Image(both, image.spacing[1:], image.unit, image.name)
+            flat = flat if look == "unstained" else image.projected(look == "dark")
+            return replace(self._flat(flat, seeds[:, 1:], look), poll=poll)
+        data = _cleaned(image.data, sample, look == "dark")
+        if is_whole and hidden[0].shape == data.shape[1:] and hidden[0].any():
+            data = np.stack([painted_over(plane, hidden[0]) for plane in data])
+        return Specimen(replace(image, data=data), look, poll=poll, hidden=float(hidden[0].mean()))
+
+    def _mask(self, image: Image, sample: NDArray, count: int) -> Specimen:
+        """In a mask the fibres have the rarer value. A label image counts as grey if its polarity is given."""
+        is_dark = count == 1 and 2 * np.count_nonzero(sample == sample.max()) > sample.size
+        look: Look = "dark" if self.polarity == "dark" or (is_dark and self.polarity != "bright") else "bright"
+        image = image.projected(look == "dark") if self.project else image
+        given = data = image.data
+        if is_labelled := count > 1 and self.polarity == "auto":
+            data = LazyArray(given.shape, np.uint8, lambda box: (np.asarray(given[box]) != 0).view(np.uint8))
+            sample = (sample != 0).view(np.uint8)
+        mask = replace(image, data=_cleaned(data, sample, look == "dark"))
+        return Specimen(mask, look, labels=given if is_labelled else None)
+
+    def _flat(self, image: Image, seeds: Array, polarity: Polarity) -> Specimen:
+        poll, planes, hidden = self._examine(image.data, seeds)
+        look = next(iter(poll.shares)) if polarity == "auto" else polarity
+        ground, span, sign = ground_of(image.around().data), float(np.ptp(planes[0])) or 1, -1 if look == "dark" else 1
+        data = sign * planes[0]
+        if image.data.size > WHOLE:
+            data = tile_by_tile(image.data, lambda block: sign / span * self._screened(cleaned(block, ground))[0])
+        level = poll.level if look == "unstained" else 0
+        if look == "unstained":
+            data = tile_by_tile(at_level(data, level), lambda block: virtual_stain(findings_in(self.screen, block)))
+        # Without seeds all of it will be looked at, and that is quicker in memory.
+        data = data if is_large(data) or len(seeds) else np.asarray(data)
+        share = float(np.mean([mask.mean() for mask in hidden]))
+        return Specimen(replace(image, data=data), look, level, poll=poll, hidden=share)
+
+    def _examine(self, data: Any, seeds: Array) -> tuple[Poll, list[Array], list[Mask]]:
+        """The votes in flat `data` and, for each window that was looked at, its screened pixels and the hidden ones."""
+        poll, planes, masks = Poll(), [], []
+        for box in windows(data.shape, seeds):
+            plane, hidden, found = self._screened(cleaned(np.asarray(data[box])))
+            poll.add(self.screen, plane, found, seeds - [part.start for part in box])
+            planes.append(plane)
+            masks.append(hidden)
+        return poll, planes, masks
+
+    def _screened(self, plane: Array) -> tuple[Array, Mask, Findings[Array]]:
+        """A cleaned `plane` without its artefacts, where those were, and the findings in what is left."""
+        hidden, found = np.zeros(plane.shape, bool), findings_in(self.screen, plane)
+        for _ in range(0 if self.keep_artefacts else 2):  # a glaring mark can hide a faint one
+            if not (more := artefacts_in(plane, found.artefact) & ~hidden).any():
+                break
+            hidden |= more
+            plane = painted_over(plane, hidden)
+            found = findings_in(self.screen, plane)
+        return plane, hidden, found
+
+
+def _cleaned(data: Any, sample: NDArray, dark: bool) -> Any:
+    """`data` with bright fibres. If it is large, it is cleaned as it is read, and scaled to the range of `sample`."""
+    if not is_large(data):
+        return cleaned(np.asarray(data), dark=dark)
+    ground = ground_of(sample)
+    span = np.float32(np.ptp(cleaned(sample, ground)) or 1)
+    return LazyArray(data.shape, np.float32, lambda box: cleaned(np.asarray(data[box]), ground, dark) / span)
