@@ -12,7 +12,6 @@ TINY = [str(part) for part in BRIEF]
 @pytest.fixture
 def tool(cli, capsys, monkeypatch):
     """Runs a tool in this process, `fit` included, and returns its tables' rows by their first cell, and the text."""
-    monkeypatch.syspath_prepend(ROOT)
 
     def fit(config, out, *overrides):
         earlier = capsys.readouterr().out

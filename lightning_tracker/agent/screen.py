@@ -22,8 +22,8 @@ class Findings(NamedTuple, Generic[Layer]):
     Attributes:
         artefact: of showing no specimen, but a mark, a seam or padding.
         centre: of lying on a centreline, whatever its look.
-        fibre: of lying in an unstained fibre.
-        soma: of lying in an unstained neuron's body.
+        fibre: of lying in an unstained neuron, be it in a fibre or in its body.
+        soma: of lying in that body.
         looks: for each of `LOOKS`, along an axis of its own, of a fibre here having that look.
     """
 

@@ -9,6 +9,8 @@ model:
     companions: {crops: 0, graphs: 4, traced: 110, rate: 1000}
 data:
   init_args:
+    structure:
+      init_args: {trunks: 0.22}
     scenes: 128
     rollouts: 6
     held_out: 8

@@ -1,15 +1,15 @@
-# The last step to the bundled `axon` model: all three networks learn on, slowly, with more trunks among the cells.
+# A further step to the bundled `axon` model: all three networks learn on, with more trunks among the cells.
 extends: neuron
 name: neuron-trunks
 model:
   init_args:
-    learning_rate: 5.0e-4
-    companions: {crops: 6, graphs: 3, traced: 112}
+    learning_rate: 7.0e-4
+    companions: {crops: 9, graphs: 2, traced: 48, rate: 2.5}
 data:
   init_args:
     structure:
-      init_args: {trunks: 0.25}
-    scenes: 144
+      init_args: {trunks: 0.3}
+    scenes: 160
     held_out: 12
 trainer:
-  max_epochs: 14
+  max_epochs: 17

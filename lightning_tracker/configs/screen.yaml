@@ -18,8 +18,8 @@ data:
             init_args: {size: 224}
           - class_path: lightning_tracker.simulation.Stained
           - class_path: lightning_tracker.simulation.channels.Channels
-        shares: [38, 24, 16, 9, 6, 7]
+        shares: [38, 21, 20, 9, 6, 6]
 trainer:
-  max_epochs: 15
+  max_epochs: 14
   devices: 1
   log_every_n_steps: 50

@@ -22,8 +22,8 @@ data:
     rollouts: 20
     held_out: 12
 trainer:
-  max_epochs: 18
+  max_epochs: 14
   callbacks:
     - class_path: lightning_tracker.callbacks.Overlays
     - class_path: lightning_tracker.callbacks.FineTune
-      init_args: {learning_rate: 0.002, simulated: 0.72, measure_radii: false}
+      init_args: {learning_rate: 0.002, simulated: 0.72, measure_radii: false, evidence_factor: 0.3}

@@ -12,7 +12,7 @@ from lightning_tracker.simulation.marks import random_mark
 
 def add_artefacts(rng: Generator, image: Array) -> tuple[Array, Array]:
     """A flat `image` with values from 0 to 1, perhaps spoilt, and how much of each pixel is hidden."""
-    black, white = -sometimes(rng, 0.7, 0.02, 6), 1 + sometimes(rng, 0.65, 0.02, 12)
+    black, white = -sometimes(rng, 0.7, 0.02, 6), 1 + sometimes(rng, 0.65, 0.02, 3) + sometimes(rng, 0.1, 1, 12)
     layers: list[tuple[Array, Array | float]] = []
     if rng.random() < 0.25:
         image, gaps = _tiled(rng, image, black)
@@ -20,7 +20,7 @@ def add_artefacts(rng: Generator, image: Array) -> tuple[Array, Array]:
         layers.append((gaps, ink[rng.choice(4, p=[0.65, 0.2, 0.05, 0.1])]))
     if rng.random() < 0.2:
         layers.append((_padding(rng, image.shape), rng.choice([black, white], p=[0.7, 0.3])))
-    for _ in range(rng.choice(4, p=[0.55, 0.25, 0.12, 0.08])):
+    for _ in range(rng.integers(1, 6) * (rng.random() < 0.55)):
         mark, ground = random_mark(rng, image.shape), float(np.median(image))
         tone = rng.choice([white, black, rng.uniform(black, white)], p=[0.62, 0.23, 0.15])
         if mark.any() and rng.random() < 0.12:  # on a plate of the other colour

@@ -18,10 +18,10 @@ SEGMENTS = np.array([[0, 0, 1, 0], [0, 1, 1, 1], [0, 2, 1, 2], [0, 0, 0, 1], [1,
 
 def random_mark(rng: Generator, shape: tuple[int, ...]) -> Array:
     """The opacity, from 0 to 1, of one mark anywhere on an image of `shape`."""
-    fine = 1 if rng.random() < 0.55 else 2  # drawn finer and then shrunk, its edges are smooth
+    fine = 1 if rng.random() < 0.35 else 3  # drawn finer and then shrunk, its edges are smooth
     sheet = Image.new("L", (fine * shape[1], fine * shape[0]))
     place = rng.uniform(0, 0.9, 2) * sheet.size
-    draw = (_bar, _text, _arrow, _outline)[rng.choice(4, p=[0.38, 0.34, 0.18, 0.1])]
+    draw = (_bar, _text, _arrow, _outline)[rng.choice(4, p=[0.3, 0.33, 0.3, 0.07])]
     draw(rng, sheet, place, fine)
     return np.asarray(sheet.reduce(fine), np.float32) / 255
 
@@ -37,7 +37,7 @@ def _font(name: str, size: int) -> ImageFont.FreeTypeFont | ImageFont.ImageFont:
 
 
 def _text(rng: Generator, sheet: Image.Image, place: Array, fine: int) -> None:
-    size, number = fine * log_uniform(rng, 8, 70), rng.choice([1, 2, 5, 10, 20, 25, 50, 100, 200, 500])
+    size, number = fine * 8 * 9 ** (rng.random() ** 1.5), rng.choice([1, 2, 5, 10, 20, 25, 50, 100, 200, 500])
     if rng.random() < 0.12:
         for index in range(rng.integers(1, 6)):
             corner = np.tile(np.add(place, [0.7 * size * index, 0]), 2)
@@ -73,11 +73,11 @@ def _bar(rng: Generator, sheet: Image.Image, place: Array, fine: int) -> None:
 
 
 def _arrow(rng: Generator, sheet: Image.Image, place: Array, fine: int) -> None:
-    pen, angle, head = ImageDraw.Draw(sheet), rng.uniform(0, 2 * np.pi), fine * log_uniform(rng, 6, 30)
+    pen, angle, head = ImageDraw.Draw(sheet), rng.uniform(0, 2 * np.pi), fine * log_uniform(rng, 5, 30)
     turn = head * np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])
     breadth, notch = rng.uniform(0.3, 0.6), rng.choice([1, 0.7])
     corners = place + np.array([[0, 0], [1, breadth], [notch, 0], [1, -breadth]]) @ turn
-    width = max(fine, int(head * rng.uniform(0.08, 0.3)))
+    width = max(fine, int(head * rng.uniform(0.08, 0.4)))
     if rng.random() < 0.8:
         pen.polygon(corners.ravel().tolist(), 255)
     else:

@@ -21,7 +21,7 @@ from lightning_tracker.simulation.structure import Structure
 from lightning_tracker.simulation.walls import Lining
 
 LARGEST_SOMA = 65.0  # radius in pixels
-TRUNK = (6.0, 32.0)  # the least and greatest radius of a trunk, in pixels
+TRUNK = (5.0, 36.0)  # the least and greatest radius of a trunk, in pixels
 
 
 class Neuron(Structure):
@@ -31,7 +31,7 @@ class Neuron(Structure):
         size: the width and height of a scene, in pixels.
         radius: the least and greatest radius of a scene's finest branches, in pixels; stems are up to 3.6 times that.
         axons: the share of scenes that are `Axon`'s instead.
-        trunks: the share of the others whose stems are trunks up to 64 px wide, whatever their branches.
+        trunks: the share of the others whose stems are trunks up to 72 px wide, whatever their branches.
         padded: the share of scenes that end at black padding.
     """
 
@@ -118,7 +118,7 @@ class Neuron(Structure):
         # Crossing fibres add up in a widefield image and hide each other in a maximum projection.
         combine, trees, image = np.add if rng.random() < 0.35 else np.maximum, tree_ids(fibres), canvas.blank()
         wide = fibres[0].radius.max() > TRUNK[0]
-        lining = Lining.random(rng, 0.4) if rng.random() < (0.6 if wide else 0.1 * (radius > 2)) else None
+        lining = Lining.random(rng, 0.55) if rng.random() < (0.7 if wide else 0.3 * (radius > 2.2)) else None
         for tree in set(trees):
             members = [fibre for fibre, own in zip(fibres, trees, strict=True) if own == tree]
             combine(
@@ -147,17 +147,19 @@ class Neuron(Structure):
 
 def _stout(rng: Generator, habit: Habit) -> Habit:
     """`habit` with a trunk for its stem, which keeps its width and bears twigs."""
-    stem = max(2.0, log_uniform(rng, *TRUNK) / habit.radius)
+    stem = max(2.0, (log_uniform(rng, *TRUNK) + rng.uniform(*TRUNK)) / 2 / habit.radius)
     return replace(
         habit,
         stem=stem,
-        stem_length=log_uniform(rng, 250, 900) / habit.radius,
-        shortening=0.4 * habit.shortening,
+        stem_length=log_uniform(rng, 350, 1500) / habit.radius,
+        shortening=0.25 * habit.shortening,
         branching=min(habit.branching, 0.02 * habit.radius),
         volume=min(habit.volume, 1.6 / np.log(stem)),
-        bend=0.5 * habit.bend,
+        bend=0.6 * habit.bend,
         wiggle=0.3 * habit.wiggle,
-        swelling=0.5 * habit.swelling,
+        swelling=0.4 * habit.swelling,
+        flicker=0.5 * habit.flicker,
+        beads=0.3 * habit.beads,
         twigs=rng.uniform(0.3, 1),
     )
 

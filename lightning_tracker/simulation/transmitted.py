@@ -145,11 +145,11 @@ def _debris(rng: Generator, canvas: Canvas, radius: float, difficulty: float) ->
 def _dust(rng: Generator, canvas: Canvas, radius: float, difficulty: float) -> Array:
     """The shadows and rings of dust that is far out of focus, beside fibres of contrast 1."""
     image, places = canvas.blank(), canvas.positions().astype(np.float32)
-    for most, size, contrast in ((120, log_uniform(rng, 2, 7), 0.5), (5, radius * log_uniform(rng, 2, 8), 2.0)):
-        for _ in range(int(sometimes(rng, 0.5 * difficulty, 1, most))):
+    for most, size, contrast in ((120, log_uniform(rng, 2, 7), 0.5), (8, radius * log_uniform(rng, 2, 9), 3.0)):
+        for _ in range(int(sometimes(rng, 0.6 * difficulty, 1, most))):
             centre, own = canvas.random_point(rng), size * rng.uniform(0.6, 1.4)
             box = tuple(slice(max(0, int(at - 3 * own)), int(at + 3 * own) + 1) for at in centre)
             square = ((places[box] - centre) ** 2).sum(-1) / own**2
-            rings = np.cos(rng.uniform(0, 5) * square ** rng.uniform(0.7, 1) + rng.normal(0, 1))
+            rings = np.cos(5 * rng.random() ** 2 * square ** rng.uniform(0.7, 1) + rng.normal(0, 1))
             image[box] -= contrast * rng.uniform(-0.4, 1) * rings * np.exp(-0.6 * square)
     return image

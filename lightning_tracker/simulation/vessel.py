@@ -96,10 +96,10 @@ class Vessel(Structure):
                 for f in wide
             ]
             image -= canvas.tubes(streaks)
-        if sometimes(0.4):  # the patchy sheen of the nerve fibre layer beside large vessels
-            banks = canvas.tubes([replace(f, radius=f.radius * rng.uniform(1.8, 3)) for f in wide[:2]], 4)
+        if sometimes(0.55):  # the patchy sheen of the nerve fibre layer beside large vessels
+            banks = canvas.tubes([replace(f, radius=f.radius * rng.uniform(1.8, 3)) for f in (wide or thin)[:5]], 4)
             patches = canvas.field(rng, rng.uniform(3, 12)).clip(min=0) * (1 + 0.4 * canvas.field(rng, 2))
-            image -= rng.uniform(0.2, 0.8) * (banks - 2 * vessels).clip(min=0) * patches
+            image -= rng.uniform(0.2, 1.2) * (banks - 2 * np.maximum(vessels, image)).clip(min=0) * patches
 
         faint = float(np.quantile(np.concatenate([f.brightness for f in fibres]), 0.2))
         for size, most in ((2.0, 0.2), (5.0, 0.3), (14.0, 0.6)):  # mottled tissue

@@ -33,8 +33,8 @@ class Lining:
     @classmethod
     def random(cls, rng: Generator, hollow: float) -> Self:
         """One that is hollow with the chance `hollow`."""
-        lumen = rng.uniform(0.25, 0.95) * (rng.random() < hollow)
-        return cls(log_uniform(rng, 0.6, 2.2), lumen, rng.uniform(0.08, 0.35), sometimes(rng, 0.4, 0.15, 0.9))
+        lumen = rng.triangular(0.2, 0.75, 0.97) * (rng.random() < hollow)
+        return cls(log_uniform(rng, 0.55, 2), lumen, log_uniform(rng, 0.06, 0.4), sometimes(rng, 0.4, 0.15, 0.9))
 
     def paint(self, rng: Generator, canvas: Canvas, fibres: Sequence[Fibre]) -> Array:
         """One tree's `fibres`, whose lumina open into each other."""

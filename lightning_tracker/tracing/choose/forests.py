@@ -17,6 +17,7 @@ STEM = 2.0  # what it adds to the log-odds of a link that its body has been foun
 GRANTED = 20.0  # and that a click needs it
 CHOSEN = 0.3  # what it adds to a link's log-odds of kinship that nothing else explains its subtree better
 DIM, DIM_POWER = 0.67, 3.0  # below this share of its cell's light, a subtree's odds fall by this power of the share
+TRUNK = 7.0  # the radius, in pixels, from which a strand says little about that light
 STUB = 30.0  # a click means more than a tree that is shorter than this, if there is a likely way on
 TWIG = 1.0  # the length that a strand must bring to be worth a tip
 SPECK = 10.0  # and a tree without a soma or a click, to be a fibre
@@ -82,10 +83,12 @@ def _belonging(graph: Graph, odds: Odds, forest: Forest) -> Array:
     """(ports,), the probability that the subtree of each piece belongs with the rest of its tree; 1 at a root.
 
     The linker sees a few strands far, and there a dim branch looks much like a dim neighbour. But a cell is
-    filled evenly on the whole, so a whole subtree that is far dimmer than the rest is probably another's.
+    filled evenly on the whole, so a whole subtree that is far dimmer than the rest is probably another's. A trunk
+    outshines its own twigs, and is left out of that.
     """
     curves, roots = graph.strands.curves, forest.roots()
-    weight = graph.for_ports(curves.lengths) * odds.real + 1e-9
+    slender = 1 / (1 + (curves.mean(graph.strands.radius) / TRUNK) ** 6)
+    weight = graph.for_ports(curves.lengths * slender) * odds.real + 1e-9
     # Saturation levels all contrasts, and then only its width shows that a fibre is the brighter.
     length, light = (
         forest.below(weight * v)

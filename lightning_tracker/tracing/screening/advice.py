@@ -6,7 +6,7 @@ from lightning_tracker.tracing.screening.specimen import Polarity, Specimen
 # Choices of what is worth a user's attention, made on the sets of docs/results.md and on images without fibres.
 CLOSE = 0.5  # a look is a close call if another has over this share of its votes
 SOME = 30.0  # the pixels of fibre below which the votes say nothing
-UNSURE = 0.3  # the screen's mean vote along its ridges, below which it does not know what it sees
+UNSURE = 0.2  # the clarity below which the screen does not know what it sees
 MUCH_HIDDEN = 0.6  # the share of an image that is seldom all artefact
 FINE_TUNE = "label a few such images and run: lightning-tracker fit --config finetune --data.folder DIR"
 
@@ -18,7 +18,7 @@ def notes_on(specimen: Specimen, polarity: Polarity) -> list[str]:
         return [f"its values are taken for labels, and {how}. If they are grey levels, pass --polarity bright"]
     if not (poll := specimen.poll) or poll.length < SOME:
         return []
-    if poll.everywhere.sum() < UNSURE * poll.marked:
+    if poll.clarity < UNSURE:
         return [
             f"this is unlike the images that the models know: what was traced looks only vaguely like {specimen.look}"
             f" fibres. Check the overlay, --channel and --polarity, or {FINE_TUNE}"

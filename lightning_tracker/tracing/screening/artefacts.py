@@ -5,7 +5,7 @@ import torch
 from scipy import ndimage
 from torch.nn.functional import avg_pool2d, interpolate
 
-from lightning_tracker.geometry import Array, Mask
+from lightning_tracker.geometry import Array, Indices, Mask
 
 # Set by hand, on simulated scenes and on real images with artefacts added.
 POSSIBLE, SURE = 0.3, 0.9  # an artefact is a region above the first probability, of which
@@ -23,12 +23,19 @@ def artefacts_in(plane: Array, chance: Array) -> Mask:
     found = (sure > SURE_SHARE * size)[regions]
     if not found.any():
         return found
-    # The inside of padding or of a broad bar shows nothing to judge it by, and goes with its outline.
+    # An even area shows nothing to judge it by, and goes with most of its outline: it is padding or a broad bar
+    # as a whole, or as a whole it is background.
     even = ndimage.maximum_filter(plane, 3) == ndimage.minimum_filter(plane, 3)
-    regions, count = ndimage.label(even)
-    outline = even & ~ndimage.minimum_filter(even, 3)
-    marked, size = (np.bincount(regions[part], minlength=count + 1) for part in (outline & found, outline))
-    return ndimage.maximum_filter(found | (marked > size / 2)[regions], 2 * FRINGE + 1)
+    areas, _ = ndimage.label(even)
+    taken = _mostly(found, areas, even & ~ndimage.minimum_filter(even, 3))
+    found &= ~_mostly(even & ~taken, regions, found)
+    return ndimage.maximum_filter(found | taken, 2 * FRINGE + 1)
+
+
+def _mostly(marked: Mask, regions: Indices, counted: Mask) -> Mask:
+    """The pixels of those `regions` of whose `counted` pixels most are `marked`."""
+    some, size = (np.bincount(regions[part], minlength=regions.max() + 1) for part in (counted & marked, counted))
+    return (some > size / 2)[regions]
 
 
 def painted_over(plane: Array, hidden: Mask) -> Array:

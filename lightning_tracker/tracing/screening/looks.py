@@ -16,8 +16,13 @@ LEVELS = 4  # resolutions, each half of the last
 SMALLEST = 48  # the side below which an image is not halved again
 GAIN = 1.5  # what a pixel of centreline counts for beside one at the level before; 2 would measure true length
 RIDGE = 0.3  # the probability from which a centreline votes
+SURE = 0.8  # and from which its vote counts fully; below, it falls with the fourth power
+PRIOR = np.array([1, 1, 4])  # on each look's votes: in an unstained image, halos and dust vote for the other two
 NEAR = 14.0  # how far around a seed the votes count most
 ELSEWHERE = 6.0  # the length that the whole image counts for beside that
+ENOUGH = 0.6  # the share of the best level's votes that a finer level needs to be stained instead
+SPECK = 20.0  # a length that is too short to be clear
+FAINTEST = 0.2  # the probability below which nothing is stained
 FIBRE = 0.6  # the brightness of fibres in a virtual stain, beside somata of 1
 
 
@@ -34,7 +39,7 @@ def halved(plane: Array, times: int) -> Array:
 
 def virtual_stain(found: Findings[Array]) -> Array:
     """What an unstained specimen would look like if it were filled with a dye."""
-    return np.maximum(FIBRE * found.fibre, found.soma)
+    return np.maximum(FIBRE * (found.fibre - FAINTEST), found.soma - FAINTEST).clip(min=0)
 
 
 @dataclass
@@ -44,12 +49,12 @@ class Poll:
     Attributes:
         everywhere: (levels, looks), in all that was looked at.
         at_seeds: (levels, looks), near the seeds.
-        marked: the length that voted, however unsure it was.
+        marked: (levels,), the length that voted, however unsure it was.
     """
 
     everywhere: Array = field(default_factory=lambda: np.zeros((LEVELS, len(LOOKS))))
     at_seeds: Array = field(default_factory=lambda: np.zeros((LEVELS, len(LOOKS))))
-    marked: float = 0.0
+    marked: Array = field(default_factory=lambda: np.zeros(LEVELS))
 
     def add(self, screen: Screen, plane: Array, found: Findings[Array], seeds: Array) -> None:
         """Count the votes in `plane`, in which the screen has `found` this, and which has these `seeds` (n, 2)."""
@@ -60,9 +65,9 @@ class Poll:
                 plane, seeds = halved(plane, 1), seeds / 2
                 found = findings_in(screen, plane)
             ridge = skeletonize(found.centre > RIDGE)
-            votes = GAIN**level * found.centre[ridge] ** 2 * found.looks[:, ridge]
+            votes = GAIN**level * (found.centre[ridge] / SURE).clip(max=1) ** 4 * found.looks[:, ridge]
             self.everywhere[level] += votes.sum(1)
-            self.marked += GAIN**level * ridge.sum()
+            self.marked[level] += GAIN**level * ridge.sum()
             if len(seeds):
                 self.at_seeds[level] += votes @ (1 + (KDTree(seeds).query(np.argwhere(ridge))[0] / NEAR) ** 2) ** -2
 
@@ -72,13 +77,23 @@ class Poll:
         return float(self.everywhere.sum(1).max())
 
     @property
+    def clarity(self) -> float:
+        """The mean weight of a vote at the clearest level: near 1 on clean fibres, and low on mere texture."""
+        return float((self.everywhere.sum(1) / (self.marked + SPECK * GAIN ** np.arange(LEVELS))).max())
+
+    @property
     def shares(self) -> dict[Look, float]:
-        """Of the votes, the greatest first. Without any, fibres are bright, as in most micrographs."""
-        whole = self.everywhere.sum(0) + np.eye(len(LOOKS))[0]
-        votes = self.at_seeds.sum(0) + ELSEWHERE * whole / whole.sum()
+        """Of the votes, the greatest first. Without any, fibres are bright, as in most micrographs.
+
+        The seeds choose between bright and dark only. The optics are the same all over an image.
+        """
+        votes = PRIOR * self.everywhere.sum(0) + np.array([1, 0, 0])
+        near = self.at_seeds.sum(0)[:2] + ELSEWHERE * votes[:2] / votes[:2].sum()
+        votes[:2] = votes[:2].sum() * near / near.sum()
         return {LOOKS[index]: float(votes[index] / votes.sum()) for index in np.argsort(-votes)}
 
     @property
     def level(self) -> int:
-        """The resolution at which unstained fibres show best."""
-        return int(self.everywhere[:, LOOKS.index("unstained")].argmax())
+        """The finest resolution at which unstained fibres show about as well as at any."""
+        votes = self.everywhere[:, LOOKS.index("unstained")]
+        return int((votes >= ENOUGH * votes.max()).argmax())

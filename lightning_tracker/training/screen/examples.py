@@ -19,6 +19,7 @@ INVERTED = 0.3  # the share of stained scenes that are shown as their negative
 ENLARGED = 0.2  # the share of scenes that are enlarged, as by a stronger lens
 GRAINY = 0.15  # the share of the others that get a colour camera's noise
 SATURATED = 0.15  # the share of bright scenes whose fibres are overexposed
+SHARPENED = 0.25  # the share of stained scenes that a camera has given a faint halo
 WIDEST = 9.0  # the radius in pixels from which an unstained fibre is left to a coarser resolution
 
 
@@ -44,7 +45,7 @@ class Example(NamedTuple):
         ]
         soma = np.max([canvas.blank(), *(expit(-2 * body.beyond(canvas.positions())) for body in scene.somata)], axis=0)
         filled = [replace(fibre, radius=fibre.radius.clip(min=0.9), brightness=np.ones(1)) for fibre in fibres]
-        inside = sharp_tubes(canvas, filled, 1.0) if scene.unstained else canvas.blank()
+        inside = np.maximum(sharp_tubes(canvas, filled, 1.0), soma) if scene.unstained else canvas.blank()
         layers = [image, canvas.blank(), canvas.tubes(ridges) * (1 - soma), inside, soma]
         if zoom > 1:
             corner = (rng.choice(fibres[0].points) - canvas.extent / 2 / zoom).clip(0, canvas.extent * (1 - 1 / zoom))
@@ -64,6 +65,9 @@ class Example(NamedTuple):
         if look == "bright" and rng.random() < SATURATED:
             ground = np.median(image)
             image = (image / (ground + (1 - ground) * log_uniform(rng, 0.08, 0.6))).clip(max=1)
+        if look != "unstained" and rng.random() < SHARPENED:
+            image = image - rng.uniform(0.2, 0.7) * gaussian_filter(image, log_uniform(rng, 1, 8), truncate=2.5)
+            image = (image - image.min()) / (np.ptp(image) or 1)
         if look != "unstained" and rng.random() < INVERTED:
             image, look = 1 - image, LOOKS[look == "bright"]
         image, hidden = add_artefacts(rng, image)

@@ -4,12 +4,12 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import binary_cross_entropy_with_logits, cross_entropy, max_pool2d
+from torch.nn.functional import avg_pool2d, binary_cross_entropy_with_logits, cross_entropy
 
 from lightning_tracker.agent.screen import KIND, LOOKS, Findings, Screen
 from lightning_tracker.training.supervised import Supervised
 
-WEIGHTS = Findings(artefact=10.0, centre=8.0, fibre=12.0, soma=6.0, looks=0.8)  # of each loss; set by hand
+WEIGHTS = Findings(artefact=10.0, centre=8.0, fibre=14.0, soma=12.0, looks=0.8)  # of each loss; set by hand
 
 
 class ScreenModule(Supervised):
@@ -34,9 +34,10 @@ class ScreenModule(Supervised):
     def _losses(found: Findings[Tensor], truth: Tensor, look: Tensor) -> dict[str, Tensor]:
         artefact, centre, fibre, soma = truth.unbind(1)
         unstained = (look == LOOKS.index("unstained")).float()[:, None, None]
-        # Erasing a fibre is worse than leaving a mark, and the inside of padding is easy.
-        deep = -max_pool2d(-artefact[:, ::4, ::4], 3, 1, 1).repeat_interleave(4, 1).repeat_interleave(4, 2)
-        care = 1 + 6 * centre + 2 * soma - 0.9 * deep[:, : soma.shape[1], : soma.shape[2]]
+        # Erasing a fibre is worse than leaving a mark. Text and arrows have few pixels, and padding has many easy ones.
+        cover = avg_pool2d(artefact, 8, ceil_mode=True)
+        cover = avg_pool2d(cover, 3, 1, 1, count_include_pad=False).repeat_interleave(8, 1).repeat_interleave(8, 2)
+        care = 1 + 6 * centre + 2 * soma + artefact * (6 * (1 - cover[:, : soma.shape[1], : soma.shape[2]]) ** 3 - 0.8)
         voters = centre + found.centre.detach().sigmoid() ** 2
         surprise = cross_entropy(found.looks, look[:, None, None].expand_as(centre), reduction="none")
         losses = Findings(
