@@ -63,12 +63,15 @@ def test_dim_or_saturated_micrographs_are_no_label_images():
     assert count_labels((image > 0.7) * np.repeat([3, 7], 100)) == 2
 
 
-@given(SEEDS)
-def test_an_artefact_is_labelled_wherever_it_makes_an_edge(seed):
-    image, hidden = add_artefacts(np.random.default_rng(seed), np.full((64, 64), 0.5, np.float32))
-    clear = image[hidden == 0]
-    if np.ptp(image) < 100 and len(clear):  # not stored in 8 bits
-        assert np.abs(clear - 0.5).max() < 0.6
+def test_what_an_artefact_hides_is_labelled():
+    """Two images that are spoilt alike still differ where they are clear, and not where they are hidden."""
+    changes, ramp = {True: [], False: []}, np.linspace(0.4, 0.6, 64 * 64, dtype=np.float32).reshape(64, 64)
+    for seed in range(60):
+        (dim, hidden), (light, _) = (add_artefacts(np.random.default_rng(seed), ramp + more) for more in (0, 0.01))
+        if np.ptp(dim) < 100:  # not stored in 8 bits
+            for is_hidden, found in changes.items():
+                found.extend((light - dim)[hidden == is_hidden])
+    assert np.mean(np.abs(changes[True]) < 1e-4) > 0.8 and min(changes[False]) > 0.002
 
 
 def test_defocus_moves_light_and_loses_none():
@@ -88,19 +91,8 @@ def test_a_mixture_draws_each_structure_by_its_share():
 
 def test_the_screen_trains_and_traces(cli):
     brief = ("--data.batches", 2, "--data.batch_size", 2, "--data.held_out", 2, "--data.crop", 64)
-    cli(
-        "fit",
-        "--config",
-        "screen",
-        "--weights",
-        "screen",
-        *QUIET,
-        *brief,
-        "--model.learning_rate",
-        1e-5,
-        "--out",
-        "run",
-    )
+    gentle = ("--weights", "screen", "--model.learning_rate", 1e-5)
+    cli("fit", "--config", "screen", *gentle, *QUIET, *brief, "--out", "run")
     cli("test", "--config", "run/config.yaml", "--ckpt_path", "run/best.ckpt", "--out", "tested")
     tifffile.imwrite("a.tif", 2 - draw(wave()))
     assert "of dark fibre" in cli("trace", "a.tif", "--screen", "run/model.pt", "--out", "out").out

@@ -178,9 +178,8 @@ class Tissue:
         along = np.arange(count)
         excess = (shoot.radius - habit.radius) * np.exp(-along / (shoot.length * self.rng.uniform(0.3, 2)))
         for node, _ in forks:
-            excess *= 1 - self.rng.uniform(0, 0.3 * (1 - habit.twigs)) * ((along - node) / (2 * shoot.radius)).clip(
-                0, 1
-            )
+            past = ((along - node) / (2 * shoot.radius)).clip(0, 1)
+            excess *= 1 - self.rng.uniform(0, 0.3 * (1 - habit.twigs)) * past
         radius = habit.radius + excess
         light = shoot.brightness * (radius / shoot.radius) ** habit.volume
         light *= habit.fading ** (self.rng.uniform(0, 0.6) * along / shoot.length)

@@ -53,7 +53,8 @@ class Skeleton:
         if to_body and self.nodes[last].kind != SOMA:  # a swelling is a node of its fibres, as sure as they are
             self.nodes[last] = self.nodes[last]._replace(confidence=start.confidence, entropy=start.entropy)
         between = list(resample(self.graph.ways[link], step)[1 : None if to_body else -1]) if gap > 1.5 * step else []
-        radius, entropy = (start.radius + end.radius) / 2, (start.entropy + end.entropy) / 2
+        # The harmonic mean, since a twig stays thin on its way into a trunk.
+        radius, entropy = 2 / (1 / start.radius + 1 / end.radius), (start.entropy + end.entropy) / 2
         sure = min((start.confidence + end.confidence) / 2, self.odds.joined[link])
         nodes = range(len(self.nodes), len(self.nodes) + len(between))
         self.nodes += [_Node(point, radius, sure, entropy) for point in between]

@@ -12,6 +12,7 @@ from lightning_tracker.tracing.survey.maps import SurveyMap
 
 # Set by hand, on simulated scenes and the sets of docs/results.md. Lengths are in units of the agent's scale.
 NODE_SPACING = 1.5
+COARSEST = 5.0  # the scale, in pixels, from which nodes lie no further apart
 SMOOTHING = 2.0  # the σ, in nodes, of the local quadratic fit to the centreline
 WIDE = 2.5  # the radius in pixels from which nodes are so few, and so coarse, that each gets a second look
 TIP_LOOKS = 3  # each takes an agent only part of the way back to a tip
@@ -51,7 +52,10 @@ def _nodes_along(
     pieces = replace(pieces, points=pieces.smooth(pieces.points, 2))
     # A skeleton bends towards a junction, so its last pixels there are left to the links. At a tip it runs on
     # into the blur, and an agent that stands there points back at where the fibre ends.
-    trim, tips = TRIM * scale.repeat(2), np.bincount(junction)[junction] == 1
+    meeting = np.bincount(junction)[junction]
+    # A trunk is not bent where a twig has cut it in two, and its course is finer than its width.
+    fine = scale.clip(max=COARSEST)
+    trim, tips = TRIM * np.where(meeting == 2, fine.repeat(2), scale.repeat(2)), meeting == 1
     ends, heading = pieces.ends[tips], pieces.outward(6 * scale.repeat(2))[tips]
     tip, radius = pieces.points[ends], np.exp(log_radius[ends])
     for _ in range(TIP_LOOKS):
@@ -64,5 +68,5 @@ def _nodes_along(
     points, trim[np.flatnonzero(tips)[leaves]] = pieces.points.copy(), 0
     points[ends[leaves]] += (room[:, None] * heading)[leaves]
     pieces = replace(pieces, points=points)
-    curves, along = pieces.respaced(NODE_SPACING * scale, np.minimum(trim, pieces.lengths.repeat(2) / 4))
+    curves, along = pieces.respaced(NODE_SPACING * fine, np.minimum(trim, pieces.lengths.repeat(2) / 4))
     return curves, np.exp(pieces.at(along, log_radius))
