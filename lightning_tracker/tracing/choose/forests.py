@@ -16,6 +16,7 @@ CLICK, NO_NUCLEUS = 1.0, -8.0  # what each adds to a body's log-odds of being a 
 STEM = 2.0  # what it adds to the log-odds of a link that its body has been found to be a soma
 GRANTED = 20.0  # and that a click needs it
 CHOSEN = 0.3  # what it adds to a link's log-odds of kinship that nothing else explains its subtree better
+ORPHAN, ARBOR = 2.0, 100.0  # and that a long subtree has no other source; at this length, half as much
 DIM, DIM_POWER = 0.67, 3.0  # below this share of its cell's light, a subtree's odds fall by this power of the share
 TRUNK = 7.0  # the radius, in pixels, from which a strand says little about that light
 STUB = 30.0  # a click means more than a tree that is shorter than this, if there is a likely way on
@@ -97,7 +98,24 @@ def _belonging(graph: Graph, odds: Odds, forest: Forest) -> Array:
     rest = (light[roots] - light) / (length[roots] - length + 1e-9)
     share = np.where(length < 2 * (length[roots] - length), light.clip(1e-12) / length / rest.clip(1e-9), 1)
     kin = np.append(odds.kin, 1)[forest.arc]
-    return np.asarray(expit(logit(kin) + CHOSEN + DIM_POWER * np.log((share / DIM).clip(max=1))))
+    needed = CHOSEN + ORPHAN * _orphaned(graph, odds, forest)
+    return np.asarray(expit(logit(kin) + needed + DIM_POWER * np.log((share / DIM).clip(max=1))))
+
+
+def _orphaned(graph: Graph, odds: Odds, forest: Forest) -> Array:
+    """(ports,), from 0 to 1: how surely the subtree of each piece has nowhere else to come from.
+
+    An arbor grows from somewhere. If it touches no other tree, and has no end where one seems to begin, its link
+    is right even at a fork that looks like a crossing. A small one may be debris, which needs no source.
+    """
+    curves, roots, (tail, head) = graph.strands.curves, forest.roots(), graph.arcs.T
+    ports = len(roots)
+    contacts = np.bincount(forest.piece[head], odds.joined * odds.real[tail] * (roots[tail] != roots[head]), ports)
+    beginnings = np.bincount(forest.piece, odds.origin * odds.real * (forest.piece != np.arange(ports)), ports)
+    size = forest.below(
+        odds.real * graph.for_ports(curves.lengths / scale_of(curves.mean(graph.strands.radius)).clip(1))
+    )
+    return np.asarray(np.exp(-forest.below(contacts + beginnings)) * size / (size + ARBOR))
 
 
 def _unprompted(graph: Graph, odds: Odds, strictness: float, evidence_factor: float) -> Array:
