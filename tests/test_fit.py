@@ -35,7 +35,7 @@ def test_every_shipped_config_trains(cli, name):
         "--config",
         name,
         *BRIEF,
-        *(("--data.folder", labelled_folder(4)) if name in ("finetune", "vessel-chase") else ()),
+        *(("--data.folder", labelled_folder(4)) if name in ("finetune", "vessel-chase", "vessel-links") else ()),
     )
     (run,) = Path("runs").iterdir()
     assert {"config.yaml", "best.ckpt", "last.ckpt", "model.pt", "metrics.csv"} <= {path.name for path in run.iterdir()}
