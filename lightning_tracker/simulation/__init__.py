@@ -8,6 +8,7 @@ from lightning_tracker.simulation.curves import log_uniform, random_curve, rando
 from lightning_tracker.simulation.imaging import add_noise, compress
 from lightning_tracker.simulation.mixture import Mixture
 from lightning_tracker.simulation.neuron import Neuron
+from lightning_tracker.simulation.neuropil import Neuropil
 from lightning_tracker.simulation.scene import Fibre, Scene, Soma
 from lightning_tracker.simulation.structure import Structure
 from lightning_tracker.simulation.transmitted import Stained, Unstained
@@ -20,6 +21,7 @@ __all__ = [
     "Fibre",
     "Mixture",
     "Neuron",
+    "Neuropil",
     "Scene",
     "Soma",
     "Stained",

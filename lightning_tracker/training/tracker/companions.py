@@ -41,6 +41,8 @@ class Companions:
         traced: how many of each epoch's scenes are traced, to make graphs.
         memory: for how many epochs a graph is learned from. Above 1, a resumed run differs from an unbroken one.
         rate: their learning rate, as a share of the agent's.
+        crop: the side of the survey's crops, in pixels. Small ones teach more in the time, but in them it always
+            sees an edge, and may come to miss faint fibres in the middle of a large image.
     """
 
     survey: Survey | None = None
@@ -50,10 +52,12 @@ class Companions:
     traced: int = 24
     memory: int = 1
     rate: float = 0.2
+    crop: int = 160
 
     def __post_init__(self) -> None:
         check_within(0, crops=self.crops, graphs=self.graphs, rate=self.rate)
         check_within(1, traced=self.traced, memory=self.memory)
+        check_within(32, crop=self.crop)
         self._graphs: deque[list[LabelledGraph]] = deque(maxlen=self.memory)
 
     def equip(self, agent: Agent) -> None:
@@ -76,7 +80,7 @@ class Companions:
         """Make one epoch's examples from its `scenes`."""
         self._rng = np.random.default_rng(seed)
         if agent.survey and self.crops:
-            self._crops = SurveyCrops(scenes, seed)
+            self._crops = SurveyCrops(scenes, seed, self.crop)
         if agent.survey and self.graphs:
             sizes = [len(scene.fibres) / USUAL_FIBRES for scene in scenes]
             chosen = self._draw(sizes, min(self.traced, len(scenes)), replace=False)

@@ -14,7 +14,6 @@ from lightning_tracker.geometry import Array, tangents, within
 from lightning_tracker.simulation import Canvas, Scene
 
 # Set by hand, on held-out simulated scenes; so are the widths and weights in `true_maps`.
-CROP = 160  # the side of a training crop, in pixels
 WEIGHTS = Maps(centre=12.0, log_radius=6.0, soma=2.0, fork=6.0, crossing=6.0)  # of each map's loss
 
 
@@ -67,11 +66,11 @@ def true_maps(scene: Scene) -> tuple[Array, Array]:
 
 
 class SurveyCrops:
-    """Random crops of an epoch's `scenes`, turned and mirrored, with their true maps."""
+    """Random crops of an epoch's `scenes`, at most `side` pixels wide, turned and mirrored, with their true maps."""
 
-    def __init__(self, scenes: Sequence[Scene], seed: int) -> None:
+    def __init__(self, scenes: Sequence[Scene], seed: int, side: int) -> None:
         self.rng, self.images, self.targets, self.weights = np.random.default_rng(seed), [], [], []
-        self.side = min(CROP, max(max(scene.image.shape) for scene in scenes))
+        self.side = min(side, max(max(scene.image.shape) for scene in scenes))
         for scene in scenes:
             image = (scene.bright - scene.bright.min()) / (float(np.ptp(scene.image)) or 1)
             lack = [(0, max(0, self.side - size)) for size in image.shape]
