@@ -87,6 +87,15 @@ def test_each_mode_is_a_question_put_to_one_graph(dims, mode, turning, seeds, tr
     assert (trace.belonging <= np.where(trace.parents < 0, 1, trace.belonging[trace.parents])).all()
 
 
+@pytest.mark.parametrize(("origin", "length"), [(1e-4, 181), (0.95, 80)])
+def test_a_doubtful_branch_is_kept_unless_it_seems_to_begin_elsewhere(origin, length):
+    graph, odds = cross(2, 0.95)
+    kin = np.tile([0.99, 0.99, *[0.3] * 4], 2)
+    odds = odds._replace(kin=kin, origin=np.array([0.9, 0, 0, 0, 0, origin, 0, origin]) + 1e-4)
+    trace = choose(graph, odds, np.array([(50.0, 10)]), "tree", 0.5, 1.0).trace
+    assert trace.length == pytest.approx(length, abs=1.5)
+
+
 def test_the_truth_about_a_graph_tells_a_fork_from_a_crossing():
     scene = scene_of(((50, 5), (50, 95)), ((50, 25), (15, 50)), ((5, 75), (95, 70)), parents=[None, 0, None])
     predictor = Predictor(bundled_agent(2), Pyramid([scene.image], [scene.spacing]))
