@@ -8,8 +8,8 @@ from torch.nn.functional import avg_pool2d, interpolate
 from lightning_tracker.geometry import Array, Indices, Mask
 
 # Set by hand, on simulated scenes and on real images with artefacts added.
-POSSIBLE, SURE = 0.3, 0.8  # an artefact is a region above the first probability, of which
-SURE_SHARE = 0.3  # at least this share is above the second
+POSSIBLE, SURE = 0.3, 0.9  # an artefact is a region above the first probability, of which
+SURE_SHARE = 0.4  # at least this share is above the second
 FRINGE = 1  # pixels around it that smoothing and compression have tinted
 SQUARE = np.ones((3, 3), bool)
 
