@@ -17,7 +17,8 @@ from lightning_tracker.simulation.walls import sharp_tubes
 # Set by hand, on held-out simulated scenes.
 INVERTED = 0.3  # the share of stained scenes that are shown as their negative
 ENLARGED = 0.2  # the share of scenes that are enlarged, as by a stronger lens
-GRAINY = 0.15  # the share of the others that get a colour camera's noise
+REDUCED = 0.3  # the share of the other stained ones that are undersampled: their fibres are as crisp as drawn lines
+GRAINY = 0.15  # the share of the rest that get a colour camera's noise
 SATURATED = 0.15  # the share of bright scenes whose fibres are overexposed
 SHARPENED = 0.25  # the share of stained scenes that a camera has given a faint halo
 WIDEST = 9.0  # the radius in pixels from which an unstained fibre is left to a coarser resolution
@@ -32,9 +33,11 @@ class Example(NamedTuple):
 
     @classmethod
     def of(cls, rng: Generator, scene: Scene) -> Self:
-        """A flat `scene`, or now and then an enlarged part of it."""
+        """A flat `scene`, or now and then an enlarged part of it, or a reduced mosaic of its mirror images."""
         canvas, image, fibres = Canvas(scene.image.shape, scene.spacing), scene.image, scene.fibres
         zoom = log_uniform(rng, 1.3, 5 if scene.unstained else 3) if rng.random() < ENLARGED else 1.0
+        if zoom == 1 and not scene.unstained and rng.random() < REDUCED:
+            zoom = log_uniform(rng, 0.35, 0.75)
         ridges = [
             replace(
                 fibre,
@@ -51,6 +54,9 @@ class Example(NamedTuple):
             corner = (rng.choice(fibres[0].points) - canvas.extent / 2 / zoom).clip(0, canvas.extent * (1 - 1 / zoom))
             layers = [affine_transform(layer, [1 / zoom] * 2, corner, order=1, mode="nearest") for layer in layers]
             layers[0] = layers[0] + _camera_noise(rng, canvas, float(image.std()) * log_uniform(rng, 0.005, 0.35))
+        elif zoom < 1:
+            layers[0] = gaussian_filter(image, rng.uniform(0, 0.35) / zoom)
+            layers = [affine_transform(layer, [1 / zoom] * 2, order=1, mode="mirror") for layer in layers]
         elif rng.random() < GRAINY:
             layers[0] = image + _camera_noise(rng, canvas, float(image.std()) * log_uniform(rng, 0.02, 0.25))
         look: Look = "unstained" if scene.unstained else "dark" if scene.dark else "bright"
