@@ -25,7 +25,7 @@ class Mixture(Structure):
             raise InputError(
                 f"A Mixture needs a positive share for each of its {len(structures)} structures: {shares}."
             )
-        super().__init__(structures[0].size, structures[0].depth)
+        super().__init__(min(structure.size for structure in structures), structures[0].depth)
         self.structures, self.shares = structures, shares
 
     def _choose(self, rng: Generator) -> Structure:
