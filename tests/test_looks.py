@@ -41,7 +41,7 @@ def tube(*curves, radius, shape=(200, 260)):
 @pytest.mark.parametrize("spoil", [captioned, stitched])
 @pytest.mark.parametrize(("polarity", "sign"), [("bright", 1), ("dark", -1)])
 def test_marks_and_seams_neither_turn_the_polarity_nor_are_traced(spoil, polarity, sign):
-    trace = quietly(spoil(np.random.default_rng(2), noisy(2 + 0.5 * sign * CELL)))
+    trace = quietly(spoil(np.random.default_rng(0), noisy(2 + 0.5 * sign * CELL)))  # the arrow is beside the cell
     assert trace.polarity == polarity
     assert_is_the_cell(trace)
 

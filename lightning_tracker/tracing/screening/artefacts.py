@@ -8,19 +8,25 @@ from torch.nn.functional import avg_pool2d, interpolate
 from lightning_tracker.geometry import Array, Indices, Mask
 
 # Set by hand, on simulated scenes and on real images with artefacts added.
-POSSIBLE, SURE = 0.3, 0.9  # an artefact is a region above the first probability, of which
-SURE_SHARE = 0.4  # at least this share is above the second
+POSSIBLE = 0.3  # an artefact is a region above this probability, of which
+SHARE = 0.3  # at least this share is above
+LIKELY, SURE = 0.7, 0.95  # the first if it stands alone, and the second if a fibre runs into it
+FIBRE, REACH = 0.5, 4  # that is, if a centreline of this probability comes within so many pixels
 FRINGE = 1  # pixels around it that smoothing and compression have tinted
 SQUARE = np.ones((3, 3), bool)
 
 
-def artefacts_in(plane: Array, chance: Array) -> Mask:
-    """The pixels of `plane` that show no specimen, given the screen's `chance` for each."""
-    if chance.max() < SURE:
+def artefacts_in(plane: Array, chance: Array, centre: Array) -> Mask:
+    """The pixels of `plane` that show no specimen, given the screen's `chance` of that and its map of centrelines.
+
+    A crisp stretch of fibre can look drawn, and to erase it would cut off all beyond it.
+    """
+    if chance.max() < LIKELY:
         return np.zeros(plane.shape, bool)
     regions, count = ndimage.label(chance > POSSIBLE, SQUARE)
-    sure, size = (np.bincount(regions[chance > least], minlength=count + 1) for least in (SURE, POSSIBLE))
-    found = (sure > SURE_SHARE * size)[regions]
+    touched = np.bincount(regions[ndimage.maximum_filter(centre > FIBRE, 2 * REACH + 1)], minlength=count + 1) > 0
+    found = chance > np.where(touched, SURE, LIKELY)[regions]
+    found = (np.bincount(regions[found], minlength=count + 1) > SHARE * np.bincount(regions.ravel()))[regions]
     if not found.any():
         return found
     # An even area shows nothing to judge it by, and goes with most of its outline: it is padding or a broad bar

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from scipy.spatial import KDTree
 from skimage.morphology import skeletonize
+from skimage.transform import rescale
 
 from lightning_tracker.agent.pyramid import shrunk
 from lightning_tracker.agent.screen import LOOKS, Findings, Look, Screen
@@ -37,9 +38,12 @@ def halved(plane: Array, times: int) -> Array:
     return shrunk(torch.from_numpy(np.require(plane, np.float32, ["C", "W"])), (times, times)).numpy()
 
 
-def virtual_stain(found: Findings[Array]) -> Array:
+def virtual_stain(screen: Screen, plane: Array) -> Array:
     """What an unstained specimen would look like if it were filled with a dye."""
-    return np.maximum(FIBRE * (found.fibre - FAINTEST), found.soma - FAINTEST).clip(min=0)
+    found = findings_in(screen, plane)
+    # A large soma shows only by its rim, and is seen whole from further away.
+    far = rescale(findings_in(screen, halved(plane, 1)).soma, 2, mode="edge")[: plane.shape[0], : plane.shape[1]]
+    return np.maximum(FIBRE * (found.fibre - FAINTEST), np.maximum(found.soma, far) - FAINTEST).clip(min=0)
 
 
 @dataclass

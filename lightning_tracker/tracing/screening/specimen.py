@@ -1,6 +1,7 @@
 """An image as the tracer is to see it: cleaned, judged and rid of artefacts, once."""
 
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -110,7 +111,7 @@ class Screening:
             data = tile_by_tile(image.data, lambda block: sign / span * self._screened(cleaned(block, ground))[0])
         level = poll.level if look == "unstained" else 0
         if look == "unstained":
-            data = tile_by_tile(at_level(data, level), lambda block: virtual_stain(findings_in(self.screen, block)))
+            data = tile_by_tile(at_level(data, level), partial(virtual_stain, self.screen))
         # Without seeds all of it will be looked at, and that is quicker in memory.
         data = data if is_large(data) or len(seeds) else np.asarray(data)
         share = float(np.mean([mask.mean() for mask in hidden]))
@@ -130,7 +131,7 @@ class Screening:
         """A cleaned `plane` without its artefacts, where those were, and the findings in what is left."""
         hidden, found = np.zeros(plane.shape, bool), findings_in(self.screen, plane)
         for _ in range(0 if self.keep_artefacts else 2):  # a glaring mark can hide a faint one
-            if not (more := artefacts_in(plane, found.artefact) & ~hidden).any():
+            if not (more := artefacts_in(plane, found.artefact, found.centre) & ~hidden).any():
                 break
             hidden |= more
             plane = painted_over(plane, hidden)
