@@ -96,6 +96,18 @@ def test_a_doubtful_branch_is_kept_unless_it_seems_to_begin_elsewhere(origin, le
     assert trace.length == pytest.approx(length, abs=1.5)
 
 
+@pytest.mark.parametrize(("joined", "length"), [(0.95, 190), (0.05, 100)])
+def test_a_speck_is_not_worth_a_long_and_doubtful_link(joined, length):
+    arms = [line((50, 0), (50, 100))[::10], line((50, 170), (50, 190))[::10]]
+    curves = Curves(np.vstack(arms), np.cumsum([0, *map(len, arms)]))
+    ones, links = np.ones(len(curves.points)), np.array([(1, 2)])
+    ways = np.linspace(*curves.points[curves.ends[links.T]], 9, axis=1)
+    graph = Graph(Strands(curves, ones, ones, ones, ones, np.arange(4)), [], links, ways, np.full(2, 300.0))
+    chance = np.full(2, joined)
+    odds = Odds(np.full(4, 0.99), np.array([0.9, 0, 0, 0]) + 1e-4, chance, chance / 2, chance, np.full(2, 0.9))
+    assert choose(graph, odds, np.array([(50.0, 0)]), "tree", 0.5, 1.0).trace.length == pytest.approx(length, abs=2)
+
+
 def test_the_truth_about_a_graph_tells_a_fork_from_a_crossing():
     scene = scene_of(((50, 5), (50, 95)), ((50, 25), (15, 50)), ((5, 75), (95, 70)), parents=[None, 0, None])
     predictor = Predictor(bundled_agent(2), Pyramid([scene.image], [scene.spacing]))

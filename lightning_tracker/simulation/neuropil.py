@@ -47,6 +47,6 @@ class Neuropil(Axon):
         if rng.random() < 0.2 * difficulty:
             image += clutter.cells(rng, canvas, radius, canvas.random_point(rng)[None])
         noise = faint * radius / log_uniform(rng, 10 - 8 * difficulty, 11)
-        image = add_noise(rng, image, noise, rng.uniform(0.3, 1), sometimes(rng, 0.3, 0.4, 0.8))
-        image = 255 * (image - image.min()) / np.ptp(image)
-        return compress(image, int(rng.integers(70, 96))) if rng.random() < 0.3 else image
+        noisy = add_noise(rng, image, noise, rng.uniform(0.3, 1), sometimes(rng, 0.3, 0.4, 0.8))
+        grey = 255 * (noisy - noisy.min()) / np.ptp(noisy)
+        return compress(grey, int(rng.integers(70, 96))) if rng.random() < 0.3 else grey

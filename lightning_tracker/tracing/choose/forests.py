@@ -23,7 +23,7 @@ STUB = 30.0  # a click means more than a tree that is shorter than this, if ther
 TWIG = 1.0  # the length that a strand must bring to be worth a tip
 SPECK = 10.0  # and a tree without a soma or a click, to be a fibre
 OUTGROWTH = 2.5  # and, in its radii, the fibres of a soma without a click, for it to be a neuron's
-WARY = 5.0  # in `auto`, the log-odds by which linker and agent together overrate real clutter
+WARY = 4.0  # in `auto`, the log-odds by which linker and agent together overrate real clutter
 FAINT = 0.18  # in `auto`, a strand with this share of the image's usual contrast is half as likely to be wanted
 USUAL = 0.75  # the quantile of the strands' contrasts that is the usual one
 
@@ -48,7 +48,9 @@ def choose_forest(
 
     real = odds.real if clicks else _unprompted(graph, odds, strictness, evidence_factor)
     # Each piece brings its expected length of true fibre, less the false; a subtree that brings nothing goes.
+    # The link that enters it is drawn too, and is false as far as it does not hold.
     prize = graph.for_ports(graph.strands.curves.lengths) * (real - strictness * (1 - real)) - TWIG * scale
+    prize -= strictness * np.append(np.tile(graph.gaps, 2) * (1 - odds.holds), 0)[forest.arc]
     prize[clicked] += CERTAIN
     prize = forest.below(prize, least=0)
     least = SPECK * scale + OUTGROWTH * np.r_[np.zeros(graph.ends), [body.radius for body in graph.bodies]]
@@ -115,7 +117,7 @@ def _orphaned(graph: Graph, odds: Odds, forest: Forest) -> Array:
     size = forest.below(
         odds.real * graph.for_ports(curves.lengths / scale_of(curves.mean(graph.strands.radius)).clip(1))
     )
-    return np.asarray(np.exp(-forest.below(contacts + beginnings)) * size / (size + ARBOR))
+    return np.asarray(np.exp(-forest.below((contacts + beginnings).astype(float))) * size / (size + ARBOR))
 
 
 def _unprompted(graph: Graph, odds: Odds, strictness: float, evidence_factor: float) -> Array:
