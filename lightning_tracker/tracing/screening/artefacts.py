@@ -24,7 +24,8 @@ def artefacts_in(plane: Array, chance: Array, centre: Array) -> Mask:
     if chance.max() < LIKELY:
         return np.zeros(plane.shape, bool)
     regions, count = ndimage.label(chance > POSSIBLE, SQUARE)
-    touched = np.bincount(regions[ndimage.maximum_filter(centre > FIBRE, 2 * REACH + 1)], minlength=count + 1) > 0
+    fibres = (centre > FIBRE) & (regions == 0)  # an arrow's own shaft is no fibre that runs into it
+    touched = np.bincount(regions[ndimage.maximum_filter(fibres, 2 * REACH + 1)], minlength=count + 1) > 0
     found = chance > np.where(touched, SURE, LIKELY)[regions]
     found = (np.bincount(regions[found], minlength=count + 1) > SHARE * np.bincount(regions.ravel()))[regions]
     if not found.any():
