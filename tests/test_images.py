@@ -272,6 +272,8 @@ def test_the_trace_does_not_depend_on(image, within, seeds):
 
 def test_the_polarity_can_be_overridden():
     image = draw(CURVE) - 0.4 * draw(wave(middle=40), noise=0)
+    with pytest.warns(lt.TracingWarning, match="--polarity dark"):  # it has fibres of both kinds
+        assert lt.trace(image).points[:, 0].min() > 80
     assert lt.trace(image, polarity="bright").points[:, 0].min() > 80
     assert lt.trace(image, polarity="dark").points[:, 0].max() < 60
 

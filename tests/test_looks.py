@@ -42,7 +42,7 @@ def tube(*curves, radius, shape=(200, 260)):
 @pytest.mark.parametrize("spoil", [captioned, stitched])
 @pytest.mark.parametrize(("polarity", "sign"), [("bright", 1), ("dark", -1)])
 def test_marks_and_seams_do_not_turn_the_polarity(spoil, polarity, sign, seed):
-    assert lt.trace(spoil(np.random.default_rng(seed), noisy(2 + 0.5 * sign * CELL))).polarity == polarity
+    assert quietly(spoil(np.random.default_rng(seed), noisy(2 + 0.5 * sign * CELL))).polarity == polarity
 
 
 @pytest.mark.parametrize(
