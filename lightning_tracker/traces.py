@@ -1,5 +1,6 @@
-"""The result of tracing: a forest of nodes."""
+"""The result of tracing: a forest of nodes, and the loops that it closes."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -7,11 +8,13 @@ from typing import Any, Self
 
 import numpy as np
 
-from lightning_tracker.formats.swc import write_swc
+from lightning_tracker.formats.graphml import Attributes, write_graphml
+from lightning_tracker.formats.swc import as_xyz, write_swc
 from lightning_tracker.geometry import Array, Indices, Mask, topmost
 
 SOMA, AXON = 1, 2  # SWC's type codes
 COLUMNS = ("points", "radius", "confidence", "entropy", "kinds", "belonging")  # with a row for each node
+EDGE_MEASURES = ("length", "tortuosity", "mean_radius", "confidence")  # of a `Branch`, in GraphML
 
 
 @dataclass(frozen=True)
@@ -28,7 +31,7 @@ class Branch:
         mean_radius: weighted by length.
         confidence: the mean over its nodes.
         start: why tracing stopped at its first node if that is a free end, else `root`, `soma` or `branch`.
-        stop: why tracing stopped at its last node, or `branch`.
+        stop: why tracing stopped at its last node, or `branch`; `loop` where it closes one.
         belonging: the mean over its nodes, the first aside.
     """
 
@@ -82,6 +85,8 @@ class Trace:
             them. NaN where unknown.
         doubts: the doubtful decisions, those on which most length is expected to be wrong first.
         polarity: whether the fibres were taken to be `bright`, `dark` or `unstained`; `""` where unknown.
+        loops: (k, 2), for each loop of a network the node at which it is parted, which has no child, and the
+            junction that it rejoins. The two are at one place, so the trees hold all of the network's length.
     """
 
     points: Array
@@ -97,12 +102,14 @@ class Trace:
     belonging: Array = field(default_factory=lambda: np.empty(0))
     doubts: list[Doubt] = field(default_factory=list)
     polarity: str = ""
+    loops: Indices = field(default_factory=lambda: np.empty((0, 2), int))
 
     def __post_init__(self) -> None:
         self.points, self.parents = np.asarray(self.points, float), np.asarray(self.parents, int)
         count = len(self.points)
         if self.parents.shape != (count,) or (self.parents >= np.arange(count)).any():
             raise ValueError("Every node needs a parent that comes before it, or −1.")
+        self.loops = np.asarray(self.loops, int).reshape(-1, 2)
         self.radius = np.broadcast_to(self.radius, count).astype(float)
         self.confidence = self.confidence if len(self.confidence) else np.full(count, np.nan)
         self.entropy = self.entropy if len(self.entropy) else np.full(count, np.nan)
@@ -120,6 +127,7 @@ class Trace:
             parents=np.concatenate([np.where(t.parents < 0, -1, t.parents + start) for t, start in placed]),
             stops={start + node: why for t, start in placed for node, why in t.stops.items()},
             doubts=sorted((doubt for t in traces for doubt in t.doubts), key=lambda d: -d.probability * d.length),
+            loops=np.vstack([t.loops + start for t, start in placed]),
             **columns,
         )
 
@@ -165,8 +173,10 @@ class Trace:
 
     @property
     def tips(self) -> Indices:
-        """The nodes without children, roots and somata aside."""
-        return np.flatnonzero((self._children() == 0) & (self.parents >= 0) & (self.kinds != SOMA))
+        """The nodes without children, roots, somata and the ends of loops aside."""
+        return np.setdiff1d(
+            np.flatnonzero((self._children() == 0) & (self.parents >= 0) & (self.kinds != SOMA)), self.loops
+        )
 
     @property
     def branch_points(self) -> Indices:
@@ -178,7 +188,7 @@ class Trace:
         """The unbranched stretches, each after its parent."""
         children, steps, positions = self._children(), self._steps(), self.positions
         forks, parents = set(self.branch_points.tolist()), self.parents.tolist()
-        trees = self.trees
+        trees, stops = self.trees, self.stops | dict.fromkeys(self.loops[:, 0].tolist(), "loop")
         chains: list[list[int]] = []
         chain_of: dict[int, int] = {}
         for node, is_fibre in enumerate(self._is_fibre().tolist()):
@@ -208,7 +218,7 @@ class Trace:
                     mean_radius=float(np.average(radii, weights=steps[nodes[1:]] if length else None)),
                     confidence=float(self.confidence[nodes].mean()),
                     start=self.stops.get(first, origin),
-                    stop=self.stops.get(last, "branch" if children[last] else "tip"),
+                    stop=stops.get(last, "branch" if children[last] else "tip"),
                     belonging=float(self.belonging[nodes[1:]].mean()),
                 )
             )
@@ -217,11 +227,13 @@ class Trace:
     def pruned(self, length: float) -> Self:
         """The same without the side branches that end within `length`, in the trace's unit, of where they leave.
 
-        At each fork the longest way goes on, so no fibre is shortened from its tip.
+        At each fork the longest way goes on, so no fibre is shortened from its tip. Loops stay whole.
         """
         steps, parents = np.where(self._is_fibre(), self._steps(), 0).tolist(), self.parents.tolist()
         height = [0.0] * len(self)
         ways: list[list[tuple[float, int]]] = [[] for _ in parents]
+        for node in self.loops.ravel():
+            steps[node] = np.inf
         for node in reversed(range(len(self))):
             height[node] = max(ways[node], default=(0.0, 0))[0] + steps[node]
             if parents[node] >= 0:
@@ -251,7 +263,8 @@ class Trace:
         place[nodes] = np.arange(len(nodes))
         stops = {int(place[node]): stop for node, stop in self.stops.items() if place[node] >= 0}
         columns = {name: getattr(self, name)[nodes] for name in COLUMNS}
-        return replace(self, parents=place[self.parents[nodes]], stops=stops, **columns)
+        loops = place[self.loops][(place[self.loops] >= 0).all(1)]
+        return replace(self, parents=place[self.parents[nodes]], stops=stops, loops=loops, **columns)
 
     def transformed(self, zoom: float, shift: Array | float) -> Self:
         """The same in an image that is `zoom` times as large, and in which the first pixel lies at `shift`."""
@@ -263,12 +276,35 @@ class Trace:
         return replace(self, spacing=(1.0,) * self.dims, unit="px")
 
     def save(self, path: str | Path) -> None:
-        """Write an SWC file, in the trace's unit."""
+        """Write an SWC file, in the trace's unit; or, if `path` ends in `.graphml`, its junctions and branches."""
+        if Path(path).suffix.lower() == ".graphml":
+            return write_graphml(Path(path), {"unit": self.unit or "unknown"}, *self._as_graph())
         radius = self.radius * self.spacing[-1]
-        write_swc(Path(path), self.positions, radius, self.kinds, self.parents, self.spacing, self.unit)
+        write_swc(Path(path), self.positions, radius, self.kinds, self.parents, self.spacing, self.unit, self.loops)
+
+    def _as_graph(self) -> tuple[dict[int, Attributes], list[tuple[int, int, Attributes]]]:
+        """The ends of the branches, by their ids in the SWC file, and the branches between them."""
+        same = np.where((self.parents >= 0) & (self.kinds[self.parents] == SOMA), self.parents, np.arange(len(self)))
+        same[self.loops[:, 0]] = self.loops[:, 1]
+        same, edges = topmost(same), []
+        for number, branch in enumerate(self.branches, 1):
+            measures: Attributes = {"branch": number} | {name: getattr(branch, name) for name in EDGE_MEASURES}
+            edges.append((int(same[branch.nodes[0]]) + 1, int(same[branch.nodes[-1]]) + 1, measures))
+        degree, places = Counter(end for *ends, _ in edges for end in ends), as_xyz(self.positions).tolist()
+        nodes: dict[int, Attributes] = {}
+        for node in sorted({*degree, *(self.roots + 1).tolist()}):
+            kind = (
+                "soma"
+                if self.kinds[node - 1] == SOMA
+                else {1: "end", 0: "root", 2: "root"}.get(degree[node], "junction")
+            )
+            radius = float(self.radius[node - 1] * self.spacing[-1])
+            nodes[node] = {"kind": kind, **dict(zip("xyz", places[node - 1], strict=True)), "radius": radius}
+        return nodes, edges
 
     def _children(self) -> Indices:
-        return np.bincount(self.parents[self.parents >= 0], minlength=len(self))
+        """How many stretches leave each node, a loop that rejoins there among them."""
+        return np.bincount(np.r_[self.parents[self.parents >= 0], self.loops[:, 1]], minlength=len(self))
 
     def _steps(self) -> Array:
         """The distance from each node to its parent; meaningless for roots."""

@@ -6,7 +6,8 @@ from lightning_tracker.agent.linker import Linker
 from lightning_tracker.agent.networks import Network
 from lightning_tracker.agent.pose import Pose
 from lightning_tracker.agent.pyramid import Pyramid
+from lightning_tracker.agent.stack_survey import StackSurvey
 from lightning_tracker.agent.survey import Survey
 from lightning_tracker.agent.views import Views
 
-__all__ = ["Actions", "Agent", "Linker", "Network", "Pose", "Pyramid", "Survey", "Views"]
+__all__ = ["Actions", "Agent", "Linker", "Network", "Pose", "Pyramid", "StackSurvey", "Survey", "Views"]

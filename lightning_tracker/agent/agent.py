@@ -12,6 +12,7 @@ from lightning_tracker.agent.linker import Linker
 from lightning_tracker.agent.networks import Network
 from lightning_tracker.agent.pose import Pose
 from lightning_tracker.agent.pyramid import Pyramid
+from lightning_tracker.agent.stack_survey import StackSurvey
 from lightning_tracker.agent.survey import Survey
 from lightning_tracker.agent.views import Views
 from lightning_tracker.errors import check_positive, check_within
@@ -22,8 +23,8 @@ SHARPNESS = 10.0  # set by hand, on the simulator; the paper's is 1
 class Agent(nn.Module):
     """Views, a network with its heads, and actions. It sees the image and nothing else.
 
-    An agent for flat images is accompanied by the `survey` and the `linker` that were trained with it. One that has
-    none, as in a model file of format 1, traces with those of the bundled `axon`.
+    It is accompanied by the `survey` and the `linker` that were trained with it. One that has none, as in a model
+    file of format 1, traces with those of the bundled `axon` or `axon3d`.
 
     Args:
         views: what it sees.
@@ -33,6 +34,7 @@ class Agent(nn.Module):
         evidence_factor: on the evidence that the mode `auto` demands. An agent that knows only the simulator is
             too sure of itself on real clutter; fine-tuning cures that, and lowers this.
         caution: release 0.1's name for `evidence_factor`.
+        loops: whether its fibres form networks, as vessels do, so that `tree` and `auto` keep their loops closed.
 
     Attributes:
         given: the arguments that were not left at their defaults.
@@ -48,6 +50,7 @@ class Agent(nn.Module):
         sharpness: float = SHARPNESS,
         evidence_factor: float = 1.0,
         caution: float | None = None,
+        loops: bool = False,
     ) -> None:
         super().__init__()
         self.views, self.actions, self.network = views or Views(), actions or Actions(), network or Network()
@@ -56,12 +59,12 @@ class Agent(nn.Module):
         self.body = self.network.build(self.views.size)
         self.heads = Heads(self.network.features, self.dims, sharpness)
         self.evidence_factor = either("evidence_factor", evidence_factor, 1.0, "caution", caution)
-        self.low_precision = False
+        self.loops, self.low_precision = loops, False
         check_positive(sharpness=sharpness)
         check_within(0, evidence_factor=self.evidence_factor)
         numbers = ("sharpness", sharpness, SHARPNESS), ("evidence_factor", self.evidence_factor, 1.0)
-        self.given |= {name: value for name, value, default in numbers if value != default}
-        self.survey: Survey | None = None
+        self.given |= {name: value for name, value, default in (*numbers, ("loops", loops, False)) if value != default}
+        self.survey: Survey | StackSurvey | None = None
         self.linker: Linker | None = None
 
     @property

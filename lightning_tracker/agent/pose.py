@@ -9,13 +9,13 @@ from torch.nn.functional import normalize
 
 # Set by hand, on held-out simulated scenes. Every model has learned with these.
 SCALE_PER_RADIUS = 0.75  # an agent's unit of length, in radii of its fibre
-MAX_SCALE = {2: 24.0, 3: 6.0}  # by dimensions; in a stack a wider view would read too many voxels
+MAX_SCALE = 24.0
 LEVELLING = 0.3  # in a stack, how far each step rolls an agent back towards level
 
 
 def scale_for(radius: Tensor) -> Tensor:
     """The unit of views and steps, in pixels, on a fibre of `radius`: never finer than a pixel."""
-    return (SCALE_PER_RADIUS * radius).clamp(1, MAX_SCALE[2])
+    return (SCALE_PER_RADIUS * radius).clamp(1, MAX_SCALE)
 
 
 def frame_along(heading: Tensor) -> Tensor:
@@ -63,7 +63,7 @@ class Pose:
     trail: Tensor
 
     def __post_init__(self) -> None:
-        self.scale = self.scale.clamp(max=MAX_SCALE[self.position.shape[-1]])
+        self.scale = self.scale.clamp(max=MAX_SCALE)
 
     @classmethod
     def start(cls, image: Tensor, position: Tensor, heading: Tensor, scale: Tensor, memory: int = 0) -> Self:

@@ -14,6 +14,7 @@ from lightning_tracker.errors import check_within
 Layer = TypeVar("Layer")
 # Set by hand, like the offsets and factors in `contrasts`. Every survey has learned with them.
 CONTEXT = 4  # in blocks of 16 px: how far around a pixel its dark and bright levels are sought
+SLICES = 5  # and how many slices above and below
 
 
 class Maps(NamedTuple, Generic[Layer]):
@@ -51,14 +52,23 @@ def local_range(coarse: Tensor) -> tuple[Tensor, Tensor]:
         * local_mean(functional.max_pool2d(functional.max_pool2d(sign * coarse, 4), 2 * CONTEXT - 1, 1, CONTEXT - 1), 3)
         for sign in (-1, 1)
     )
+    if coarse.shape[1] > 1:
+        low, high = (sign * _through_slices(sign * level) for sign, level in ((-1, low), (1, high)))
     return low, high
 
 
+def _through_slices(levels: Tensor) -> Tensor:
+    columns = levels.flatten(2).transpose(1, 2)
+    highest = functional.max_pool1d(columns, 2 * SLICES + 1, 1, SLICES)
+    return functional.avg_pool1d(highest, 5, 1, 2, count_include_pad=False).transpose(1, 2).reshape(levels.shape)
+
+
 def contrasts(images: Tensor) -> Tensor:
-    """Three channels (n, 3, h, w) from `images` (n, 1, h, w) of a range of about 1 and sides that 16 divides.
+    """Three channels (n, 3 × slices, h, w) from `images` (n, slices, h, w), whose range is about 1.
 
     Each is relative to the pixel's surroundings alone, so that a tile of an image reads as the whole does: the
     level between the darkest and the brightest nearby, its logarithm, and the contrast against the local texture.
+    `h` and `w` must be multiples of 16.
     """
     coarse = functional.avg_pool2d(images, 4)
     low, high = local_range(coarse)
@@ -67,6 +77,14 @@ def contrasts(images: Tensor) -> Tensor:
     texture = enlarged(local_mean(functional.avg_pool2d(detail.abs(), 4), 5), 4)
     floor = 2e-3 * enlarged(high - low, 16) + 2e-4
     return torch.cat([2 * level.clamp(-1, 3), (25 * level).asinh() / 2 - 0.7, (detail / (texture + floor)).asinh()], 1)
+
+
+def maps_head(features: int, base_rates: Maps[float]) -> nn.Conv2d:
+    """The last layer of a survey: all maps for each of 2 × 2 pixels, at first at their `base_rates`."""
+    head = nn.Conv2d(features, 4 * len(Maps._fields), 1)
+    nn.init.zeros_(head.weight)
+    head.bias = nn.Parameter(torch.tensor(base_rates).repeat_interleave(4))
+    return head
 
 
 class Survey(nn.Module):
@@ -85,10 +103,7 @@ class Survey(nn.Module):
         self.down = nn.ModuleList(convolutions(before, after) for before, after in pairwise([widths[0], *widths]))
         self.narrow = nn.ModuleList(nn.Conv2d(wide, narrow, 1) for wide, narrow in pairwise(widths[::-1]))
         self.up = nn.ModuleList(convolutions(width, width) for width in widths[-2::-1])
-        self.head = nn.Conv2d(widths[0], 4 * len(Maps._fields), 1)
-        nn.init.zeros_(self.head.weight)
-        base_rates = Maps(centre=-3.0, log_radius=0.3, soma=-4.0, fork=-5.0, crossing=-5.0)
-        self.head.bias = nn.Parameter(torch.tensor(base_rates).repeat_interleave(4))
+        self.head = maps_head(widths[0], Maps(centre=-3.0, log_radius=0.3, soma=-4.0, fork=-5.0, crossing=-5.0))
 
     @torch.no_grad()
     def mark(self, images: Tensor, low_precision: bool = False) -> Maps[Tensor]:

@@ -81,7 +81,7 @@ class Views:
         parts, levels, deviations = [], [], []
         for index, shape in enumerate(self.shapes):
             axes = pose.frame * (pitch * 2**index)[:, None, None]
-            resolution = (finest + index).long().clamp(0, LEVELS - 1 if self.dims == 2 else 4)
+            resolution = (finest + index).long().clamp(0, LEVELS - 1)
             samples = pyramid.sample(pose.image, resolution, pose.position, axes, lattice(tuple(shape), axes.device))
             view, level, deviation = standardise(*samples)
             parts.append(view)

@@ -11,7 +11,7 @@ from lightning_tracker.formats.atomic import atomic
 from lightning_tracker.formats.text import read_lines
 from lightning_tracker.geometry import Array, Indices
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # adds loops; a file without any is still written as format 1
 
 
 class Node(NamedTuple):
@@ -27,21 +27,33 @@ class Node(NamedTuple):
 
 
 class Tracing(NamedTuple):
-    """The `nodes` of a file, in any order, and what it says of the `voxel` size, `x, y(, z)`, and of their `unit`."""
+    """The `nodes` of a file, in any order, and what it says of the `voxel` size, `x, y(, z)`, and of their `unit`.
+
+    `loops` are pairs of ids: a node that ends a loop, and the junction at the same place.
+    """
 
     nodes: list[Node]
     voxel: tuple[float, ...] = ()
     unit: str = ""
+    loops: tuple[tuple[int, int], ...] = ()
 
 
 def write_swc(
-    path: Path, positions: Array, radius: Array, kinds: Indices, parents: Indices, spacing: tuple[float, ...], unit: str
+    path: Path,
+    positions: Array,
+    radius: Array,
+    kinds: Indices,
+    parents: Indices,
+    spacing: tuple[float, ...],
+    unit: str,
+    loops: Indices,
 ) -> None:
     """Seven columns, ids from 1. `positions` (n, dims) and `spacing` are `(z,) y, x`; all lengths are in `unit`."""
     lines = [
-        f"# lightning_tracker SWC, format {FORMAT_VERSION}",
+        f"# lightning_tracker SWC, format {FORMAT_VERSION if len(loops) else 1}",
         f"# unit: {unit or 'unknown'}",
         f"# voxel size: {' '.join(f'{size:.9g}' for size in spacing[::-1])}",
+        *(f"# loop: {end + 1} {junction + 1}" for end, junction in loops.tolist()),
         "# id type x y z radius parent",
     ]
     # A thousandth of a pixel, whatever the unit.
@@ -62,7 +74,9 @@ def as_xyz(points: Array) -> Array:
 def read_swc(path: Path) -> Tracing:
     """An SWC or ESWC file."""
     lines = read_lines(path)
-    return Tracing(_nodes(path, lines), *_calibration(path, "\n".join(line for line in lines if "#" in line)))
+    header = "\n".join(line for line in lines if "#" in line)
+    loops = re.findall(r"^# loop: (\d+) (\d+)\s*$", header, re.MULTILINE) if "lightning_tracker SWC" in header else []
+    return Tracing(_nodes(path, lines), *_calibration(path, header), tuple((int(a), int(b)) for a, b in loops))
 
 
 def _nodes(path: Path, lines: list[str]) -> list[Node]:

@@ -11,17 +11,17 @@ from typing import Any, TypeVar
 import torch
 from torch import nn
 
-from lightning_tracker.agent import Actions, Agent, Linker, Network, Survey, Views
+from lightning_tracker.agent import Actions, Agent, Linker, Network, StackSurvey, Survey, Views
 from lightning_tracker.agent.screen import KIND as SCREEN
 from lightning_tracker.agent.screen import Screen
 from lightning_tracker.errors import InputError
 from lightning_tracker.formats.atomic import atomic
 
 Module = TypeVar("Module", bound=nn.Module)
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 BUNDLED = Path(__file__).parents[1] / "weights"
 PARTS: dict[str, type] = {"views": Views, "actions": Actions, "network": Network}
-COMPANIONS: dict[str, type] = {"survey": Survey, "linker": Linker}  # networks that format 1 lacks
+COMPANIONS = ("survey", "linker")  # networks that format 1 lacks, and format 2 for stacks
 
 
 def pack_agent(agent: Agent, dtype: torch.dtype = torch.float32) -> dict[str, Any]:
@@ -29,10 +29,8 @@ def pack_agent(agent: Agent, dtype: torch.dtype = torch.float32) -> dict[str, An
     parts = {name: described(getattr(agent, name)) for name in PARTS}
     parts |= {name: getattr(agent, name).init_args for name in COMPANIONS if getattr(agent, name)}
     weights = _weights(agent, dtype)
-    return {
-        "format_version": FORMAT_VERSION,
-        "agent": parts | {"sharpness": agent.heads.sharpness, "caution": agent.evidence_factor, "weights": weights},
-    }
+    settings = {"sharpness": agent.heads.sharpness, "caution": agent.evidence_factor, "loops": agent.loops}
+    return {"format_version": FORMAT_VERSION, "agent": parts | settings | {"weights": weights}}
 
 
 def described(part: Any) -> dict[str, Any]:
@@ -89,7 +87,11 @@ def agent_settings(contents: dict[str, Any], source: str | Path, like: Agent | N
         raise InputError(f"{source}: this model does not trace fibres.")
     try:
         parts = {name: _part(source, packed[name], base, like and getattr(like, name)) for name, base in PARTS.items()}
-        return parts | {"sharpness": packed["sharpness"], "evidence_factor": packed["caution"]}
+        return parts | {
+            "sharpness": packed["sharpness"],
+            "evidence_factor": packed["caution"],
+            "loops": packed.get("loops", False),
+        }
     except (KeyError, TypeError) as error:
         raise InputError(f"{source}: the agent's description is damaged.") from error
 
@@ -98,7 +100,7 @@ def fill_agent(agent: Agent, contents: dict[str, Any]) -> bool:
     """Give `agent` the weights, survey and linker in a model file's `contents`, and say whether they fit it."""
     packed = contents["agent"]
     try:
-        for name, kind in COMPANIONS.items():
+        for name, kind in zip(COMPANIONS, (Survey if agent.dims == 2 else StackSurvey, Linker), strict=True):
             setattr(agent, name, kind(**packed[name]) if name in packed else None)
         agent.load_state_dict(packed["weights"])
     except (KeyError, TypeError, RuntimeError):

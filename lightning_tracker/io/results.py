@@ -8,13 +8,13 @@ from lightning_tracker.io.overlay import draw_overlay
 from lightning_tracker.io.tables import write_branches, write_doubts, write_nodes
 from lightning_tracker.traces import Trace
 
-SUFFIXES = (".nodes.csv", ".branches.csv", ".doubts.csv", ".png", ".swc")
+SUFFIXES = (".nodes.csv", ".branches.csv", ".doubts.csv", ".graphml", ".png", ".swc")
 ROIS = ".rois.zip"
 
 
 def write_results(image: Image, trace: Trace, folder: Path, stem: str, dark: bool = False, rois: bool = False) -> None:
     """Write `<stem>` + each of `SUFFIXES`. The SWC file comes last, so that it marks a finished image."""
-    nodes, branches, doubts, picture, swc = (folder / f"{stem}{suffix}" for suffix in SUFFIXES)
+    nodes, branches, doubts, graph, picture, swc = (folder / f"{stem}{suffix}" for suffix in SUFFIXES)
     if rois:
         from lightning_tracker.io.rois import write_rois
 
@@ -22,6 +22,7 @@ def write_results(image: Image, trace: Trace, folder: Path, stem: str, dark: boo
     write_nodes(trace, nodes)
     write_branches(trace, branches)
     write_doubts(trace, doubts)
+    trace.save(graph)
     with atomic(picture) as draft:
         draw_overlay(image, trace, dark).save(draft, compress_level=1)
     trace.save(swc)

@@ -29,7 +29,9 @@ def read_trace(path: str | Path) -> Trace:
     return trace
 
 
-def _assemble(path: Path, nodes: list[Node], voxel: tuple[float, ...], unit: str) -> Trace:
+def _assemble(
+    path: Path, nodes: list[Node], voxel: tuple[float, ...], unit: str, loops: tuple[tuple[int, int], ...] = ()
+) -> Trace:
     ids, wanted = [node.id for node in nodes], [node.parent for node in nodes]
     index: dict[float, int] = {}
     for row, name in enumerate(ids):
@@ -54,6 +56,14 @@ def _assemble(path: Path, nodes: list[Node], voxel: tuple[float, ...], unit: str
             lost = parents[lost]
         raise InputError(f"{path}: node {ids[lost]:.0f} is its own ancestor, so the parents form a cycle.")
 
+    for pair in loops:
+        end, junction = (index.get(name, -1) for name in pair)
+        if min(end, junction) < 0 or end == junction or children[end] or nodes[end][2:5] != nodes[junction][2:5]:
+            raise InputError(
+                f"{path}: the line '# loop: {pair[0]} {pair[1]}' does not name an end and another node at its place."
+                " If the nodes were edited or renumbered, correct or delete that line."
+            )
+
     place = {old: new for new, old in enumerate(order)} | {-1: -1}
     ordered, factor = [nodes[row] for row in order], microns(unit)
     dims = 3 if any(node.z for node in nodes) else 2
@@ -66,6 +76,7 @@ def _assemble(path: Path, nodes: list[Node], voxel: tuple[float, ...], unit: str
         np.array([place[parents[row]] for row in order], int),
         np.nan_to_num([node.radius for node in ordered]) / size[-1],
         kinds=kinds,
+        loops=np.array([[place[index[name]] for name in pair] for pair in dict(loops).items()], int),
         spacing=tuple((size * (factor or 1)).tolist()),
         unit="um" if factor else "px" if re.fullmatch("px|pixels?|voxels?", unit.lower()) else "",
     )

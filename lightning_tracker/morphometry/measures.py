@@ -27,6 +27,7 @@ def summarise(trace: Trace) -> dict[str, object]:
         "tortuosity": mean("tortuosity"),
         "mean_radius": mean("mean_radius"),
         "confidence": mean("confidence"),
+        "loops": len(trace.loops),
     }
 
 

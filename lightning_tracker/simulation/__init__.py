@@ -1,6 +1,7 @@
 """Simulated micrographs with exact centrelines. Subclass `Structure` to add a kind of fibre."""
 
 from lightning_tracker.simulation import clutter
+from lightning_tracker.simulation.angiograms import angiogram
 from lightning_tracker.simulation.axon import Axon
 from lightning_tracker.simulation.canvas import Canvas
 from lightning_tracker.simulation.capillaries import Capillaries
@@ -29,6 +30,7 @@ __all__ = [
     "Unstained",
     "Vessel",
     "add_noise",
+    "angiogram",
     "clutter",
     "compress",
     "log_uniform",

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.random import Generator
+from scipy.ndimage import gaussian_filter
 
 from lightning_tracker.geometry import Array
 from lightning_tracker.simulation.scene import Fibre
@@ -83,6 +84,11 @@ class Canvas:
         for basis in bases:
             field = np.tensordot(field, basis, axes=(0, 1))
         return field
+
+    def blurred(self, image: Array, sigma: float, along_z: float | None = None) -> Array:
+        """`image` under a Gaussian of `sigma` pixels; in a stack, of `along_z` in depth if that is given."""
+        sigmas = np.array([sigma if along_z is None else along_z, sigma, sigma])[-self.dims :] / self.spacing
+        return gaussian_filter(image, sigmas, truncate=2.5)
 
     def _paint(self, image: Array, start: Array, end: Array, sharpness: float) -> None:
         """Raise `image` to the capsules between `start` and `end`: rows of point, radius, brightness."""

@@ -2,11 +2,10 @@
 
 import numpy as np
 from numpy.random import Generator
-from scipy.ndimage import gaussian_filter
 
-from lightning_tracker.errors import check_ranges
+from lightning_tracker.errors import check_ranges, check_within
 from lightning_tracker.geometry import Array, resample, tangents, within
-from lightning_tracker.simulation import clutter
+from lightning_tracker.simulation.angiograms import angiogram
 from lightning_tracker.simulation.canvas import Canvas
 from lightning_tracker.simulation.curves import (
     log_uniform,
@@ -16,28 +15,38 @@ from lightning_tracker.simulation.curves import (
     sometimes,
     veer,
 )
-from lightning_tracker.simulation.imaging import add_noise
-from lightning_tracker.simulation.scene import Fibre, tree_ids
+from lightning_tracker.simulation.plexus import plexus
+from lightning_tracker.simulation.scene import Fibre
 from lightning_tracker.simulation.structure import Structure
-from lightning_tracker.simulation.walls import Lining
 
 WIDEST = 32.0  # radius in pixels
 
 
 class Capillaries(Structure):
-    """A projected bed of winding capillaries that branch, rejoin and cross, with larger vessels among them.
+    """A bed of winding capillaries that branch, rejoin and cross, with larger vessels among them.
 
-    Their plasma or their walls are stained, and they fade where they leave the imaged depth. Flat images only.
+    Their plasma or their walls are stained, and they fade where they leave the imaged depth.
 
     Args:
         size: the width and height of a scene, in pixels.
         radius: the least and greatest radius of a scene's capillaries, in pixels.
+        meshes: the share of scenes whose capillaries form a closed network.
+        depth: 0 for projections; for stacks, their depth in pixel widths.
+        anisotropy: in a stack, the least and greatest distance between slices, in pixel widths.
     """
 
-    def __init__(self, size: int = 256, radius: tuple[float, float] = (1.1, 8.0)) -> None:
-        super().__init__(size)
+    def __init__(
+        self,
+        size: int = 256,
+        radius: tuple[float, float] = (1.1, 8.0),
+        meshes: float = 0.0,
+        depth: int = 0,
+        anisotropy: tuple[float, float] = (1.0, 10.0),
+    ) -> None:
+        super().__init__(size, depth, anisotropy)
         check_ranges(radius=radius)
-        self.radius = radius
+        check_within(0, 1, meshes=meshes)
+        self.radius, self.meshes = radius, meshes
 
     def fibres(self, rng: Generator, canvas: Canvas, difficulty: float) -> list[Fibre]:
         """Vessels that pass through the field, and branches of them; a branch may end in another vessel."""
@@ -60,7 +69,13 @@ class Capillaries(Structure):
             )
 
         fibres: list[Fibre] = []
-        for number in range(int(log_uniform(rng, 2, 4 + 130 * difficulty / (1 + radius)))):
+        count = int(log_uniform(rng, 2, 4 + 130 * difficulty / (1 + radius)))
+        if self.meshes and rng.random() < self.meshes:
+            count, fades = count // 8, False
+            for points, parent, joins in plexus(rng, canvas, (12 + 4 * radius) * rng.uniform(1, 2)):
+                width, light = radius * log_uniform(rng, 0.75, 1.25), log_uniform(rng, depths**0.5, 1)
+                fibres.append(vessel(points, width, light, parent, joins))
+        for number in range(len(fibres), len(fibres) + count):
             width, light = radius * log_uniform(rng, 0.7, 1.3), log_uniform(rng, depths, 1)
             if number and rng.random() < 0.7:
                 parent = int(rng.integers(len(fibres)))
@@ -76,38 +91,14 @@ class Capillaries(Structure):
             else:
                 if rng.random() < (0.08 if number else 0.45):  # an arteriole or a venule
                     width, light = min(radius * log_uniform(rng, 1.5, 9), WIDEST), light * log_uniform(rng, 0.6, 4)
-                heading, length = random_direction(rng, 2), self.size * rng.uniform(0.3, 1.6) + 3 * width
+                heading, length = random_direction(rng, canvas.dims), self.size * rng.uniform(0.3, 1.6) + 3 * width
                 start = canvas.random_point(rng, 0 if number else 0.1) - heading * length * rng.uniform(0.3, 0.7)
                 fibres.append(vessel(course(start, heading, length, width), width, light, None))
         return fibres
 
     def render(self, rng: Generator, canvas: Canvas, fibres: list[Fibre], difficulty: float) -> Array:
-        """Mottled tubes among puncta of stray antibody, on an uneven ground."""
-        radius = float(np.quantile(np.concatenate([fibre.radius for fibre in fibres]), 0.3))
-        faint, usual = np.quantile(np.concatenate([fibre.brightness for fibre in fibres]), [0.12, 0.5]).tolist()
-        lining, trees, image = Lining.random(rng, 0.55), tree_ids(fibres), canvas.blank()
-        combine = np.add if rng.random() < 0.3 else np.maximum
-        for tree in sorted(set(trees)):
-            members = [fibre for fibre, own in zip(fibres, trees, strict=True) if own == tree]
-            combine(image, lining.paint(rng, canvas, members), out=image)
-        for size in (rng.uniform(0.7, 1.5), radius * rng.uniform(0.5, 1.5)):
-            image *= np.exp(sometimes(rng, 0.65 * difficulty, 0.06, 0.3) * canvas.field(rng, size))
-        if halo := sometimes(rng, 0.4 * difficulty, 0.05, 0.5):
-            image += halo * gaussian_filter(image, radius * log_uniform(rng, 1.5, 5), truncate=2.5)
-        if count := int(sometimes(rng, 0.55 * difficulty, 4, 1500)):
-            size = rng.uniform(0.7, max(1.0, 0.45 * radius))
-            specks = usual * min(1, (200 / count) ** 0.3) * clutter.specks(rng, canvas, size, count)
-            image = np.maximum(image, specks) if rng.random() < 0.5 else image + specks
-        if rng.random() < 0.6 * difficulty:
-            image += (usual * faint) ** 0.5 * clutter.haze(rng, canvas, radius)
-        image += faint * sometimes(rng, 0.4 * difficulty, 0.03, 0.2) * canvas.field(rng, radius * rng.uniform(0.5, 2))
-        rows = rng.standard_normal((self.size, 1), dtype=np.float32)  # the stripes of a scanner
-        image += faint * sometimes(rng, 0.15 * difficulty, 0.02, 0.15) * np.rot90(rows, int(rng.integers(2)))
-        noise = faint * min(radius, 3) / log_uniform(rng, 10 - 8 * difficulty**0.5, 50)
-        image = add_noise(rng, image, noise, rng.uniform(0.3, 1) * (rng.random() < 0.5), sometimes(rng, 0.4, 0.4, 1))
-        if rng.random() < 0.3 * difficulty:
-            image = image.clip(max=max(float(np.quantile(image, 0.9)), usual * log_uniform(rng, 1, 5)))
-        return image
+        """An angiogram."""
+        return angiogram(rng, canvas, fibres, difficulty)
 
 
 def _until_met(points: Array, fibres: list[Fibre], parent: int) -> tuple[Array, int | None]:

@@ -47,8 +47,9 @@ def add_flare(rng: Generator, stack: Array, pitch: float) -> Array:
 def mask_background(rng: Generator, image: Array, signal: Mask, black: float) -> Array:
     """`image` with all that is far from the `signal` set to `black`, in blocks, as after segmenting one cell."""
     block = int(rng.integers(1, 7))
-    near = maximum_filter(signal, int(rng.integers(5, 50)))[::block, ::block]
-    return np.where(near.repeat(block, 0).repeat(block, 1)[: image.shape[0], : image.shape[1]], image, black)
+    sides = (3, *[int(rng.integers(5, 50))] * 2)[-image.ndim :]
+    near = maximum_filter(signal, sides)[..., ::block, ::block].repeat(block, -2).repeat(block, -1)
+    return np.where(near[..., : image.shape[-2], : image.shape[-1]], image, black)
 
 
 def compress(image: Array, quality: int) -> Array:

@@ -14,6 +14,7 @@ from lightning_tracker.simulation.arbors import OVERHANG, Habit, Shoot, Tissue
 from lightning_tracker.simulation.axon import Axon
 from lightning_tracker.simulation.canvas import Canvas
 from lightning_tracker.simulation.curves import log_uniform, sometimes, veer
+from lightning_tracker.simulation.depth import defocused, fade, lifted
 from lightning_tracker.simulation.imaging import add_noise, compress, mask_background
 from lightning_tracker.simulation.scene import Fibre, Scene, Soma, clip_fibres, somata_of, stretches_of, tree_ids
 from lightning_tracker.simulation.somata import paint_somata, random_outline
@@ -25,14 +26,16 @@ TRUNK = (5.0, 36.0)  # the least and greatest radius of a trunk, in pixels
 
 
 class Neuron(Structure):
-    """Cells with somata, tapering stems, dim branches, tufts and spines, which cross and touch. Flat images only.
+    """Cells with somata, tapering stems, dim branches, tufts and spines, which cross and touch.
 
     Args:
         size: the width and height of a scene, in pixels.
         radius: the least and greatest radius of a scene's finest branches, in pixels; stems are up to 3.6 times that.
         axons: the share of scenes that are `Axon`'s instead.
         trunks: the share of the others whose stems are trunks up to 72 px wide, whatever their branches.
-        padded: the share of scenes that end at black padding.
+        padded: the share of scenes that end at black padding, if they are flat.
+        depth: 0 for flat scenes; for stacks, their depth in pixel widths.
+        anisotropy: in a stack, the least and greatest distance between slices, in pixel widths.
     """
 
     def __init__(
@@ -42,8 +45,10 @@ class Neuron(Structure):
         axons: float = 0.17,
         trunks: float = 0.16,
         padded: float = 0.15,
+        depth: int = 0,
+        anisotropy: tuple[float, float] = (1.0, 10.0),
     ) -> None:
-        super().__init__(size)
+        super().__init__(size, depth, anisotropy)
         check_ranges(radius=radius)
         check_within(0, 1, axons=axons, trunks=trunks, padded=padded)
         self.radius, self.axons, self.trunks, self.padded = radius, axons, trunks, padded
@@ -51,11 +56,15 @@ class Neuron(Structure):
     def scene(self, seed: int | Sequence[int], difficulty: float) -> Scene:
         """As `Structure.scene`."""
         if np.random.default_rng(seed).spawn(1)[0].random() < self.axons:
-            return Axon(size=self.size).scene(seed, difficulty)
+            return Axon(size=self.size, depth=self.depth, anisotropy=self.anisotropy).scene(seed, difficulty)
         return super().scene(seed, difficulty)
 
     def fibres(self, rng: Generator, canvas: Canvas, difficulty: float) -> list[Fibre]:
         """One cell, or the part of one that is in view; with difficulty, neighbours and passing axons."""
+        if canvas.dims == 3:
+            margin = self.size // 6  # a fibre that climbs gets less far
+            plane = Canvas((self.size + 2 * margin,) * 2, (1.0, 1.0))
+            return lifted(rng, canvas, self.fibres(rng, plane, difficulty), margin)
         least, most = self.radius
         radius = least * (most / least) ** (rng.random() ** 1.5)  # most images have fibres as thin as the optics allow
         habit, tissue = Habit.random(rng, radius, difficulty), Tissue(rng, canvas.extent, radius)
@@ -83,7 +92,7 @@ class Neuron(Structure):
     def attachments(self, rng: Generator, canvas: Canvas, fibres: list[Fibre], difficulty: float) -> Array:
         """Somata, and spines: a head on a faint neck, too short to be a branch."""
         spines = []
-        if rate := sometimes(rng, 0.13 * difficulty, 0.03, 0.3):
+        if rate := sometimes(rng, 0.13 * (canvas.dims - 1) * difficulty, 0.03, 0.3):
             for fibre in fibres[:6]:
                 along, radius = tangents(fibre.points, 3), float(np.median(fibre.radius))
                 for node in rng.integers(len(along), size=rng.poisson(rate * len(along) / radius)):
@@ -96,21 +105,24 @@ class Neuron(Structure):
 
     def render(self, rng: Generator, canvas: Canvas, fibres: list[Fibre], difficulty: float) -> Array:
         """Fluorescence, or now and then a mask of it."""
+        is_flat = canvas.dims == 2
+        gains = 1.0 if is_flat else fade(rng, canvas, fibres, difficulty)
         lights = np.concatenate([fibre.brightness for fibre in fibres])
         radius = float(np.quantile(np.concatenate([fibre.radius for fibre in fibres]), 0.3))
         faint, usual = np.quantile(lights, [0.15, 0.5]).tolist()
         if rng.random() < 0.06 * difficulty:
             return self._mask(rng, canvas, fibres)
         cells = self._cells(rng, canvas, fibres, radius, difficulty)
-        image: Array = cells + _clutter(rng, canvas, radius, faint, usual, difficulty)
+        image: Array = cells + gains * _clutter(rng, canvas, radius, faint, usual, difficulty)
+        image = image if is_flat else defocused(rng, canvas, image, difficulty)
         grain = sometimes(rng, 0.45 * difficulty, 0.45, max(1.1, 0.6 * radius))
         noise = faint * radius / log_uniform(rng, 10 - 8.7 * difficulty**0.5, 70)
         image = add_noise(rng, image, noise, rng.uniform(0.3, 1) * (rng.random() < 0.5), grain)
         if rng.random() < 0.12 * difficulty:  # the sparse, spread counts of a photomultiplier
             photon = faint * log_uniform(rng, 0.15, 1.3) * min(radius, 1.8) ** 2
             counts = rng.poisson((image.clip(min=0) + faint * rng.uniform(0, 0.3)) / photon) * photon
-            image = gaussian_filter(counts, min(1.5, radius * rng.uniform(0.5, 0.9)))
-        pad = _padding(rng, canvas, fibres) if rng.random() < self.padded * difficulty else None
+            image = gaussian_filter(counts, min(1.5, radius * rng.uniform(0.5, 0.9)), axes=(-2, -1))
+        pad = _padding(rng, canvas, fibres) if is_flat and rng.random() < self.padded * difficulty else None
         return _processed(rng, image, cells > 0.5 * faint, pad, faint, usual, difficulty)
 
     def _cells(self, rng: Generator, canvas: Canvas, fibres: list[Fibre], radius: float, difficulty: float) -> Array:
@@ -131,7 +143,7 @@ class Neuron(Structure):
             image *= np.exp(sometimes(rng, 0.45 * difficulty, 0.05, 0.25) * canvas.field(rng, size))
         image = np.maximum(image, self.attachments(rng, canvas, fibres, difficulty))
         if halo := sometimes(rng, 0.4 * difficulty, 0.05, 0.6):
-            image += halo * gaussian_filter(image, radius * log_uniform(rng, 1.5, 5), truncate=2.5)
+            image += halo * canvas.blurred(image, radius * log_uniform(rng, 1.5, 5))
         return image
 
     @staticmethod
@@ -206,7 +218,7 @@ def _clutter(rng: Generator, canvas: Canvas, radius: float, faint: float, usual:
         count = int(log_uniform(rng, 2, 6 + 260 / radius**1.5))
         image += usual * min(1, (25 / count) ** 0.5) * clutter.specks(rng, canvas, radius, count)
     if rng.random() < 0.22 * difficulty:
-        centres = rng.random((rng.integers(1, 3 + int(7 / radius)), 2)) * canvas.extent
+        centres = rng.random((rng.integers(1, 3 + int(7 / radius)), canvas.dims)) * canvas.extent
         image += usual * clutter.cells(rng, canvas, radius, centres)
     if rng.random() < 0.2 * difficulty:  # bare nuclei and dead cells
         size, light = radius * log_uniform(rng, 3, 10), usual * log_uniform(rng, 0.1, 2)
@@ -215,7 +227,7 @@ def _clutter(rng: Generator, canvas: Canvas, radius: float, faint: float, usual:
         image += paint_somata(rng, canvas, bare)
     if rng.random() < 0.1 * difficulty:
         image += usual * log_uniform(rng, 0.15, 1.2) * clutter.denticles(rng, canvas, radius)
-    if rng.random() < 0.1 * difficulty:
+    if rng.random() < 0.1 * difficulty and canvas.dims == 2:
         image += faint * log_uniform(rng, 0.15, 0.7) * clutter.mosaic(rng, canvas, radius)
     if rng.random() < 0.22 * difficulty:
         image += faint * log_uniform(rng, 0.08, 0.7) * clutter.wisps(rng, canvas, min(radius, 1.6))
@@ -262,5 +274,5 @@ def _processed(
         image **= log_uniform(rng, 0.55, 1.3)
     if rng.random() < 0.35 * difficulty:
         image *= 255
-        return compress(image, int(rng.integers(65, 96))) if rng.random() < 0.3 else image.round()
+        return compress(image, int(rng.integers(65, 96))) if rng.random() < 0.3 and image.ndim == 2 else image.round()
     return image

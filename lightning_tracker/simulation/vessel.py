@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from lightning_tracker.errors import check_ranges, check_within
 from lightning_tracker.simulation import clutter
+from lightning_tracker.simulation.angiograms import angiogram
 from lightning_tracker.simulation.canvas import Canvas
 from lightning_tracker.simulation.curves import log_uniform, random_curve, random_direction, smooth_noise, veer
 from lightning_tracker.simulation.imaging import add_noise, compress
@@ -24,18 +25,27 @@ class Vessel(Structure):
     Args:
         size: the width and height of a scene, in pixels.
         radius: the least and greatest radius of a trunk, in pixels.
-        dark: the share of scenes in which vessels are darker than the background.
+        dark: the share of scenes in which vessels are darker than the background, if they are flat.
+        depth: 0 for flat scenes; for stacks, which are fluorescent, their depth in pixel widths.
+        anisotropy: in a stack, the least and greatest distance between slices, in pixel widths.
     """
 
-    def __init__(self, size: int = 224, radius: tuple[float, float] = (1.2, 12.5), dark: float = 0.7) -> None:
-        super().__init__(size)
+    def __init__(
+        self,
+        size: int = 224,
+        radius: tuple[float, float] = (1.2, 12.5),
+        dark: float = 0.7,
+        depth: int = 0,
+        anisotropy: tuple[float, float] = (1.0, 10.0),
+    ) -> None:
+        super().__init__(size, depth, anisotropy)
         check_ranges(radius=radius)
         check_within(0, 1, dark=dark)
         self.radius, self.dark = radius, dark
 
     def is_dark(self, rng: Generator) -> bool:
         """Dark under reflected light, bright with a contrast agent."""
-        return bool(rng.random() < self.dark)
+        return bool(rng.random() < self.dark) and not self.depth
 
     def fibres(self, rng: Generator, canvas: Canvas, difficulty: float) -> list[Fibre]:
         """One tree, and with difficulty others that cross it or keep it company."""
@@ -49,7 +59,9 @@ class Vessel(Structure):
             count = len(points)
             width = radius * np.linspace(1, rng.uniform(0.6, 1), count) * np.exp(0.06 * smooth_noise(rng, count, step))
             forks: Any = (
-                rng.integers(6, count - 4, rng.poisson(difficulty * count / (70 + 5 * radius))) if count > 12 else []
+                rng.integers(6, count - 4, rng.poisson(difficulty * count / ((70 + 5 * radius) / (canvas.dims - 1))))
+                if count > 12
+                else []
             )
             daughters = []
             for node in sorted(forks):
@@ -82,6 +94,8 @@ class Vessel(Structure):
 
     def render(self, rng: Generator, canvas: Canvas, fibres: list[Fibre], difficulty: float) -> NDArray:
         """Vessels bright on dark, so everything that shines in a photograph is subtracted here."""
+        if canvas.dims == 3:
+            return angiogram(rng, canvas, fibres, difficulty)
 
         def sometimes(chance: float) -> bool:
             return bool(rng.random() < chance * difficulty)

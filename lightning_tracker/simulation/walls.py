@@ -45,7 +45,7 @@ class Lining:
                 inner = fibre.radius - np.maximum(self.wall * fibre.radius, 0.6 + 1.6 * self.blur)
                 lumina.append(replace(fibre, radius=inner.clip(min=0.6), brightness=(inner / 1.5).clip(0, 1)))
             image *= 1 - self.hollow * sharp_tubes(canvas, lumina, self.blur)
-        if self.streaks:
+        if self.streaks and canvas.dims == 2:
             streaks = [streak for fibre in fibres if fibre.radius.mean() > 4 for streak in _streaks(rng, fibre)]
             image *= 1 + self.streaks * (2 * canvas.tubes(streaks[::2]) - canvas.tubes(streaks[1::2]))
         return image

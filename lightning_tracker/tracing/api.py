@@ -21,7 +21,6 @@ from lightning_tracker.io.images import as_image
 from lightning_tracker.io.models import bundled_agent, bundled_screen, load_agent, load_module
 from lightning_tracker.traces import Trace
 from lightning_tracker.tracing.choose.doubts import concerns
-from lightning_tracker.tracing.growth.modes import grow
 from lightning_tracker.tracing.pipeline import Answer, Mode, survey_and_choose
 from lightning_tracker.tracing.preparation import at_brightest_depth, checked_seeds, predictor_on, with_slice_distance
 from lightning_tracker.tracing.screening.advice import notes_on, why_empty
@@ -30,6 +29,7 @@ from lightning_tracker.tracing.screening.specimen import Polarity, Screening, Sp
 from lightning_tracker.tracing.screening.tiles import at_level
 
 AUTO_LIMIT = 1_000_000_000  # pixels
+FOR_STACKS = {"axon": "axon3d", "vessel": "vessel3d"}
 
 
 def trace(
@@ -56,7 +56,7 @@ def trace(
             its branches; `auto`, the default without, finds every cell and loose fibre; `path` leads from each seed
             to the next.
         model: the name of a bundled model, a model file, a checkpoint from `fit`, or an agent; by default
-            `axon`, or `axon3d` for a stack.
+            `axon`. On a stack, `axon` and `vessel` stand for `axon3d` and `vessel3d`.
         project: trace a stack's projection.
         polarity: whether the fibres are `bright` or `dark` against their background, or `unstained`, as in phase
             contrast, DIC and the brightfield of living cells.
@@ -87,7 +87,7 @@ def trace(
     dims = 2 if project else image.dims
     agent = choose_agent(model, dims)
     if agent.dims < dims:
-        raise InputError(f"{image.name} is a stack, and this model traces flat images. Pass --project, or use axon3d.")
+        raise InputError(f"{image.name} is a stack, and this model traces flat images. Pass --project, or a 3D model.")
     if agent.dims > dims:
         raise InputError(f"{image.name} is flat{' once projected' * project}, and this model traces stacks.")
     with torch.inference_mode():
@@ -125,9 +125,8 @@ def _answer(
 
     def ask(data: Any, seeds: Array, nuclei: Image | None = None) -> Answer:
         predictor = predictor_on(agent, replace(image, data=data))
-        if image.dims == 3:
-            return grow(predictor, seeds, mode, sensitivity)
-        survey, linker = agent.survey or bundled_agent(2).survey, agent.linker or bundled_agent(2).linker
+        survey = agent.survey or bundled_agent(image.dims).survey
+        linker = agent.linker or bundled_agent(image.dims).linker
         assert survey and linker
         return survey_and_choose(predictor, survey, linker, seeds, mode, sensitivity, nuclei)
 
@@ -172,6 +171,7 @@ def check_options(mode: str | None, has_seeds: bool, polarity: str, sensitivity:
 
 def choose_agent(model: str | Path | Agent | None, dims: int) -> Agent:
     """The agent that `model` stands for on an image of `dims` dimensions."""
+    model = FOR_STACKS.get(model, model) if dims == 3 and isinstance(model, str) else model
     agent = model if isinstance(model, Agent) else bundled_agent(dims) if model is None else load_agent(model)
     if not agent.actions.can_trace:
         raise InputError(

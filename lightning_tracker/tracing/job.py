@@ -13,7 +13,7 @@ from lightning_tracker.io.batch import Batch, Existing, stem_of
 from lightning_tracker.io.images import Reading
 from lightning_tracker.io.results import ROIS, SUFFIXES, write_results
 from lightning_tracker.io.seeds import SeedUnits, read_seeds
-from lightning_tracker.tracing.api import Mode, Polarity, check_options, choose_agent, choose_screen, trace
+from lightning_tracker.tracing.api import FOR_STACKS, Mode, Polarity, check_options, choose_agent, choose_screen, trace
 from lightning_tracker.tracing.preparation import checked_seeds
 
 
@@ -48,7 +48,9 @@ class Job(Reading):
 
     def run(self, batch: Batch, work: Sequence[tuple[Path, str]], model: str | Agent | None) -> int:
         """Trace the images in `work`, and count those that failed."""
-        agent, screen = None if model is None else choose_agent(model, 2), choose_screen(self.screen)
+        # A name that stands for two models is settled by each image; any other is read, or refused, once.
+        agent = model if model is None or model in FOR_STACKS else choose_agent(model, 2)
+        screen = choose_screen(self.screen)
 
         def one(path: Path, stem: str) -> str:
             image, file = self.read(path), self._seed_file(path)
@@ -71,6 +73,7 @@ class Job(Reading):
             result = result.pruned(self.prune) if self.prune else result
             write_results(image, result, batch.out, stem, result.polarity == "dark", self.rois)
             counts = {"tree": len(result.roots), "tip": len(result.tips)}
+            counts |= {"loop": len(result.loops)} if len(result.loops) else {}
             found = ", ".join(f"{count} {name}{'s' * (count != 1)}" for name, count in counts.items())
             length = f"{result.length:.1f} {result.unit} of {result.polarity} fibre in {result.dims}D"
             return f"{found}, {length} -> {batch.out / stem}.swc"

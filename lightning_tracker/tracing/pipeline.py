@@ -6,7 +6,8 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from lightning_tracker.agent import Linker, Survey
+from lightning_tracker.agent import Linker, StackSurvey, Survey
+from lightning_tracker.agent.tiles import TiledPyramid
 from lightning_tracker.geometry import Array, Mask, unit
 from lightning_tracker.image import Image
 from lightning_tracker.io.batch import progress
@@ -14,17 +15,20 @@ from lightning_tracker.traces import Trace
 from lightning_tracker.tracing.choose.assembly import Skeleton
 from lightning_tracker.tracing.choose.clicks import Click, click_at
 from lightning_tracker.tracing.choose.forests import choose_forest
+from lightning_tracker.tracing.choose.loops import close_loops
 from lightning_tracker.tracing.choose.routes import choose_fibres, choose_paths
 from lightning_tracker.tracing.choose.waypoints import between
 from lightning_tracker.tracing.graph import Graph, Odds
 from lightning_tracker.tracing.link.odds import examine, judge
 from lightning_tracker.tracing.predictor import Predictor, Starts
-from lightning_tracker.tracing.survey.maps import SurveyMap, Tile
+from lightning_tracker.tracing.survey.maps import Surveyed, SurveyMap, Tile
+from lightning_tracker.tracing.survey.stacks import StackMap
 
 Mode = Literal["follow", "tree", "auto", "path"]
 # Set by hand, for speed and memory.
 WHOLE = 2048  # an image with up to 0.6 of this square's area, and under twice its side, is one tile
 TILE = 512  # the side of a larger one's tiles, when only those near the trace are surveyed
+BLOCK = 96  # and of a stack that stays on disk; one in memory is one tile
 SCOUTING = 3000  # steps that agents walk ahead at most; on a ring they would never stop
 FRONTIER = 40.0  # a tile is surveyed once the trace comes within this many pixels of it
 
@@ -39,7 +43,7 @@ class Answer(NamedTuple):
 
 def survey_and_choose(
     predictor: Predictor,
-    survey: Survey,
+    survey: Survey | StackSurvey,
     linker: Linker,
     seeds: Array,
     mode: Mode,
@@ -47,10 +51,7 @@ def survey_and_choose(
     nuclei: Image | None = None,
 ) -> Answer:
     """Answer the question `mode` about `seeds` (n, dims) in the image that `predictor` looks at."""
-    is_small = math.prod(predictor.extent + 1) <= 0.6 * WHOLE**2 and predictor.extent.max() < 2 * WHOLE
-    survey_map = SurveyMap(
-        survey, predictor.pyramid, 2 * WHOLE if is_small else 3 * TILE if mode == "auto" else TILE, nuclei
-    )
+    survey_map, agent = map_for(predictor, survey, mode, nuclei), predictor.agent
     wanted = survey_map.tiles() if mode == "auto" else survey_map.tiles(seeds, FRONTIER)
     while True:
         survey_map.extend(progress(sorted(wanted), "survey", "tile"))
@@ -59,10 +60,10 @@ def survey_and_choose(
                 Trace(np.empty((0, predictor.dims)), np.empty(0, int), np.empty(0)), np.zeros(len(seeds), bool)
             )
         graph, odds = examined[0], judge(linker, examined[1])
-        answer = choose(graph, odds, seeds, mode, sensitivity, predictor.agent.evidence_factor)
+        answer = choose(graph, odds, seeds, mode, sensitivity, agent.evidence_factor, agent.loops)
         # A path that has not arrived may lead on along any branch.
         reached = (
-            choose(graph, odds, seeds, "tree", sensitivity, predictor.agent.evidence_factor)
+            choose(graph, odds, seeds, "tree", sensitivity, agent.evidence_factor, agent.loops)
             if answer.broken
             else answer
         )
@@ -70,8 +71,21 @@ def survey_and_choose(
             return answer
 
 
-def choose(graph: Graph, odds: Odds, seeds: Array, mode: Mode, sensitivity: float, evidence_factor: float) -> Answer:
-    """Put one question to `graph`."""
+def map_for(predictor: Predictor, survey: Survey | StackSurvey, mode: Mode, nuclei: Image | None = None) -> Surveyed:
+    """An empty map of `predictor`'s image, in tiles that suit its size and the `mode`."""
+    pyramid, low_precision = predictor.pyramid, predictor.agent.low_precision
+    if isinstance(survey, StackSurvey):
+        side = 2**30 if not isinstance(pyramid, TiledPyramid) else 2 * BLOCK if mode == "auto" else BLOCK
+        return StackMap(survey, pyramid, side, low_precision)
+    is_small = math.prod(predictor.extent + 1) <= 0.6 * WHOLE**2 and predictor.extent.max() < 2 * WHOLE
+    side = 2 * WHOLE if is_small else 3 * TILE if mode == "auto" else TILE
+    return SurveyMap(survey, pyramid, side, nuclei, low_precision)
+
+
+def choose(
+    graph: Graph, odds: Odds, seeds: Array, mode: Mode, sensitivity: float, evidence_factor: float, loops: bool = False
+) -> Answer:
+    """Put one question to `graph`. With `loops`, its fibres form networks rather than trees."""
     settled = [click_at(graph, odds, seed) for seed in seeds]
     clicks: list[Click] = [click for click in settled if click]
     found = np.array([click is not None for click in settled], bool)
@@ -84,11 +98,12 @@ def choose(graph: Graph, odds: Odds, seeds: Array, mode: Mode, sensitivity: floa
     if mode == "follow" or (len(seeds) and not clicks):
         skeleton = Skeleton(graph, odds, choose_fibres(graph, odds, clicks, sensitivity))
         return Answer(skeleton.trace([skeleton.tip_near(skeleton.node_at(c), np.inf) for c in clicks])[0], found)
-    skeleton = Skeleton(graph, odds, choose_forest(graph, odds, clicks, sensitivity, evidence_factor))
+    forest = choose_forest(graph, odds, clicks, sensitivity, evidence_factor, loops)
+    skeleton = Skeleton(graph, odds, close_loops(graph, odds, forest, clicks, sensitivity) if loops else forest)
     return Answer(skeleton.trace([skeleton.tip_near(skeleton.node_at(click)) for click in clicks])[0], found)
 
 
-def _tiles_ahead(predictor: Predictor, survey_map: SurveyMap, trace: Trace) -> set[Tile]:
+def _tiles_ahead(predictor: Predictor, survey_map: Surveyed, trace: Trace) -> set[Tile]:
     """The unsurveyed tiles that `trace` comes near, and those through which agents walk on from its ends there.
 
     Without the agents, a long fibre would be linked and chosen anew for each tile, at a cost by its length squared.

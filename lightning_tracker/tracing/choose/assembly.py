@@ -5,8 +5,10 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+from scipy.cluster.hierarchy import DisjointSet
 
 from lightning_tracker.geometry import Array, Indices, resample, within
+from lightning_tracker.geometry.skeletons import chains_of
 from lightning_tracker.traces import AXON, SOMA, Doubt, Trace
 from lightning_tracker.tracing.choose.clicks import NEAR_TIP, Click
 from lightning_tracker.tracing.choose.doubts import dropped_links, ranked
@@ -41,6 +43,28 @@ class Skeleton:
         for arc, belonging in zip(choice.arcs.tolist(), choice.belonging.tolist(), strict=True):
             link = arc % len(pairs)
             self._bridge(link, gaps[link], NODE_SPACING * scales[pairs[link, 0]], belonging)
+        self.copies: dict[int, int] = {}  # for the last node of each loop, the junction at which it stands
+        self.roots: list[int] = self.node_of[choice.roots].tolist()
+        if len(choice.arcs) > len(choice.pieces) - len(choice.roots):
+            self._open_loops()
+
+    def _open_loops(self) -> None:
+        """Part the least sure vessel of each loop from one of its junctions, and root networks where vessels end."""
+        pairs = [(one, other) for one, others in enumerate(self.beside) for other in others if one < other]
+        chains, joined = chains_of(len(self.nodes), np.array(pairs)), DisjointSet(range(len(self.nodes)))
+        starts = {node: chain[0] for chain in chains for node in chain[1:-1]}
+        self.roots = [starts.get(root, root) for root in self.roots]
+        for chain in sorted(chains, key=lambda chain: -min(self.beside[a][b] for a, b in pairwise(chain))):
+            last, junction = chain[-2:]
+            if not joined.merge(chain[0], junction):
+                self.copies[len(self.nodes)] = junction
+                self.nodes.append(self.nodes[junction])
+                self.beside.append({})
+                del self.beside[junction][last]
+                self._chain([last, len(self.nodes) - 1], self.beside[last].pop(junction))
+
+    def _is_free(self, node: int) -> bool:
+        return len(self.beside[node]) == 1 and node not in self.copies and node not in self.copies.values()
 
     def _chain(self, nodes: Sequence[int], confidence: float) -> None:
         for one, other in pairwise(nodes):
@@ -72,7 +96,7 @@ class Skeleton:
             way = [node, onward]
             while len(self.beside[way[-1]]) == 2:
                 way.append(next(other for other in self.beside[way[-1]] if other != way[-2]))
-            if len(self.beside[way[-1]]) == 1:
+            if self._is_free(way[-1]):
                 steps = np.diff([self.nodes[index].point for index in way], axis=0)
                 tips.append((float(np.linalg.norm(steps, axis=1).sum()), way[-1]))
         return min(tips)[1]
@@ -82,13 +106,12 @@ class Skeleton:
 
         A tree is rooted at its soma, or else at the first of the `preferred` nodes that it holds.
         """
-        roots = self.node_of[self.choice.roots].tolist()
-        somata = [root for root in roots if self.nodes[root].kind == SOMA]
+        somata = [root for root in self.roots if self.nodes[root].kind == SOMA]
         order: list[int] = []
         parents: list[int] = []
         belonging: list[float] = []
         links, placed = [], set[int]()
-        for root in (*somata, *(node for node in preferred if self.beside[node]), *roots):
+        for root in (*somata, *(node for node in preferred if self.beside[node]), *self.roots):
             stack = [(root, -1, 1.0)] * (root not in placed)
             while stack:
                 node, parent, link = stack.pop()
@@ -103,6 +126,8 @@ class Skeleton:
         )
         points, kinds = points.reshape(-1, len(self.graph.extent)), kinds.astype(int)
         trace = Trace(points, np.array(parents, int), radius, sure, entropy, kinds=kinds, belonging=np.array(belonging))
+        place = {old: new for new, old in enumerate(order)}
+        trace.loops = np.array([(place[a], place[b]) for a, b in self.copies.items()], int).reshape(-1, 2)
         trace.stops = self._stops(trace, order)
         trace.doubts = ranked([*_kept_links(trace, links), *dropped_links(self.graph, self.odds, self.choice)])
         return trace, np.array(order, int)
@@ -110,10 +135,11 @@ class Skeleton:
     def _stops(self, trace: Trace, order: list[int]) -> dict[int, str]:
         joining = set(self.node_of[self.graph.arcs[self.odds.joined > 0.5, 0]].tolist())
         inside = within(trace.points[:, -2:], self.graph.extent[-2:], -3)
+        inside &= within(trace.points[:, :-2], self.graph.extent[:-2], -1)
         return {
             new: "edge" if not inside[new] else "joined" if old in joining else "end"
             for new, old in enumerate(order)
-            if len(self.beside[old]) == 1 and trace.kinds[new] != SOMA
+            if self._is_free(old) and trace.kinds[new] != SOMA
         }
 
 

@@ -29,11 +29,19 @@ USUAL = 0.75  # the quantile of the strands' contrasts that is the usual one
 
 
 def choose_forest(
-    graph: Graph, odds: Odds, clicks: Sequence[Click], sensitivity: float, evidence_factor: float
+    graph: Graph,
+    odds: Odds,
+    clicks: Sequence[Click],
+    sensitivity: float,
+    evidence_factor: float,
+    networks: bool = False,
 ) -> Choice:
-    """The trees that hold `clicks` or, without any, all that are believable."""
+    """The trees that hold `clicks` or, without any, all that are believable.
+
+    For `networks`, whose trees are yet to be joined, it is both of those, and no body is a soma.
+    """
     strictness = 2 ** (1 - 2 * sensitivity)
-    soma, granted = _soma_odds(graph, odds, clicks), np.zeros(len(graph.arcs), bool)
+    soma, granted = _soma_odds(graph, odds, clicks) - CERTAIN * networks, np.zeros(len(graph.arcs), bool)
     odds = odds.favouring(np.where(soma[graph.arcs].max(1) > 0, STEM, 0.0))
     scale = graph.for_ports(scale_of(graph.strands.curves.mean(graph.strands.radius)))
     for _ in range(4):
@@ -54,7 +62,8 @@ def choose_forest(
     prize[clicked] += CERTAIN
     prize = forest.below(prize, least=0)
     least = SPECK * scale + OUTGROWTH * np.r_[np.zeros(graph.ends), [body.radius for body in graph.bodies]]
-    wanted = np.isin(roots, roots[clicked]) if clicks else (prize > evidence_factor * strictness * least)[roots]
+    believable = (prize > evidence_factor * strictness * least)[roots]
+    wanted = np.isin(roots, roots[clicked]) | (believable & (networks or not clicks))
     kept = (prize > 0) & wanted & (forest.piece == np.arange(len(roots)))
     for piece in forest.order[forest.parent[forest.order] >= 0].tolist():
         kept[piece] &= kept[forest.parent[piece]]

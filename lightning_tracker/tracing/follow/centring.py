@@ -8,7 +8,7 @@ from lightning_tracker.geometry import Array, Indices
 from lightning_tracker.geometry.curves import Curves
 from lightning_tracker.tracing.graph import Strands
 from lightning_tracker.tracing.predictor import Predictor, scale_of, sigmoid
-from lightning_tracker.tracing.survey.maps import SurveyMap
+from lightning_tracker.tracing.survey.maps import Surveyed
 
 # Set by hand, on simulated scenes and the sets of docs/results.md. Lengths are in units of the agent's scale.
 NODE_SPACING = 1.5
@@ -20,7 +20,7 @@ TRIM = 1.5  # how much of a piece is left to the links at a junction
 AT_EDGE = 3  # a tip that is this near the image's edge is drawn out to it
 
 
-def centred(predictor: Predictor, survey_map: SurveyMap, pieces: Curves, junction: Indices) -> Strands:
+def centred(predictor: Predictor, survey_map: Surveyed, pieces: Curves, junction: Indices) -> Strands:
     """The strands along `pieces`, whose ends meet as `junction` says."""
     curves, radius = _nodes_along(predictor, survey_map, pieces, junction)
 
@@ -34,7 +34,7 @@ def centred(predictor: Predictor, survey_map: SurveyMap, pieces: Curves, junctio
     ) / 2
     shift -= heading * (shift * heading).sum(1, keepdims=True)
     # In a thicket the agent may take a neighbour for its fibre; the survey is then the better guide.
-    trust = sigmoid(seen.logit) / (1 + (np.linalg.norm(shift, axis=1) / (0.8 + 0.4 * radius)) ** 4)
+    trust = sigmoid(seen.logit) / (1 + (np.linalg.norm(shift * predictor.squash, axis=1) / (0.8 + 0.4 * radius)) ** 4)
     points = curves.smooth(curves.points + trust[:, None] * shift, SMOOTHING).clip(-0.5, predictor.extent + 0.5)
     radius, logit, entropy = curves.smooth(
         np.column_stack([np.log(radius) + trust * np.log(seen.radius / radius), seen.logit, seen.entropy]), 2
@@ -43,9 +43,7 @@ def centred(predictor: Predictor, survey_map: SurveyMap, pieces: Curves, junctio
     return Strands(replace(curves, points=points), np.exp(radius), sigmoid(logit), entropy, contrast, junction)
 
 
-def _nodes_along(
-    predictor: Predictor, survey_map: SurveyMap, pieces: Curves, junction: Indices
-) -> tuple[Curves, Array]:
+def _nodes_along(predictor: Predictor, survey_map: Surveyed, pieces: Curves, junction: Indices) -> tuple[Curves, Array]:
     """Evenly spaced nodes from end to end of each of `pieces`, and the survey's radius at each."""
     log_radius = pieces.smooth(survey_map.at(pieces.points).log_radius[:, None], 3)[:, 0]
     scale = scale_of(np.exp(pieces.mean(log_radius)))

@@ -10,13 +10,13 @@ from lightning_tracker.geometry.curves import project
 from lightning_tracker.tracing.follow.attempts import Attempts
 from lightning_tracker.tracing.graph import Graph
 from lightning_tracker.tracing.predictor import Predictor, scale_of
-from lightning_tracker.tracing.survey.maps import SurveyMap
+from lightning_tracker.tracing.survey.maps import Surveyed
 
 # The factors and offsets in this file only bring each measure to about ±1. The linker has learned with them.
 DEPTHS = np.array([1.0, 3.0, 5.0, 8.0])  # where a strand is sampled near an end, in units of the agent's scale
 
 
-def evidence_of(predictor: Predictor, survey_map: SurveyMap, graph: Graph, attempts: Attempts) -> Evidence:
+def evidence_of(predictor: Predictor, survey_map: Surveyed, graph: Graph, attempts: Attempts) -> Evidence:
     """The inputs of the linker. Changing a column, or their order, changes the format of model files."""
     ports = _Ports(predictor, survey_map, graph)
     tables = _port_columns(ports, graph, attempts), _arc_columns(ports, predictor, survey_map, graph, attempts)
@@ -27,7 +27,7 @@ def evidence_of(predictor: Predictor, survey_map: SurveyMap, graph: Graph, attem
 class _Ports:
     """Measures of all ports, ends first and then bodies, that both tables draw on."""
 
-    def __init__(self, predictor: Predictor, survey_map: SurveyMap, graph: Graph) -> None:
+    def __init__(self, predictor: Predictor, survey_map: Surveyed, graph: Graph) -> None:
         strands, curves, bodies = graph.strands, graph.strands.curves, graph.bodies
         self.curves, self.maps, self.padding = curves, survey_map.at(curves.points), len(bodies)
         scale = scale_of(strands.radius[curves.ends])
@@ -63,7 +63,7 @@ def _port_columns(ports: _Ports, graph: Graph, attempts: Attempts) -> list[NDArr
     strands, curves, maps, twin = graph.strands, graph.strands.curves, ports.maps, graph.twin
     degree = ports.padded(np.bincount(strands.junction)[strands.junction])
     length = ports.padded(curves.lengths.repeat(2))
-    room = np.minimum(ports.points, graph.extent - ports.points)[:, -2:].min(1).clip(min=0)
+    room = np.minimum(ports.points, graph.extent - ports.points).min(1).clip(min=0)
     roundness = [float(np.log(np.linalg.norm(b.rim - b.centre, axis=1).clip(min=1)).std()) for b in graph.bodies]
     spread = np.sqrt((ports.mean(ports.node_light**2) - ports.mean(ports.node_light) ** 2).clip(min=0))
     usual = np.quantile(ports.mean_light, 0.85, weights=length * ports.mean(maps.centre) ** 2, method="inverted_cdf")
@@ -92,7 +92,7 @@ def _port_columns(ports: _Ports, graph: Graph, attempts: Attempts) -> list[NDArr
 
 
 def _arc_columns(
-    ports: _Ports, predictor: Predictor, survey_map: SurveyMap, graph: Graph, attempts: Attempts
+    ports: _Ports, predictor: Predictor, survey_map: Surveyed, graph: Graph, attempts: Attempts
 ) -> list[NDArray]:
     (tail, head), ways = graph.arcs.T, graph.ways
     scale, count = np.maximum(ports.scale[tail], ports.scale[head]), len(ways)

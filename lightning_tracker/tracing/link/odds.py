@@ -13,11 +13,11 @@ from lightning_tracker.tracing.link.blobs import bodies_at
 from lightning_tracker.tracing.link.candidates import graph_of
 from lightning_tracker.tracing.link.evidence import evidence_of
 from lightning_tracker.tracing.predictor import Predictor
-from lightning_tracker.tracing.survey.maps import SurveyMap
+from lightning_tracker.tracing.survey.maps import Surveyed
 from lightning_tracker.tracing.survey.pieces import pieces_of
 
 
-def examine(predictor: Predictor, survey_map: SurveyMap, seeds: Array | None = None) -> tuple[Graph, Evidence] | None:
+def examine(predictor: Predictor, survey_map: Surveyed, seeds: Array | None = None) -> tuple[Graph, Evidence] | None:
     """The graph of all that has been surveyed, and what speaks for and against its parts; None if it has no strand."""
     pieces, junction = pieces_of(survey_map)
     if not len(pieces):

@@ -41,6 +41,32 @@ def find_bodies(soma: Array, corner: Indices, spacing: Array, stain: NDArray | N
     return bodies, filled
 
 
+def solid_bodies(voxels: Indices, soma: Array, spacing: Array, origin: Array) -> list[Body]:
+    """The bodies in one connected region of a stack: its `voxels` (n, 3) and their probabilities.
+
+    The grid's first voxel lies at `origin`. The radius is that of the outline from above, which is the sharpest.
+    """
+    if len(voxels) < SMALLEST:
+        return []
+    corner = voxels.min(0) - 1
+    support = np.zeros(voxels.max(0) - corner + 2, np.float32)
+    support[tuple((voxels - corner).T)] = soma
+    region, bodies = ndimage.binary_fill_holes(support > 0), []
+    for plane in region:
+        plane |= ndimage.binary_fill_holes(plane)
+    depth = ndimage.distance_transform_edt(region, spacing)
+    # Two somata touch where the region narrows, so their cores are apart.
+    cores, count = ndimage.label(depth > (1 - WAIST) * depth.max(), np.ones((3, 3, 3)))
+    parts = watershed(-depth, cores, mask=region) if count > 1 else region.astype(int)
+    for part in (parts == label for label in range(1, count + 1)):
+        if (area := part.any(0).sum()) >= SMALLEST:
+            centre, rim = np.argwhere(part).mean(0), np.argwhere(part & ~ndimage.binary_erosion(part))
+            radius = float(np.sqrt(area * spacing[1:].prod() / np.pi))
+            centre, rim = ((place + corner) * spacing + origin for place in (centre, rim))
+            bodies.append(Body(centre, radius, rim, float(support[part].mean())))
+    return bodies
+
+
 def only_large(soma: Array) -> Array:
     """A map of probabilities, with all but its large and likely somata set to 0."""
     regions, count = ndimage.label(soma > LIKELY)

@@ -1,6 +1,7 @@
 """Ridges and possible somata, a tile at a time."""
 
 from collections.abc import Iterable
+from typing import Protocol
 
 import numpy as np
 import torch
@@ -9,6 +10,7 @@ from torch.nn.functional import avg_pool2d, interpolate
 from lightning_tracker.agent import Pyramid, Survey
 from lightning_tracker.agent.survey import Maps
 from lightning_tracker.geometry import Array, Indices
+from lightning_tracker.geometry.skeletons import touching_pairs
 from lightning_tracker.image import Image
 from lightning_tracker.tracing.graph import Body
 from lightning_tracker.tracing.survey.bodies import find_bodies, only_large
@@ -17,7 +19,20 @@ from lightning_tracker.tracing.survey.ridges import in_wide_fibres, ridges_of
 MARGIN = 96  # pixels around a tile that the network sees too; a multiple of its coarsest level's
 # Set by hand, on simulated scenes and the sets of docs/results.md.
 NEGLIGIBLE = 0.02  # probabilities below this are not kept
-Tile = tuple[int, int]
+Tile = tuple[int, ...]
+
+
+class Surveyed(Protocol):
+    """What the later steps need of a `SurveyMap` or a `StackMap`. `squash` (dims,) shortens steps between slices."""
+
+    bodies: list[Body]
+    surveyed: set[Tile]
+    squash: Array
+
+    def tiles(self, points: Array | None = None, distance: float = 0.0) -> set[Tile]: ...
+    def extend(self, tiles: Iterable[Tile]) -> None: ...
+    def skeleton(self) -> tuple[Array, Indices]: ...
+    def at(self, points: Array) -> Maps[Array]: ...
 
 
 class SurveyMap:
@@ -39,16 +54,16 @@ class SurveyMap:
         self.survey, self.pyramid, self.side, self.nuclei = survey, pyramid, side, nuclei
         self.spacing: Array = pyramid.spacing[0].cpu().double().numpy()
         self.shape = np.rint(pyramid.extent[0].cpu().numpy() / self.spacing).astype(int) + 1
-        self.low_precision = low_precision
+        self.low_precision, self.squash = low_precision, np.ones(2)
         self.surveyed: set[Tile] = set()
         self.bodies: list[Body] = []
         self._ridges: Indices = np.empty(0, np.int64)
         self._codes, self._values = np.array([-1]), np.zeros((1, len(Maps._fields)), np.float16)
 
-    @property
-    def ridges(self) -> Indices:
-        """(n, 2), the pixels of the centrelines' skeleton, in reading order."""
-        return np.column_stack(np.unravel_index(self._ridges, tuple(self.shape)))
+    def skeleton(self) -> tuple[Array, Indices]:
+        """The points (n, 2) of the centrelines' skeleton, and the pairs (m, 2) of them that touch."""
+        pixels = np.column_stack(np.unravel_index(self._ridges, tuple(self.shape)))
+        return pixels * self.spacing, touching_pairs(pixels)
 
     def tiles(self, points: Array | None = None, distance: float = 0.0) -> set[Tile]:
         """All tiles, or those within `distance` of `points` (n, 2)."""

@@ -10,10 +10,10 @@ from scipy.spatial import KDTree
 from lightning_tracker.agent.pose import SCALE_PER_RADIUS
 from lightning_tracker.geometry import Array, Indices, Mask, unit
 from lightning_tracker.geometry.curves import Curves
-from lightning_tracker.geometry.skeletons import chains_of, touching_pairs
+from lightning_tracker.geometry.skeletons import chains_of
 from lightning_tracker.tracing.graph import Body
 from lightning_tracker.tracing.predictor import scale_of
-from lightning_tracker.tracing.survey.maps import SurveyMap
+from lightning_tracker.tracing.survey.maps import Surveyed
 from lightning_tracker.tracing.survey.ridges import WIDE
 
 # Set by hand, on simulated scenes and the sets of docs/results.md.
@@ -23,11 +23,10 @@ SIDE_GAP = 14.0  # the longest gap between a free end and the side of a piece
 BODY_GAP = 7.0  # and between a body and the side of a piece
 
 
-def pieces_of(survey_map: SurveyMap) -> tuple[Curves, Indices]:
+def pieces_of(survey_map: Surveyed) -> tuple[Curves, Indices]:
     """The pieces, and for each of their ends a number that it shares with the ends that it meets."""
-    pixels = survey_map.ridges
-    points, pairs = pixels * survey_map.spacing, touching_pairs(pixels)
-    scale = scale_of(np.exp(survey_map.at(points).log_radius))
+    places, pairs = survey_map.skeleton()
+    points, scale = places * survey_map.squash, scale_of(np.exp(survey_map.at(places).log_radius))
 
     def chained(pairs: Indices) -> tuple[list[list[int]], Indices, Indices, Mask]:
         """The chains, their end pixels (c, 2), how many chains meet at those, and whether each is a stub."""
@@ -45,8 +44,9 @@ def pieces_of(survey_map: SurveyMap) -> tuple[Curves, Indices]:
     if chains:
         curves, index = Curves.through(points, chains)
         cuts = _opposite_ends(curves, scale[index], np.flatnonzero(degree[~is_stub].ravel() == 1))
-        chains = _cut(chains, curves, scale[index], cuts + _beside_bodies(curves, scale[index], survey_map.bodies))
-    curves, index = Curves.through(points, chains)
+        cuts += _beside_bodies(Curves.through(places, chains)[0], scale[index], survey_map.bodies)
+        chains = _cut(chains, curves, scale[index], cuts)
+    curves, index = Curves.through(places, chains)
     return curves, junction[index[curves.ends]]
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from lightning_tracker.agent import Agent, Linker, Survey
+from lightning_tracker.agent import Agent, Linker, StackSurvey, Survey
 from lightning_tracker.errors import check_within
 from lightning_tracker.geometry import Indices
 from lightning_tracker.io.models import bundled_agent
@@ -21,6 +21,7 @@ from lightning_tracker.training.tracker.linking import (
     labelled_graph,
     linker_losses,
 )
+from lightning_tracker.training.tracker.stack_surveying import StackCrops
 from lightning_tracker.training.tracker.surveying import SurveyCrops, survey_losses
 
 # Scenes and graphs above these sizes are drawn ever less often. Set by hand, on the `Neuron` simulator.
@@ -29,9 +30,10 @@ USUAL_FIBRES, USUAL_ARCS = 8, 150
 
 @dataclass
 class Companions:
-    """How the survey and the linker of an agent for flat images learn.
+    """How the survey and the linker of an agent learn.
 
-    Each goes on from that of the loaded weights or, if those have none, from that of the bundled `axon`.
+    Each goes on from that of the loaded weights or, if those have none, from that of the bundled `axon` or
+    `axon3d`.
 
     Attributes:
         survey: a new network to start from instead of the bundled one.
@@ -42,10 +44,10 @@ class Companions:
         memory: for how many epochs a graph is learned from. Above 1, a resumed run differs from an unbroken one.
         rate: their learning rate, as a share of the agent's.
         crop: the side of the survey's crops, in pixels. Small ones teach more in the time, but in them it always
-            sees an edge, and may come to miss faint fibres in the middle of a large image.
+            sees an edge, and may come to miss faint fibres in the middle of a large image. In stacks, 0.4 of this.
     """
 
-    survey: Survey | None = None
+    survey: Survey | StackSurvey | None = None
     linker: Linker | None = None
     crops: int = 3
     graphs: int = 4
@@ -61,16 +63,18 @@ class Companions:
         self._graphs: deque[list[LabelledGraph]] = deque(maxlen=self.memory)
 
     def equip(self, agent: Agent) -> None:
-        """Give `agent` what it lacks, if it is one that traces flat images."""
-        if agent.dims == 2 and agent.actions.can_trace:
+        """Give `agent` what it lacks, if it is one that can trace."""
+        if agent.actions.can_trace:
             for name, count in (("survey", self.crops), ("linker", self.graphs)):
-                network = getattr(agent, name) or getattr(self, name) or deepcopy(getattr(bundled_agent(2), name))
+                network = (
+                    getattr(agent, name) or getattr(self, name) or deepcopy(getattr(bundled_agent(agent.dims), name))
+                )
                 setattr(agent, name, network.train().requires_grad_(count > 0))
 
     def optimizers(self, agent: Agent, rate: float) -> list[torch.optim.Optimizer]:
         """For those of `agent`'s companions that learn, given its own learning `rate`."""
         weights = [weight for weight in parameters_of(agent) if weight.requires_grad]
-        hidden = [weight for weight in weights if weight.ndim > 1 and min(weight.shape[:2]) >= 24]
+        hidden = [weight for weight in weights if weight.ndim > 1 and min(weight.shape[:2]) >= 8 * (5 - agent.dims)]
         optimizers = optimizers_for(weights, hidden, rate) if weights else []
         for optimizer in optimizers:
             optimizer.param_groups[0]["share"] = self.rate
@@ -80,7 +84,11 @@ class Companions:
         """Make one epoch's examples from its `scenes`."""
         self._rng = np.random.default_rng(seed)
         if agent.survey and self.crops:
-            self._crops = SurveyCrops(scenes, seed, self.crop)
+            self._crops = (
+                SurveyCrops(scenes, seed, self.crop)
+                if agent.dims == 2
+                else StackCrops(scenes, seed, int(0.4 * self.crop))
+            )
         if agent.survey and self.graphs:
             sizes = [len(scene.fibres) / USUAL_FIBRES for scene in scenes]
             chosen = self._draw(sizes, min(self.traced, len(scenes)), replace=False)
@@ -91,8 +99,8 @@ class Companions:
         """On a fresh draw from those examples."""
         losses: dict[str, Tensor] = {}
         if agent.survey and self.crops:
-            images, *truth = self._crops.batch(self.crops, agent.device)
-            losses |= survey_losses(agent.survey(images, agent.low_precision), *truth)
+            *inputs, targets, weights = self._crops.batch(self.crops, agent.device)
+            losses |= survey_losses(agent.survey(*inputs, agent.low_precision), targets, weights)
         if agent.linker and self.graphs:
             known = [graph for epoch in self._graphs for graph in epoch]
             sizes = [len(graph.evidence.arcs) / USUAL_ARCS for graph in known]

@@ -13,8 +13,8 @@ from lightning_tracker.agent import Agent, Pyramid
 from lightning_tracker.agent.linker import ARC_COLUMNS, PORT_COLUMNS, Evidence, Relation, Verdicts, join_arcs
 from lightning_tracker.simulation import Scene
 from lightning_tracker.tracing.link.odds import examine
+from lightning_tracker.tracing.pipeline import map_for
 from lightning_tracker.tracing.predictor import Predictor
-from lightning_tracker.tracing.survey.maps import SurveyMap
 from lightning_tracker.training.tracker.wiring import true_wiring
 
 # Set by hand, on held-out simulated scenes.
@@ -69,10 +69,10 @@ class LabelledGraph(NamedTuple):
 
 @torch.no_grad()
 def labelled_graph(agent: Agent, scene: Scene) -> LabelledGraph | None:
-    """The graph that `agent` makes of a flat `scene`, if it finds anything, with the truth about it."""
+    """The graph that `agent` makes of a `scene`, if it finds anything, with the truth about it."""
     assert agent.survey
     predictor = Predictor(agent, Pyramid([scene.bright], [scene.spacing], agent.device))
-    survey_map = SurveyMap(agent.survey, predictor.pyramid, 1024, low_precision=agent.low_precision)
+    survey_map = map_for(predictor, agent.survey, "auto")
     survey_map.extend(survey_map.tiles())
     if not (found := examine(predictor, survey_map)):
         return None

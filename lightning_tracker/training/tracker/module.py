@@ -15,7 +15,16 @@ from torch.distributions import Beta, Independent
 from lightning_tracker._moved import either, old_name_of
 from lightning_tracker.agent import Agent
 from lightning_tracker.errors import InputError, TracingWarning
-from lightning_tracker.io.models import COMPANIONS, PARTS, agent_settings, described, fill_agent, pack_agent, save_agent
+from lightning_tracker.io.models import (
+    COMPANIONS,
+    FORMAT_VERSION,
+    PARTS,
+    agent_settings,
+    described,
+    fill_agent,
+    pack_agent,
+    save_agent,
+)
 from lightning_tracker.simulation import Scene
 from lightning_tracker.training.ppo import PPO
 from lightning_tracker.training.tracker.auxiliary import WEIGHTS, Targets, auxiliary_losses
@@ -109,6 +118,7 @@ class Tracker(PPO):
         if any(getattr(self.agent, name) != settings[name] for name in PARTS):
             self.agent = type(self.agent)(**settings)
         self.agent.heads.sharpness, self.agent.evidence_factor = settings["sharpness"], settings["evidence_factor"]
+        self.agent.loops = settings["loops"]
         return fill_agent(self.agent, contents)
 
     def _check_dimensions(self, scenes: Sequence[Scene]) -> None:
@@ -215,10 +225,10 @@ class Tracker(PPO):
         checkpoint.update(pack_agent(self.agent))
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        """A checkpoint of format 1 has no survey or linker, so those stay as they were equipped."""
-        if checkpoint.get("format_version") == 1:
+        """A checkpoint of an earlier format may have no survey or linker, so those stay as they were equipped."""
+        if checkpoint.get("format_version", FORMAT_VERSION) < FORMAT_VERSION:
             lacking = {k: v for k, v in self.state_dict().items() if k.startswith(("agent.survey.", "agent.linker."))}
-            checkpoint["state_dict"].update(lacking)
+            checkpoint["state_dict"] = lacking | checkpoint["state_dict"]
         super().on_load_checkpoint(checkpoint)
 
     def _summarise(self, stage: str) -> None:
@@ -232,5 +242,5 @@ class Tracker(PPO):
 
 
 def _other_dimensions(source: str | Path, dims: int, what: str) -> InputError:
-    advice = "axon3d and finetune3d" if dims == 3 else "axon, vessel and finetune"
+    advice = "axon3d, vessel3d and finetune3d" if dims == 3 else "axon, vessel and finetune"
     return InputError(f"{source} traces in {dims}D, but {what} {5 - dims}D. The configs {advice} are for {dims}D.")

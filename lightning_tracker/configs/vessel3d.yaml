@@ -1,0 +1,19 @@
+# Vessels in stacks, from the simulator alone. The first step to the bundled `vessel3d` model.
+extends: neuron3d
+name: vessel3d
+model:
+  init_args:
+    agent:
+      init_args: {loops: true}
+data:
+  init_args:
+    structure:
+      class_path: lightning_tracker.simulation.Mixture
+      init_args:
+        structures:
+          - class_path: lightning_tracker.simulation.Vessel
+            init_args: {size: 112, depth: 72, anisotropy: [1.3, 8], radius: [2.5, 26]}
+          - class_path: lightning_tracker.simulation.Capillaries
+            init_args: {size: 112, depth: 72, anisotropy: [1.3, 8], radius: [0.9, 5.5], meshes: 0.55}
+        shares: [1, 2]
+    scenes: 128

@@ -1,0 +1,122 @@
+"""The survey's maps of a stack at one resolution, kept only where they show something."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from scipy import ndimage
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+from scipy.special import logit
+from torch import Tensor
+
+from lightning_tracker.agent import Pyramid, StackSurvey
+from lightning_tracker.agent.pyramid import halvings, shrunk
+from lightning_tracker.agent.survey import Maps
+from lightning_tracker.geometry import Array, Indices, Mask
+from lightning_tracker.geometry.skeletons import touching_pairs
+from lightning_tracker.geometry.thinning import STEPS, neighbours_of, thinned
+from lightning_tracker.tracing.survey.maps import NEGLIGIBLE
+from lightning_tracker.tracing.survey.occupancy import MARGIN, boxes_over
+from lightning_tracker.tracing.survey.ridges import FAINTEST
+
+# Set by hand, on simulated scenes and the sets of docs/results.md.
+BLOCK = np.array([2, 8, 8])  # slices and pixels that are surveyed or skipped together
+CREST = 0.55  # a voxel of a crest has this share of the highest probability beside it
+
+
+class Level:
+    """The first image of `pyramid` with pixels 2^`level` wide, and slices that are further apart than those.
+
+    Attributes:
+        spacing: (3,), of its voxels, in the image's pixel widths.
+        voxels: (n, 3), those with a mark, in reading order.
+        maps: their probabilities (n,), and the log radius in the image's pixels.
+    """
+
+    def __init__(self, survey: StackSurvey, pyramid: Pyramid, level: int, low_precision: bool) -> None:
+        self.survey, self.pyramid, self.level, self.low_precision = survey, pyramid, level, low_precision
+        self._given: Array = pyramid.spacing[0].cpu().double().numpy()
+        times = np.array(halvings(self._given.tolist(), level))
+        self._further = np.array([halvings(self._given.tolist(), level + 1)[0] - times[0], 0, 0])
+        self.shrink = 2 ** (times + self._further)
+        self.spacing = self._given * self.shrink
+        self.shape = np.rint(pyramid.extent[0].cpu().numpy() / self._given).astype(int) // self.shrink + 1
+        self.voxels: Indices = np.empty((0, 3), np.int64)
+        self._codes, self._values = np.empty(0, np.int64), np.empty((0, len(Maps._fields)), np.float32)
+
+    @property
+    def maps(self) -> Maps[Array]:
+        """At `voxels`."""
+        return Maps(*self._values.T)
+
+    def places(self, voxels: Array | Indices) -> Array:
+        """Where `voxels` (..., 3) are, in the image's pixel widths."""
+        return voxels * self.spacing + (self.spacing - self._given) / 2
+
+    def nearest(self, points: Array) -> Indices:
+        """The voxels at `points` (..., 3)."""
+        return np.rint((points - self.places(np.zeros(3))) / self.spacing).astype(int).clip(0, self.shape - 1)
+
+    def at(self, points: Array) -> Array:
+        """The maps (n, 5) at `points` (n, 3); 0 where nothing is."""
+        codes = np.ravel_multi_index(tuple(self.nearest(points).T), self.shape)
+        index = np.searchsorted(self._codes, codes)
+        values, is_marked = np.zeros((len(points), len(Maps._fields))), np.append(self._codes, -1)[index] == codes
+        values[is_marked] = self._values[index[is_marked]]
+        return values
+
+    def read(self, low: Indices, high: Indices) -> Tensor:
+        """The voxels from `low` up to `high`."""
+        region = tuple(map(slice, (low * self.shrink).tolist(), (high * self.shrink).tolist()))
+        plane, first, _ = self.pyramid.plane(self.level, region)
+        start, stop = (corner * 2**self._further - first.long().cpu().numpy() for corner in (low, high))
+        return shrunk(plane[tuple(map(slice, start, stop))], self._further)
+
+    def extend(self, low: Indices, high: Indices, near: Array | None) -> None:
+        """Survey the voxels from `low` up to `high`: all of them, or those around the points `near` (n, 3)."""
+        wanted = np.full(-(-(high - low) // BLOCK), near is None)
+        if near is not None:
+            blocks = (self.nearest(near) - low) // BLOCK
+            held = blocks.clip(0, np.subtract(wanted.shape, 1))
+            wanted[tuple(held[(np.abs(held - blocks) <= 1).all(1)].T)] = True
+            wanted = ndimage.binary_dilation(wanted)
+        voxels, values = [self.voxels], [self._values]
+        for first, last in boxes_over(np.argwhere(wanted), BLOCK):
+            found, marks = self._survey(low + first, np.minimum(low + last, high))
+            voxels.append(found)
+            values.append(marks)
+        self._codes, order = np.unique(np.ravel_multi_index(tuple(np.vstack(voxels).T), self.shape), return_index=True)
+        self.voxels, self._values = np.vstack(voxels)[order], np.vstack(values)[order]
+
+    def _survey(self, low: Indices, high: Indices) -> tuple[Indices, Array]:
+        start = (low - MARGIN).clip(min=0) // [1, 2, 2] * [1, 2, 2]
+        stack = self.read(start, np.minimum(high + MARGIN, self.shape))
+        own = tuple(map(slice, low - start, high - start))
+        maps = Maps(*(m[own] for m in self.survey.logits(stack, self.spacing[0] / 2**self.level, self.low_precision)))
+        voxels = torch.nonzero(torch.maximum(maps.centre, maps.soma) > logit(NEGLIGIBLE), as_tuple=True)
+        marks = Maps(*(layer[voxels].sigmoid() for layer in maps))
+        marks = marks._replace(log_radius=maps.log_radius[voxels] + self.level * np.log(2))
+        return torch.stack(voxels, 1).cpu().numpy() + low, torch.stack(marks, 1).cpu().numpy()
+
+    def skeleton(self, among: Mask) -> tuple[Array, Indices, Indices]:
+        """The ridges `among` the voxels: points (n, 3), the pairs (m, 2) of them that touch, and each one's voxel."""
+        rows = np.flatnonzero(among & (self.maps.centre > FAINTEST))
+        voxels, height = self.voxels[rows], self.maps.centre[rows]
+        neighbours = neighbours_of(voxels)
+        around = np.append(height, np.float32(0))[neighbours]
+        kept = thinned(voxels, neighbours, height, height > CREST * around.max(1))
+        weights = around[kept] ** 2
+        points = self.places(voxels[kept] + weights @ STEPS / weights.sum(1, keepdims=True))
+        return points, touching_pairs(voxels[kept]), rows[kept]
+
+    def regions(self, among: Mask) -> Iterator[Indices]:
+        """The rows of `voxels` in each connected part of those `among` them."""
+        rows = np.flatnonzero(among)
+        labels = parts_of(len(rows), touching_pairs(self.voxels[rows]))
+        return iter(np.split(rows[labels.argsort(kind="stable")], np.bincount(labels).cumsum())[:-1])
+
+
+def parts_of(count: int, pairs: Indices) -> Indices:
+    """A number from 0 for each of `count` nodes, which it shares with those that `pairs` (m, 2) connect it to."""
+    return connected_components(coo_array((np.ones(len(pairs)), tuple(pairs.T)), (count, count)), directed=False)[1]

@@ -1,0 +1,45 @@
+"""The parts of a stack that are worth a survey. Most of a stack is empty."""
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import avg_pool2d, max_pool2d
+
+from lightning_tracker.agent.survey import local_mean
+from lightning_tracker.geometry import Indices
+
+# Set by hand, for speed and memory.
+CELL = 4  # the side of a cell, in the pixels of the stack that is searched
+ABOVE_NOISE = 3.2  # an occupied cell stands out this many times as far as the quiet ones do
+LEAST = 0.008  # and by this share of the image's range, where there is no noise
+MARGIN = np.array([3, 12, 12])  # slices and pixels around a box that the network sees too
+OVERHEAD = 20_000  # voxels that could be surveyed in the time that it takes to begin a box
+LARGEST = 1_500_000  # voxels of a box
+
+
+def occupied_cells(stack: Tensor) -> Indices:
+    """(n, 3), the first pixel of each cell of `stack` (d, h, w) that holds something brighter than its surroundings."""
+    height = max_pool2d(stack, CELL, ceil_mode=True) - local_mean(avg_pool2d(stack, CELL, ceil_mode=True), 5)
+    quiet = height.flatten()[:: 1 + height.numel() // 50_000].abs().quantile(0.35)
+    return torch.nonzero(height > max(LEAST, ABOVE_NOISE * float(quiet))).cpu().numpy() * [1, CELL, CELL]
+
+
+def boxes_over(cells: Indices, size: Indices) -> list[tuple[Indices, Indices]]:
+    """Boxes that do not overlap and cover `cells` (n, 3), each `size` (3,) voxels large, at little cost in all.
+
+    Each is its first voxel and the one after its last.
+    """
+
+    def cover(cells: Indices) -> tuple[int, list[tuple[Indices, Indices]]]:
+        low, high = cells.min(0), cells.max(0) + 1
+        sides = (high - low) * size
+        cost, axis = OVERHEAD + int(np.prod(sides + 2 * MARGIN)), (np.where(high - low > 1, sides / MARGIN, 0)).argmax()
+        is_full = len(cells) > 0.6 * np.prod(high - low)
+        if len(cells) > 1 and (cost > LARGEST or (cost > 4 * OVERHEAD and not is_full)):
+            is_first = cells[:, axis] < (low[axis] + high[axis]) // 2
+            (one, first), (other, second) = cover(cells[is_first]), cover(cells[~is_first])
+            if cost > LARGEST or one + other < cost:
+                return one + other, first + second
+        return cost, [(low * size, high * size)]
+
+    return cover(cells)[1] if len(cells) else []

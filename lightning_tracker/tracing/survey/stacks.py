@@ -1,0 +1,127 @@
+"""Ridges and possible somata in a stack, a tile at a time."""
+
+from collections.abc import Iterable
+from itertools import product
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from lightning_tracker.agent import Pyramid, StackSurvey
+from lightning_tracker.agent.survey import Maps
+from lightning_tracker.geometry import Array, Indices, Mask
+from lightning_tracker.tracing.graph import Body
+from lightning_tracker.tracing.survey.bodies import LIKELY, solid_bodies
+from lightning_tracker.tracing.survey.levels import Level, parts_of
+from lightning_tracker.tracing.survey.maps import Tile
+from lightning_tracker.tracing.survey.occupancy import CELL, occupied_cells
+
+# Set by hand, on simulated scenes and the sets of docs/results.md.
+SMALL = 1_500_000  # voxels of a tile that is surveyed whole, whatever it seems to hold
+WIDE = (0.0, 8.0, 16.0)  # the radius, in pixels, from which a fibre is best seen at each level
+LARGE = (0.0, 12.0, 24.0)  # and a soma
+LONG = 3.0  # in its radii: the least length of a wide fibre, since a clump looks like a short one
+PITCH = 2.0  # in a skeleton, a step to the next slice counts for this many pixels at most
+
+
+class StackMap:
+    """What `SurveyMap` is for a flat image. Each part is taken from the resolution that suits its width.
+
+    Args:
+        survey: the network.
+        pyramid: the stack, bright on dark.
+        side: of a tile, in pixels and slices; a multiple of 32.
+        low_precision: whether the network runs in bfloat16.
+    """
+
+    def __init__(self, survey: StackSurvey, pyramid: Pyramid, side: int, low_precision: bool = False) -> None:
+        self.levels = [Level(survey, pyramid, level, low_precision) for level in range(len(WIDE))]
+        self.spacing: Array = pyramid.spacing[0].cpu().double().numpy()
+        self.shape, self.side = np.rint(pyramid.extent[0].cpu().numpy() / self.spacing).astype(int) + 1, side
+        self.squash = np.array([min(1, PITCH / self.levels[0].spacing[0]), 1, 1])
+        self.surveyed: set[Tile] = set()
+        self._assemble()
+
+    def tiles(self, points: Array | None = None, distance: float = 0.0) -> set[Tile]:
+        """All tiles, or those within `distance` of `points` (n, 3)."""
+        if points is None:
+            return set(np.ndindex(*-(-self.shape // self.side)))
+        corners = (points[:, None] + distance * np.array(list(product((-1, 1), repeat=3)))) / self.spacing
+        return set(map(tuple, (corners.reshape(-1, 3).clip(0, self.shape - 1) // self.side).astype(int).tolist()))
+
+    def skeleton(self) -> tuple[Array, Indices]:
+        """The points (n, 3) of the centrelines' skeleton, and the pairs (m, 2) of them that touch."""
+        return self._points, self._pairs
+
+    def at(self, points: Array) -> Maps[Array]:
+        """The maps at `points` (..., 3), as arrays of probabilities and of the log radius; 0 where nothing is."""
+        places = points.reshape(-1, 3)
+        values, source = self.levels[0].at(places), self._level_at(places)
+        for number, level in enumerate(self.levels[1:], 1):
+            values[source == number] = level.at(places[source == number])
+        return Maps(*values.T.reshape(len(Maps._fields), *points.shape[:-1]))
+
+    def extend(self, tiles: Iterable[Tile]) -> None:
+        """Survey `tiles` too."""
+        fine, middle, coarse = self.levels
+        for tile in tiles:
+            self.surveyed.add(tile)
+            corner = np.array(tile) * self.side
+
+            def box(level: Level, corner: Indices = corner) -> tuple[Indices, Indices]:
+                return corner // level.shrink, np.minimum((corner + self.side) // level.shrink, level.shape)
+
+            occupied = None
+            if np.prod(np.subtract(*box(fine)[::-1])) > SMALL:
+                cells = ((lv, box(lv)[0] + occupied_cells(lv.read(*box(lv)))) for lv in (middle, coarse))
+                occupied = np.vstack([level.places(first + np.array([0, 1, 1]) * CELL / 2) for level, first in cells])
+            fine.extend(*box(fine), occupied)
+            coarse.extend(*box(coarse), occupied)
+            # The coarsest level is cheap, and says where the middle one might find something wide.
+            maps = coarse.maps
+            hints = ((maps.centre > 0.2) & (maps.log_radius > np.log(0.75 * WIDE[1]))) | (maps.soma > LIKELY)
+            middle.extend(*box(middle), coarse.places(coarse.voxels[hints]))
+        self._assemble()
+
+    def _assemble(self) -> None:
+        """Take bodies and ridges from the coarsest level first; a finer one adds what lies outside those."""
+        self.bodies: list[Body] = []
+        for level, least in zip(self.levels[::-1], LARGE[::-1], strict=True):
+            for rows in level.regions(level.maps.soma > LIKELY):
+                found = solid_bodies(
+                    level.voxels[rows], level.maps.soma[rows], level.spacing, level.places(np.zeros(3))
+                )
+                self.bodies += [
+                    body
+                    for body in found
+                    if body.radius > least and not any(known.holds(body.centre) for known in self.bodies)
+                ]
+        self._points, self._pairs = np.empty((0, 3)), np.empty((0, 2), np.int64)
+        self._wide: list[tuple[int, KDTree, Array]] = []
+        for number, level in reversed(list(enumerate(self.levels))):
+            maps = level.maps
+            points, pairs, rows = level.skeleton((maps.log_radius > np.log(WIDE[number] + 1e-9)) & (maps.soma < LIKELY))
+            kept, radius = self._level_at(points) == 0, np.exp(maps.log_radius[rows])
+            for body in self.bodies:
+                near = np.flatnonzero(np.linalg.norm(points - body.centre, axis=1) < body.radius)
+                kept[near] &= ~np.array([body.holds(point) for point in points[near]], bool)
+            if number:
+                kept &= _are_long(pairs[kept[pairs].all(1)], maps.centre[rows] * kept * 2**number / radius)
+                self._wide += [(number, KDTree(points[kept]), radius[kept])] * bool(kept.any())
+            place = len(self._points) + kept.cumsum() - 1
+            self._pairs = np.vstack([self._pairs, place[pairs[kept[pairs].all(1)]]])
+            self._points = np.vstack([self._points, points[kept]])
+
+    def _level_at(self, points: Array) -> Indices:
+        """The level of the wide fibre that each of `points` (n, 3) lies in, or 0."""
+        source, nearest = np.zeros(len(points), int), np.full(len(points), np.inf)
+        for number, finder, radius in self._wide:
+            gap, node = finder.query(points, distance_upper_bound=radius.max())
+            inside = (gap < np.append(radius, 0)[node]) & (gap < nearest)
+            source[inside], nearest[inside] = number, gap[inside]
+        return source
+
+
+def _are_long(pairs: Indices, lengths: Array) -> Mask:
+    """Which nodes are in a connected part whose nodes' expected `lengths`, in radii, add up to a fibre's."""
+    parts = parts_of(len(lengths), pairs)
+    return np.bincount(parts, lengths)[parts] > 0.5 * LONG
