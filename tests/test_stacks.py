@@ -4,13 +4,15 @@ from pathlib import Path
 import numpy as np
 import pytest
 import tifffile
-from drawing import BRIEF, compare, draw, length_of, line
+from drawing import BRIEF, compare, disc, draw, length_of, line
 from PIL import Image as Pillow
 from scipy.ndimage import gaussian_filter1d
 from torchrl.envs.utils import check_env_specs
 
 import lightning_tracker as lt
-from lightning_tracker.io.models import load_agent
+from lightning_tracker import lazy
+from lightning_tracker.agent import StackSurvey
+from lightning_tracker.io.models import BUNDLED, load_agent
 from lightning_tracker.simulation import Axon
 from lightning_tracker.training import Tracker
 from lightning_tracker.training.tracker.bank import Bank
@@ -52,6 +54,51 @@ def test_an_overpass_is_no_junction_and_a_seed_finds_its_depth():
     assert len(trace.branch_points) == 0 and trace.points[:, 0] == pytest.approx(11, abs=0.3)
 
 
+def imaged(fine, pitch, noise=0.03):
+    data = gaussian_filter1d(fine, 0.5 + 0.6 * pitch, axis=0)[::pitch]
+    data = data + np.random.default_rng(0).normal(0, noise, data.shape)
+    return lt.Image(data.astype(np.float32), (pitch, 1, 1), "um")
+
+
+@pytest.mark.parametrize("pitch", [2, 5])
+def test_somata_are_found_with_no_click(pitch):
+    shape, centres = (70, 130, 130), np.array([(20, 35, 40), (50, 95, 90)])
+    tips = [[(12, 10, 110), (28, 110, 30), (30, 8, 8)], [(58, 120, 15), (44, 20, 100)]]
+    stems = [line(centre, tip) for centre, own in zip(centres, tips, strict=True) for tip in own]
+    fine = np.max(
+        [draw(*stems, shape=shape, sigma=1.5, noise=0) - 0.2, *(1.5 * disc(c, 10, shape) for c in centres)], 0
+    )
+    trace = lt.trace(imaged(fine, pitch))
+    assert trace.kinds[trace.roots].tolist() == [1, 1]
+    found = sorted(zip(trace.positions[trace.roots].tolist(), np.bincount(trace.trees[trace.tips]), strict=True))
+    assert np.array([place for place, _ in found]) == pytest.approx(centres, abs=2.5)
+    assert [count for _, count in found] == [3, 2]
+    assert trace.radius[trace.roots] == pytest.approx(10, rel=0.25)
+    assert np.isfinite(trace.belonging).all()
+
+
+@pytest.mark.parametrize("pitch", [4, 10])
+def test_a_thick_dendrite_that_is_smeared_and_fades_in_depth_is_one_fibre(pitch):
+    shape, curve = (121, 60, 160), line((30, 22, 0), (85, 38, 159))
+    fine = (draw(curve, shape=shape, sigma=3.5, noise=0) - 0.2) * np.geomspace(1.5, 0.2, 121)[:, None, None]
+    trace = lt.trace(imaged(fine, pitch, 0.015))
+    assert (len(trace.roots), len(trace.branch_points)) == (1, 0)
+    assert min(compare(trace, curve, tolerance=3)[:2]) > 0.95
+    assert trace.length == pytest.approx(length_of(curve), rel=0.05)
+
+
+def test_skipping_empty_blocks_and_reading_from_disk_lose_nothing(monkeypatch):
+    curves, seen = [curve + np.array([0, 70, 60]) for curve in CURVES["tree"]], []
+    image = imaged(draw(*curves, shape=(72, 220, 220), noise=0) - 0.2, 2)
+    logits = StackSurvey.logits
+    monkeypatch.setattr(StackSurvey, "logits", lambda *args: seen.append(args[1].numel()) or logits(*args))
+    assert min(compare(lt.trace(image), *curves)[:2]) > 0.97
+    assert sum(seen) < 0.6 * image.data.size
+    monkeypatch.setattr(lazy, "IN_MEMORY", 10_000)
+    trace = lt.trace(image, [curves[0][0] / (2, 1, 1)])
+    assert min(compare(trace, *curves)[:2]) > 0.97 and len(trace.branch_points) == 2
+
+
 def test_the_command_takes_the_spacing_from_the_file_or_the_flag(cli):
     image = stack("tree", 3)
     tifffile.imwrite(
@@ -68,7 +115,9 @@ def test_the_command_takes_the_spacing_from_the_file_or_the_flag(cli):
     assert lt.read_trace("guessed/bare.swc").points[0] == pytest.approx((20 / 3, 40, 6), abs=2)
     cli("trace", "told.tif", "--seed", "6,40", "--out", "flat", "--project")
     assert lt.read_trace("flat/told.swc").dims == 2
-    assert "--project" in cli("trace", "told.tif", "--model", "axon", "--out", "wrong", status=1).err
+    cli("trace", "told.tif", "--seed", "6,40", "--out", "named", "--model", "axon")
+    assert Path("named/told.swc").read_text() == Path("out/told.swc").read_text()
+    assert "--project" in cli("trace", "told.tif", "--model", BUNDLED / "axon.pt", "--out", "wrong", status=1).err
 
 
 def test_the_environment_in_three_dimensions():

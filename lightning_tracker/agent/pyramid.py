@@ -67,7 +67,7 @@ def interpolate(
 
 
 class Pyramid:
-    """Bright-on-dark images, each at `LEVELS` resolutions, stacked along the first axis of one tensor.
+    """Bright-on-dark images, each at `LEVELS` resolutions, packed into one tensor.
 
     Positions are `(z,) y, x` in pixel widths: an index times its axis's spacing.
 
@@ -83,17 +83,18 @@ class Pyramid:
         self.dims = images[0].ndim
         times = np.array([[halvings(spacing, level) for level in range(LEVELS)] for spacing in spacings])
         sizes = -(-np.array([image.shape for image in images])[:, None] // 2**times)
-        corners = np.zeros_like(sizes)
-        corners[..., 0] = sizes[..., 0].cumsum().reshape(-1, LEVELS) - sizes[..., 0]
-        # Memory that is never written costs nothing, and most of the space beside the coarse levels never is.
-        atlas = torch.from_numpy(np.zeros((sizes[..., 0].sum(), *sizes.max(axis=(0, 1))[1:]), np.float32))
-        for image, steps, starts in zip(images, np.diff(times, axis=1, prepend=0), corners[..., 0], strict=True):
+        # Each image is followed along the first axis by all its coarser levels, which stand side by side.
+        corners, heights = np.zeros_like(sizes), sizes[:, :2, 0]
+        corners[..., 0] = (heights.cumsum().reshape(-1, 2) - heights)[:, np.arange(LEVELS).clip(max=1)]
+        corners[:, 2:, -1] = sizes[:, 1:-1, -1].cumsum(1)
+        atlas = torch.from_numpy(np.zeros((corners + sizes).max(axis=(0, 1)), np.float32))
+        for image, steps, starts in zip(images, np.diff(times, axis=1, prepend=0), corners, strict=True):
             planes = [torch.from_numpy(np.require(image, np.float32, ["C", "W"]))]
             for step in steps:
                 planes.append(shrunk(planes[-1], step))
             low, high = planes[2].aminmax()
             for plane, start in zip(planes[1:], starts, strict=True):
-                target = atlas[start:][tuple(map(slice, plane.shape))]
+                target = atlas[tuple(map(slice, start, start + plane.shape))]
                 torch.sub(plane, planes[-1].mean(), out=target).div_(float(high - low) or 1.0)
 
         def table(values: object) -> Tensor:
@@ -115,7 +116,11 @@ class Pyramid:
     def plane(self, level: int, region: Box) -> tuple[Tensor, Tensor, Tensor]:
         """At least `region` of the first image at one resolution, its first pixel's index, and how it is shrunk."""
         corner, last, shrink = self._planes[0, level]
-        return self._atlas[0, 0, int(corner[0]) :][tuple(slice(int(end) + 1) for end in last)], 0 * shrink, shrink
+        return (
+            self._atlas[0, 0][tuple(map(slice, corner.long().tolist(), (corner + last + 1).long().tolist()))],
+            0 * shrink,
+            shrink,
+        )
 
     def contains(self, image: Tensor, position: Tensor) -> Tensor:
         """Whether each `position` (n, dims) lies on a pixel of its `image` (n,)."""

@@ -11,10 +11,20 @@ from lightning_tracker.agent.survey import Maps, contrasts, maps_head
 from lightning_tracker.errors import check_within
 
 
+class _Convolution(nn.Conv3d):
+    """PyTorch takes a path that is five times slower for one small stack on a processor; this never does."""
+
+    def forward(self, input: Tensor) -> Tensor:
+        if self.training or not (input.is_cpu and torch.backends.mkldnn.is_available()):
+            return super().forward(input)
+        geometry = list(map(int, self.padding)), self.stride, self.dilation, self.groups
+        return torch.mkldnn_convolution(input.float(), self.weight, self.bias, *geometry)
+
+
 def _convolutions(*widths: int) -> nn.Sequential:
     layers: list[nn.Module] = []
     for before, after in pairwise(widths):
-        layers += [nn.Conv3d(before, after, 3, padding=1, bias=False), nn.BatchNorm3d(after), nn.ReLU(inplace=True)]
+        layers += [_Convolution(before, after, 3, padding=1, bias=False), nn.BatchNorm3d(after), nn.ReLU(inplace=True)]
     return nn.Sequential(*layers)
 
 
@@ -34,10 +44,10 @@ class StackSurvey(nn.Module):
         check_within(1, widths=min(widths, default=0))
         self.init_args = {"widths": list(widths)}
         first = widths[0]
-        self.stem, self.pitch = nn.Conv3d(3, first, (3, 4, 4), (1, 2, 2), 1), nn.Linear(1, sum(widths))
+        self.stem, self.pitch = _Convolution(3, first, (3, 4, 4), (1, 2, 2), 1), nn.Linear(1, sum(widths))
         deeper = (_convolutions(before, after, after) for before, after in pairwise(widths))
         self.down = nn.ModuleList([_convolutions(first, first), *deeper])
-        self.narrow = nn.ModuleList(nn.Conv3d(wide, narrow, 1) for wide, narrow in pairwise(widths[::-1]))
+        self.narrow = nn.ModuleList(_Convolution(wide, narrow, 1) for wide, narrow in pairwise(widths[::-1]))
         self.up = nn.ModuleList(_convolutions(width, width) for width in widths[-2::-1])
         self.head = maps_head(first, Maps(centre=-4.5, log_radius=0.3, soma=-5.0, fork=-6.0, crossing=-7.0))
         nn.init.zeros_(self.pitch.weight)
@@ -46,9 +56,11 @@ class StackSurvey(nn.Module):
     @torch.no_grad()
     def logits(self, stack: Tensor, pitch: float, low_precision: bool = False) -> Maps[Tensor]:
         """The maps of one `stack` (d, h, w) by the network as it has learned, even in the midst of training."""
-        training = self.training
-        maps = self.eval()(stack[None], stack.new_tensor([pitch]), low_precision)
-        self.train(training)
+        if training := self.training:
+            self.eval()
+        maps = self(stack[None], stack.new_tensor([pitch]), low_precision)
+        if training:
+            self.train()
         return Maps(*(layer[0] for layer in maps))
 
     def forward(self, stacks: Tensor, pitch: Tensor, low_precision: bool = False) -> Maps[Tensor]:

@@ -13,7 +13,7 @@ from lightning_tracker.geometry import Array
 
 # Set by hand, for speed and memory.
 CELL = {2: 512, 3: 64}  # agents in one cell of this many pixels a side share a tile
-REGION = {2: 2048, 3: 256}  # seeds are proposed in one such region at a time
+REGION = {2: 2048, 3: 256}  # the side of the boxes that `regions` gives
 BUDGET = 40_000_000  # pixels of all tiles together
 SLAB = 2_000_000  # pixels that are read at once
 
@@ -46,11 +46,10 @@ class TiledPyramid(Pyramid):
         ]
 
     def plane(self, level: int, region: Box) -> tuple[Tensor, Tensor, Tensor]:
-        """`region` and a margin at one resolution, its first pixel's index there, and how it is shrunk."""
+        """`region` at one resolution, its first pixel's index there, and how it is shrunk."""
         shrink = 2 ** self._halvings[level]
         low, high = np.array([[part.start, part.stop] for part in region]).T
-        # Seven pixels, so that the blocks of the ridge filter fall alike in every region.
-        block, first = self._block(level, low // shrink // 7 * 7 - 7, -(-high // shrink) + 7)
+        block, first = self._block(level, low // shrink, -(-high // shrink))
         return block, first, torch.tensor(shrink, dtype=torch.float32, device=self.device)
 
     def sample(self, image: Tensor, level: Tensor, centre: Tensor, axes: Tensor, grid: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,6 +1,5 @@
 """Letting a batch of agents follow their fibres until each stops by itself."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from typing import Literal, Self
 
@@ -13,11 +12,8 @@ from lightning_tracker.agent.pose import Pose
 from lightning_tracker.agent.pyramid import Pyramid
 from lightning_tracker.geometry import Array, Indices
 
-Stop = Literal["end", "edge", "joined", "limit"]
-STOPS: tuple[Stop, ...] = ("end", "edge", "joined", "limit")
-
-# Given the numbers (n,), poses and doubts (n,) of the agents still walking, says (n,) which have met a trace.
-Meeting = Callable[[Tensor, Pose, Tensor], Tensor]
+Stop = Literal["end", "edge", "limit"]
+STOPS: tuple[Stop, ...] = ("end", "edge", "limit")
 
 
 @dataclass
@@ -54,7 +50,6 @@ def walk(
     max_steps: int,
     threshold: float = 0.5,
     patience: float = 1.6,
-    meeting: Meeting | None = None,
 ) -> list[Way]:
     """Take the policy's mean step from each `pose` until that agent stops.
 
@@ -78,15 +73,14 @@ def walk(
         records.append((walking, centre, radius, on, outputs.entropy, doubt))
 
         ended = doubt >= patience
-        joined = meeting(walking, replace(pose, position=centre), doubt) if meeting else torch.zeros_like(ended)
-        done = ended | arrived | joined
+        done = ended | arrived
         moved = agent.actions(pose, outputs.mean_action, radius)
         # A step off the image is cut short at the edge, where the agent takes a last look.
         arrived, at_edge = ~pyramid.contains(moved.image, moved.position), arrived
         moved.position = _cut_short(pose.position, moved.position, pyramid.extent[pose.image])
         pose = moved
         if done.any():
-            for reason, which in (("edge", at_edge), ("end", ended), ("joined", joined)):
+            for reason, which in (("edge", at_edge), ("end", ended)):
                 stops[walking[which]] = STOPS.index(reason)  # type: ignore[arg-type]
             going = (~done).nonzero()[:, 0]
             walking, pose, doubt, arrived = walking[going], pose[going], doubt[going], arrived[going]

@@ -3,6 +3,9 @@ extends: finetune
 name: vessel-chase
 model:
   init_args:
+    agent:
+      class_path: lightning_tracker.agent.Agent
+      init_args: {loops: true}
     agents: 256
     minibatch: 512
     companions: {crops: 6, graphs: 2, traced: 64, memory: 8, rate: 1.0}

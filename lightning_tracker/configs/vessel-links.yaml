@@ -1,4 +1,4 @@
-# The last step to the bundled `vessel` model: its linker alone learns on, with fine twigs on trunks too.
+# The last step to the bundled `vessel` model: its linker alone learns on, with fine twigs on trunks and closed meshes too.
 extends: vessel-chase
 name: vessel-links
 model:
@@ -14,6 +14,7 @@ data:
         structures:
           - class_path: lightning_tracker.simulation.Vessel
           - class_path: lightning_tracker.simulation.Capillaries
+            init_args: {meshes: 0.4}
           - class_path: lightning_tracker.simulation.Neuron
             init_args: {trunks: 1, axons: 0}
         shares: [1, 2, 1.5]

@@ -3,6 +3,10 @@ name: vessel
 seed_everything: 0
 model:
   class_path: lightning_tracker.training.Tracker
+  init_args:
+    agent:
+      class_path: lightning_tracker.agent.Agent
+      init_args: {loops: true}
 data:
   class_path: lightning_tracker.training.SimulatedScenes
   init_args:

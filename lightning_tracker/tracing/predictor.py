@@ -33,16 +33,8 @@ class Starts:
     radius: Array
     confidence: Array
 
-    @classmethod
-    def joined(cls, parts: Sequence[Self]) -> Self:
-        """Several as one."""
-        return cls(*(np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(cls)))
-
     def __len__(self) -> int:
         return len(self.points)
-
-    def __getitem__(self, index: Any) -> Self:
-        return type(self)(*(getattr(self, field.name)[index] for field in fields(self)))
 
 
 @dataclass
@@ -55,9 +47,6 @@ class Prediction:
         radius: (n,).
         logit: (n,), of being on a fibre.
         entropy: (n,).
-        spokes: (n, k, dims), the ends of its spokes.
-        neighbour: (n, k), the probability of another fibre at each.
-        kin: (n, k), the probability that such a fibre belongs to the same tree.
     """
 
     centre: Array
@@ -65,9 +54,6 @@ class Prediction:
     radius: Array
     logit: Array
     entropy: Array
-    spokes: Array
-    neighbour: Array
-    kin: Array
 
 
 def sigmoid(logit: Array) -> Array:
@@ -108,10 +94,8 @@ class Predictor:
             pose = everywhere[start : start + CHUNK]
             outputs = self.agent.read(self.pyramid, pose)
             offset, tangent = pose.to_world(torch.stack([outputs.offset, outputs.tangent], 1)).unbind(1)
-            ends = pose.position[:, None] + pose.to_world(spokes(self.dims, self.pyramid.device)[None])
             geometry = (pose.position + offset, tangent, outputs.radius(pose.scale))
-            chances = (outputs.on, outputs.entropy, ends, outputs.neighbour.sigmoid(), outputs.kin.sigmoid())
-            parts.append((*geometry, *chances))
+            parts.append((*geometry, outputs.on, outputs.entropy))
         return Prediction(*(torch.cat(column).cpu().double().numpy() for column in zip(*parts, strict=True)))
 
     def settle(self, starts: Starts, rounds: int) -> Starts:

@@ -1,6 +1,7 @@
 """Trace a folder of labelled images (images/, labels/, perhaps seeds/) and print the scores of each and their mean."""
 
 import argparse
+import json
 import time
 import warnings
 from pathlib import Path
@@ -43,6 +44,8 @@ def add_protocol(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--project", action="store_true")
     parser.add_argument("--rooted", action="store_true", help="leave out the trace that runs on behind a label's root")
     parser.add_argument("--sensitivity", type=float, default=0.5)
+    parser.add_argument("--prune", type=float, default=0, help="in pixels")
+    parser.add_argument("--from-above", action="store_true", help="trace a stack in 3D, but score without z")
     parser.add_argument("--channel", type=int)
     parser.add_argument("--nuclei", type=int, metavar="CHANNEL")
 
@@ -56,23 +59,23 @@ def score_image(
     tolerance: float = TOLERANCE,
 ) -> Traced:
     """Trace one image in one `view`, and score the result."""
-    agent, image = choose_agent(model, 2) if model else None, lt.read_image(path, options.channel)
+    image = lt.read_image(path, options.channel)
     seeds = None
     if options.seeds:
         seeds = read_seeds(options.folder / options.seeds.replace("{stem}", stem_of(path)), image)
     if options.project:
         image = image.projected(is_dark(image, np.empty(0), "auto"))
-    if image.dims == 3 and view != View():
-        raise lt.InputError(f"{path} is a stack, and views are for flat images. Pass --project.")
+    agent = choose_agent(model, image.dims)
     nuclei = None if options.nuclei is None else view.of(lt.read_image(path, options.nuclei).projected())
     seen, clicks, start = view.of(image), None if seeds is None else view.clicks(image, seeds), time.process_time()
     with warnings.catch_warnings(action="ignore", category=lt.TracingWarning):
         trace = lt.trace(seen, clicks, mode=options.mode, model=agent, sensitivity=options.sensitivity, nuclei=nuclei)
     seconds, trace, roots = time.process_time() - start, view.undo(image, trace), None
+    trace = trace.pruned(options.prune * trace.spacing[-1]) if options.prune else trace
     if options.rooted:
-        reference = read_trees(label, trace)[1]
+        reference = read_trees(label, trace, options.from_above)[1]
         roots = reference.points[reference.roots]
-    return Traced(trace, score_centreline(*read_reference(label, trace), tolerance, roots), seconds)
+    return Traced(trace, score_centreline(*read_reference(label, trace, options.from_above), tolerance, roots), seconds)
 
 
 def judged_nodes(trace: lt.Trace, reference: lt.Trace, rooted: bool) -> tuple[Mask, Mask]:
@@ -99,6 +102,7 @@ def main() -> None:
     parser.add_argument(
         "--wiring", action="store_true", help="also score routes, forks and belonging; labels are trees"
     )
+    parser.add_argument("--counts", help="JSON files with `junctions` and `loops`, such as graphs/{stem}.json")
     options = parser.parse_args()
     pairs = [p for p in pair_files(options.folder / "images", options.folder / "labels") if p[0].match(options.only)]
     if not pairs:
@@ -117,12 +121,17 @@ def main() -> None:
                 nodes.append(np.column_stack([ours.belonging, belongs])[scored])
                 ours = ours.only(np.flatnonzero(scored | np.isnan(ours.belonging)))
                 figures[-1] += [*score_wiring(ours, truth)[:2], score_diadem(ours, truth)]
+            if options.counts:
+                true = json.loads((options.folder / options.counts.replace("{stem}", stem_of(path))).read_text())
+                pairs_of_counts = (trace.branch_points, len(true["junctions"])), (trace.loops, true["loops"])
+                figures[-1] += [100 * abs(len(found) / count - 1) for found, count in pairs_of_counts]
         rows.append([*np.nanmean(figures, axis=0).tolist(), min(row[2] for row in figures)])
     header = [
         "image",
         *CentrelineScore._fields,
         "seconds",
         *["routes", "forks", "diadem"] * options.wiring,
+        *["junctions off, %", "loops off, %"] * bool(options.counts),
         "worst view",
     ]
     names = [*(stem_of(path) for path, _ in pairs), "mean"]

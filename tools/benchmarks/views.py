@@ -1,4 +1,4 @@
-"""A flat image as somebody else might have taken it and clicked on it."""
+"""An image as somebody else might have taken it and clicked on it. A stack is changed slice by slice."""
 
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from skimage.transform import AffineTransform, warp
 
-from lightning_tracker import Image, Trace
+from lightning_tracker import Image, InputError, Trace
 from lightning_tracker.geometry import Array
 from tools.benchmarks.artefacts import ARTEFACTS
 
@@ -28,7 +28,7 @@ class View:
         turn = AffineTransform(
             scale=(-self.zoom if self.mirrored else self.zoom, self.zoom), rotation=np.radians(self.degrees)
         )
-        size = np.array(image.data.shape[::-1])
+        size = np.array(image.data.shape[:-3:-1])
         corners = turn(np.array([[0, 0], [0, 1], [1, 0], [1, 1]]) * size - 0.5).round(6)
         shape = np.ceil(np.ptp(corners, axis=0)).astype(int)[::-1]
         return turn + AffineTransform(translation=-corners.min(0) - 0.5), tuple(shape.tolist())
@@ -39,6 +39,11 @@ class View:
             return image
         transform, shape = self._placed(image)
         data = np.asarray(image.data, np.float32)
+        if image.dims == 3:
+            if self.artefact or self.noise:
+                raise InputError(f"{image.name} is a stack, and this view is for flat images. Pass --project.")
+            planes = np.stack([self.of(Image(plane)).data for plane in data]).astype(np.float32)
+            return replace(image, data=planes, spacing=(image.spacing[0] * self.zoom, *image.spacing[1:]))
         if self.artefact:
             data = ARTEFACTS[self.artefact](np.random.default_rng(list(Path(image.name).name.encode())), data)
         data = warp(data, transform.inverse, output_shape=shape, order=1, cval=data.max() * self.white_padding)
@@ -51,13 +56,16 @@ class View:
         transform, shape = self._placed(image)
         angle = np.random.default_rng(0).uniform(0, 2 * np.pi, len(seeds))
         missed = seeds[:, :-3:-1] + self.miss * np.column_stack([np.cos(angle), np.sin(angle)])
-        return transform(missed)[:, ::-1].clip(0, np.array(shape) - 1)
+        depth = seeds[:, : seeds.shape[1] - 2] if image.dims == 3 else seeds[:, :0]
+        return np.hstack([depth, transform(missed)[:, ::-1].clip(0, np.array(shape) - 1)])
 
     def undo(self, image: Image, trace: Trace) -> Trace:
         """A `trace` of this view, on `image`."""
         if self == View():
             return trace
-        points = self._placed(image)[0].inverse(trace.points[:, ::-1])[:, ::-1] if len(trace) else trace.points
+        points = trace.points.copy()
+        if len(trace):
+            points[:, :-3:-1] = self._placed(image)[0].inverse(points[:, :-3:-1])
         return replace(trace, points=points, radius=trace.radius / self.zoom, spacing=image.spacing, unit=image.unit)
 
 

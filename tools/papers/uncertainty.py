@@ -20,7 +20,6 @@ from lightning_tracker.io.labels import pair_files, read_label
 from lightning_tracker.metrics.calibration import auroc, calibration_error, reliability
 from lightning_tracker.metrics.centreline import distance_to
 from lightning_tracker.tracing.api import choose_agent
-from lightning_tracker.tracing.growth.strands import strands_of
 from lightning_tracker.tracing.polarity import looks_dark
 from lightning_tracker.tracing.predictor import Starts
 from lightning_tracker.tracing.preparation import predictor_on
@@ -51,9 +50,9 @@ def wander(agent: Agent, path: Path, label_path: Path, count: int, steps: int) -
     places = np.vstack([np.hstack([fibre.points, tangents(fibre.points, 3)]) for fibre in fibres])
     points, headings = np.hsplit(np.random.default_rng(0).choice(places, count), 2)
     starts = predictor.settle(Starts(points, headings, np.full(count, 2.5), np.ones(count)), 3)
-    strands = strands_of(predictor, predictor.walk(starts, max_steps=steps, threshold=0.0))
-    distance = distance_to(np.vstack([strand.points for strand in strands]), (label.points * image.aspect)[label.pairs])
-    confidence, entropy = np.hstack([(strand.confidence, strand.entropy) for strand in strands])
+    ways = predictor.walk(starts, max_steps=steps, threshold=0.0)
+    distance = distance_to(np.vstack([way.points for way in ways]), (label.points * image.aspect)[label.pairs])
+    confidence, entropy = np.hstack([(way.confidence, way.entropy) for way in ways])
     return Nodes(distance <= TOLERANCE, confidence, entropy)
 
 

@@ -45,20 +45,29 @@ def _mostly(marked: Mask, regions: Indices, counted: Mask) -> Mask:
     return (some > size / 2)[regions]
 
 
+def paint_over_slices(stack: Array, hidden: Mask) -> None:
+    """Paint over the same `hidden` pixels in every slice of `stack`, in place."""
+    for box in ndimage.find_objects(ndimage.label(ndimage.maximum_filter(hidden, 2 * REACH + 1))[0]):
+        stack[:, *box] = painted_over(stack[:, *box], hidden[box])
+
+
 def painted_over(plane: Array, hidden: Mask) -> Array:
-    """`plane`, with its `hidden` pixels filled smoothly from those around them, so that a fibre crosses a seam."""
+    """`plane`, with its `hidden` pixels filled smoothly from those around them, so that a fibre crosses a seam.
+
+    Several planes (n, h, w) are painted alike.
+    """
     if hidden.all():
         return np.zeros_like(plane)
     known = torch.from_numpy(~hidden).float()
-    levels = [torch.stack([torch.from_numpy(plane) * known, known])[None]]
-    while not levels[-1][0, 1].all():
+    levels = [torch.cat([torch.from_numpy(plane).reshape(-1, *known.shape) * known, known[None]])[None]]
+    while not levels[-1][0, -1].all():
         levels.append(avg_pool2d(levels[-1], 2, ceil_mode=True))
-    total, weight = levels.pop().split(1, 1)
+    total, weight = levels.pop().tensor_split([-1], 1)
     guess = total / weight
-    for total, weight in (level.split(1, 1) for level in reversed(levels)):
+    for total, weight in (level.tensor_split([-1], 1) for level in reversed(levels)):
         guess = interpolate(guess, scale_factor=2.0, mode="bilinear")[..., : total.shape[2], : total.shape[3]]
         values = total / weight.clamp(min=1e-12)
         for _ in range(4):
             guess = avg_pool2d(torch.where(weight > 0, values, guess), 3, 1, 1, count_include_pad=False)
         guess = torch.where(weight > 0, values, guess)
-    return guess[0, 0].numpy()
+    return guess.reshape(plane.shape).numpy()

@@ -14,7 +14,7 @@ from lightning_tracker.geometry import Array, Mask
 from lightning_tracker.image import Image
 from lightning_tracker.io.cleaning import cleaned, ground_of
 from lightning_tracker.io.models import bundled_screen
-from lightning_tracker.tracing.screening.artefacts import artefacts_in, painted_over
+from lightning_tracker.tracing.screening.artefacts import artefacts_in, paint_over_slices, painted_over
 from lightning_tracker.tracing.screening.labels import count_labels
 from lightning_tracker.tracing.screening.looks import Poll, findings_in, virtual_stain
 from lightning_tracker.tracing.screening.tiles import WHOLE, at_level, tile_by_tile, windows
@@ -87,7 +87,7 @@ class Screening:
             return replace(self._flat(flat, seeds[:, 1:], look), poll=poll)
         data = _cleaned(image.data, sample, look == "dark")
         if is_whole and hidden[0].shape == data.shape[1:] and hidden[0].any():
-            data = np.stack([painted_over(plane, hidden[0]) for plane in data])
+            paint_over_slices(data, hidden[0])
         return Specimen(replace(image, data=data), look, poll=poll, hidden=float(hidden[0].mean()))
 
     def _mask(self, image: Image, sample: NDArray, count: int) -> Specimen:

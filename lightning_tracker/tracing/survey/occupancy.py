@@ -12,7 +12,7 @@ from lightning_tracker.geometry import Indices
 CELL = 4  # the side of a cell, in the pixels of the stack that is searched
 ABOVE_NOISE = 3.2  # an occupied cell stands out this many times as far as the quiet ones do
 LEAST = 0.008  # and by this share of the image's range, where there is no noise
-MARGIN = np.array([3, 12, 12])  # slices and pixels around a box that the network sees too
+MARGIN = np.array([2, 8, 8])  # slices and pixels around a box that the network sees too
 OVERHEAD = 20_000  # voxels that could be surveyed in the time that it takes to begin a box
 LARGEST = 1_500_000  # voxels of a box
 

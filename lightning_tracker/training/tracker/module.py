@@ -98,7 +98,7 @@ class Tracker(PPO):
         stored, asked = agent_settings(contents, source, self.agent), self.configured
         if "views" in asked and asked["views"].dims != stored["views"].dims:
             raise _other_dimensions(source, stored["views"].dims, "the configured views are")
-        differing = [name for name in asked if asked[name] != stored[name]]
+        differing = [name for name in asked if asked[name] != stored[name] and name != "loops"]
         if self._become(stored | asked, contents):
             if differing:
                 message = f"{source} was trained with other {', '.join(differing)}; the configured ones are used."
