@@ -24,7 +24,7 @@ def angiogram(rng: Generator, canvas: Canvas, fibres: list[Fibre], difficulty: f
     combine = np.add if rng.random() < 0.3 else np.maximum
     for tree in sorted(set(trees)):
         members = [fibre for fibre, own in zip(fibres, trees, strict=True) if own == tree]
-        combine(image, lining.paint(rng, canvas, members), out=image)
+        combine(image, lining.paint(rng, *_flattened(rng, canvas, members)), out=image)
     for size in (rng.uniform(0.7, 1.5), radius * rng.uniform(0.5, 1.5)):
         image *= np.exp(sometimes(rng, 0.65 * difficulty, 0.06, 0.3) * canvas.field(rng, size))
     if halo := sometimes(rng, 0.4 * difficulty, 0.05, 0.5):
@@ -44,8 +44,19 @@ def angiogram(rng: Generator, canvas: Canvas, fibres: list[Fibre], difficulty: f
     noise = faint * min(radius, 3) / log_uniform(rng, 10 - 8 * difficulty**0.5, 50 if gains is None else 30)
     image = add_noise(rng, image, noise, rng.uniform(0.3, 1) * (rng.random() < 0.5), sometimes(rng, 0.4, 0.4, 1))
     if rng.random() < 0.3 * difficulty:
-        image = image.clip(max=max(float(np.quantile(image, 0.9)), usual * log_uniform(rng, 1, 5)))
+        image = image.clip(
+            max=max(float(np.quantile(image, 0.9 if gains is None else 0.975)), usual * log_uniform(rng, 1, 5))
+        )
     return image
+
+
+def _flattened(rng: Generator, canvas: Canvas, tree: list[Fibre]) -> tuple[Canvas, list[Fibre]]:
+    """A canvas and `tree` that are stretched in depth. Painted round there, its vessels come out oval in a stack."""
+    if canvas.dims == 2 or tree[0].radius.max() < 3 or rng.random() < 0.5:
+        return canvas, tree
+    factor = log_uniform(rng, 0.65, 3)
+    stretched = Canvas(canvas.shape, (factor * canvas.spacing[0], 1.0, 1.0), factor * canvas.depth_blur)
+    return stretched, [replace(fibre, points=fibre.points * [factor, 1, 1]) for fibre in tree]
 
 
 def _living_tissue(rng: Generator, canvas: Canvas, radius: float, difficulty: float) -> Array:
@@ -65,8 +76,8 @@ def _living_tissue(rng: Generator, canvas: Canvas, radius: float, difficulty: fl
 
 def _shadows(rng: Generator, canvas: Canvas, fibres: list[Fibre], difficulty: float) -> Array | float:
     """The share of the light that gets through the blood of the wide vessels above."""
-    if not (absorption := sometimes(rng, 0.5 * difficulty, 0.3, 1.5)):
+    if not (absorption := sometimes(rng, 0.5 * difficulty, 0.3, 2.5)):
         return 1.0
-    wide = [replace(fibre, brightness=np.ones(1)) for fibre in fibres if fibre.radius.mean() > 7]
+    wide = [replace(fibre, brightness=np.ones(1)) for fibre in fibres if fibre.radius.mean() > 4]
     blood, side = canvas.tubes(wide, 6).cumsum(0), rng.random() < 0.5
     return np.exp(-absorption * (blood if side else blood[-1] - blood) / max(float(blood.max()), 1))

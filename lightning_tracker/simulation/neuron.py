@@ -110,6 +110,9 @@ class Neuron(Structure):
         lights = np.concatenate([fibre.brightness for fibre in fibres])
         radius = float(np.quantile(np.concatenate([fibre.radius for fibre in fibres]), 0.3))
         faint, usual = np.quantile(lights, [0.15, 0.5]).tolist()
+        if not is_flat:  # where the finest fibres are as thin as the optics allow, they are several times as deep
+            blur = min(radius * sometimes(rng, 0.55, 1.5, 4), 9)
+            canvas = replace(canvas, depth_blur=max(canvas.depth_blur, blur))
         if rng.random() < 0.06 * difficulty:
             return self._mask(rng, canvas, fibres)
         cells = self._cells(rng, canvas, fibres, radius, difficulty)
@@ -263,7 +266,8 @@ def _processed(
     if rng.random() < 0.3 * difficulty:
         image = image.clip(min=ground + faint * rng.uniform(-0.05, 0.45))
     if rng.random() < 0.5 * difficulty:
-        image = image.clip(max=max(ground + usual * log_uniform(rng, 0.55, 6), float(np.quantile(image, 0.88))))
+        least, unsaturated = (0.55, 0.88) if image.ndim == 2 else (0.22, 0.98)
+        image = image.clip(max=max(ground + usual * log_uniform(rng, least, 6), float(np.quantile(image, unsaturated))))
     black = float(image.min()) - usual * sometimes(rng, 0.6, 0.02, 1)
     if pad is None and rng.random() < 0.13 * difficulty:
         image = mask_background(rng, image, signal, black)

@@ -90,6 +90,11 @@ class Vessel(Structure):
             start = canvas.random_point(rng, 0.15 if tree else 0.3) - heading * span * rng.uniform(0.35, 0.6)
             radius = max(thinnest, trunk * log_uniform(rng, 0.2, 1)) if tree else trunk
             grow(start, heading, span * rng.uniform(0.7, 1.1), radius, None)
+        if canvas.dims == 3 and rng.random() < 0.6:  # on a tissue's surface they lie level, perhaps on a face
+            level = np.clip(rng.uniform(-0.2, 1.2), 0, 1) * canvas.extent[0] + rng.normal(0, 0.2 * trunk)
+            flatness = min(0.5, rng.uniform(0.1, 0.6) * self.depth / self.size)
+            for fibre in fibres:
+                fibre.points[:, 0] = level + flatness * (fibre.points[:, 0] - canvas.extent[0] / 2)
         return fibres
 
     def render(self, rng: Generator, canvas: Canvas, fibres: list[Fibre], difficulty: float) -> NDArray:

@@ -1,8 +1,7 @@
 """An agent and one image, behind an interface of NumPy arrays."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, fields
-from typing import Any, Self
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -130,10 +129,4 @@ class Predictor:
         """How far (n,) fibres of `radius` at `points` stand out from the darker parts of their surroundings."""
         around = np.vstack([np.zeros(self.dims), directions(self.dims)])
         values = self.brightness(points, around, 3 * radius + 1, 0.8 * radius)
-        contrast = values[:, 0] - np.quantile(values[:, 1:], 0.3, axis=1)
-        if self.dims == 3:
-            # The out-of-focus light above and below a fibre looks like one too, but it brightens towards the focus.
-            depths = np.array([-2, -1, 0, 1, 2])[:, None] * [1 / self.squash[0], 0, 0]
-            column = self.brightness(points, depths, 1 + 0.5 * radius, 0.8 * radius)
-            contrast -= column.max(1) - column[:, 2]
-        return contrast
+        return values[:, 0] - np.quantile(values[:, 1:], 0.3, axis=1)

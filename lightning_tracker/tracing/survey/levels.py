@@ -22,6 +22,7 @@ from lightning_tracker.tracing.survey.ridges import FAINTEST
 
 # Set by hand, on simulated scenes and the sets of docs/results.md.
 BLOCK = np.array([2, 8, 8])  # slices and pixels that are surveyed or skipped together
+SMOOTHING = 0.3  # the σ by which a ridge is blurred before it is thinned, in radii of its fibre
 CREST = 0.55  # a voxel of a crest has this share of the highest probability beside it
 
 
@@ -104,6 +105,7 @@ class Level:
         rows = np.flatnonzero(among & (self.maps.centre > FAINTEST))
         voxels, height = self.voxels[rows], self.maps.centre[rows]
         neighbours = neighbours_of(voxels)
+        height = _smoothed(height, neighbours, SMOOTHING * np.exp(self.maps.log_radius[rows]) / 2**self.level)
         around = np.append(height, np.float32(0))[neighbours]
         kept = thinned(voxels, neighbours, height, height > CREST * around.max(1))
         weights = around[kept] ** 2
@@ -115,6 +117,15 @@ class Level:
         rows = np.flatnonzero(among)
         labels = parts_of(len(rows), touching_pairs(self.voxels[rows]))
         return iter(np.split(rows[labels.argsort(kind="stable")], np.bincount(labels).cumsum())[:-1])
+
+
+def _smoothed(height: Array, neighbours: Indices, sigma: Array) -> Array:
+    """`height` (n,) blurred over `sigma` (n,) voxels: a wide fibre's ridge is broad and rippled."""
+    height, passes = np.append(height, np.float32(0)), 1.5 * sigma.clip(max=3) ** 2  # each has a variance of 2/3
+    for done in range(int(np.ceil(passes.max(initial=0)))):
+        rows = np.flatnonzero(passes > done)
+        height[rows] += (passes[rows] - done).clip(max=1) * (height[neighbours[rows]].mean(1) - height[rows])
+    return height[:-1]
 
 
 def parts_of(count: int, pairs: Indices) -> Indices:

@@ -14,11 +14,12 @@ from lightning_tracker.tracing.survey.bodies import LIKELY, solid_bodies
 from lightning_tracker.tracing.survey.levels import Level, parts_of
 from lightning_tracker.tracing.survey.maps import Tile
 from lightning_tracker.tracing.survey.occupancy import CELL, occupied_cells
+from lightning_tracker.tracing.survey.ridges import FAINTEST
 
 # Set by hand, on simulated scenes and the sets of docs/results.md.
 SMALL = 1_500_000  # voxels of a tile that is surveyed whole, whatever it seems to hold
-WIDE = (0.0, 8.0, 16.0)  # the radius, in pixels, from which a fibre is best seen at each level
-LARGE = (0.0, 12.0, 24.0)  # and a soma
+WIDE = (0.0, 8.0, 16.0, 30.0)  # the radius, in pixels, from which a fibre is best seen at each level
+LARGE = (0.0, 12.0, 24.0, 48.0)  # and a soma
 LONG = 3.0  # in its radii: the least length of a wide fibre, since a clump looks like a short one
 PITCH = 2.0  # in a skeleton, a step to the next slice counts for this many pixels at most
 
@@ -62,7 +63,7 @@ class StackMap:
 
     def extend(self, tiles: Iterable[Tile]) -> None:
         """Survey `tiles` too."""
-        fine, middle, coarse = self.levels
+        fine, middle, coarse, coarsest = self.levels
         for tile in tiles:
             self.surveyed.add(tile)
             corner = np.array(tile) * self.side
@@ -76,10 +77,11 @@ class StackMap:
                 occupied = np.vstack([level.places(first + np.array([0, 1, 1]) * CELL / 2) for level, first in cells])
             fine.extend(*box(fine), occupied)
             coarse.extend(*box(coarse), occupied)
-            # The coarsest level is cheap, and says where the middle one might find something wide.
+            # That level is cheap, and says where the two beside it might find something wide.
             maps = coarse.maps
-            hints = ((maps.centre > 0.2) & (maps.log_radius > np.log(0.75 * WIDE[1]))) | (maps.soma > LIKELY)
-            middle.extend(*box(middle), coarse.places(coarse.voxels[hints]))
+            for level in (middle, coarsest):
+                is_wide = (maps.centre > FAINTEST) & (maps.log_radius > np.log(0.7 * WIDE[level.level]))
+                level.extend(*box(level), coarse.places(coarse.voxels[is_wide | (maps.soma > LIKELY)]))
         self._assemble()
 
     def _assemble(self) -> None:
@@ -106,7 +108,10 @@ class StackMap:
                 kept[near] &= ~np.array([body.holds(point) for point in points[near]], bool)
             if number:
                 kept &= _are_long(pairs[kept[pairs].all(1)], maps.centre[rows] * kept * 2**number / radius)
-                self._wide += [(number, KDTree(points[kept]), radius[kept])] * bool(kept.any())
+                # Beyond a wide fibre's end, a finer level takes it up.
+                is_end = np.bincount(pairs[kept[pairs].all(1)].ravel(), minlength=len(kept)) < 2
+                reach = np.where(is_end, 2.0**number, radius)
+                self._wide += [(number, KDTree(points[kept]), reach[kept])] * bool(kept.any())
             place = len(self._points) + kept.cumsum() - 1
             self._pairs = np.vstack([self._pairs, place[pairs[kept[pairs].all(1)]]])
             self._points = np.vstack([self._points, points[kept]])
