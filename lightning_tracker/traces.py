@@ -232,7 +232,7 @@ class Trace:
         steps, parents = np.where(self._is_fibre(), self._steps(), 0).tolist(), self.parents.tolist()
         height = [0.0] * len(self)
         ways: list[list[tuple[float, int]]] = [[] for _ in parents]
-        for node in self.loops.ravel():
+        for node in self.loops.ravel().tolist():
             steps[node] = np.inf
         for node in reversed(range(len(self))):
             height[node] = max(ways[node], default=(0.0, 0))[0] + steps[node]

@@ -37,7 +37,7 @@ def test_a_ridge_thins_to_its_crest_however_lopsided_its_region(seed):
     distance = KDTree(curve).query(np.argwhere(np.ones((20, 20, 36))))[0].reshape(20, 20, 36)
     voxels = skeleton(-distance, (distance < 2) | (np.roll(distance, 2, 0) < 2))
     inner = (voxels[:, 2] > 7) & (voxels[:, 2] < 28)
-    assert np.median(distance[tuple(voxels[inner].T)]) < 0.6
+    assert np.median(distance[tuple(voxels[inner].T)]) < 0.75  # the nearest voxel can be 0.71 off, and the middle is 1
     assert KDTree(voxels).query(curve[20:-20])[0].max() < 1.3
     assert len(touching_pairs(voxels)) >= len(voxels) - 1
 

@@ -31,7 +31,7 @@ data:
     rollouts: 30
     held_out: 16
 trainer:
-  max_epochs: 15
+  max_epochs: 13
   devices: 1
   callbacks:
     - class_path: lightning_tracker.callbacks.Overlays

@@ -20,4 +20,4 @@ data:
         shares: [2, 4, 1.5]
     scenes: 144
 trainer:
-  max_epochs: 15
+  max_epochs: 13

@@ -33,7 +33,7 @@ def close_loops(graph: Graph, odds: Odds, forest: Choice, clicks: Sequence[Click
     for port, length in zip(forest.pieces, graph.for_ports(curves.lengths)[forest.pieces], strict=True):
         connect(int(port), int(twin[port]), length)
     for link in forest.arcs % max(len(links), 1):
-        connect(*links[link].tolist(), gaps[link])
+        connect(int(links[link, 0]), int(links[link, 1]), gaps[link])
     scale, added = np.r_[scale_of(graph.strands.radius[curves.ends]), np.ones(len(graph.bodies))], []
     chance = odds.joined[: len(links)] * chosen[links].all(1)
     for link in np.argsort(-chance, kind="stable")[: (chance > expit(2 - 4 * sensitivity)).sum()]:

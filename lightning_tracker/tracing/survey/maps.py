@@ -54,7 +54,8 @@ class SurveyMap:
         self.survey, self.pyramid, self.side, self.nuclei = survey, pyramid, side, nuclei
         self.spacing: Array = pyramid.spacing[0].cpu().double().numpy()
         self.shape = np.rint(pyramid.extent[0].cpu().numpy() / self.spacing).astype(int) + 1
-        self.low_precision, self.squash = low_precision, np.ones(2)
+        self.low_precision = low_precision
+        self.squash: Array = np.ones(2)
         self.surveyed: set[Tile] = set()
         self.bodies: list[Body] = []
         self._ridges: Indices = np.empty(0, np.int64)

@@ -45,6 +45,9 @@ def pieces_of(survey_map: Surveyed) -> tuple[Curves, Indices]:
         curves, index = Curves.through(points, chains)
         cuts = _opposite_ends(curves, scale[index], np.flatnonzero(degree[~is_stub].ravel() == 1))
         cuts += _beside_bodies(Curves.through(places, chains)[0], scale[index], survey_map.bodies)
+        # A ring is two pieces, since none is linked to itself.
+        first, last = curves.ends.reshape(-1, 2).T
+        cuts += ((first + last) // 2)[junction[index[first]] == junction[index[last]]].tolist()
         chains = _cut(chains, curves, scale[index], cuts)
     curves, index = Curves.through(places, chains)
     return curves, junction[index[curves.ends]]

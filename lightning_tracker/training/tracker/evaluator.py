@@ -57,7 +57,7 @@ class Evaluator:
             for column in zip(*starts, strict=True)
         )
         pose = agent.place(torch.arange(len(scenes), device=agent.device), position, heading, scale_for(radius))
-        return walk(agent, pyramid, pose, max_steps=self.max_steps, meeting=None, **rules)
+        return walk(agent, pyramid, pose, max_steps=self.max_steps, **rules)
 
     def score(self, points: Array, truth: Array) -> CentrelineScore:
         """Compare two polylines."""

@@ -20,6 +20,7 @@ DEPTH = 4.0  # an end is identified this far inside its strand, in units of the 
 ON_FIBRE, END_ON_FIBRE = 1.25, 1.4  # a node, and an end, lie on a fibre
 RIVAL = 0.85  # a second fibre fits an end too
 IN_CELL = 2.3  # an end is at least in that fibre's cell
+DEPTH_SLACK = 0.15  # in a stack, a miss in depth counts for less, by this for each pixel between slices
 DETOUR = 1.3  # the true way between a right link's ports is at most about this many times as long
 
 
@@ -65,11 +66,12 @@ class _Anatomy:
         lengths = np.linalg.norm(np.diff(self.points[pairs], axis=1)[:, 0], axis=1) + 1e-3
         self.edges = coo_array((lengths, tuple(pairs.T.astype(np.int32))), (len(self.points),) * 2).tocsr()
         self.height = dijkstra(self.edges, directed=False, indices=roots or [0], min_only=True)
-        self._finder = KDTree(self.points[: self.count])
+        self._squash = np.r_[1 / (1 + DEPTH_SLACK * np.array(scene.spacing[:-2])), 1, 1]
+        self._finder = KDTree(self.points[: self.count] * self._squash)
 
     def along(self, points: Array, heading: Array) -> tuple[Indices, Array]:
         """The nodes (n, k) around `points`, best first, and how well each fits: below 1 if the point is on it."""
-        gap, nodes = self._finder.query(points, np.arange(1, min(16, self.count) + 1))
+        gap, nodes = self._finder.query(points * self._squash, np.arange(1, min(16, self.count) + 1))
         misfit = gap / (1.6 + 0.6 * self.radius[nodes]) + 1 - np.abs((self.heading[nodes] * heading[:, None]).sum(-1))
         order = misfit.argsort(1)
         return np.take_along_axis(nodes, order, 1), np.take_along_axis(misfit, order, 1)
