@@ -13,7 +13,7 @@ from lightning_tracker.tracing.survey.occupancy import boxes_over
 
 def skeleton(height, region):
     voxels = np.argwhere(region)
-    return voxels[thinned(voxels, neighbours_of(voxels), height[region], np.ones(len(voxels), bool))]
+    return voxels[thinned(voxels, neighbours_of(voxels), height[region], *np.ones((2, len(voxels)), bool))]
 
 
 def topology(region):

@@ -10,7 +10,7 @@ import numpy as np
 from lightning_tracker.geometry import Array, Indices, Mask
 
 STEPS = np.argwhere(np.ones((3, 3, 3))) - 1  # to the voxels of a neighbourhood; the 13th is its middle
-STAGES = 8  # of the heights, each thinned before the next is touched
+STAGES = 16  # of the heights, each thinned before the next is touched
 
 
 def _bits(chosen: Mask) -> int:
@@ -33,8 +33,11 @@ def neighbours_of(voxels: Indices) -> Indices:
     return table
 
 
-def thinned(voxels: Indices, neighbours: Indices, height: Array, among: Mask) -> Mask:
-    """Which of the `voxels` (n, 3) `among` (n,) are left when the lowest go first, and no end, part or loop is lost."""
+def thinned(voxels: Indices, neighbours: Indices, height: Array, among: Mask, ends: Mask) -> Mask:
+    """Which of the `voxels` (n, 3) `among` (n,) are left when the lowest go first.
+
+    No part or loop is lost, and a curve stops shortening at one of the possible `ends` (n,).
+    """
     alive, parity = np.append(among, False), voxels % 2 @ [4, 2, 1]
     for limit in np.quantile(height[among], np.linspace(0, 1, STAGES + 1)[1:]) if among.any() else ():
         waiting = alive[:-1] & (height <= limit)
@@ -43,7 +46,7 @@ def thinned(voxels: Indices, neighbours: Indices, height: Array, among: Mask) ->
             for field in range(8):  # voxels of one parity are never neighbours, and so can go together
                 own = rows[parity[rows] == field]
                 around = np.packbits(alive[neighbours[own]], axis=1, bitorder="little").view("<u4")[:, 0] & AROUND
-                gone = own[_is_simple(around) & (around & (around - 1) > 0)]
+                gone = own[_is_simple(around) & ((around & (around - 1) > 0) | ~ends[own])]
                 alive[gone], touched[neighbours[gone]] = False, True
             waiting = (alive & touched)[:-1] & (height <= limit)
     return alive[:-1]

@@ -1,12 +1,12 @@
 """For vessels: the forest's trees joined into networks, and their loops closed."""
 
 from collections.abc import Sequence
-from heapq import heappop, heappush
 
 import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 from scipy.special import expit
 
+from lightning_tracker.geometry.frills import is_within
 from lightning_tracker.tracing.choose.clicks import Click
 from lightning_tracker.tracing.graph import Choice, Graph, Odds
 from lightning_tracker.tracing.predictor import scale_of
@@ -38,7 +38,7 @@ def close_loops(graph: Graph, odds: Odds, forest: Choice, clicks: Sequence[Click
     chance = odds.joined[: len(links)] * chosen[links].all(1)
     for link in np.argsort(-chance, kind="stable")[: (chance > expit(2 - 4 * sensitivity)).sum()]:
         one, other = links[link].tolist()
-        if not _is_within(beside, one, other, DETOUR * gaps[link] + GIRTH * scale[[one, other]].max()):
+        if not is_within(beside, one, other, DETOUR * gaps[link] + GIRTH * scale[[one, other]].max()):
             connect(one, other, gaps[link])
             added.append(link)
 
@@ -49,17 +49,3 @@ def close_loops(graph: Graph, odds: Odds, forest: Choice, clicks: Sequence[Click
     trees = np.where(chosen[forest.trees], network[forest.trees], forest.trees)
     pieces, roots = (ports[wanted[ports]] for ports in (forest.pieces, forest.roots))
     return Choice(pieces, arcs[kept], belonging[kept], roots, forest.is_soma, trees)
-
-
-def _is_within(beside: list[dict[int, float]], start: int, goal: int, limit: float) -> bool:
-    """Whether a way of at most `limit` leads from `start` to `goal`."""
-    heap, seen = [(0.0, start)], set()
-    while heap and heap[0][0] <= limit:
-        distance, port = heappop(heap)
-        if port == goal:
-            return True
-        if port not in seen:
-            seen.add(port)
-            for other, step in beside[port].items():
-                heappush(heap, (distance + step, other))
-    return False

@@ -1,6 +1,7 @@
 """The survey's maps of a stack at one resolution, kept only where they show something."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -14,16 +15,31 @@ from lightning_tracker.agent import Pyramid, StackSurvey
 from lightning_tracker.agent.pyramid import halvings, shrunk
 from lightning_tracker.agent.survey import Maps
 from lightning_tracker.geometry import Array, Indices, Mask
+from lightning_tracker.geometry.frills import without_frills
 from lightning_tracker.geometry.skeletons import touching_pairs
 from lightning_tracker.geometry.thinning import STEPS, neighbours_of, thinned
+from lightning_tracker.tracing.predictor import scale_of
 from lightning_tracker.tracing.survey.maps import NEGLIGIBLE
 from lightning_tracker.tracing.survey.occupancy import MARGIN, boxes_over
+from lightning_tracker.tracing.survey.pieces import STUB
 from lightning_tracker.tracing.survey.ridges import FAINTEST
 
 # Set by hand, on simulated scenes and the sets of docs/results.md.
 BLOCK = np.array([2, 8, 8])  # slices and pixels that are surveyed or skipped together
 SMOOTHING = 0.3  # the σ by which a ridge is blurred before it is thinned, in radii of its fibre
 CREST = 0.55  # a voxel of a crest has this share of the highest probability beside it
+TIP = 0.8  # and one at which a ridge may end, this share; a spur runs downhill
+LOOP = 14.0  # in units of the agent's scale: a shorter loop has no hole to go round
+PITCH = 2.0  # in a skeleton, a step to the next slice counts for this many pixels at most
+
+
+class Ridges(NamedTuple):
+    """A skeleton's `points` (n, 3), the `pairs` (m, 2) that touch, and each point's `chance` and `radius` (n,)."""
+
+    points: Array
+    pairs: Indices
+    chance: Array
+    radius: Array
 
 
 class Level:
@@ -42,6 +58,7 @@ class Level:
         self._further = np.array([halvings(self._given.tolist(), level + 1)[0] - times[0], 0, 0])
         self.shrink = 2 ** (times + self._further)
         self.spacing = self._given * self.shrink
+        self.squash = np.array([min(1, PITCH * 2**level / self.spacing[0]), 1, 1])
         self.shape = np.rint(pyramid.extent[0].cpu().numpy() / self._given).astype(int) // self.shrink + 1
         self.voxels: Indices = np.empty((0, 3), np.int64)
         self._codes, self._values = np.empty(0, np.int64), np.empty((0, len(Maps._fields)), np.float32)
@@ -100,17 +117,26 @@ class Level:
         marks = marks._replace(log_radius=maps.log_radius[voxels] + self.level * np.log(2))
         return torch.stack(voxels, 1).cpu().numpy() + low, torch.stack(marks, 1).cpu().numpy()
 
-    def skeleton(self, among: Mask) -> tuple[Array, Indices, Indices]:
-        """The ridges `among` the voxels: points (n, 3), the pairs (m, 2) of them that touch, and each one's voxel."""
+    def skeleton(self, among: Mask) -> Ridges:
+        """Of the ridges `among` the voxels."""
         rows = np.flatnonzero(among & (self.maps.centre > FAINTEST))
         voxels, height = self.voxels[rows], self.maps.centre[rows]
         neighbours = neighbours_of(voxels)
-        height = _smoothed(height, neighbours, SMOOTHING * np.exp(self.maps.log_radius[rows]) / 2**self.level)
+        sigma = SMOOTHING * np.exp(self.maps.log_radius[rows]) / 2**self.level
+        beyond = ((voxels[:, None, 1:] + STEPS[:, 1:]) % (self.shape[1:] + 1) == self.shape[1:]).any(2)
+        mirrored = np.where(beyond, np.arange(len(rows))[:, None], neighbours)  # a ridge goes on past the edge
+        height = _smoothed(height, mirrored, sigma, self.spacing[0] / 2**self.level)
         around = np.append(height, np.float32(0))[neighbours]
-        kept = thinned(voxels, neighbours, height, height > CREST * around.max(1))
+        kept = thinned(voxels, neighbours, height, height > CREST * around.max(1), height > TIP * around.max(1))
         weights = around[kept] ** 2
         points = self.places(voxels[kept] + weights @ STEPS / weights.sum(1, keepdims=True))
-        return points, touching_pairs(voxels[kept]), rows[kept]
+        radius = np.exp((weights * self.maps.log_radius[rows][neighbours[kept]]).sum(1) / weights.sum(1))
+        unit = np.maximum(scale_of(radius), 2**self.level)
+        pairs = without_frills(
+            points * self.squash, touching_pairs(voxels[kept]), height[kept], LOOP * unit, STUB * unit
+        )
+        used, pairs = np.unique(pairs, return_inverse=True)
+        return Ridges(points[used], pairs.reshape(-1, 2), self.maps.centre[rows[kept][used]], radius[used])
 
     def regions(self, among: Mask) -> Iterator[Indices]:
         """The rows of `voxels` in each connected part of those `among` them."""
@@ -119,12 +145,21 @@ class Level:
         return iter(np.split(rows[labels.argsort(kind="stable")], np.bincount(labels).cumsum())[:-1])
 
 
-def _smoothed(height: Array, neighbours: Indices, sigma: Array) -> Array:
-    """`height` (n,) blurred over `sigma` (n,) voxels: a wide fibre's ridge is broad and rippled."""
-    height, passes = np.append(height, np.float32(0)), 1.5 * sigma.clip(max=3) ** 2  # each has a variance of 2/3
+def _smoothed(height: Array, neighbours: Indices, sigma: Array, pitch: float) -> Array:
+    """`height` (n,) blurred over `sigma` (n,) pixels: a wide fibre's ridge is broad and rippled."""
+    height, sigma = np.append(height, np.float32(0)), np.append(sigma.clip(max=3), np.float32(0))
+    for _ in range(3):  # a ridge's flanks are blurred as much as its middle, or its crest would shift to them
+        sigma[:-1] = sigma[neighbours[:, 9:18]].max(1)
+    passes = 1.5 * sigma[:-1] ** 2  # each has a variance of 2/3
+    weights = np.where(STEPS[:, 0], pitch**-2, 1).astype(np.float32)
+    # What lies above or below a ridge counts as its own height, or a flat one would sag in its middle.
+    own = neighbours[:, 9:18]
+    neighbours = np.where(neighbours < 0, np.tile(own, 3), neighbours)
     for done in range(int(np.ceil(passes.max(initial=0)))):
         rows = np.flatnonzero(passes > done)
-        height[rows] += (passes[rows] - done).clip(max=1) * (height[neighbours[rows]].mean(1) - height[rows])
+        height[rows] += (passes[rows] - done).clip(max=1) * (
+            height[neighbours[rows]] @ weights / weights.sum() - height[rows]
+        )
     return height[:-1]
 
 

@@ -18,10 +18,9 @@ from lightning_tracker.tracing.survey.ridges import FAINTEST
 
 # Set by hand, on simulated scenes and the sets of docs/results.md.
 SMALL = 1_500_000  # voxels of a tile that is surveyed whole, whatever it seems to hold
-WIDE = (0.0, 8.0, 16.0, 30.0)  # the radius, in pixels, from which a fibre is best seen at each level
+WIDE = (0.0, 7.0, 14.0, 28.0)  # the radius, in pixels, from which a fibre is best seen at each level
 LARGE = (0.0, 12.0, 24.0, 48.0)  # and a soma
 LONG = 3.0  # in its radii: the least length of a wide fibre, since a clump looks like a short one
-PITCH = 2.0  # in a skeleton, a step to the next slice counts for this many pixels at most
 
 
 class StackMap:
@@ -38,7 +37,7 @@ class StackMap:
         self.levels = [Level(survey, pyramid, level, low_precision) for level in range(len(WIDE))]
         self.spacing: Array = pyramid.spacing[0].cpu().double().numpy()
         self.shape, self.side = np.rint(pyramid.extent[0].cpu().numpy() / self.spacing).astype(int) + 1, side
-        self.squash = np.array([min(1, PITCH / self.levels[0].spacing[0]), 1, 1])
+        self.squash = self.levels[0].squash
         self.surveyed: set[Tile] = set()
         self._assemble()
 
@@ -100,14 +99,13 @@ class StackMap:
         self._points, self._pairs = np.empty((0, 3)), np.empty((0, 2), np.int64)
         self._wide: list[tuple[int, KDTree, Array]] = []
         for number, level in reversed(list(enumerate(self.levels))):
-            maps = level.maps
-            points, pairs, rows = level.skeleton((maps.log_radius > np.log(WIDE[number] + 1e-9)) & (maps.soma < LIKELY))
-            kept, radius = self._level_at(points) == 0, np.exp(maps.log_radius[rows])
+            points, pairs, chance, radius = level.skeleton(level.maps.soma < LIKELY)
+            kept = (self._level_at(points) == 0) & (_along(pairs, radius) > WIDE[number])
             for body in self.bodies:
                 near = np.flatnonzero(np.linalg.norm(points - body.centre, axis=1) < body.radius)
                 kept[near] &= ~np.array([body.holds(point) for point in points[near]], bool)
             if number:
-                kept &= _are_long(pairs[kept[pairs].all(1)], maps.centre[rows] * kept * 2**number / radius)
+                kept &= _are_long(pairs[kept[pairs].all(1)], chance * kept * 2**number / radius)
                 # Beyond a wide fibre's end, a finer level takes it up.
                 is_end = np.bincount(pairs[kept[pairs].all(1)].ravel(), minlength=len(kept)) < 2
                 reach = np.where(is_end, 2.0**number, radius)
@@ -124,6 +122,14 @@ class StackMap:
             inside = (gap < np.append(radius, 0)[node]) & (gap < nearest)
             source[inside], nearest[inside] = number, gap[inside]
         return source
+
+
+def _along(pairs: Indices, values: Array) -> Array:
+    """The nodes' `values` (n,), smoothed over a few steps along their skeleton."""
+    tail, head = np.vstack([pairs, pairs[:, ::-1]]).T
+    for _ in range(20):
+        values = (values + np.bincount(head, values[tail], len(values))) / (1 + np.bincount(head, None, len(values)))
+    return values
 
 
 def _are_long(pairs: Indices, lengths: Array) -> Mask:
