@@ -18,7 +18,7 @@ from lightning_tracker.tracing.survey.ridges import FAINTEST
 
 # Set by hand, on simulated scenes and the sets of docs/results.md.
 SMALL = 1_500_000  # voxels of a tile that is surveyed whole, whatever it seems to hold
-WIDE = (0.0, 7.0, 14.0, 28.0)  # the radius, in pixels, from which a fibre is best seen at each level
+WIDE = (0.0, 6.0, 12.0, 24.0)  # the radius, in pixels, from which a fibre is best seen at each level
 LARGE = (0.0, 12.0, 24.0, 48.0)  # and a soma
 LONG = 3.0  # in its radii: the least length of a wide fibre, since a clump looks like a short one
 
