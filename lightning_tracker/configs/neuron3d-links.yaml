@@ -13,4 +13,4 @@ data:
     rollouts: 6
     held_out: 4
 trainer:
-  max_epochs: 8
+  max_epochs: 12

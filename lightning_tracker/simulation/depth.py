@@ -19,6 +19,7 @@ def lifted(rng: Generator, canvas: Canvas, flat: Sequence[Fibre], margin: float)
     Each step keeps its length and its bearing, and gains a slope. A parent must come before its branches.
     """
     steep, wavy, depth = log_uniform(rng, 0.15, 0.85), log_uniform(rng, 0.05, 0.4), canvas.extent[0]
+    necks = sometimes(rng, 0.5, 0.1, 0.6)  # the share of branches that begin with a stretch that is barely stained
     fibres: list[Fibre] = []
     slopes: list[Array] = []
     somata: dict[Soma, Soma] = {}
@@ -31,6 +32,9 @@ def lifted(rng: Generator, canvas: Canvas, flat: Sequence[Fibre], margin: float)
             node = np.linalg.norm(flat[fibre.parent].points - fibre.points[0], axis=1).argmin()
             slope += 0.6 * slopes[fibre.parent][node] * np.exp(-np.arange(count) / (20 * unit))
             start = fibres[fibre.parent].points[node]
+            if rng.random() < necks:
+                neck = np.exp(-((np.arange(count) / (unit * rng.uniform(3, 9))).clip(max=3) ** 4))
+                fibre = replace(fibre, brightness=fibre.brightness * (1 - rng.uniform(0.6, 0.95) * neck))
         elif body := fibre.soma:
             centre = np.r_[rng.uniform(0.1, 0.9) * depth, body.centre - margin]
             soma, spoke = somata.setdefault(body, replace(body, centre=centre)), fibre.points[0] - body.centre

@@ -64,7 +64,10 @@ class Neuron(Structure):
         if canvas.dims == 3:
             margin = self.size // 6  # a fibre that climbs gets less far
             plane = Canvas((self.size + 2 * margin,) * 2, (1.0, 1.0))
-            return lifted(rng, canvas, self.fibres(rng, plane, difficulty), margin)
+            flat = self.fibres(rng, plane, difficulty)
+            if rng.random() < 0.6:  # most neighbours in a projection pass far above or below
+                flat = flat[: tree_ids(flat).count(tree_ids(flat)[0])] if flat else flat
+            return lifted(rng, canvas, flat, margin)
         least, most = self.radius
         radius = least * (most / least) ** (rng.random() ** 1.5)  # most images have fibres as thin as the optics allow
         habit, tissue = Habit.random(rng, radius, difficulty), Tissue(rng, canvas.extent, radius)

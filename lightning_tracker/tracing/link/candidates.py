@@ -21,12 +21,15 @@ ARRIVED = 1.8  # how near an agent comes to an end that it walks into
 SHARES = np.linspace(0, 1, 9)  # where a link's course is sampled
 
 
-def graph_of(strands: Strands, bodies: list[Body], attempts: Attempts, extent: Array) -> Graph:
-    """`strands` and `bodies` with their candidate links."""
+def graph_of(
+    strands: Strands, bodies: list[Body], attempts: Attempts, extent: Array, squash: Array | float = 1.0
+) -> Graph:
+    """`strands` and `bodies` with their candidate links. Ends are sought in a space that `squash` (dims,) shrinks."""
     curves = strands.curves
     points, scale = curves.points[curves.ends], scale_of(strands.radius[curves.ends])
     heading, free = curves.outward(5 * scale), np.bincount(strands.junction)[strands.junction] == 1
-    pairs = np.vstack([_by_geometry(points, heading, scale, free, strands.junction), _by_agents(strands, attempts)])
+    near = _by_geometry(points * squash, unit(heading * squash), scale, free, strands.junction)
+    pairs = np.vstack([near, _by_agents(strands, attempts)])
     pairs = np.unique(np.sort(pairs[pairs[:, 0] // 2 != pairs[:, 1] // 2], axis=1), axis=0)
     links, ways, finder = [pairs], [_courses(pairs, points, heading, scale, attempts)], KDTree(points)
     for number, body in enumerate(bodies):

@@ -29,7 +29,7 @@ def examine(predictor: Predictor, survey_map: Surveyed, seeds: Array | None = No
     if seeds is not None:
         gap, node = KDTree(strands.curves.points).query(seeds)
         clicked = bodies_at(predictor, seeds[gap > 2 + strands.radius[node]], survey_map.bodies)
-    graph = graph_of(strands, survey_map.bodies + clicked, attempts, predictor.extent)
+    graph = graph_of(strands, survey_map.bodies + clicked, attempts, predictor.extent, predictor.squash)
     return graph, evidence_of(predictor, survey_map, graph, attempts)
 
 

@@ -27,8 +27,8 @@ from lightning_tracker.tracing.survey.ridges import FAINTEST
 # Set by hand, on simulated scenes and the sets of docs/results.md.
 BLOCK = np.array([2, 8, 8])  # slices and pixels that are surveyed or skipped together
 SMOOTHING = 0.2  # the σ by which a ridge is blurred before it is thinned, in radii of its fibre
-CREST = 0.65  # a voxel of a crest has this share of the highest probability beside it
-TIP = 0.8  # and one at which a ridge may end, this share; a spur runs downhill
+CREST = 0.5  # a voxel of a crest has this share of the highest probability beside it
+TIP = 0.6  # and one at which a ridge may end, this share; a spur runs downhill
 LOOP = 14.0  # in units of the agent's scale: a shorter loop has no hole to go round
 PITCH = 2.0  # in a skeleton, a step to the next slice counts for this many pixels at most
 

@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 
 from lightning_tracker.agent import Pyramid, StackSurvey
 from lightning_tracker.agent.survey import Maps
-from lightning_tracker.geometry import Array, Indices, Mask
+from lightning_tracker.geometry import Array, Indices
 from lightning_tracker.tracing.graph import Body
 from lightning_tracker.tracing.survey.bodies import LIKELY, solid_bodies
 from lightning_tracker.tracing.survey.levels import Level, parts_of
@@ -20,7 +20,8 @@ from lightning_tracker.tracing.survey.ridges import FAINTEST
 SMALL = 1_500_000  # voxels of a tile that is surveyed whole, whatever it seems to hold
 WIDE = (0.0, 6.0, 12.0, 24.0)  # the radius, in pixels, from which a fibre is best seen at each level
 LARGE = (0.0, 12.0, 24.0, 48.0)  # and a soma
-LONG = 3.0  # in its radii: the least length of a wide fibre, since a clump looks like a short one
+SPECK = 1.5  # a lone ridge whose probabilities over `FAINTEST` add up to less is noise, and would only take time
+LONG = 1.5  # in its radii: the least expected length of a wide fibre, since a clump looks like a short one
 
 
 class StackMap:
@@ -104,8 +105,9 @@ class StackMap:
             for body in self.bodies:
                 near = np.flatnonzero(np.linalg.norm(points - body.centre, axis=1) < body.radius)
                 kept[near] &= ~np.array([body.holds(point) for point in points[near]], bool)
+            kept &= _part_sums(pairs[kept[pairs].all(1)], (chance - FAINTEST) * kept) > SPECK
             if number:
-                kept &= _are_long(pairs[kept[pairs].all(1)], chance * kept * 2**number / radius)
+                kept &= _part_sums(pairs[kept[pairs].all(1)], chance * kept * 2**number / radius) > LONG
                 # Beyond a wide fibre's end, a finer level takes it up.
                 is_end = np.bincount(pairs[kept[pairs].all(1)].ravel(), minlength=len(kept)) < 2
                 reach = np.where(is_end, 2.0**number, radius)
@@ -132,7 +134,7 @@ def _along(pairs: Indices, values: Array) -> Array:
     return values
 
 
-def _are_long(pairs: Indices, lengths: Array) -> Mask:
-    """Which nodes are in a connected part whose nodes' expected `lengths`, in radii, add up to a fibre's."""
-    parts = parts_of(len(lengths), pairs)
-    return np.bincount(parts, lengths)[parts] > 0.5 * LONG
+def _part_sums(pairs: Indices, values: Array) -> Array:
+    """For each node, the sum of `values` (n,) over all that it is connected to."""
+    parts = parts_of(len(values), pairs)
+    return np.bincount(parts, values)[parts]
