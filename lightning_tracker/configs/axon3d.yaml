@@ -1,4 +1,4 @@
-# The bundled `axon3d` model: axons and other neurites in stacks, from the simulator alone.
+# Axons and other neurites in stacks, from the simulator alone. The first step to the bundled `axon3d` model.
 extends: axon
 name: axon3d
 model:

@@ -43,7 +43,7 @@ def thinned(voxels: Indices, neighbours: Indices, height: Array, among: Mask, en
         waiting = alive[:-1] & (height <= limit)
         while waiting.any():
             touched, rows = np.zeros_like(alive), np.flatnonzero(waiting)
-            for field in range(8):  # voxels of one parity are never neighbours, and so can go together
+            for field in np.unique(parity[rows]):  # voxels of one parity are never neighbours, and so can go together
                 own = rows[parity[rows] == field]
                 around = np.packbits(alive[neighbours[own]], axis=1, bitorder="little").view("<u4")[:, 0] & AROUND
                 gone = own[_is_simple(around) & ((around & (around - 1) > 0) | ~ends[own])]

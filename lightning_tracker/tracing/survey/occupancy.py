@@ -10,8 +10,10 @@ from lightning_tracker.geometry import Indices
 
 # Set by hand, for speed and memory.
 CELL = 4  # the side of a cell, in the pixels of the stack that is searched
-ABOVE_NOISE = 3.2  # an occupied cell stands out this many times as far as the quiet ones do
-LEAST = 0.008  # and by this share of the image's range, where there is no noise
+QUIET = 0.8  # the share of the cells that are taken to hold only noise
+ABOVE_NOISE = 2.6  # an occupied cell stands out this many times as far as those do at most
+LEAST, CLEAR = 0.012, 6.0  # and by this share of the image's range, unless it is this many times as far
+NO_NOISE = 1e-4  # as a share of the range: a background that was clipped or masked
 MARGIN = np.array([2, 8, 8])  # slices and pixels around a box that the network sees too
 OVERHEAD = 20_000  # voxels that could be surveyed in the time that it takes to begin a box
 LARGEST = 1_500_000  # voxels of a box
@@ -20,8 +22,9 @@ LARGEST = 1_500_000  # voxels of a box
 def occupied_cells(stack: Tensor) -> Indices:
     """(n, 3), the first pixel of each cell of `stack` (d, h, w) that holds something brighter than its surroundings."""
     height = max_pool2d(stack, CELL, ceil_mode=True) - local_mean(avg_pool2d(stack, CELL, ceil_mode=True), 5)
-    quiet = height.flatten()[:: 1 + height.numel() // 50_000].abs().quantile(0.35)
-    return torch.nonzero(height > max(LEAST, ABOVE_NOISE * float(quiet))).cpu().numpy() * [1, CELL, CELL]
+    quiet = float(height.flatten()[:: 1 + height.numel() // 50_000].abs().quantile(QUIET))
+    least = min(LEAST, CLEAR * quiet) if quiet > NO_NOISE else LEAST
+    return torch.nonzero(height > max(least, ABOVE_NOISE * quiet)).cpu().numpy() * [1, CELL, CELL]
 
 
 def boxes_over(cells: Indices, size: Indices) -> list[tuple[Indices, Indices]]:
