@@ -137,4 +137,4 @@ def _along(pairs: Indices, values: Array) -> Array:
 def _part_sums(pairs: Indices, values: Array) -> Array:
     """For each node, the sum of `values` (n,) over all that it is connected to."""
     parts = parts_of(len(values), pairs)
-    return np.bincount(parts, values)[parts]
+    return np.asarray(np.bincount(parts, values)[parts], float)
