@@ -41,7 +41,7 @@ def test_one_bad_image_costs_only_itself(cli):
     errors = cli("trace", "bad.tif", "día 1.v2.tif", "--out", "out", status=1).err.splitlines()
     assert len(errors) == 2 and "bad.tif" in errors[0] and "1 of 2" in errors[1]
     assert {path.name for path in Path("out").iterdir()} == {
-        f"día 1.v2.{end}" for end in ("swc", "png", "nodes.csv", "branches.csv", "doubts.csv")
+        f"día 1.v2.{end}" for end in ("swc", "png", "nodes.csv", "branches.csv", "doubts.csv", "graphml")
     }
 
 

@@ -87,4 +87,4 @@ def test_predict_on_two_ranks_writes_what_trace_does(cli):
     assert [printed.count(f"{path}: 1 tree") for path in images.iterdir()] == [1, 1, 1]
     cli("trace", *images.iterdir(), "--out", "alone")
     shared, alone = ({path.name: path.read_bytes() for path in Path(out).iterdir()} for out in ("shared", "alone"))
-    assert shared == alone and len(alone) == 15
+    assert shared == alone and len(alone) == 18
