@@ -16,6 +16,7 @@ CLICK, NO_NUCLEUS = 1.0, -8.0  # what each adds to a body's log-odds of being a 
 STEM = 2.0  # what it adds to the log-odds of a link that its body has been found to be a soma
 GRANTED = 20.0  # and that a click needs it
 CHOSEN = 0.3  # what it adds to a link's log-odds of kinship that nothing else explains its subtree better
+IN_DEPTH = 1.0  # and that it is in a stack, where strangers seldom touch and a faint stretch makes a gap
 ORPHAN, ARBOR = 2.0, 100.0  # and that a long subtree has no other source; at this length, half as much
 DIM, DIM_POWER = 0.67, 3.0  # below this share of its cell's light, a subtree's odds fall by this power of the share
 TRUNK = 7.0  # the radius, in pixels, from which a strand says little about that light
@@ -109,7 +110,7 @@ def _belonging(graph: Graph, odds: Odds, forest: Forest) -> Array:
     rest = (light[roots] - light) / (length[roots] - length + 1e-9)
     share = np.where(length < 2 * (length[roots] - length), light.clip(1e-12) / length / rest.clip(1e-9), 1)
     kin = np.append(odds.kin, 1)[forest.arc]
-    needed = CHOSEN + ORPHAN * _orphaned(graph, odds, forest)
+    needed = CHOSEN + IN_DEPTH * (len(graph.extent) == 3) + ORPHAN * _orphaned(graph, odds, forest)
     return np.asarray(expit(logit(kin) + needed + DIM_POWER * np.log((share / DIM).clip(max=1))))
 
 
