@@ -16,7 +16,7 @@ CLICK, NO_NUCLEUS = 1.0, -8.0  # what each adds to a body's log-odds of being a 
 STEM = 2.0  # what it adds to the log-odds of a link that its body has been found to be a soma
 GRANTED = 20.0  # and that a click needs it
 CHOSEN = 0.3  # what it adds to a link's log-odds of kinship that nothing else explains its subtree better
-IN_DEPTH = 1.5  # and that it is in a stack, where strangers seldom touch and a faint stretch makes a gap
+IN_DEPTH = 1.5  # and that it is a neuron's in a stack, where strangers seldom touch and a faint neck makes a gap
 ORPHAN, ARBOR = 2.0, 100.0  # and that a long subtree has no other source; at this length, half as much
 DIM, DIM_POWER = 0.67, 3.0  # below this share of its cell's light, a subtree's odds fall by this power of the share
 TRUNK = 7.0  # the radius, in pixels, from which a strand says little about that light
@@ -45,9 +45,10 @@ def choose_forest(
     soma, granted = _soma_odds(graph, odds, clicks) - CERTAIN * networks, np.zeros(len(graph.arcs), bool)
     odds = odds.favouring(np.where(soma[graph.arcs].max(1) > 0, STEM, 0.0))
     scale = graph.for_ports(scale_of(graph.strands.curves.mean(graph.strands.radius)))
+    prior = CHOSEN + IN_DEPTH * (len(graph.extent) == 3 and not networks)
     for _ in range(4):
         forest = spanning_forest(graph, odds.favouring(GRANTED * granted), soma, clicks)
-        is_soma, belonging = (soma > 0) & (forest.parent < 0), _belonging(graph, odds, forest)
+        is_soma, belonging = (soma > 0) & (forest.parent < 0), _belonging(graph, odds, forest, prior)
         weak = (belonging < expit(2 * np.log(strictness))) & ~np.append(granted, False)[forest.arc]
         forest.arc[weak] = forest.parent[weak] = -1
         clicked, roots = forest.piece[[click.port for click in clicks]], forest.roots()
@@ -92,7 +93,7 @@ def _soma_odds(graph: Graph, odds: Odds, clicks: Sequence[Click]) -> Array:
     return weight
 
 
-def _belonging(graph: Graph, odds: Odds, forest: Forest) -> Array:
+def _belonging(graph: Graph, odds: Odds, forest: Forest, prior: float) -> Array:
     """(ports,), the probability that the subtree of each piece belongs with the rest of its tree; 1 at a root.
 
     The linker sees a few strands far, and there a dim branch looks much like a dim neighbour. But a cell is
@@ -110,7 +111,7 @@ def _belonging(graph: Graph, odds: Odds, forest: Forest) -> Array:
     rest = (light[roots] - light) / (length[roots] - length + 1e-9)
     share = np.where(length < 2 * (length[roots] - length), light.clip(1e-12) / length / rest.clip(1e-9), 1)
     kin = np.append(odds.kin, 1)[forest.arc]
-    needed = CHOSEN + IN_DEPTH * (len(graph.extent) == 3) + ORPHAN * _orphaned(graph, odds, forest)
+    needed = prior + ORPHAN * _orphaned(graph, odds, forest)
     return np.asarray(expit(logit(kin) + needed + DIM_POWER * np.log((share / DIM).clip(max=1))))
 
 
