@@ -102,6 +102,15 @@ def test_a_ring_is_closed(stem):
     assert trace.length == pytest.approx(length_of(RING, *stem), rel=0.02)
 
 
+@pytest.mark.parametrize(("angle", "sigma"), [(30, 2), (40, 1.5)])
+def test_a_sharp_bend_is_no_junction(angle, sigma):
+    aside = 130 * np.tan(np.radians(angle / 2))
+    arms = [line((100 + side * aside, 30), (100, 160)) for side in (-1, 1)]
+    trace = lt.trace(draw(*arms, sigma=sigma), model="vessel", polarity="bright")
+    assert (len(trace.branch_points), len(trace.branches)) == (0, 1)
+    assert min(compare(trace, *arms)[:2]) > 0.95
+
+
 def test_vessels_that_cross_in_a_flat_image_enclose_no_loop():
     curves = line((20, 10), (180, 130)), line((180, 60), (20, 190)), line((60, 5), (75, 195))
     image = sum(

@@ -99,7 +99,7 @@ def choose(
         skeleton = Skeleton(graph, odds, choose_fibres(graph, odds, clicks, sensitivity))
         return Answer(skeleton.trace([skeleton.tip_near(skeleton.node_at(c), np.inf) for c in clicks])[0], found)
     forest = choose_forest(graph, odds, clicks, sensitivity, evidence_factor, loops)
-    skeleton = Skeleton(graph, odds, close_loops(graph, odds, forest, clicks, sensitivity) if loops else forest)
+    skeleton = Skeleton(graph, odds, close_loops(graph, odds, forest, clicks, sensitivity) if loops else forest, loops)
     return Answer(skeleton.trace([skeleton.tip_near(skeleton.node_at(click)) for click in clicks])[0], found)
 
 

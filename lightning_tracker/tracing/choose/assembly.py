@@ -26,9 +26,12 @@ class _Node(NamedTuple):
 
 
 class Skeleton:
-    """The nodes of a `choice`, not yet rooted: those of all strands, one for each body, then those along links."""
+    """The nodes of a `choice`, not yet rooted: those of all strands, one for each body, then those along links.
 
-    def __init__(self, graph: Graph, odds: Odds, choice: Choice) -> None:
+    Only in `networks` may the choice have loops.
+    """
+
+    def __init__(self, graph: Graph, odds: Odds, choice: Choice, networks: bool = False) -> None:
         self.graph, self.odds, self.choice = graph, odds, choice
         strands, curves, bodies = graph.strands, graph.strands.curves, graph.bodies
         self.node_of = np.r_[curves.ends, len(curves.points) + np.arange(len(bodies))]
@@ -45,13 +48,29 @@ class Skeleton:
             self._bridge(link, gaps[link], NODE_SPACING * scales[pairs[link, 0]], belonging)
         self.copies: dict[int, int] = {}  # for the last node of each loop, the junction at which it stands
         self.roots: list[int] = self.node_of[choice.roots].tolist()
-        if len(choice.arcs) > len(choice.pieces) - len(choice.roots):
+        if networks:
+            self._drop_corners()
             self._open_loops()
+
+    def _chains(self) -> list[list[int]]:
+        pairs = [(one, other) for one, others in enumerate(self.beside) for other in others if one < other]
+        return chains_of(len(self.nodes), np.array(pairs, int).reshape(-1, 2))
+
+    def _drop_corners(self) -> None:
+        """Leave out the blind ends whose tips still touch their junctions. A skeleton has one at a sharp bend."""
+        for chain in self._chains():
+            junction, *stub = chain if len(self.beside[chain[-1]]) == 1 else chain[::-1]
+            base, tip = self.nodes[junction], self.nodes[stub[-1]]
+            is_blind = len(self.beside[junction]) > 2 and len(self.beside[stub[-1]]) == 1
+            if is_blind and np.linalg.norm(tip.point - base.point) < base.radius + tip.radius:
+                del self.beside[junction][stub[0]]
+                for node in stub:
+                    self.beside[node] = {}
+                self.roots = [junction if root in stub else root for root in self.roots]
 
     def _open_loops(self) -> None:
         """Part the least sure vessel of each loop from one of its junctions, and root networks where vessels end."""
-        pairs = [(one, other) for one, others in enumerate(self.beside) for other in others if one < other]
-        chains, joined = chains_of(len(self.nodes), np.array(pairs)), DisjointSet(range(len(self.nodes)))
+        chains, joined = self._chains(), DisjointSet(range(len(self.nodes)))
         starts = {node: chain[0] for chain in chains for node in chain[1:-1]}
         self.roots = [starts.get(root, root) for root in self.roots]
         for chain in sorted(chains, key=lambda chain: -min(self.beside[a][b] for a, b in pairwise(chain))):
