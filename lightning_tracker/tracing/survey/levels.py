@@ -20,7 +20,7 @@ from lightning_tracker.geometry.skeletons import touching_pairs
 from lightning_tracker.geometry.thinning import STEPS, neighbours_of, thinned
 from lightning_tracker.tracing.predictor import scale_of
 from lightning_tracker.tracing.survey.maps import NEGLIGIBLE
-from lightning_tracker.tracing.survey.occupancy import MARGIN, boxes_over
+from lightning_tracker.tracing.survey.occupancy import MARGIN, boxes_over, is_filling
 from lightning_tracker.tracing.survey.pieces import STUB
 from lightning_tracker.tracing.survey.ridges import FAINTEST
 
@@ -112,7 +112,8 @@ class Level:
         stack = self.read(start, np.minimum(high + MARGIN, self.shape))
         own = tuple(map(slice, low - start, high - start))
         maps = Maps(*(m[own] for m in self.survey.logits(stack, self.spacing[0] / 2**self.level, self.low_precision)))
-        voxels = torch.nonzero(torch.maximum(maps.centre, maps.soma) > logit(NEGLIGIBLE), as_tuple=True)
+        is_marked = torch.maximum(maps.centre, maps.soma) > logit(NEGLIGIBLE)
+        voxels = torch.nonzero(is_marked & ~is_filling(stack)[own] if self.level else is_marked, as_tuple=True)
         marks = Maps(*(layer[voxels].sigmoid() for layer in maps))
         marks = marks._replace(log_radius=maps.log_radius[voxels] + self.level * np.log(2))
         return torch.stack(voxels, 1).cpu().numpy() + low, torch.stack(marks, 1).cpu().numpy()

@@ -27,6 +27,16 @@ def occupied_cells(stack: Tensor) -> Indices:
     return torch.nonzero(height > max(least, ABOVE_NOISE * quiet)).cpu().numpy() * [1, CELL, CELL]
 
 
+def is_filling(stack: Tensor) -> Tensor:
+    """Which voxels of `stack` (d, h, w) have no noise, and no contrast either, as in the unwritten chunks of a file.
+
+    The survey goes by local contrast, and takes a wide patch of them for the inside of something saturated.
+    """
+    is_even = (stack == stack.roll(1, 1)) & (stack == stack.roll(1, 2))
+    is_even |= (stack == stack.roll(-1, 1)) & (stack == stack.roll(-1, 2))
+    return is_even & ((stack - stack.mean()).abs() < LEAST)
+
+
 def boxes_over(cells: Indices, size: Indices) -> list[tuple[Indices, Indices]]:
     """Boxes that do not overlap and cover `cells` (n, 3), each `size` (3,) voxels large, at little cost in all.
 
