@@ -4,6 +4,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import tifffile
+import torch
 from drawing import BRIEF, compare, disc, draw, length_of, line
 from PIL import Image as Pillow
 from scipy.ndimage import gaussian_filter1d
@@ -14,6 +15,7 @@ from lightning_tracker import lazy
 from lightning_tracker.agent import StackSurvey
 from lightning_tracker.io.models import BUNDLED, load_agent
 from lightning_tracker.simulation import Axon
+from lightning_tracker.tracing.survey.occupancy import is_filling
 from lightning_tracker.training import Tracker
 from lightning_tracker.training.tracker.bank import Bank
 
@@ -138,3 +140,10 @@ def test_fine_tuning_on_stacks(cli):
     assert "--data.project" in cli("fit", "--config", "finetune", *BRIEF, *options, status=1).err
     cli("fit", "--config", "finetune3d", *BRIEF, *options, "--out", "run")
     assert compare(lt.trace(image, model="run/model.pt"), 0.5 * CURVES["helix about z"][0])[0] > 0.95
+
+
+def test_unwritten_chunks_are_told_from_noise_and_from_saturation():
+    data = np.random.default_rng(0).normal(0.4, 0.05, (12, 64, 64))
+    data[:4], data[8:10, 30:36, 30:36] = 0.404, 1
+    filling = is_filling(torch.from_numpy(data))
+    assert filling[:4].all() and not filling[4:].any()
