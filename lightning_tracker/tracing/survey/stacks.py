@@ -22,6 +22,7 @@ WIDE = (0.0, 6.0, 12.0, 24.0)  # the radius, in pixels, from which a fibre is be
 LARGE = (0.0, 12.0, 24.0, 48.0)  # and a soma
 SPECK = 1.5  # a lone ridge whose probabilities over `FAINTEST` add up to less is noise, and would only take time
 LONG = 1.5  # in its radii: the least expected length of a wide fibre, since a clump looks like a short one
+THIN, DISTINCT = 4.0, 0.4  # a ridge under this radius, and on the whole over this probability, is part of nothing wide
 
 
 class StackMap:
@@ -101,10 +102,17 @@ class StackMap:
         self._wide: list[tuple[int, KDTree, Array]] = []
         for number, level in reversed(list(enumerate(self.levels))):
             points, pairs, chance, radius = level.skeleton(level.maps.soma < LIKELY)
-            kept = (self._level_at(points) == 0) & (_along(pairs, radius) > WIDE[number])
+            girth = _along(pairs, radius)
+            kept = (self._level_at(points) == 0) & (girth > WIDE[number])
             for body in self.bodies:
                 near = np.flatnonzero(np.linalg.norm(points - body.centre, axis=1) < body.radius)
                 kept[near] &= ~np.array([body.holds(point) for point in points[near]], bool)
+            if not number:
+                # Glowing tissue looks wide too, and must not hide the fibres that run through it.
+                within = ~kept & (girth < THIN)
+                within &= _part_sums(pairs[within[pairs].all(1)], (chance - DISTINCT) * within) > SPECK
+                self._wide += [(0, KDTree(points[within]), np.full(within.sum(), 2 * THIN))] * bool(within.any())
+                kept |= within
             kept &= _part_sums(pairs[kept[pairs].all(1)], (chance - FAINTEST) * kept) > SPECK
             if number:
                 kept &= _part_sums(pairs[kept[pairs].all(1)], chance * kept * 2**number / radius) > LONG
