@@ -147,3 +147,12 @@ def test_unwritten_chunks_are_told_from_noise_and_from_saturation():
     data[:4], data[8:10, 30:36, 30:36] = 0.404, 1
     filling = is_filling(torch.from_numpy(data))
     assert filling[:4].all() and not filling[4:].any()
+
+
+@pytest.mark.parametrize(("pitch", "radius"), [(1, 24), (3, 36)])
+def test_a_fibre_in_glowing_tissue_is_found(pitch, radius):
+    curve, (z, y) = line((56, 76, 8), (64, 84, 152)), np.ogrid[:120:pitch, :160]
+    data = draw(curve, shape=(120 // pitch, 160, 160), spacing=(pitch, 1, 1), noise=0.07) + 0.3
+    data[np.hypot(z - 60, y - 80) > radius] = 0
+    trace = lt.trace(lt.Image(data, (pitch, 1, 1), "um"), polarity="bright")
+    assert min(compare(trace, curve)[:2]) > 0.97

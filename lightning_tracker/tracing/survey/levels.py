@@ -113,7 +113,7 @@ class Level:
         own = tuple(map(slice, low - start, high - start))
         maps = Maps(*(m[own] for m in self.survey.logits(stack, self.spacing[0] / 2**self.level, self.low_precision)))
         is_marked = torch.maximum(maps.centre, maps.soma) > logit(NEGLIGIBLE)
-        voxels = torch.nonzero(is_marked & ~is_filling(stack)[own] if self.level else is_marked, as_tuple=True)
+        voxels = torch.nonzero(is_marked & ~is_filling(stack)[own], as_tuple=True)
         marks = Maps(*(layer[voxels].sigmoid() for layer in maps))
         marks = marks._replace(log_radius=maps.log_radius[voxels] + self.level * np.log(2))
         return torch.stack(voxels, 1).cpu().numpy() + low, torch.stack(marks, 1).cpu().numpy()

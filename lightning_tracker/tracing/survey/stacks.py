@@ -8,10 +8,10 @@ from scipy.spatial import KDTree
 
 from lightning_tracker.agent import Pyramid, StackSurvey
 from lightning_tracker.agent.survey import Maps
-from lightning_tracker.geometry import Array, Indices
+from lightning_tracker.geometry import Array, Indices, Mask
 from lightning_tracker.tracing.graph import Body
 from lightning_tracker.tracing.survey.bodies import LIKELY, solid_bodies
-from lightning_tracker.tracing.survey.levels import Level, parts_of
+from lightning_tracker.tracing.survey.levels import Level, Ridges, parts_of
 from lightning_tracker.tracing.survey.maps import Tile
 from lightning_tracker.tracing.survey.occupancy import CELL, occupied_cells
 from lightning_tracker.tracing.survey.ridges import FAINTEST
@@ -98,21 +98,23 @@ class StackMap:
                     for body in found
                     if body.radius > least and not any(known.holds(body.centre) for known in self.bodies)
                 ]
+        ridges = [level.skeleton(level.maps.soma < LIKELY) for level in self.levels]
+        self._join(ridges, np.zeros(len(ridges[0].points), bool))
+        # Glowing tissue looks wide too, and must not hide the fibres that run through it.
+        points, pairs, chance, radius = ridges[0]
+        hidden = (_along(pairs, radius) < THIN) & self._is_covered(points)
+        hidden &= _part_sums(pairs[hidden[pairs].all(1)], (chance - DISTINCT) * hidden) > SPECK
+        if hidden.any():
+            self._join(ridges, hidden)
+
+    def _join(self, ridges: list[Ridges], distinct: Mask) -> None:
+        """One skeleton of each level's `ridges`. The finest's `distinct` points stay; nothing wide may hold them."""
         self._points, self._pairs = np.empty((0, 3)), np.empty((0, 2), np.int64)
         self._wide: list[tuple[int, KDTree, Array]] = []
-        for number, level in reversed(list(enumerate(self.levels))):
-            points, pairs, chance, radius = level.skeleton(level.maps.soma < LIKELY)
-            girth = _along(pairs, radius)
-            kept = (self._level_at(points) == 0) & (girth > WIDE[number])
-            for body in self.bodies:
-                near = np.flatnonzero(np.linalg.norm(points - body.centre, axis=1) < body.radius)
-                kept[near] &= ~np.array([body.holds(point) for point in points[near]], bool)
-            if not number:
-                # Glowing tissue looks wide too, and must not hide the fibres that run through it.
-                within = ~kept & (girth < THIN)
-                within &= _part_sums(pairs[within[pairs].all(1)], (chance - DISTINCT) * within) > SPECK
-                self._wide += [(0, KDTree(points[within]), np.full(within.sum(), 2 * THIN))] * bool(within.any())
-                kept |= within
+        finder = KDTree(ridges[0].points[distinct])
+        for number, (points, pairs, chance, radius) in reversed(list(enumerate(ridges))):
+            kept = ~self._is_covered(points) & (_along(pairs, radius) > WIDE[number])
+            kept = kept & (finder.query(points)[0] > radius) if number else kept | distinct
             kept &= _part_sums(pairs[kept[pairs].all(1)], (chance - FAINTEST) * kept) > SPECK
             if number:
                 kept &= _part_sums(pairs[kept[pairs].all(1)], chance * kept * 2**number / radius) > LONG
@@ -123,6 +125,14 @@ class StackMap:
             place = len(self._points) + kept.cumsum() - 1
             self._pairs = np.vstack([self._pairs, place[pairs[kept[pairs].all(1)]]])
             self._points = np.vstack([self._points, points[kept]])
+
+    def _is_covered(self, points: Array) -> Mask:
+        """Which of `points` (n, 3) lie in a wide fibre or a body."""
+        covered = self._level_at(points) > 0
+        for body in self.bodies:
+            near = np.flatnonzero(np.linalg.norm(points - body.centre, axis=1) < body.radius)
+            covered[near] |= np.array([body.holds(point) for point in points[near]], bool)
+        return np.asarray(covered)
 
     def _level_at(self, points: Array) -> Indices:
         """The level of the wide fibre that each of `points` (n, 3) lies in, or 0."""
