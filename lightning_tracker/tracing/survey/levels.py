@@ -31,6 +31,7 @@ CREST = 0.5  # a voxel of a crest has this share of the highest probability besi
 TIP = 0.6  # and one at which a ridge may end, this share; a spur runs downhill
 LOOP = 14.0  # in units of the agent's scale: a shorter loop has no hole to go round
 PITCH = 2.0  # in a skeleton, a step to the next slice counts for this many pixels at most
+THIN = 4.0  # the radius, in pixels, under which a fibre is thin
 
 
 class Ridges(NamedTuple):
@@ -113,7 +114,9 @@ class Level:
         own = tuple(map(slice, low - start, high - start))
         maps = Maps(*(m[own] for m in self.survey.logits(stack, self.spacing[0] / 2**self.level, self.low_precision)))
         is_marked = torch.maximum(maps.centre, maps.soma) > logit(NEGLIGIBLE)
-        voxels = torch.nonzero(is_marked & ~is_filling(stack)[own], as_tuple=True)
+        # A thin ridge may cross a clipped background, where its fibre fades.
+        is_thin = (maps.log_radius < np.log(THIN)) & (self.level == 0)
+        voxels = torch.nonzero(is_marked & (is_thin | ~is_filling(stack)[own]), as_tuple=True)
         marks = Maps(*(layer[voxels].sigmoid() for layer in maps))
         marks = marks._replace(log_radius=maps.log_radius[voxels] + self.level * np.log(2))
         return torch.stack(voxels, 1).cpu().numpy() + low, torch.stack(marks, 1).cpu().numpy()

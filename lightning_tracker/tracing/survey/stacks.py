@@ -11,7 +11,7 @@ from lightning_tracker.agent.survey import Maps
 from lightning_tracker.geometry import Array, Indices, Mask
 from lightning_tracker.tracing.graph import Body
 from lightning_tracker.tracing.survey.bodies import LIKELY, solid_bodies
-from lightning_tracker.tracing.survey.levels import Level, Ridges, parts_of
+from lightning_tracker.tracing.survey.levels import THIN, Level, Ridges, parts_of
 from lightning_tracker.tracing.survey.maps import Tile
 from lightning_tracker.tracing.survey.occupancy import CELL, occupied_cells
 from lightning_tracker.tracing.survey.ridges import FAINTEST
@@ -22,7 +22,7 @@ WIDE = (0.0, 6.0, 12.0, 24.0)  # the radius, in pixels, from which a fibre is be
 LARGE = (0.0, 12.0, 24.0, 48.0)  # and a soma
 SPECK = 1.5  # a lone ridge whose probabilities over `FAINTEST` add up to less is noise, and would only take time
 LONG = 1.5  # in its radii: the least expected length of a wide fibre, since a clump looks like a short one
-THIN, DISTINCT = 4.0, 0.4  # a ridge under this radius, and on the whole over this probability, is part of nothing wide
+DISTINCT = 0.4  # a thin ridge that is over this probability, on the whole, is no part of a wide fibre or a body
 
 
 class StackMap:
