@@ -103,7 +103,7 @@ class StackMap:
         # Glowing tissue looks wide too, and must not hide the fibres that run through it.
         points, pairs, chance, radius = ridges[0]
         hidden = (_along(pairs, radius) < THIN) & self._is_covered(points)
-        hidden &= _part_sums(pairs[hidden[pairs].all(1)], (chance - DISTINCT) * hidden) > SPECK
+        hidden &= _part_sums(pairs, chance - DISTINCT, hidden) > SPECK
         if hidden.any():
             self._join(ridges, hidden)
 
@@ -115,9 +115,9 @@ class StackMap:
         for number, (points, pairs, chance, radius) in reversed(list(enumerate(ridges))):
             kept = ~self._is_covered(points) & (_along(pairs, radius) > WIDE[number])
             kept = kept & (finder.query(points)[0] > radius) if number else kept | distinct
-            kept &= _part_sums(pairs[kept[pairs].all(1)], (chance - FAINTEST) * kept) > SPECK
+            kept &= _part_sums(pairs, chance - FAINTEST, kept) > SPECK
             if number:
-                kept &= _part_sums(pairs[kept[pairs].all(1)], chance * kept * 2**number / radius) > LONG
+                kept &= _part_sums(pairs, chance * 2**number / radius, kept) > LONG
                 # Beyond a wide fibre's end, a finer level takes it up.
                 is_end = np.bincount(pairs[kept[pairs].all(1)].ravel(), minlength=len(kept)) < 2
                 reach = np.where(is_end, 2.0**number, radius)
@@ -152,7 +152,7 @@ def _along(pairs: Indices, values: Array) -> Array:
     return values
 
 
-def _part_sums(pairs: Indices, values: Array) -> Array:
-    """For each node, the sum of `values` (n,) over all that it is connected to."""
-    parts = parts_of(len(values), pairs)
-    return np.asarray(np.bincount(parts, values)[parts], float)
+def _part_sums(pairs: Indices, values: Array, among: Mask) -> Array:
+    """For each node, the sum of `values` (n,) over all that it is connected to `among` (n,) the nodes."""
+    parts = parts_of(len(values), pairs[among[pairs].all(1)])
+    return np.asarray(np.bincount(parts, values * among)[parts], float)
