@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import reduce
 from typing import Any, Self
 
@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from lightning_tracker.errors import InputError
 from lightning_tracker.formats.lazy import Box, LazyArray, box_around, is_large
+from lightning_tracker.formats.provenance import Provenance
 
 
 @dataclass
@@ -22,12 +23,14 @@ class Image:
         spacing: the size of a pixel along each axis, in `unit`; by default 1.
         unit: `"um"`, or `"px"` where the image is not calibrated.
         name: what messages call it.
+        provenance: the file, channel, frame and series that it was read from.
     """
 
     data: Any
     spacing: tuple[float, ...] = ()
     unit: str = "px"
     name: str = "image"
+    provenance: Provenance = field(default_factory=Provenance)
 
     def __post_init__(self) -> None:
         if self.data.ndim not in (2, 3) or min(self.data.shape) < 1 or min(self.data.shape[-2:]) < 4:

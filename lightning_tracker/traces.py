@@ -4,17 +4,24 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
 from lightning_tracker.formats.graphml import Attributes, write_graphml
-from lightning_tracker.formats.swc import as_xyz, write_swc
-from lightning_tracker.geometry import Array, Indices, Mask, topmost
+from lightning_tracker.formats.provenance import Provenance
+from lightning_tracker.formats.swc import Tracing, as_xyz, write_swc
+from lightning_tracker.geometry import Array, Columns, Indices, Mask, ratio, topmost
+from lightning_tracker.geometry.trees import Chains
+
+if TYPE_CHECKING:
+    import networkx
+    import pandas
 
 SOMA, AXON = 1, 2  # SWC's type codes
 COLUMNS = ("points", "radius", "confidence", "entropy", "kinds", "belonging")  # with a row for each node
 EDGE_MEASURES = ("length", "tortuosity", "mean_radius", "confidence")  # of a `Branch`, in GraphML
+PLACE = ("image", "channel", "frame", "series", "seconds")  # of its `Provenance`, in tables and graphs
 
 
 @dataclass(frozen=True)
@@ -87,6 +94,8 @@ class Trace:
         polarity: whether the fibres were taken to be `bright`, `dark` or `unstained`; `""` where unknown.
         loops: (k, 2), for each loop of a network the node at which it is parted, which has no child, and the
             junction that it rejoins. The two are at one place, so the trees hold all of the network's length.
+        numbered: for roots, the number that their tree was given, as through the frames of a time-lapse.
+        provenance: the image, channel, frame and series that it came from, and how it was traced.
     """
 
     points: Array
@@ -103,6 +112,8 @@ class Trace:
     doubts: list[Doubt] = field(default_factory=list)
     polarity: str = ""
     loops: Indices = field(default_factory=lambda: np.empty((0, 2), int))
+    numbered: dict[int, int] = field(default_factory=dict)
+    provenance: Provenance = field(default_factory=Provenance)
 
     def __post_init__(self) -> None:
         self.points, self.parents = np.asarray(self.points, float), np.asarray(self.parents, int)
@@ -158,7 +169,7 @@ class Trace:
     @property
     def length(self) -> float:
         """The total length of the fibres, in the trace's unit. Segments that touch a soma node do not count."""
-        return float(self._steps()[self._is_fibre()].sum())
+        return float(self.steps.sum())
 
     @property
     def roots(self) -> Indices:
@@ -170,6 +181,21 @@ class Trace:
         """(n,), the tree of each node, from 0 in the order of `roots`."""
         above = np.where(self.parents < 0, np.arange(len(self)), self.parents)
         return np.searchsorted(self.roots, topmost(above))
+
+    @property
+    def cells(self) -> Indices:
+        """(n,), the number of each node's tree in all results: as `numbered`, or else from 1, those with a soma first."""
+        trees, numbers = self.trees, np.array([self.numbered.get(root, 0) for root in self.roots.tolist()], int)
+        order = np.argsort(np.bincount(trees, self.kinds == SOMA) == 0, kind="stable")
+        fresh = order[numbers[order] == 0]
+        numbers[fresh] = numbers.max(initial=0) + 1 + np.arange(len(fresh))
+        return numbers[trees]
+
+    @property
+    def steps(self) -> Array:
+        """(n,), the length of fibre from each node to its parent: 0 at a root, and where either is a soma node."""
+        positions = self.positions
+        return np.where(self._is_fibre(), np.linalg.norm(positions - positions[self.parents], axis=1), 0)
 
     @property
     def tips(self) -> Indices:
@@ -186,50 +212,19 @@ class Trace:
     @property
     def branches(self) -> list[Branch]:
         """The unbranched stretches, each after its parent."""
-        children, steps, positions = self._children(), self._steps(), self.positions
-        forks, parents = set(self.branch_points.tolist()), self.parents.tolist()
-        trees, stops = self.trees, self.stops | dict.fromkeys(self.loops[:, 0].tolist(), "loop")
-        chains: list[list[int]] = []
-        chain_of: dict[int, int] = {}
-        for node, is_fibre in enumerate(self._is_fibre().tolist()):
-            parent = parents[node]
-            if is_fibre:
-                if children[parent] == 1 and parent in chain_of:
-                    chain_of[node] = chain_of[parent]
-                else:
-                    chain_of[node] = len(chains)
-                    chains.append([parent])
-                chains[chain_of[node]].append(node)
-        branches: list[Branch] = []
-        for chain in chains:
-            nodes, first, last = np.array(chain), chain[0], chain[-1]
-            above, length = chain_of.get(first, -1), float(steps[nodes[1:]].sum())
-            chord = float(np.linalg.norm(positions[last] - positions[first]))
-            radii = (self.radius[nodes[1:]] + self.radius[nodes[:-1]]) / 2 * self.spacing[-1]
-            origin = "branch" if above >= 0 or first in forks else "soma" if parents[first] >= 0 else "root"
-            branches.append(
-                Branch(
-                    nodes=nodes,
-                    tree=int(trees[first]),
-                    parent=above,
-                    order=branches[above].order + 1 if above >= 0 else 0,
-                    length=length,
-                    tortuosity=length / chord if chord else float("nan"),
-                    mean_radius=float(np.average(radii, weights=steps[nodes[1:]] if length else None)),
-                    confidence=float(self.confidence[nodes].mean()),
-                    start=self.stops.get(first, origin),
-                    stop=stops.get(last, "branch" if children[last] else "tip"),
-                    belonging=float(self.belonging[nodes[1:]].mean()),
-                )
-            )
-        return branches
+        chains = branch_chains(self)
+        columns = {name: column.tolist() for name, column in _branch_fields(self, chains).items()}
+        return [
+            Branch(nodes, **{name: column[index] for name, column in columns.items()})
+            for index, nodes in enumerate(chains.ways())
+        ]
 
     def pruned(self, length: float) -> Self:
         """The same without the side branches that end within `length`, in the trace's unit, of where they leave.
 
         At each fork the longest way goes on, so no fibre is shortened from its tip. Loops stay whole.
         """
-        steps, parents = np.where(self._is_fibre(), self._steps(), 0).tolist(), self.parents.tolist()
+        steps, parents = self.steps.tolist(), self.parents.tolist()
         height = [0.0] * len(self)
         ways: list[list[tuple[float, int]]] = [[] for _ in parents]
         for node in self.loops.ravel().tolist():
@@ -257,14 +252,18 @@ class Trace:
                 return []
         return up + down[-2::-1]
 
-    def only(self, nodes: Indices) -> Self:
-        """The trace of `nodes`, which are in rising order. One whose parent is left out becomes a root."""
+    def only(self, nodes: Indices, parents: Indices | None = None) -> Self:
+        """The trace of `nodes`, which are in rising order. One whose parent is left out becomes a root.
+
+        With new `parents`, which are places among `nodes`, those may be in another order.
+        """
         place = np.full(len(self) + 1, -1)
         place[nodes] = np.arange(len(nodes))
-        stops = {int(place[node]): stop for node, stop in self.stops.items() if place[node] >= 0}
-        columns = {name: getattr(self, name)[nodes] for name in COLUMNS}
+        changed: dict[str, Any] = {name: getattr(self, name)[nodes] for name in COLUMNS}
+        for name in ("stops", "numbered"):
+            changed[name] = {int(place[node]): value for node, value in getattr(self, name).items() if place[node] >= 0}
         loops = place[self.loops][(place[self.loops] >= 0).all(1)]
-        return replace(self, parents=place[self.parents[nodes]], stops=stops, loops=loops, **columns)
+        return replace(self, parents=place[self.parents[nodes]] if parents is None else parents, loops=loops, **changed)
 
     def transformed(self, zoom: float, shift: Array | float) -> Self:
         """The same in an image that is `zoom` times as large, and in which the first pixel lies at `shift`."""
@@ -277,10 +276,53 @@ class Trace:
 
     def save(self, path: str | Path) -> None:
         """Write an SWC file, in the trace's unit; or, if `path` ends in `.graphml`, its junctions and branches."""
-        if Path(path).suffix.lower() == ".graphml":
-            return write_graphml(Path(path), {"unit": self.unit or "unknown"}, *self._as_graph())
-        radius = self.radius * self.spacing[-1]
-        write_swc(Path(path), self.positions, radius, self.kinds, self.parents, self.spacing, self.unit, self.loops)
+        path, nodes = Path(path), node_table(self)
+        if path.suffix.lower() == ".graphml":
+            return write_graphml(path, self._about(path.parent), *self._as_graph())
+        columns = nodes["id"], self.kinds, *(nodes[name] for name in ("x", "y", "z", "radius", "parent"))
+        tracing = Tracing(
+            np.column_stack(columns),
+            self.spacing[::-1],
+            self.unit,
+            (self.loops + 1).tolist(),
+            [(root + 1, number) for root, number in self.numbered.items()],
+            # The image's own edge follows from its shape; a region's does not.
+            [node + 1 for node, why in self.stops.items() if why == "edge" and self.provenance.region],
+            self.provenance,
+        )
+        write_swc(path, tracing)
+
+    def to_pandas(self, branches: bool = False) -> "pandas.DataFrame":
+        """The rows of `<stem>.nodes.csv`, or those of `<stem>.branches.csv`. Its `attrs` say where it came from."""
+        import pandas
+
+        table = pandas.DataFrame(branch_table(self) if branches else node_table(self))
+        table.attrs = self._about(Path())
+        return table
+
+    def to_networkx(self, branches: bool = False) -> "networkx.Graph":
+        """An undirected graph of the rows of `to_pandas` by their ids, with a `length` on each edge and loops closed.
+
+        With `branches`, the multigraph of the GraphML file: junctions, ends and somata, and an edge for each branch.
+        """
+        import networkx
+
+        if branches:
+            graph, (nodes, edges) = networkx.MultiGraph(), self._as_graph()
+        else:
+            graph, nodes = networkx.Graph(), self.to_pandas().set_index("id").to_dict("index")
+            linked = np.flatnonzero(self.parents >= 0)
+            pairs = np.vstack([np.column_stack([self.parents[linked], linked]), self.loops]) + 1
+            lengths = np.r_[self.steps[linked], np.zeros(len(self.loops))].tolist()
+            edges = [(a, b, {"length": length}) for (a, b), length in zip(pairs.tolist(), lengths, strict=True)]
+        graph.add_nodes_from(nodes.items())
+        graph.add_edges_from(edges)
+        graph.graph.update(self._about(Path()))
+        return graph
+
+    def _about(self, folder: Path) -> dict[Any, Any]:
+        stored = self.provenance.stored(folder)
+        return {"unit": self.unit or "unknown"} | {name: stored[name] for name in PLACE if name in stored}
 
     def _as_graph(self) -> tuple[dict[int, Attributes], list[tuple[int, int, Attributes]]]:
         """The ends of the branches, by their ids in the SWC file, and the branches between them."""
@@ -306,10 +348,68 @@ class Trace:
         """How many stretches leave each node, a loop that rejoins there among them."""
         return np.bincount(np.r_[self.parents[self.parents >= 0], self.loops[:, 1]], minlength=len(self))
 
-    def _steps(self) -> Array:
-        """The distance from each node to its parent; meaningless for roots."""
-        return np.linalg.norm(self.positions - self.positions[self.parents], axis=1)
-
     def _is_fibre(self) -> Mask:
         """Whether the segment from each node to its parent is part of a fibre."""
         return (self.parents >= 0) & (self.kinds != SOMA) & (self.kinds[self.parents] != SOMA)
+
+
+def branch_chains(trace: Trace) -> Chains:
+    """The branches of `trace`, as arrays."""
+    return Chains(trace.parents, trace._is_fibre(), trace._children() == 1)
+
+
+def node_table(trace: Trace) -> Columns:
+    """A row for each node, with the ids of the SWC file."""
+    return dict(zip("xyz", as_xyz(trace.positions).T, strict=True)) | {
+        "radius": trace.radius * trace.spacing[-1],
+        "confidence": trace.confidence,
+        "entropy": trace.entropy,
+        "id": np.arange(len(trace)) + 1,
+        "parent": np.where(trace.parents < 0, -1, trace.parents + 1),
+        "unit": np.full(len(trace), trace.unit),
+        "belonging": trace.belonging,
+        "type": trace.kinds,
+        "cell": trace.cells,
+    }
+
+
+def branch_table(trace: Trace) -> Columns:
+    """A row for each branch; branches, trees and nodes count from 1."""
+    chains = branch_chains(trace)
+    measures = _branch_fields(trace, chains)
+    tree, parent, belonging = (measures.pop(name) for name in ("tree", "parent", "belonging"))
+    return {
+        "branch": np.arange(len(chains)) + 1,
+        "tree": tree + 1,
+        "parent": np.where(parent < 0, -1, parent + 1),
+        "first_node": chains.first + 1,
+        "last_node": chains.last + 1,
+        **measures,
+        "unit": np.full(len(chains), trace.unit),
+        "belonging": belonging,
+        "cell": trace.cells[chains.first],
+    }
+
+
+def _branch_fields(trace: Trace, chains: Chains) -> dict[str, Any]:
+    """A column for each field of a `Branch`, its nodes aside."""
+    first, last, steps, positions = chains.first, chains.last, trace.steps, trace.positions
+    length, count = chains.sum(steps), chains.sum(np.ones(len(trace)))
+    radii = (trace.radius + trace.radius[trace.parents]) / 2 * trace.spacing[-1]
+    start = np.where(trace.parents < 0, "root", "soma").astype(object)
+    start[trace.branch_points] = start[chains.nodes] = "branch"
+    stop = np.where(trace._children() > 0, "branch", "tip").astype(object)
+    start[list(trace.stops)] = stop[list(trace.stops)] = list(trace.stops.values())
+    stop[trace.loops[:, 0]] = "loop"
+    return {
+        "tree": trace.trees[first],
+        "parent": chains.parent,
+        "order": chains.order,
+        "length": length,
+        "tortuosity": ratio(length, np.linalg.norm(positions[last] - positions[first], axis=1)),
+        "mean_radius": np.where(length > 0, ratio(chains.sum(radii * steps), length), chains.sum(radii) / count),
+        "confidence": (chains.sum(trace.confidence) + trace.confidence[first]) / (count + 1),
+        "start": start[first],
+        "stop": stop[last],
+        "belonging": chains.sum(trace.belonging) / count,
+    }

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from lightning_tracker.formats.source import Source, microns
+from lightning_tracker.formats.source import Source, in_seconds, microns
 
 
 def open_picture(path: Path, series: int, raw: bool) -> Source:
@@ -60,4 +60,5 @@ def open_zarr(path: Path, series: int, raw: bool) -> Source:
     names = [kinds.get(axis.get("type", ""), axis["name"].upper()) for axis in axes]
     names = [name if name in tuple("XYZCT") else "Q" for name in names]
     sizes = {n: float(s * unit) for n, s, a in zip(names, size, axes, strict=True) if (unit := microns(a.get("unit")))}
+    sizes |= {n: in_seconds(s, a.get("unit")) for n, s, a in zip(names, size, axes, strict=True) if n == "T"}
     return Source(array, "".join(names), sizes, series=count)

@@ -23,6 +23,13 @@ PREFIXES = {
     "pico": 1e-6,
 }
 OTHER_UNITS = {"micron": 1.0, "å": 1e-4, "angstrom": 1e-4, "in": 25400.0, "inch": 25400.0}
+SECONDS = {
+    **dict.fromkeys(("ms", "msec", "millisecond"), 1e-3),
+    **dict.fromkeys(("s", "sec", "second"), 1.0),
+    **dict.fromkeys(("min", "minute"), 60.0),
+    **dict.fromkeys(("h", "hr", "hour"), 3600.0),
+    **dict.fromkeys(("d", "day"), 86400.0),
+}
 
 
 @dataclass
@@ -32,7 +39,7 @@ class Source:
     Attributes:
         array: anything with a shape and a type that can be indexed by integers and slices.
         axes: a letter for each axis: X, Y, Z, C (channel), S (colour sample), T (time), or Q where the file is silent.
-        sizes: the known pixel sizes along X, Y and Z, in µm.
+        sizes: the known pixel sizes along X, Y and Z, in µm, and the time between frames, T, in seconds.
         values: turns stored values into grey values, such as through a palette.
         series: how many separate images the file holds.
         doubt: why the axes cannot be trusted, if so.
@@ -52,3 +59,12 @@ def microns(unit: object) -> float | None:
     text = unicodedata.normalize("NFKC", text.replace("Â", "").replace("\ufffd", "u")).strip().lower()
     metric = re.fullmatch(r"(.*?)(m|meters?|metres?)", text)
     return PREFIXES.get(metric[1]) if metric and metric[1] in PREFIXES else OTHER_UNITS.get(text.removesuffix("s"))
+
+
+def in_seconds(count: object, unit: object) -> float:
+    """`count` of the time `unit`; 0 if either makes no sense."""
+    name = str(unit).strip().lower()
+    try:
+        return float(str(count)) * SECONDS.get(name, SECONDS.get(name.removesuffix("s"), 0.0))
+    except ValueError:
+        return 0.0

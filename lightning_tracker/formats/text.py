@@ -29,4 +29,5 @@ def read_lines(path: Path, numeric: bool = True) -> list[str]:
         text = data.decode("cp1252", errors="replace")
     if "\0" in text.rstrip("\0"):
         raise InputError(f"{path} is not a text file.")
-    return re.split("\r*\n|\r", text.rstrip("\0\x1a").replace("\ufeff", "").replace("\u2212", "-").replace("\xa0", " "))
+    text = text.rstrip("\0\x1a").replace("\ufeff", "").replace("\u2212", "-").replace("\xa0", " ")
+    return re.split("\r*\n|\r", text) if "\r" in text else text.split("\n")

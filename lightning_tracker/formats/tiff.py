@@ -14,7 +14,7 @@ import tifffile
 from numpy.typing import NDArray
 
 from lightning_tracker.formats.lazy import is_large
-from lightning_tracker.formats.source import Source, microns
+from lightning_tracker.formats.source import Source, in_seconds, microns
 
 DAMAGE = re.compile(
     "corrupt|invalid page offset|invalid offset|failed to|missing|exceeds|invalid metadata", re.IGNORECASE
@@ -66,6 +66,8 @@ def open_tiff(path: Path, series: int, raw: bool) -> Source:
             raise ValueError("it is truncated or damaged")
         axes = re.sub("[^XYZCST]", "Q", chosen.axes.replace("E", "C"))
         source = Source(_pixels(chosen), axes, _sizes(file, page, series), series=1 if paged else len(every))
+        if notes := file.imagej_metadata:
+            source.sizes.setdefault("T", in_seconds(notes.get("finterval"), notes.get("tunit", "s")))
         if not raw:
             source.values = _grey_values(page, file.is_imagej)
         if axes.endswith("SYX") and file.shaped_metadata and "axes" not in file.shaped_metadata[0]:
@@ -94,7 +96,7 @@ def _sizes(file: Any, page: Any, series: int) -> dict[str, float]:
     if file.is_ome:
         pixels = ElementTree.fromstring(file.ome_metadata).findall(".//{*}Pixels")
         known = pixels[min(series, len(pixels) - 1)].attrib
-        return {
+        return {"T": in_seconds(known.get("TimeIncrement"), known.get("TimeIncrementUnit", "s"))} | {
             axis: float(known[key]) * (microns(known.get(f"{key}Unit", "um")) or math.nan)
             for axis in "XYZ"
             if (key := f"PhysicalSize{axis}") in known

@@ -1,4 +1,6 @@
-"""The names of the kinds of array, and two things to do with them."""
+"""The names of the kinds of array, and a few things to do with them."""
+
+from collections.abc import Mapping
 
 import numpy as np
 from numpy.typing import NDArray
@@ -6,6 +8,7 @@ from numpy.typing import NDArray
 Array = NDArray[np.floating]
 Indices = NDArray[np.integer]
 Mask = NDArray[np.bool_]
+Columns = Mapping[str, NDArray]  # a table
 
 
 def runs(mask: Mask) -> list[tuple[int, int]]:
@@ -19,3 +22,8 @@ def topmost(above: Indices) -> Indices:
     while (above != above[above]).any():
         above = above[above]
     return above
+
+
+def ratio(above: Array, below: Array | Indices) -> Array:
+    """The quotients, with NaN where `below` is 0."""
+    return above / np.where(below == 0, np.nan, below)

@@ -1,20 +1,23 @@
 """The CSV files that go with a trace."""
 
 import csv
-from collections.abc import Iterable, Sequence
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TextIO
 
-import numpy as np
+from numpy.typing import NDArray
 
 from lightning_tracker.formats.atomic import atomic
 from lightning_tracker.formats.swc import as_xyz
-from lightning_tracker.traces import Trace
+from lightning_tracker.geometry import Columns
+from lightning_tracker.traces import Trace, branch_table, node_table
 
 
 def _cell(value: object) -> object:
     if isinstance(value, float):
-        return "" if np.isnan(value) else f"{value:.7g}"
+        return "" if math.isnan(value) else f"{value:.7g}"
     # Spreadsheets run text that starts like a formula; the apostrophe keeps it text.
     return f"'{value}" if isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r")) else value
 
@@ -28,32 +31,37 @@ def print_table(file: TextIO, header: Sequence[str], rows: Iterable[Sequence[obj
 
 def write_table(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     """Write a CSV file."""
-    with atomic(path) as draft, draft.open("w", encoding="utf-8", newline="") as file:
+    with _writing(path) as file:
         print_table(file, header, rows)
 
 
+def write_columns(path: Path, columns: Columns) -> None:
+    """Write a CSV file from its columns, which is far quicker for a long one."""
+
+    def cells(column: NDArray) -> list[object]:
+        if column.dtype.kind == "f":
+            return [f"{value:.7g}" if value == value else "" for value in column.tolist()]
+        return column.tolist() if column.dtype.kind in "iu" else list(map(_cell, column.tolist()))
+
+    with _writing(path) as file:
+        csv.writer(file, lineterminator="\n").writerows([columns, *zip(*map(cells, columns.values()), strict=True)])
+
+
+@contextmanager
+def _writing(path: Path) -> Iterator[TextIO]:
+    # A file's name need not be Unicode.
+    with atomic(path) as draft, draft.open("w", encoding="utf-8", errors="backslashreplace", newline="") as file:
+        yield file
+
+
 def write_nodes(trace: Trace, path: Path) -> None:
-    """One row a node, with the ids of the SWC file."""
-    columns = dict(zip("xyz", as_xyz(trace.positions).T, strict=True)) | {
-        "radius": trace.radius * trace.spacing[-1],
-        "confidence": trace.confidence,
-        "entropy": trace.entropy,
-        "id": np.arange(len(trace)) + 1,
-        "parent": np.where(trace.parents < 0, -1, trace.parents + 1),
-        "unit": np.full(len(trace), trace.unit),
-        "belonging": trace.belonging,
-    }
-    write_table(path, list(columns), zip(*(column.tolist() for column in columns.values()), strict=True))
+    """One row a node."""
+    write_columns(path, node_table(trace))
 
 
 def write_branches(trace: Trace, path: Path) -> None:
-    """One row a branch; branches, trees and nodes count from 1."""
-    measures = ["order", "length", "tortuosity", "mean_radius", "confidence", "start", "stop"]
-    rows = []
-    for index, branch in enumerate(trace.branches):
-        ids = [index + 1, branch.tree + 1, branch.parent + 1 or -1, branch.nodes[0] + 1, branch.nodes[-1] + 1]
-        rows.append([*ids, *(getattr(branch, name) for name in measures), trace.unit, branch.belonging])
-    write_table(path, ["branch", "tree", "parent", "first_node", "last_node", *measures, "unit", "belonging"], rows)
+    """One row a branch."""
+    write_columns(path, branch_table(trace))
 
 
 def write_doubts(trace: Trace, path: Path) -> None:

@@ -2,14 +2,16 @@
 
 import re
 from collections import defaultdict
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
 from lightning_tracker.errors import InputError
 from lightning_tracker.formats.source import microns
-from lightning_tracker.formats.swc import Node, read_swc
+from lightning_tracker.formats.swc import Tracing, read_swc
 from lightning_tracker.formats.tracers import read_neuronj, read_snt
+from lightning_tracker.geometry import Array, Indices
 from lightning_tracker.traces import SOMA, Trace
 
 TRACE_SUFFIXES = (".swc", ".eswc", ".traces", ".ndf")
@@ -23,72 +25,99 @@ def read_trace(path: str | Path) -> Trace:
     """
     path = Path(path)
     reader = READERS.get(path.suffix.lower(), read_swc)
-    trace = _assemble(path, *reader(path))
+    trace = _assemble(path, reader(path))
     if reader is read_swc:
         _add_node_table(trace, path.with_suffix(".nodes.csv"))
     return trace
 
 
-def _assemble(
-    path: Path, nodes: list[Node], voxel: tuple[float, ...], unit: str, loops: tuple[tuple[int, int], ...] = ()
-) -> Trace:
-    ids, wanted = [node.id for node in nodes], [node.parent for node in nodes]
-    index: dict[float, int] = {}
-    for row, name in enumerate(ids):
-        if index.setdefault(name, row) != row:
-            raise InputError(f"{path}: two nodes have the id {name:.0f}.")
-    parents, children = [], defaultdict(list)
-    for row, (name, parent) in enumerate(zip(ids, wanted, strict=True)):
-        is_root = parent < 0 or (parent == 0 and (name == 0 or 0 not in index))
-        if not is_root and parent not in index:
-            raise InputError(f"{path}: node {name:.0f} names the parent {parent:.0f}, which is missing.")
-        parents.append(-1 if is_root else index[parent])
-        children[parents[-1]].append(row)
-    order = list(range(len(nodes)))
-    if any(parent >= row for row, parent in enumerate(parents)):
-        order, stack = [], children[-1][::-1]
-        while stack:
-            order.append(stack.pop())
-            stack += children[order[-1]][::-1]
-    if len(order) < len(nodes):
-        lost = min(set(range(len(nodes))) - set(order))
-        for _ in nodes:  # that node may only hang from the cycle
-            lost = parents[lost]
-        raise InputError(f"{path}: node {ids[lost]:.0f} is its own ancestor, so the parents form a cycle.")
+def write_swc(trace: Trace, path: Path) -> None:
+    """An earlier name of `Trace.save`."""
+    trace.save(path)
 
-    for pair in loops:
+
+def _assemble(path: Path, tracing: Tracing) -> Trace:
+    table = np.asarray(tracing.nodes, float).reshape(-1, 7)
+    parents = _parents(path, table[:, 0], table[:, 6])
+    order = _parents_first(path, table[:, 0], parents)
+    place = np.full(len(table) + 1, -1)
+    place[order] = np.arange(len(order))
+    table, parents = table[order], place[parents[order]]
+    index = dict(zip(table[:, 0].tolist(), range(len(table)), strict=True))
+
+    has_children = np.bincount(parents + 1, minlength=len(table) + 1)[1:] > 0
+    loops = {}
+    for pair in tracing.loops:
         end, junction = (index.get(name, -1) for name in pair)
-        if min(end, junction) < 0 or end == junction or children[end] or nodes[end][2:5] != nodes[junction][2:5]:
+        is_apart = min(end, junction) < 0 or (table[end, 2:5] != table[junction, 2:5]).any()
+        if is_apart or end == junction or has_children[end]:
             raise InputError(
                 f"{path}: the line '# loop: {pair[0]} {pair[1]}' does not name an end and another node at its place."
                 " If the nodes were edited or renumbered, correct or delete that line."
             )
+        loops[end] = junction
 
-    place = {old: new for new, old in enumerate(order)} | {-1: -1}
-    ordered, factor = [nodes[row] for row in order], microns(unit)
-    dims = 3 if any(node.z for node in nodes) else 2
-    size = np.array([*voxel, 1, 1, 1][:dims][::-1], float)
-    kinds = np.array([node.kind for node in ordered], int)
-    if len(nodes) > 3 and (kinds == SOMA).all():  # some tracers give every node the type 1
+    factor, dims = microns(tracing.unit), 3 if table[:, 4].any() else 2
+    size = np.array([*tracing.voxel, 1, 1, 1][:dims][::-1], float)
+    kinds = table[:, 1].astype(int)
+    if len(table) > 3 and (kinds == SOMA).all() and (parents >= 0).any():  # some tracers give every node the type 1
         kinds[:] = 0
     return Trace(
-        np.array([(node.z, node.y, node.x)[-dims:] for node in ordered]).reshape(-1, dims) / size,
-        np.array([place[parents[row]] for row in order], int),
-        np.nan_to_num([node.radius for node in ordered]) / size[-1],
+        table[:, 4:1:-1][:, -dims:] / size,
+        parents,
+        np.nan_to_num(table[:, 5]) / size[-1],
         kinds=kinds,
-        loops=np.array([[place[index[name]] for name in pair] for pair in dict(loops).items()], int),
+        stops={index[name]: "edge" for name in tracing.edges if name in index},
+        loops=np.array(list(loops.items()), int),
         spacing=tuple((size * (factor or 1)).tolist()),
-        unit="um" if factor else "px" if re.fullmatch("px|pixels?|voxels?", unit.lower()) else "",
+        unit="um" if factor else "px" if re.fullmatch("px|pixels?|voxels?", tracing.unit.lower()) else "",
+        numbered={index[name]: number for name, number in tracing.cells if name in index},
+        provenance=tracing.provenance,
     )
+
+
+def _parents(path: Path, ids: Array, wanted: Array) -> Indices:
+    """The row of each node's parent, or −1."""
+    names, rows, counts = np.unique(ids, return_index=True, return_counts=True)
+    for name in names[counts > 1]:
+        raise InputError(f"{path}: two nodes have the id {name:.0f}.")
+    is_root = (wanted < 0) | ((wanted == 0) & ((ids == 0) | (0 not in names)))
+    parents = rows[np.searchsorted(names, wanted).clip(max=len(names) - 1)]
+    for row in np.flatnonzero(~is_root & (ids[parents] != wanted)):
+        raise InputError(f"{path}: node {ids[row]:.0f} names the parent {wanted[row]:.0f}, which is missing.")
+    return np.where(is_root, -1, parents)
+
+
+def _parents_first(path: Path, ids: Array, parents: Indices) -> Indices:
+    """An order of the rows in which each comes after its parent: the file's own, if that is one."""
+    if (parents < np.arange(len(parents))).all():
+        return np.arange(len(parents))
+    children = defaultdict(list)
+    for row, parent in enumerate(parents.tolist()):
+        children[parent].append(row)
+    order, stack = [], children[-1][::-1]
+    while stack:
+        order.append(stack.pop())
+        stack += children[order[-1]][::-1]
+    if len(order) < len(parents):
+        lost = min(set(range(len(parents))) - set(order))
+        for _ in parents:  # that node may only hang from the cycle
+            lost = parents[lost]
+        raise InputError(f"{path}: node {ids[lost]:.0f} is its own ancestor, so the parents form a cycle.")
+    return np.array(order)
 
 
 def _add_node_table(trace: Trace, path: Path) -> None:
     if not path.is_file() or not len(trace):
         return
-    try:
-        table = np.genfromtxt(path, delimiter=",", names=True, ndmin=1, encoding="utf-8-sig")
-        if len(table) == len(trace) and np.allclose(table["x"], trace.positions[:, -1], atol=2e-3):
-            for name in {"confidence", "entropy", "belonging"}.intersection(table.dtype.names or ()):
-                setattr(trace, name, table[name].copy())
-    except (ValueError, IndexError):  # an edited table; the SWC file stands on its own
-        return
+    with suppress(ValueError):  # an edited table; the SWC file stands on its own
+        text = path.read_text("utf-8-sig").strip() + "\n"
+        header, *rows = text.replace(",,", ",nan,").replace(",,", ",nan,").replace(",\n", ",nan\n").splitlines()
+        titles = header.split(",")
+        names = [name for name in ("confidence", "entropy", "belonging") if name in titles]
+        if len(rows) == len(trace):
+            columns = [titles.index(name) for name in ("x", *names)]
+            x, *values = np.loadtxt(rows, delimiter=",", usecols=columns, ndmin=2).T
+            if np.allclose(x, trace.positions[:, -1], atol=2e-3):
+                for name, column in zip(names, values, strict=True):
+                    setattr(trace, name, column.copy())

@@ -1,0 +1,89 @@
+"""Where an image or a trace came from, and how that is noted in a file's header."""
+
+import json
+import os
+import re
+from dataclasses import dataclass, field, fields, replace
+from pathlib import Path
+from typing import Any, Self
+
+
+@dataclass(frozen=True)
+class Provenance:
+    """What is unknown, or does not apply, is empty or None.
+
+    Attributes:
+        image: the image's file. It is absolute here, and relative to a result in that result's header.
+        channel: from 0; None for the luminance of colours.
+        frame: the time point, from 0.
+        series: which of the file's separate images, from 0.
+        seconds: since the first frame.
+        axes: of the file, if the user named them.
+        shape: of the image as it was read, `(z,) y, x`.
+        version: of the release that traced it.
+        model: the name of the model, or of its file.
+        weights: the start of the SHA-256 of that model's weights.
+        options: those that it was traced with.
+        region: how many pixels or voxels tracing was limited to.
+    """
+
+    image: str = ""
+    channel: int | None = None
+    frame: int | None = None
+    series: int | None = None
+    seconds: float | None = None
+    axes: str = ""
+    shape: tuple[int, ...] = ()
+    version: str = ""
+    model: str = ""
+    weights: str = ""
+    options: dict[str, Any] = field(default_factory=dict)
+    region: int | None = None
+
+    def stored(self, folder: Path) -> dict[str, Any]:
+        """The known fields, for a file in `folder`."""
+        known = replace(self, image=self.image and relative_path(Path(self.image), folder), shape=self.shape[::-1])
+        values = {item.name: getattr(known, item.name) for item in fields(known)}
+        return {name: value for name, value in values.items() if value or value == 0}
+
+    def lines(self, folder: Path) -> list[str]:
+        """A comment for each known field. JSON keeps any name on one line, in ASCII."""
+        return [f"# {name}: {json.dumps(value)}" for name, value in self.stored(folder).items()]
+
+    @classmethod
+    def parse(cls, header: str, folder: Path) -> Self:
+        """From the `header` of a file in `folder`. A line that was edited out of shape is taken for a remark."""
+        values: dict[str, Any] = {}
+        for name, text in re.findall(rf"^# ({'|'.join(_TYPES)}): (.*)$", header, re.MULTILINE):
+            try:
+                value = json.loads(text)
+            except ValueError:
+                continue
+            if isinstance(value, _TYPES[name]):
+                values.setdefault(name, value)
+        shape = tuple(values.pop("shape", ()))[::-1]
+        if len(shape) in (2, 3) and all(isinstance(size, int) and size > 0 for size in shape):
+            values["shape"] = shape
+        if values.get("image"):
+            values["image"] = os.path.normpath(folder.resolve() / values["image"])
+        return cls(**values)
+
+
+_TYPES: dict[str, Any] = {
+    **dict.fromkeys(("image", "axes", "version", "model", "weights"), str),
+    **dict.fromkeys(("channel", "frame", "series", "region"), int),
+    **{"seconds": int | float, "shape": list, "options": dict},
+}
+
+
+def relative_path(path: Path, folder: Path) -> str:
+    """The way from `folder` to `path`, with forward slashes, so that it holds when both are moved."""
+    try:
+        return Path(os.path.relpath(path, folder.resolve())).as_posix()
+    except ValueError:  # on another of Windows' drives
+        return path.as_posix()
+
+
+def full_path(path: Path) -> str:
+    """`path` from the root. A link to a file keeps its own name and folder, by which the user knows it."""
+    return str(path.resolve() if path.name in ("", "..") else path.parent.resolve() / path.name)

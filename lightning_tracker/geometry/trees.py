@@ -1,0 +1,54 @@
+"""Forests as arrays of parents, in which each node comes after its parent and a root has −1."""
+
+import numpy as np
+
+from lightning_tracker.geometry.arrays import Array, Indices, Mask, topmost
+
+
+def from_roots(parents: Indices, values: Array) -> Array:
+    """(n,), the sum of `values` over each node and its ancestors."""
+    total, above = np.append(values, 0.0), np.append(parents, -1)
+    while above.max() >= 0:
+        total, above = total + total[above], above[above]
+    return total[:-1]
+
+
+class Chains:
+    """The unbranched stretches that the edges from the `linked` (n,) nodes to their `parents` form.
+
+    A stretch goes on through the nodes that are `passed` (n,). Each comes after the one that it leaves.
+
+    Attributes:
+        nodes: the linked nodes.
+        owner: the stretch of each of those.
+        first: (stretches,), the node that each leaves, which is not its own.
+        last: (stretches,), its last node.
+        parent: (stretches,), the stretch that it leaves, or −1.
+    """
+
+    def __init__(self, parents: Indices, linked: Mask, passed: Mask) -> None:
+        goes_on = linked & (linked & passed)[parents]
+        heads = np.flatnonzero(linked & ~goes_on)
+        stretch = np.searchsorted(heads, topmost(np.where(goes_on, parents, np.arange(len(parents)))))
+        self.nodes = np.flatnonzero(linked)
+        self.owner, self.first, self.last = stretch[self.nodes], parents[heads], heads
+        np.maximum.at(self.last, self.owner, self.nodes)
+        self.parent = np.where(linked, stretch, -1)[self.first]
+
+    def __len__(self) -> int:
+        return len(self.first)
+
+    @property
+    def order(self) -> Indices:
+        """(stretches,), how many lie between each and its root."""
+        return from_roots(self.parent, np.ones(len(self))).astype(int) - 1
+
+    def sum(self, values: Array) -> Array:
+        """(stretches,), the sum of `values` (n,) over each one's own nodes."""
+        return np.bincount(self.owner, values[self.nodes], len(self)).astype(float)
+
+    def ways(self) -> list[Indices]:
+        """The nodes of each stretch, from `first` to `last`."""
+        owner = np.r_[np.arange(len(self)), self.owner]
+        nodes = np.r_[self.first, self.nodes][np.argsort(owner, kind="stable")]
+        return np.split(nodes, np.cumsum(np.bincount(owner)))[:-1]
