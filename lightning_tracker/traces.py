@@ -184,7 +184,7 @@ class Trace:
 
     @property
     def cells(self) -> Indices:
-        """(n,), the number of each node's tree in all results: as `numbered`, or else from 1, those with a soma first."""
+        """(n,), the number of each node's tree in all results: as `numbered`, or else from 1, with somata first."""
         trees, numbers = self.trees, np.array([self.numbered.get(root, 0) for root in self.roots.tolist()], int)
         order = np.argsort(np.bincount(trees, self.kinds == SOMA) == 0, kind="stable")
         fresh = order[numbers[order] == 0]

@@ -25,7 +25,7 @@ def test_earlier_results_stay_unless_asked_and_a_batch_resumes(cli):
     cli("trace", "a.tif", "b.tif", "--out", "out", "--skip-existing")
     assert Path("out/a.swc").read_text() == "edited by hand"
     cli("trace", "a.tif", "--out", "out", "--overwrite")
-    assert Path("out/a.swc").read_text() == Path("out/b.swc").read_text()
+    assert Path("out/a.swc").read_text() == Path("out/b.swc").read_text().replace("b.tif", "a.tif")
 
 
 def test_an_input_is_never_overwritten_under_any_name(cli):

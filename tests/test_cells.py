@@ -132,7 +132,7 @@ def test_a_doubtful_link_is_listed_drawn_and_lowers_what_hangs_on_it(cli):
     trace = lt.read_trace("out/a.swc")
     assert trace.belonging[trace.points[:, 0] > 98].min() > 0.9
     assert (trace.belonging[trace.points[:, 0] < 80] < 0.95).all()
-    assert Path("out/a.branches.csv").read_text().splitlines()[0].endswith("start,stop,unit,belonging")
+    assert Path("out/a.branches.csv").read_text().splitlines()[0].endswith("start,stop,unit,belonging,cell")
 
     image, trace.doubts = lt.read_image("a.tif"), [Doubt(np.array([50.0, 50]), False, 0.3, 10)]
     picture = np.asarray(draw_overlay(image, trace))[210:245, 210:245]

@@ -15,7 +15,7 @@ from lightning_tracker import InputError, TracingWarning, __version__
 COMMANDS = {
     "trace": "trace the fibres in images",
     "evaluate": "score a result against a reference",
-    "measure": "measure traces: length, branches, Sholl profile",
+    "measure": "measure cells and networks, compare groups, write a report",
     "boundaries": "find cells in electron micrographs",
     "proofread": "mend merge and split errors in their labels",
     "bundles": "detect fibre bundles in tracer sections",

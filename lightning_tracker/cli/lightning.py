@@ -147,7 +147,9 @@ class CLI(LightningCLI):
     def predict(self, **kwargs: Any) -> None:
         """Trace `--images`, or else the config's test scenes."""
         job = replace(self._get(self.config_init, "trace"), **self.tracing)
-        predict_images(self.trainer, self.model, self.datamodule, job, self.config.predict.images, self.folder)
+        config = self.config.predict
+        name = str(config.weights or config.ckpt_path)
+        predict_images(self.trainer, self.model, self.datamodule, job, config.images, self.folder, name)
 
     def after_fit(self) -> None:
         """Write the final weights as a small model file."""

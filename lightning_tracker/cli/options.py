@@ -23,6 +23,11 @@ def spacing(text: str) -> tuple[float, ...]:
     return sizes
 
 
+def frame(text: str) -> int | str:
+    """A time point, or `all`."""
+    return text if text == "all" else int(text)
+
+
 def chosen(kind: type[Options], options: argparse.Namespace) -> Options:
     """The dataclass `kind`, filled from the `options` of the same names."""
     return kind(**{field.name: getattr(options, field.name) for field in fields(kind)})  # type: ignore[arg-type]
@@ -65,11 +70,12 @@ class Parser(argparse.ArgumentParser):
         ):
             existing.add_argument(flag, dest="existing", action="store_const", const=value, default="refuse", help=text)
 
-    def add_reading_arguments(self) -> None:
-        """The options of `io.images.Reading`."""
+    def add_reading_arguments(self, all_frames: bool = False) -> None:
+        """The options of `io.images.Reading`, for a command that may take `all_frames` of a file."""
         group = self.add_argument_group("reading images")
         group.add_argument("--channel", type=int, metavar="N", help="from 0; by default colour becomes luminance")
-        group.add_argument("--time", type=int, metavar="N", help="the time point, from 0")
+        time = "the time point, from 0" + "; or all, for <stem>.t000.swc and so on" * all_frames
+        group.add_argument("--time", type=frame if all_frames else int, metavar="N", help=time)
         group.add_argument("--series", type=int, metavar="N", help="which of a file's separate images, from 0")
         group.add_argument("--axes", help="the file's axes, such as ZCYX, if it names them wrongly; S is colour")
         group.add_argument("--spacing", type=spacing, metavar="X[,Y[,Z]]", help="the pixel size in µm")

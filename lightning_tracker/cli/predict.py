@@ -55,8 +55,12 @@ def predict_images(
     job: Job,
     images: str | list[str] | None,
     out: Path,
+    name: str = "",
 ) -> None:
-    """Write for each of `images` the files that `trace` would. Without any, draw and trace `data`'s test scenes."""
+    """Write for each of `images` the files that `trace` would, with the model called `name`.
+
+    Without any, draw and trace `data`'s test scenes.
+    """
     if images is None and (not isinstance(data, SimulatedScenes) or trainer.world_size > 1):
         raise InputError("predict needs --images: a folder, or a list of files.")
     paths = _listed(images) if images is not None else _drawn(data, out / "scenes")
@@ -65,7 +69,7 @@ def predict_images(
         # Ranks may disagree on a new folder's name, and none may write before all have seen the folder as it was.
         batch, work = job.plan(paths, Path(trainer.strategy.broadcast(str(out))))
         trainer.strategy.barrier()
-        failures = job.run(batch, work[trainer.global_rank :: trainer.world_size], agent)
+        failures = job.run(batch, work[trainer.global_rank :: trainer.world_size], agent, name)
         return int(trainer.strategy.reduce(torch.tensor(failures, device=agent.device), reduce_op="sum"))
 
     def tasks() -> Iterator[Callable[[Agent], int]]:

@@ -42,7 +42,11 @@ def add_options(parser: Parser) -> None:
         "--seed-units", choices=["pixel", "physical"], help="of the seed file (default: as it says, else pixel)"
     )
     parser.add_argument("--rois", action="store_true", help="also write <stem>.rois.zip for ImageJ")
-    parser.add_reading_arguments()
+    parser.add_argument("--mask", action="store_true", help="also write <stem>.mask.tif, a label image of the cells")
+    parser.add_argument(
+        "--region", metavar="FILE", help="trace only within this ImageJ ROI or mask; {stem} as in --seeds"
+    )
+    parser.add_reading_arguments(all_frames=True)
     parser.add_argument("--units", choices=["physical", "pixel"], default="physical", help="of the results")
     parser.add_argument(
         "--import", dest="modules", action="append", default=[], metavar="MODULE", help="yours, if the model needs it"

@@ -68,7 +68,9 @@ def axes_of(path: Path, source: Source, given: str | None) -> str:
     return "".join(letters)
 
 
-def grey_of(path: Path, source: Source, axes: str, channel: int | None, time: int | None) -> tuple[LazyArray, int | None]:
+def grey_of(
+    path: Path, source: Source, axes: str, channel: int | None, time: int | None
+) -> tuple[LazyArray, int | None]:
     """The grey values `(z,) y, x` of one channel and time point, and which channel that is; None for luminance."""
     size = dict(zip(axes, source.array.shape, strict=True))
     picks = {"Q": 0, "T": choose(path, "time", time, size.get("T", 1), "time points")}

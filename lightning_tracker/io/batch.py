@@ -1,5 +1,6 @@
 """Working through many images so that one bad file costs only itself and nothing is overwritten."""
 
+import re
 import sys
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
@@ -13,6 +14,7 @@ from lightning_tracker.errors import InputError
 
 Item = TypeVar("Item")
 Existing = Literal["refuse", "overwrite", "skip"]
+FRAME = re.compile(r"(.*)\.t(\d{3,})(?=\.|$)")  # an image's stem, and the frame that a result is of
 
 
 def progress(items: Sequence[Item], doing: str, unit: str) -> Iterable[Item]:
@@ -20,11 +22,21 @@ def progress(items: Sequence[Item], doing: str, unit: str) -> Iterable[Item]:
     return tqdm(items, doing, unit=unit, leave=False, disable=True if len(items) < 2 else None)
 
 
+def by_name(paths: Iterable[Path]) -> list[Path]:
+    """`paths` in the order of their names, with numbers in theirs: 2 before 10."""
+    return sorted(paths, key=lambda path: (re.sub(r"\d+", lambda n: n[0].zfill(20), path.name.casefold()), path.name))
+
+
 def stem_of(path: Path) -> str:
     """An image's name without its extension: `a.b.ome.tif` gives `a.b`, and a folder keeps its dots."""
     path = path.resolve() if path.name in ("", "..") else path
     stem = path.name if path.is_dir() and path.suffix != ".zarr" else path.stem
     return stem[:-4] if stem.lower().endswith(".ome") else stem
+
+
+def file_for(pattern: str, path: Path) -> Path:
+    """The file that goes with `path`: in `pattern`, `{stem}` stands for its stem and `{folder}` for its folder."""
+    return Path(pattern.replace("{folder}", str(path.parent)).replace("{stem}", stem_of(path)))
 
 
 def output_stems(paths: Sequence[Path]) -> list[str]:
@@ -51,12 +63,14 @@ class Batch:
         out: the folder.
         suffixes: of each image's result files, in the order in which they are written.
         existing: what to do about earlier results.
+        by_frame: whether each frame has results of its own. Skipping those that exist is then the caller's job.
     """
 
     paths: Sequence[Path]
     out: Path
     suffixes: Sequence[str]
     existing: Existing = "refuse"
+    by_frame: bool = False
 
     def plan(self, other_inputs: Iterable[Path] = ()) -> list[tuple[Path, str]]:
         """Each image with the stem of its results. Refuses at once what would destroy a file."""
@@ -68,7 +82,11 @@ class Batch:
             if path.is_dir() and path.resolve() == self.out.resolve():
                 raise InputError(f"{self.out} is an input, and results would mix with it. Choose another --out.")
         work = list(zip(paths, output_stems(paths), strict=True))
-        for _, stem in work:
+        stems = [stem for _, stem in work]
+        if self.by_frame:
+            wanted, found = set(map(str.casefold, stems)), (FRAME.match(file.name) for file in self.out.glob("*"))
+            stems = sorted({name[0] for name in found if name and name[1].casefold() in wanted})
+        for stem in stems:
             for result in (file for suffix in self.suffixes if (file := self.out / f"{stem}{suffix}").exists()):
                 if _identity(result) in inputs:
                     raise InputError(f"{result} is an input, and a result would replace it. Choose another --out.")
@@ -81,7 +99,7 @@ class Batch:
         failures, say = 0, tqdm.write
         for path, stem in progress(work, "images", "image"):
             mark = self.out / f"{stem}{self.suffixes[-1]}"
-            if self.existing == "skip" and mark.exists():
+            if self.existing == "skip" and not self.by_frame and mark.exists():
                 say(f"{path}: skipped, {mark} exists", file=sys.stdout)
                 continue
             try:

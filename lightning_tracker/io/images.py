@@ -21,6 +21,7 @@ from lightning_tracker.formats.tiff import open_tiff
 from lightning_tracker.formats.vendors import open_czi, open_lif, open_nd2
 from lightning_tracker.image import Image
 from lightning_tracker.io.axes import axes_of, choose, grey_of, note, reading, without_colour
+from lightning_tracker.io.batch import by_name
 
 SECTIONS_LIMIT = 400_000_000  # pixels of a stack that is segmented, which happens in memory
 OPENERS: dict[str, Callable[[Path, int, bool], Source]] = {
@@ -154,10 +155,10 @@ class Reading:
 
 
 def images_in(folder: Path) -> list[Path]:
-    """The images in `folder`, by name, with numbers in their order: 2 before 10. Hidden files are left out."""
+    """The images in `folder`, `by_name`. Hidden files are left out."""
     visible = (path for path in folder.iterdir() if path.name[0] != ".")
     found = [path for path in visible if path.suffix.lower() in OPENERS or is_zarr(path)]
-    return sorted(found, key=lambda path: (re.sub(r"\d+", lambda n: n[0].zfill(20), path.name.casefold()), path.name))
+    return by_name(found)
 
 
 def is_zarr(path: Path) -> bool:

@@ -1,7 +1,8 @@
 """Images whose pixels are ids, and pictures of them."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -12,9 +13,15 @@ from PIL import ImageColor
 
 from lightning_tracker.errors import InputError, TracingWarning
 from lightning_tracker.formats.atomic import atomic
+from lightning_tracker.formats.lazy import Box, LazyArray, is_large
+from lightning_tracker.geometry import Array, Indices
+from lightning_tracker.geometry.tubes import covered
 from lightning_tracker.image import Image
 from lightning_tracker.io.images import read_image
 from lightning_tracker.io.overlay import to_grey
+from lightning_tracker.traces import SOMA, Trace
+
+TILE = 512
 
 
 def read_label_map(labels: str | Path | ArrayLike, image: Image | None = None) -> NDArray:
@@ -44,19 +51,59 @@ def _is_stack(path: Path) -> bool:
         return False
 
 
-def write_label_map(path: Path, ids: NDArray, image: Image) -> None:
-    """A compressed TIFF file of the same type as `ids`, with `image`'s pixel size."""
+def cell_labels(trace: Trace, image: Image) -> LazyArray:
+    """A label map of `image`, in the axes of `trace`: each tree's number within its radius, and 0 elsewhere."""
+    shape = image.data.shape[-trace.dims :]
+    flat, node = footprint(trace, trace.radius, shape, image.aspect)
+    pixels, numbers = np.column_stack(np.unravel_index(flat, shape)), trace.cells[node]
+    dtype = np.promote_types(np.uint16, np.min_scalar_type(numbers.max(initial=0)))
+
+    def read(box: Box) -> NDArray:
+        low, high = np.array([(part.start, part.stop) for part in box]).T
+        between = slice(*np.searchsorted(flat, np.ravel_multi_index(np.array([low, high - 1]).T, shape) + np.arange(2)))
+        block, inside = np.zeros(high - low, dtype), ((pixels[between] >= low) & (pixels[between] < high)).all(1)
+        block[tuple((pixels[between][inside] - low).T)] = numbers[between][inside]
+        return block
+
+    return LazyArray(shape, dtype, read)
+
+
+def footprint(trace: Trace, radius: Array, shape: tuple[int, ...], aspect: Sequence[float]) -> tuple[Indices, Indices]:
+    """The flat indices of the pixels that `trace` covers if its nodes have this `radius`, and the node of each."""
+    # A stem leaves a soma with its own width, from the centre of the ball.
+    stems = np.flatnonzero((trace.parents >= 0) & (trace.kinds != SOMA) & (trace.kinds[trace.parents] == SOMA))
+    above = np.r_[np.where(trace.parents < 0, np.arange(len(trace)), trace.parents), len(trace) + np.arange(len(stems))]
+    above[stems] = above[len(trace) :]
+    points, nodes = np.vstack([trace.points, trace.points[trace.parents[stems]]]), np.r_[np.arange(len(trace)), stems]
+    flat, owner = covered(points, radius[nodes], above, shape, np.array(aspect[-trace.dims :]))
+    return flat, nodes[owner]
+
+
+def write_label_map(path: Path, ids: NDArray | LazyArray, image: Image) -> None:
+    """A compressed TIFF file of the same type as `ids`, with `image`'s pixel size. A large lazy one is tiled."""
+    tiled = isinstance(ids, LazyArray) and is_large(ids)
     resolution = (1e4 / image.spacing[-1], 1e4 / image.spacing[-2]) if image.unit == "um" else None
     with atomic(path) as draft:
         tifffile.imwrite(
             draft,
-            ids,
+            _tiles(ids) if tiled else np.asarray(ids),
+            shape=ids.shape,
+            dtype=ids.dtype,
+            tile=(TILE, TILE) if tiled else None,
+            bigtiff=tiled or None,
             photometric="minisblack",
             compression="zlib",
             resolution=resolution,
             resolutionunit="centimeter" if resolution else None,
             metadata={"axes": "ZYX"[-ids.ndim :]},
         )
+
+
+def _tiles(ids: NDArray | LazyArray) -> Iterator[NDArray]:
+    sides = (1, TILE, TILE)[-ids.ndim :]
+    for corner in product(*map(range, [0] * ids.ndim, ids.shape, sides)):
+        tile = ids[tuple(slice(start, start + side) for start, side in zip(corner, sides, strict=True))]
+        yield tile.reshape(tile.shape[-2:])
 
 
 def tinted(section: NDArray, layers: Sequence[tuple[NDArray, str, float]]) -> Pillow.Image:

@@ -13,7 +13,7 @@ from lightning_tracker.io.batch import stem_of
 from lightning_tracker.io.images import images_in
 from lightning_tracker.io.masks import read_mask, skeleton_graph
 from lightning_tracker.io.traces import TRACE_SUFFIXES, read_trace
-from lightning_tracker.traces import SOMA
+from lightning_tracker.traces import SOMA, Trace
 
 
 class Label(NamedTuple):
@@ -44,20 +44,24 @@ def read_label(path: Path, image: Image, dims: int) -> Label:
     trace = read_trace(path)
     if trace.dims < dims:
         raise InputError(f"{path} is flat, but {image.name} is a stack. Use its projection (project: true).")
-    points, radius = trace.points[:, -dims:], trace.radius
-    if trace.unit == "um" and image.unit == "um":
-        points, radius = (
-            trace.positions[:, -dims:] / image.spacing[-dims:],
-            radius * trace.spacing[-1] / image.spacing[-1],
-        )
-    elif trace.unit == "um" and trace.spacing[-1] == 1:
-        raise InputError(
-            f"{path} is in µm, but {image.name} has no pixel size. Calibrate the image, or save the trace in pixels."
-        )
+    points, radius = placed_on(image, trace, path)
+    points = points[:, -dims:]
     if len(points):
         _check_fit(path, image, points, unit_known=bool(trace.unit))
     child = np.flatnonzero((trace.parents >= 0) & (trace.kinds != SOMA) & (trace.kinds[trace.parents] != SOMA))
     return Label(points, radius, np.column_stack([trace.parents[child], child]), is_tree=True)
+
+
+def placed_on(image: Image, trace: Trace, path: Path) -> tuple[Array, Array]:
+    """The points and radii of the `trace` from `path` in the pixels of `image`, in the axes that both have."""
+    dims = min(image.dims, trace.dims)
+    if trace.unit == "um" and image.unit == "um":
+        return trace.positions[:, -dims:] / image.spacing[-dims:], trace.radius * trace.spacing[-1] / image.spacing[-1]
+    if trace.unit == "um" and trace.spacing[-1] == 1:
+        raise InputError(
+            f"{path} is in µm, but {image.name} has no pixel size. Calibrate the image, or save the trace in pixels."
+        )
+    return trace.points[:, -dims:], trace.radius
 
 
 def _check_fit(path: Path, image: Image, points: Array, unit_known: bool) -> None:

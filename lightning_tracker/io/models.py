@@ -1,6 +1,7 @@
 """Model files: the description of an agent and its weights, as tensors and primitives only."""
 
 import dataclasses
+import hashlib
 import importlib
 import sys
 from collections.abc import Callable
@@ -42,6 +43,14 @@ def _weights(module: nn.Module, dtype: torch.dtype) -> dict[str, torch.Tensor]:
     return {
         k: v.detach().to("cpu", dtype if v.is_floating_point() else v.dtype) for k, v in module.state_dict().items()
     }
+
+
+def fingerprint(module: nn.Module) -> str:
+    """The start of the SHA-256 of the weights in half precision: the same for a checkpoint and its model file."""
+    digest = hashlib.sha256()
+    for _, weights in sorted(_weights(module, torch.float16).items()):
+        digest.update(weights.numpy().tobytes())
+    return digest.hexdigest()[:12]
 
 
 def save_agent(agent: Agent, path: Path) -> None:

@@ -9,6 +9,7 @@ from PIL import ImageDraw, ImageFont
 from lightning_tracker.formats.lazy import is_large
 from lightning_tracker.geometry import Array
 from lightning_tracker.image import Image
+from lightning_tracker.io.regions import Region
 from lightning_tracker.traces import SOMA, Trace
 
 TREES = ("#00e5ff", "#7dff6b", "#c39bff", "#4d9bff", "#00ffb3", "#ff9be0")
@@ -19,6 +20,11 @@ LOW_CONFIDENCE = 0.5
 LEGEND_HEIGHT = 30
 NUMBERED = 5  # doubts
 DIMMING = 0.75  # of the image under a trace
+
+
+def colour_of(cell: int) -> str:
+    """The colour of the tree with this number, the same in every frame."""
+    return CELLS[(cell - 1) % len(CELLS)]
 
 
 def to_grey(data: Array) -> Pillow.Image:
@@ -54,17 +60,27 @@ class Panel:
         for centre in self._place(points):
             self.pen.circle(centre, radius, outline=colour, width=width)
 
-    def label(self, point: Array, text: str) -> None:
+    def outline(self, region: Region) -> None:
+        """Draw the edge of a flat `region`."""
+        y, x = (
+            (np.arange(size) + 0.5) / zoom - 0.5 for size, zoom in zip(self.picture.size[::-1], self.zoom, strict=True)
+        )
+        inside = np.array([region.holds(np.column_stack([np.full(len(x), row), x])) for row in y])
+        edge = np.diff(inside, axis=0, prepend=inside[:1]) | np.diff(inside, axis=1, prepend=inside[:, :1])
+        self.picture.paste(SEED, mask=Pillow.fromarray(edge))
+
+    def label(self, point: Array, text: str, colour: str = "white") -> None:
         """Write `text` beside `point` (2,)."""
         (x, y), font = self._place(point[None])[0], ImageFont.load_default(16)
         place = x + (18 if x < self.picture.width - 30 else -18), max(y - 10, 10)
-        self.pen.text(place, text, "white", font, "mm", stroke_width=2, stroke_fill="black")
+        self.pen.text(place, text, colour, font, "mm", stroke_width=2, stroke_fill="black")
 
 
-def draw_overlay(image: Image, trace: Trace, dark: bool = False) -> Pillow.Image:
+def draw_overlay(image: Image, trace: Trace, dark: bool = False, region: Region | None = None) -> Pillow.Image:
     """A colour for each tree, unsure stretches in red, somata, seeds, branch points, the first doubts and a scale bar.
 
-    A trace in a stack is shown on three projections: xy, with yz to its right and xz below.
+    A trace in a stack is shown on three projections: xy, with yz to its right and xz below. Several somata
+    are numbered, and a `region` is outlined.
     """
     image = image.projected(dark) if trace.dims == 2 else image
     shape, aspect = np.array(image.data.shape), np.array(image.aspect)
@@ -77,6 +93,8 @@ def draw_overlay(image: Image, trace: Trace, dark: bool = False) -> Pillow.Image
     for axes, data in zip(planes, _projections(image, trace, planes, dark), strict=True):
         panel = Panel(data, tuple(zoom[axes]), tuple(shape[axes]))
         _draw_trace(panel, trace, axes, zoom[-1])
+        if region and axes == planes[0]:
+            panel.outline(region.flat())
         if image.dims == 3:
             panel.pen.text((6, 4), "".join(sorted("zyx"[axis] for axis in axes)), "white", ImageFont.load_default(14))
         pictures.append(panel.picture)
@@ -118,18 +136,22 @@ def _projections(image: Image, trace: Trace, planes: list[list[int]], dark: bool
 def _draw_trace(panel: Panel, trace: Trace, axes: list[int], magnification: float) -> None:
     points = trace.points[:, axes]
     panel.picture.paste(panel.picture.point(lambda level: DIMMING * level))
+    cells, somata = trace.cells, trace.roots[trace.kinds[trace.roots] == SOMA]
     for branch in trace.branches:
         first = trace.parents[branch.nodes[0]]
         nodes = np.r_[first, branch.nodes] if branch.start == "soma" else branch.nodes
-        panel.line(points[nodes], CELLS[branch.tree % len(CELLS)], 2)
-    for tree, root in enumerate(trace.roots):
-        if trace.kinds[root] == SOMA:
-            panel.rings(points[[root]], CELLS[tree % len(CELLS)], trace.radius[root] * magnification, 2)
+        panel.line(points[nodes], colour_of(cells[nodes[0]]), 2)
+    for root in somata:
+        panel.rings(points[[root]], colour_of(cells[root]), trace.radius[root] * magnification, 2)
     for node in np.flatnonzero((trace.confidence < LOW_CONFIDENCE) & (trace.parents >= 0)):
         panel.line(points[[trace.parents[node], node]], DOUBT, 2)
     panel.rings(points[trace.branch_points], FORK, 3)
     if len(trace.seeds):
         panel.rings(trace.seeds[:, axes], SEED, 7, 2)
+    for root in somata if len(somata) > 1 or trace.numbered else ():
+        panel.label(
+            points[root] - 0.7 * trace.radius[root] * np.array([1, -1]), f"#{cells[root]}", colour_of(cells[root])
+        )
     for rank, doubt in enumerate(trace.doubts[:NUMBERED], 1):
         panel.rings(doubt.point[None, axes], DOUBT, 10, 2)
         panel.label(doubt.point[axes], str(rank))

@@ -5,24 +5,38 @@ from pathlib import Path
 from lightning_tracker.formats.atomic import atomic
 from lightning_tracker.image import Image
 from lightning_tracker.io.overlay import draw_overlay
+from lightning_tracker.io.regions import Region
 from lightning_tracker.io.tables import write_branches, write_doubts, write_nodes
 from lightning_tracker.traces import Trace
 
 SUFFIXES = (".nodes.csv", ".branches.csv", ".doubts.csv", ".graphml", ".png", ".swc")
-ROIS = ".rois.zip"
+ROIS, MASK = ".rois.zip", ".mask.tif"
 
 
-def write_results(image: Image, trace: Trace, folder: Path, stem: str, dark: bool = False, rois: bool = False) -> None:
+def write_results(
+    image: Image,
+    trace: Trace,
+    folder: Path,
+    stem: str,
+    dark: bool = False,
+    rois: bool = False,
+    mask: bool = False,
+    region: Region | None = None,
+) -> None:
     """Write `<stem>` + each of `SUFFIXES`. The SWC file comes last, so that it marks a finished image."""
     nodes, branches, doubts, graph, picture, swc = (folder / f"{stem}{suffix}" for suffix in SUFFIXES)
     if rois:
         from lightning_tracker.io.rois import write_rois
 
         write_rois(trace, folder / f"{stem}{ROIS}")
+    if mask:
+        from lightning_tracker.io.label_maps import cell_labels, write_label_map
+
+        write_label_map(folder / f"{stem}{MASK}", cell_labels(trace, image), image)
     write_nodes(trace, nodes)
     write_branches(trace, branches)
     write_doubts(trace, doubts)
     trace.save(graph)
     with atomic(picture) as draft:
-        draw_overlay(image, trace, dark).save(draft, compress_level=1)
+        draw_overlay(image, trace, dark, region).save(draft, compress_level=1)
     trace.save(swc)

@@ -12,6 +12,7 @@ from lightning_tracker.formats.source import microns
 from lightning_tracker.formats.swc import Tracing, read_swc
 from lightning_tracker.formats.tracers import read_neuronj, read_snt
 from lightning_tracker.geometry import Array, Indices
+from lightning_tracker.io.batch import by_name
 from lightning_tracker.traces import SOMA, Trace
 
 TRACE_SUFFIXES = (".swc", ".eswc", ".traces", ".ndf")
@@ -29,6 +30,15 @@ def read_trace(path: str | Path) -> Trace:
     if reader is read_swc:
         _add_node_table(trace, path.with_suffix(".nodes.csv"))
     return trace
+
+
+def traces_in(path: Path) -> list[Path]:
+    """The traces in a folder, or else `path` itself. Hidden files are left out."""
+    if not path.is_dir():
+        return [path]
+    if found := by_name(f for f in path.iterdir() if f.suffix.lower() in TRACE_SUFFIXES and f.name[0] != "."):
+        return found
+    raise InputError(f"{path}: there are no traces in this folder. These are read: {' '.join(TRACE_SUFFIXES)}.")
 
 
 def write_swc(trace: Trace, path: Path) -> None:

@@ -1,34 +1,63 @@
-"""The measurements of a trace that people publish. Lengths are in the trace's unit."""
+"""Measures of a whole trace. Lengths are in its unit."""
 
 import numpy as np
 
-from lightning_tracker.geometry import Array, Indices
-from lightning_tracker.traces import Trace
+from lightning_tracker.geometry import Array, Indices, Mask, ratio
+from lightning_tracker.morphometry.sholl import Profile, step_for
+from lightning_tracker.traces import SOMA, Trace, branch_table
+
+DOUBTFUL = 0.5  # the confidence or belonging below which a stretch is
+EDGE = 3.0  # pixels from the image's side, within which a fibre is taken to be cut off by it
 
 
 def summarise(trace: Trace) -> dict[str, object]:
     """One row about a whole trace. Means are weighted by length."""
-    branches = trace.branches
-    lengths = np.array([branch.length for branch in branches])
-
-    def mean(name: str) -> float:
-        values = np.array([getattr(branch, name) for branch in branches])
-        known = np.isfinite(values) & (lengths > 0)
-        return float(np.average(values[known], weights=lengths[known])) if known.any() else float("nan")
-
+    branches = branch_table(trace)
     return {
         "unit": trace.unit or "unknown",
         "trees": len(trace.roots),
         "length": trace.length,
-        "branches": len(branches),
+        "branches": len(branches["branch"]),
         "branch_points": len(trace.branch_points),
         "tips": len(trace.tips),
-        "max_order": max((branch.order for branch in branches), default=0),
-        "tortuosity": mean("tortuosity"),
-        "mean_radius": mean("mean_radius"),
-        "confidence": mean("confidence"),
+        "max_order": int(branches["order"].max(initial=0)),
+        **{name: mean_of(branches[name], branches["length"]) for name in ("tortuosity", "mean_radius", "confidence")},
         "loops": len(trace.loops),
     }
+
+
+def mean_of(values: Array, weights: Array) -> float:
+    """The weighted mean of the `values` that are known, or NaN."""
+    return float(means_by(np.zeros(len(values), int), 1, values, weights)[0])
+
+
+def means_by(owner: Indices, count: int, values: Array, weights: Array | float = 1.0) -> Array:
+    """(count,), the weighted mean of the known `values` of each `owner`, or NaN."""
+    weights = np.isfinite(values) * weights
+    total, weight = (np.bincount(owner, terms, count) for terms in (np.where(weights, values, 0) * weights, weights))
+    return ratio(total.astype(float), weight)
+
+
+def doubtful(trace: Trace) -> Array:
+    """(n,), 1 at a node that is probably on no fibre, or on another cell's; NaN where the trace does not say."""
+    # A network has no owner to be wrong about.
+    sure = trace.confidence if is_network(trace) else np.fmin(trace.confidence, trace.belonging)
+    return np.where(np.isnan(sure), np.nan, sure < DOUBTFUL)
+
+
+def is_network(trace: Trace) -> bool:
+    """Whether it has loops, or was traced with a model that would have closed them."""
+    return bool(len(trace.loops) or trace.provenance.options.get("loops"))
+
+
+def at_edge(trace: Trace) -> Mask | None:
+    """(n,), which nodes touch the edge of the image or of the region; None if the trace does not say where that is."""
+    if len(trace.provenance.shape) < trace.dims:
+        return None
+    room = np.minimum(trace.points, np.array(trace.provenance.shape[-trace.dims :]) - 1 - trace.points)
+    touches = (room[:, -2:].min(1) < EDGE + trace.radius * (trace.kinds == SOMA)) | (room[:, :-2] < 1).any(1)
+    touches[[node for node, why in trace.stops.items() if why == "edge"]] = True
+    return np.asarray(touches)
 
 
 def sholl(trace: Trace, step: float, centre: Array | None = None) -> tuple[Array, Indices]:
@@ -38,19 +67,9 @@ def sholl(trace: Trace, step: float, centre: Array | None = None) -> tuple[Array
     """
     if not len(trace):
         return np.empty(0), np.empty(0, int)
-    start, end = (trace.fibre_segments - (trace.positions[0] if centre is None else centre)).transpose(1, 0, 2)
-    along = end - start
-    # A straight segment can enter a circle and leave it again, so each is split where it is nearest the centre.
-    share = (-(start * along).sum(1) / np.maximum((along**2).sum(1), 1e-300)).clip(0, 1)[:, None]
-    nearest = np.where(share == 1, end, start + share * along)
-    low = np.sort(np.tile(np.linalg.norm(nearest, axis=1), 2))
-    high = np.sort(np.linalg.norm(np.vstack([start, end]), axis=1))
-    radii = step * np.arange(1, int(high.max(initial=0) / step) + 1)
-    return radii, np.searchsorted(low, radii) - np.searchsorted(high, radii)
+    return Profile.of(trace.fibre_segments - (trace.positions[0] if centre is None else centre)).every(step)
 
 
 def sholl_step(trace: Trace) -> float:
-    """1, 2 or 5 times a power of ten, such that there are 20 to 50 radii."""
-    furthest = float(np.linalg.norm(trace.positions - trace.positions[:1], axis=1).max(initial=0)) or 50.0
-    decade = 10.0 ** np.floor(np.log10(furthest / 50))
-    return float(next(factor * decade for factor in (1, 2, 5, 10) if furthest / (factor * decade) <= 50))
+    """1, 2 or 5 times a power of ten, such that there are 20 to 50 radii around the first root."""
+    return step_for(float(np.linalg.norm(trace.positions - trace.positions[:1], axis=1).max(initial=0)))

@@ -10,17 +10,21 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike
 
+from lightning_tracker import __version__
 from lightning_tracker.agent import Agent
 from lightning_tracker.agent.screen import KIND as SCREEN
 from lightning_tracker.agent.screen import Screen
 from lightning_tracker.errors import InputError, TracingWarning
 from lightning_tracker.formats.lazy import is_large
+from lightning_tracker.formats.provenance import Provenance
 from lightning_tracker.geometry import Array
 from lightning_tracker.image import Image
 from lightning_tracker.io.images import as_image
-from lightning_tracker.io.models import bundled_agent, bundled_screen, load_agent, load_module
+from lightning_tracker.io.models import bundled_agent, bundled_screen, fingerprint, load_agent, load_module
+from lightning_tracker.io.regions import Region, read_region
 from lightning_tracker.traces import Trace
 from lightning_tracker.tracing.choose.doubts import concerns
+from lightning_tracker.tracing.clipping import clipped, cropped
 from lightning_tracker.tracing.pipeline import Answer, Mode, survey_and_choose
 from lightning_tracker.tracing.preparation import at_brightest_depth, checked_seeds, predictor_on, with_slice_distance
 from lightning_tracker.tracing.screening.advice import notes_on, why_empty
@@ -45,6 +49,7 @@ def trace(
     prune: float = 0.0,
     keep_artefacts: bool = False,
     screen: str | Path | Screen | None = None,
+    region: str | Path | Region | ArrayLike | None = None,
 ) -> Trace:
     """Trace the fibres in an image.
 
@@ -61,10 +66,12 @@ def trace(
         polarity: whether the fibres are `bright` or `dark` against their background, or `unstained`, as in phase
             contrast, DIC and the brightfield of living cells.
         sensitivity: from 0 to 1; higher finds more and fainter fibres, and more false ones.
-        nuclei: a nuclear stain of the same flat field. It parts touching somata, and rules out bodies without one.
+        nuclei: a nuclear stain of the same flat field. It parts touching somata, rules out bodies without one, and in
+            `auto` shows which bodies without a fibre are cells.
         prune: drop side branches that are shorter than this, in the trace's unit.
         keep_artefacts: do not paint over what looks like a scale bar, text, a seam or padding.
         screen: a file from `fit --config screen`, in place of the bundled network that finds those and the polarity.
+        region: a mask, which is 0 outside, or a file with one or with ImageJ's ROIs. Only what lies inside is traced.
 
     Raises:
         InputError: for anything unusable among the arguments.
@@ -75,26 +82,41 @@ def trace(
     """
     mode = mode or ("auto" if seeds is None else "tree")
     check_options(mode, seeds is not None, polarity, sensitivity, prune)
-    image = as_image(image)
+    whole = image = as_image(image)
+    dims, corner = 2 if project else image.dims, np.zeros(image.dims, int)
+    stain = None if nuclei is None else _checked_stain(as_image(nuclei), image, project)
+    if area := None if region is None else read_region(region, image, dims):
+        (image, corner), stain = cropped(image, area), stain and cropped(stain, area)[0]
     if mode == "auto" and (size := math.prod(image.data.shape[-2 if project else 0 :])) > AUTO_LIMIT:
         raise InputError(
             f"{image.name} has {size:,} pixels, and the mode auto takes at most {AUTO_LIMIT:,}. Give seeds, or crop it."
         )
-    points = np.empty((0, image.dims)) if seeds is None else checked_seeds(seeds, image)
+    points = np.empty((0, image.dims)) if seeds is None else checked_seeds(seeds, whole)
+    for *_, y, x in points[~area.flat().holds(points)] if area else ():
+        raise InputError(f"{image.name}: the seed at x = {x:g}, y = {y:g} lies outside the region.")
     if mode == "path" and len(points) < 2:
         raise InputError(f"{image.name}: the mode path needs at least two seeds, its start and its end.")
-    stain = None if nuclei is None else _checked_stain(as_image(nuclei), image, project)
-    dims = 2 if project else image.dims
     agent = choose_agent(model, dims)
     if agent.dims < dims:
         raise InputError(f"{image.name} is a stack, and this model traces flat images. Pass --project, or a 3D model.")
     if agent.dims > dims:
         raise InputError(f"{image.name} is flat{' once projected' * project}, and this model traces stacks.")
     with torch.inference_mode():
-        specimen = Screening(polarity, project, keep_artefacts, choose_screen(screen))(image, points)
+        specimen = Screening(polarity, project, keep_artefacts, choose_screen(screen))(image, points - corner)
         specimen.image = with_slice_distance(specimen.image)
-        points, aspect = at_brightest_depth(points[:, -dims:], specimen.image), specimen.image.aspect
+        points, aspect = at_brightest_depth((points - corner)[:, -dims:], specimen.image), specimen.image.aspect
         result, found, broken = _answer(agent, specimen, points * aspect, mode, sensitivity, stain)
+    points += corner[-dims:]
+    result = replace(
+        result,
+        points=result.points / aspect,
+        doubts=[replace(doubt, point=doubt.point / aspect) for doubt in result.doubts],
+        seeds=points,
+        spacing=image.spacing[-dims:],
+        unit=image.unit,
+        polarity=specimen.look,
+    )
+    result = clipped(result.transformed(1, corner[-dims:]), area, whole.data.shape[-dims:]) if area else result
     names = np.array([f"x = {x:g}, y = {y:g}" for *_, y, x in points], str)
     notes = [f"no fibre at the seed {name}" for name in names[~found]]
     notes += [f"no way from the seed {names[found][leg]} to the seed {names[found][leg + 1]}" for leg in broken]
@@ -105,14 +127,23 @@ def trace(
         notes[-1] += f". {why_empty(specimen, seeds is not None)}"
     for note in notes:
         warnings.warn(f"{image.name}: {note}.", TracingWarning, stacklevel=2)
-    result = replace(
-        result,
-        points=result.points / aspect,
-        doubts=[replace(doubt, point=doubt.point / aspect) for doubt in result.doubts],
-        seeds=points,
-        spacing=image.spacing[-dims:],
-        unit=image.unit,
-        polarity=specimen.look,
+    options = {"mode": mode, "seeds": len(points), "polarity": specimen.look, "sensitivity": float(sensitivity)}
+    chosen = {
+        "project": dims < whole.dims,
+        "prune": float(prune),
+        "keep_artefacts": bool(keep_artefacts),
+        "loops": agent.loops,
+        "nuclei": stain is not None,
+        "screen": screen and _name_of(screen),
+    }
+    result.provenance = replace(
+        # Pixels that were cropped since they were read are no longer the file's.
+        whole.provenance if whole.provenance.shape == whole.data.shape else Provenance(shape=whole.data.shape),
+        version=__version__,
+        model=model_name(model, dims),
+        weights=fingerprint(agent),
+        options=options | {name: value for name, value in chosen.items() if value},
+        region=area.size(whole.data.shape[-dims:]) if area else None,
     )
     return result.pruned(prune) if prune else result
 
@@ -167,6 +198,17 @@ def check_options(mode: str | None, has_seeds: bool, polarity: str, sensitivity:
         raise InputError(f"The sensitivity must lie between 0 and 1, not {sensitivity}.")
     if not 0 <= prune < math.inf:
         raise InputError(f"The length to prune must be 0 or more, not {prune}.")
+
+
+def model_name(model: str | Path | Agent | None, dims: int) -> str:
+    """What the results call `model` on an image of `dims` dimensions."""
+    name = _name_of(model or "axon")
+    return FOR_STACKS.get(name, name) if dims == 3 else name
+
+
+def _name_of(model: object) -> str:
+    """A file's name with its folder's, since those of all runs are alike."""
+    return "/".join(Path(model).parts[-2:]) if isinstance(model, str | Path) else "custom"
 
 
 def choose_agent(model: str | Path | Agent | None, dims: int) -> Agent:

@@ -19,6 +19,7 @@ from lightning_tracker.tracing.choose.loops import close_loops
 from lightning_tracker.tracing.choose.routes import choose_fibres, choose_paths
 from lightning_tracker.tracing.choose.waypoints import between
 from lightning_tracker.tracing.graph import Graph, Odds
+from lightning_tracker.tracing.link.bare_cells import with_bare_cells
 from lightning_tracker.tracing.link.odds import examine, judge
 from lightning_tracker.tracing.predictor import Predictor, Starts
 from lightning_tracker.tracing.survey.maps import Surveyed, SurveyMap, Tile
@@ -56,9 +57,8 @@ def survey_and_choose(
     while True:
         survey_map.extend(progress(sorted(wanted), "survey", "tile"))
         if not (examined := examine(predictor, survey_map, seeds)):
-            return Answer(
-                Trace(np.empty((0, predictor.dims)), np.empty(0, int), np.empty(0)), np.zeros(len(seeds), bool)
-            )
+            answer = Answer(Trace.joined([], predictor.dims), np.zeros(len(seeds), bool))
+            break
         graph, odds = examined[0], judge(linker, examined[1])
         answer = choose(graph, odds, seeds, mode, sensitivity, agent.evidence_factor, agent.loops)
         # A path that has not arrived may lead on along any branch.
@@ -68,7 +68,10 @@ def survey_and_choose(
             else answer
         )
         if not (wanted := _tiles_ahead(predictor, survey_map, reached.trace)):
-            return answer
+            break
+    if mode == "auto" and not agent.loops:
+        return answer._replace(trace=with_bare_cells(predictor, survey_map.bodies, answer.trace))
+    return answer
 
 
 def map_for(predictor: Predictor, survey: Survey | StackSurvey, mode: Mode, nuclei: Image | None = None) -> Surveyed:
