@@ -7,6 +7,8 @@ import tifffile
 from scipy.ndimage import gaussian_filter
 from scipy.spatial import KDTree
 
+from lightning_tracker import Trace
+from lightning_tracker.formats.provenance import Provenance
 from lightning_tracker.simulation import Fibre, Scene
 
 # Overrides that make any config, and any tracker's config, run for a moment only.
@@ -110,3 +112,18 @@ def tissue_folder(count=3):
         for part, data in zip(("images", "labels"), tissue(seed), strict=True):
             tifffile.imwrite(f"tissue/{part}/{seed}.tif", data)
     return "tissue"
+
+
+def rods(lengths, image="", confidence=1.0, **known):
+    """A trace in µm of a 300-pixel-wide image, with a soma of radius 5 and one straight fibre for each length."""
+    points = [(20 + 20 * cell, x) for cell, length in enumerate(lengths) for x in (20, 25, 25 + length)]
+    index, image = np.arange(len(points)), image and str(Path(image).resolve())
+    return Trace(
+        np.reshape(points, (-1, 2)),
+        np.where(index % 3, index - 1, -1),
+        np.where(index % 3, 1, 5),
+        np.full(len(index), confidence),
+        kinds=np.where(index % 3, 2, 1),
+        unit="um",
+        provenance=Provenance(image, shape=(300, 300), **known),
+    )

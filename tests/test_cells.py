@@ -73,6 +73,18 @@ def test_a_bare_nucleus_is_no_neuron_and_a_body_without_one_no_soma(cli):
     assert "channel" in cli("trace", "with.tif", "--channel", 1, "--nuclei", 5, "--out", "more", status=1).err
 
 
+def test_with_nuclei_a_stained_cell_without_fibres_counts_as_one_without_outgrowth(cli):
+    bare = [(40, 160), (165, 40)]
+    neurites = np.maximum(cell((100, 100), 12, STAR), 0.2 + 1.8 * sum(disc(place, 11) for place in bare))
+    nuclei = draw(seed=1) + sum(disc(place, 7) for place in [(100, 100), bare[0]])
+    for name, image in (("some", neurites), ("none", draw() + 1.8 * disc(bare[0], 11))):
+        tifffile.imwrite(f"{name}.tif", np.stack([nuclei, image]), imagej=True, metadata={"axes": "CYX"})
+    cli("trace", "some.tif", "none.tif", "--channel", 1, "--nuclei", 0, "--out", "out")
+    assert somata(lt.read_trace("out/some.swc")) == pytest.approx(np.array([(100, 100), bare[0]]), abs=1.5)
+    rows = csv.DictReader(cli("measure", "out/some.swc", "out/none.swc").out.splitlines())
+    assert [(row["cells"], row["outgrowth"]) for row in rows] == [("2", "0.5"), ("1", "0")]
+
+
 def test_every_orientation_and_click_gives_the_same_tree():
     image, lengths = cell((100, 100), 12, STAR, noise=0.15), []
     for turns in range(4):

@@ -78,6 +78,6 @@ def test_the_command_prints_a_row_each_and_goes_on_past_a_bad_file(cli):
     assert (first["file"], first["length"], first["unit"], empty["length"]) == ("'=cmd.swc", "44", "um", "0")
     assert "bad.swc, line 1" in printed.err
     assert Path("out/summary.csv").read_text() == printed.out
-    assert Path("out/=cmd.sholl.csv").read_text().split() == ["radius,crossings,unit", "12,1,um", "24,2,um"]
+    assert Path("out/=cmd.sholl.csv").read_text().split() == ["radius,crossings,unit,cell", "12,1,um,", "24,2,um,"]
     assert Path("out/=cmd.sholl.png").stat().st_size > 1000
     assert "--overwrite" in cli("measure", "=cmd.swc", "--out", "out", status=1).err

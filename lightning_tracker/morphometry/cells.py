@@ -105,8 +105,8 @@ def _branching(cells: Cells, children: Indices) -> dict[str, NDArray]:
     np.maximum.at(orders[0], owner, np.array(highest[:-1], int))
     np.maximum.at(orders[1], owner, sections.order)
 
-    twins = np.flatnonzero((children[sections.first] == 2) & (sections.parent >= 0))
-    twins = twins[np.argsort(sections.first[twins], kind="stable")].reshape(-1, 2)
+    pairs = np.flatnonzero((children[sections.first] == 2) & (sections.parent >= 0))
+    twins = pairs[np.argsort(sections.first[pairs], kind="stable")].reshape(-1, 2)
     near, moved = sections.last.copy(), cells.steps[sections.nodes] > 0
     np.minimum.at(near, sections.owner[moved], sections.nodes[moved])
 

@@ -79,7 +79,7 @@ def _how_compared(comparison: Comparison) -> list[str]:
 
     def sizes(name: str) -> str:
         own = {level: table[table.group == name] for level, table in observed.items() if level != "network"}
-        counts = {level: len(own[level]) for level in ("image", "cell") if level in own}
+        counts: dict[str, int] = {level: len(own[level]) for level in ("image", "cell") if level in own}
         counts = {unit: 0} | counts | {unit: own["image"].replicate.nunique()}
         return f"{name}: {', '.join(_count(count, thing) for thing, count in counts.items())}"
 
@@ -89,8 +89,6 @@ def _how_compared(comparison: Comparison) -> list[str]:
         f"The unit of replication was the {unit} ({'; '.join(map(sizes, names))}).",
         f"Values were averaged within each {unit}, and groups are given as the mean of those with its 95% confidence"
         " interval from Student's t distribution.",
-        *[
-            f"Each was compared with {names[0]} by Welch's two-sided t test, without adjustment for multiple comparisons."
-        ]
+        *[f"Each was compared with {names[0]} by Welch's two-sided t test, not adjusted for multiple comparisons."]
         * (len(names) > 1),
     ]

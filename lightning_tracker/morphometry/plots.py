@@ -149,7 +149,7 @@ def _dots(axes: Axes, place: int, values: pd.Series, **style: Any) -> None:
 
 
 def _bands(axes: Axes, means: pd.DataFrame, x: pd.Series, names: Sequence[str]) -> None:
-    lines = []
+    lines: list[Any] = []
     for name, colour in zip(names, cycle(COLOURS)):
         own = means.group == name
         axes.fill_between(x[own], means.ci_low[own], means.ci_high[own], color=colour, alpha=0.2, linewidth=0)
@@ -161,7 +161,7 @@ def _bands(axes: Axes, means: pd.DataFrame, x: pd.Series, names: Sequence[str]) 
 
 
 def _from_soma(unit: str) -> str:
-    return label_of("radius", unit).replace("radius", "distance from the soma")
+    return label_of("radius", unit).replace("radius", "distance from the soma's centre")
 
 
 def _clock(time: pd.DataFrame) -> tuple[pd.Series, str]:

@@ -56,9 +56,13 @@ def write_sholl_plot(path: Path, title: str, curves: Mapping[Any, tuple[Array, I
         pen.line(places.ravel().tolist(), colour_of(cell or 1), 3, "curve")
         if 1 < len(curves) <= NAMED:
             pen.text((right, top + 6 + 21 * index), f"cell {cell}", colour_of(cell), font, "rt")
-    centre = "root" if "" in curves else "soma"
+    centre = "root" if "" in curves else "soma's centre"
     pen.text(
-        ((left + right) / 2, SIZE[1] - 12), f"distance from the {centre} ({unit or 'file units'})", "black", font, "mb"
+        ((left + right) / 2, SIZE[1] - 12),
+        f"distance from the {centre} ({unit.replace('um', 'µm') or 'file units'})",
+        "black",
+        font,
+        "mb",
     )
     pen.text((10, top - 18), "crossings", "black", font, "ls")
     pen.text((right, top - 18), " ".join(title.encode(errors="replace").decode().split())[-60:], "black", font, "rs")

@@ -1,5 +1,6 @@
 """The cells in a trace, however its file draws their somata and wherever it puts them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -43,7 +44,7 @@ class Cells:
         """(n,), the cell of each node, from 0."""
         return np.cumsum(self.parents < 0) - 1
 
-    def each(self) -> list[Indices]:
+    def each(self) -> Sequence[Indices]:
         """The nodes of each cell."""
         return np.split(np.arange(len(self.nodes)), self.somata)[1:]
 
@@ -56,7 +57,7 @@ def cells_of(trace: Trace, trees_as_cells: bool = False) -> Cells:
     positions, radius, is_soma = trace.positions, trace.radius * trace.spacing[-1], trace.kinds == SOMA
     child = np.flatnonzero(trace.parents >= 0)
     within = child[is_soma[child] & is_soma[trace.parents[child]]]
-    same = np.arange(len(trace))
+    same: Indices = np.arange(len(trace))
     same[within] = trace.parents[within]
     same = topmost(same)
     for head in np.unique(same[within]):

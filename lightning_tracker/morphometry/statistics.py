@@ -17,7 +17,7 @@ def replicate_means(observations: pd.DataFrame, measures: Sequence[str]) -> pd.D
 
 
 def group_means(replicates: pd.DataFrame, by: str, names: Sequence[str]) -> pd.DataFrame:
-    """For each value in the column `by` and each of the groups `names`: the mean of `replicates`, and its t interval."""
+    """For each value in the column `by` and each group of `names`: the mean of `replicates`, and its t interval."""
     table = replicates.groupby([by, "group"], sort=False).agg(
         n=("mean", "size"), observations=("observations", "sum"), mean=("mean", "mean"), sd=("mean", "std")
     )

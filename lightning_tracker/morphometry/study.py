@@ -9,7 +9,7 @@ import pandas as pd
 
 from lightning_tracker.io.batch import FRAME
 from lightning_tracker.morphometry.samples import Sample
-from lightning_tracker.morphometry.sholl import common_step, peaks, reach_of
+from lightning_tracker.morphometry.sholl import Profile, common_step, peaks, reach_of
 from lightning_tracker.traces import PLACE
 
 
@@ -55,7 +55,7 @@ class Study:
         return table.join(known.reset_index(drop=True))[["file", *table.columns.drop(added), *PLACE, *added]]
 
     def _sholl(self) -> pd.DataFrame:
-        names, curves = [], [(np.empty(0), np.empty(0, int))]
+        names, curves = [], [Profile.of(np.empty((0, 2, 2))).every(1)]
         for sample in self.samples:
             unit = sample.summary["unit"]
             names += [(str(sample.path), cell, unit) for cell in sample.cells["cell"].tolist()]
