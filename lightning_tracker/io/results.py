@@ -2,9 +2,9 @@
 
 from pathlib import Path
 
-from lightning_tracker.formats.atomic import atomic
 from lightning_tracker.image import Image
 from lightning_tracker.io.overlay import draw_overlay
+from lightning_tracker.io.previews import write_overlay
 from lightning_tracker.io.regions import Region
 from lightning_tracker.io.tables import write_branches, write_doubts, write_nodes
 from lightning_tracker.traces import Trace
@@ -37,6 +37,5 @@ def write_results(
     write_branches(trace, branches)
     write_doubts(trace, doubts)
     trace.save(graph)
-    with atomic(picture) as draft:
-        draw_overlay(image, trace, dark, region).save(draft, compress_level=1)
+    write_overlay(picture, draw_overlay(image, trace, dark, region))
     trace.save(swc)

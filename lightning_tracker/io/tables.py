@@ -4,6 +4,7 @@ import csv
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 from typing import TextIO
 
@@ -41,7 +42,7 @@ def write_columns(path: Path, columns: Columns) -> None:
     def cells(column: NDArray) -> list[object]:
         if column.dtype.kind == "f":
             return [f"{value:.7g}" if value == value else "" for value in column.tolist()]
-        return column.tolist() if column.dtype.kind in "iu" else list(map(_cell, column.tolist()))
+        return column.tolist() if column.dtype.kind in "iu" else list(map(cache(_cell), column.tolist()))
 
     with _writing(path) as file:
         csv.writer(file, lineterminator="\n").writerows([columns, *zip(*map(cells, columns.values()), strict=True)])

@@ -3,15 +3,16 @@
 import re
 import warnings
 from collections.abc import Callable, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from lightning_tracker.errors import InputError, TracingWarning
-from lightning_tracker.io.batch import Batch, progress
+from lightning_tracker.io.batch import Batch
+from lightning_tracker.io.parallel import on_all_cores
 from lightning_tracker.io.tables import write_columns, write_table
 from lightning_tracker.morphometry.comparison import LEVELS, Comparison, measures_of, members_of
 from lightning_tracker.morphometry.groups import Groups, listed, read_groups
@@ -26,7 +27,6 @@ TABLES = ("summary", "cells", "sholl", "networks", "time", "comparison", "replic
 REPORT, PLOTS = "report.html", "plots"
 FIGURE = re.compile(r"((cell|image|network)_[a-z_0-9]+|cells|networks|sholl|time|segments)\.(png|svg)")
 MUCH_LOOSE = 0.25  # the share of an image's length that is in no cell, from which its cells are suspect
-WAITING = 8  # traces that are held for their thumbnails, at most
 
 
 @dataclass
@@ -48,8 +48,13 @@ class Job(Measuring):
 
         work = self._plan(paths, out)
         groups = read_groups(self.groups, [path for path, _ in work], warn) if self.groups else None
-        samples, pictures = self._measure_all(work, out, fail)
-        if not samples:
+        pictures: list[tuple[Sample, bytes]] = []
+        for result in on_all_cores(partial(self._measure_one, out, thumbnail_side(len(work))), work, "trace"):
+            if isinstance(result, Exception):
+                fail(result)
+            else:
+                pictures.append(result)
+        if not (samples := [sample for sample, _ in pictures]):
             return []
         if failed := sorted({str(path) for path, _ in work} - {str(sample.path) for sample in samples}):
             notes.append(f"not measured, because of an error: {listed(failed)}.")
@@ -85,26 +90,14 @@ class Job(Measuring):
                 raise InputError(f"{result} exists. Pass --overwrite, or choose another --out.")
         return work
 
-    def _measure_all(
-        self, work: Sequence[tuple[Path, str]], out: Path, fail: Callable[[object], None]
-    ) -> tuple[list[Sample], list[tuple[Sample, bytes]]]:
-        """The samples, and each with its thumbnail. Those are made on the side, since Pillow lets Python go on."""
-        samples: list[Sample] = []
-        pictures: list[Future[bytes]] = []
-        with ThreadPoolExecutor(2) as pool:
-            for path, stem in progress(work, "traces", "trace"):
-                try:
-                    trace = self.read(path)
-                    samples.append(self.measure(path, trace, out, stem))
-                except (InputError, OSError) as error:
-                    fail(error)
-                    continue
-                pictures.append(
-                    pool.submit(thumbnail, overlay_of(path, trace.provenance), trace, thumbnail_side(len(work)))
-                )
-                if len(pictures) > WAITING:
-                    pictures[-WAITING].result()
-        return samples, [(sample, picture.result()) for sample, picture in zip(samples, pictures, strict=True)]
+    def _measure_one(self, out: Path, side: int, item: tuple[Path, str]) -> tuple[Sample, bytes] | Exception:
+        """A trace's sample and its thumbnail, or what went wrong."""
+        path, stem = item
+        try:
+            trace = self.read(path)
+            return self.measure(path, trace, out, stem), thumbnail(overlay_of(path, trace.provenance), trace, side)
+        except (InputError, OSError) as error:
+            return error
 
     def _advise(self, study: Study, warn: Callable[[str], None]) -> None:
         """Say where the figures of cells may not be what they seem."""

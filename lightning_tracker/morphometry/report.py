@@ -22,7 +22,7 @@ TITLES = {
     "networks": "Networks",
     "time": "Length against time",
 }
-PIXELS = 120_000_000  # of all thumbnails together, which keeps the file to a few tens of MB
+PIXELS = 100_000_000  # of all thumbnails together, which keeps the file to a few tens of MB
 SIDES = (200, 1100)  # the least and greatest of one
 
 

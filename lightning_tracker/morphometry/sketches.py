@@ -1,8 +1,6 @@
 """The pictures that every trace gets. Pillow draws one in a tenth of Matplotlib's time."""
 
-import io
 from collections.abc import Mapping
-from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -14,6 +12,7 @@ from PIL import ImageDraw, ImageFont
 from lightning_tracker.formats.atomic import atomic
 from lightning_tracker.geometry import Array, Indices
 from lightning_tracker.io.overlay import colour_of
+from lightning_tracker.io.previews import as_jpeg, read_overlay
 from lightning_tracker.traces import SOMA, Trace, branch_chains
 
 SIZE, FRAME = (750, 480), (80, 45, 730, 410)  # of a Sholl plot, and its axes' left, top, right and bottom
@@ -88,9 +87,5 @@ def drawing(trace: Trace, side: int) -> Pillow.Image:
 
 def thumbnail(overlay: Path | None, trace: Trace, side: int) -> bytes:
     """A JPEG file, at most `side` pixels a side, of the `overlay`; or of `trace` alone, if there is none to read."""
-    picture = None
-    with suppress(OSError), Pillow.open(overlay or "") as stored:
-        stored.thumbnail((side, side), Pillow.Resampling.BILINEAR, reducing_gap=1.0)
-        picture = stored.convert("RGB")
-    (picture or drawing(trace, side)).save(file := io.BytesIO(), "JPEG", quality=70, subsampling=0)
-    return file.getvalue()
+    picture = overlay and read_overlay(overlay, side)
+    return as_jpeg(picture or drawing(trace, side), 70)
