@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     import pandas
 
 SOMA, AXON = 1, 2  # SWC's type codes
+LOW_CONFIDENCE = 0.5  # below which a stretch is doubtful
 COLUMNS = ("points", "radius", "confidence", "entropy", "kinds", "belonging")  # with a row for each node
 EDGE_MEASURES = ("length", "tortuosity", "mean_radius", "confidence")  # of a `Branch`, in GraphML
 PLACE = ("image", "channel", "frame", "series", "seconds")  # of its `Provenance`, in tables and graphs

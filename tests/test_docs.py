@@ -2,9 +2,11 @@ import re
 import sys
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
 import tifffile
-from drawing import BRIEF, draw, wave
+from drawing import BRIEF, disc, draw, line, wave
 from PIL import Image as Pillow
 
 ROOT = Path(__file__).parents[1]
@@ -32,6 +34,29 @@ def test_the_page_on_subclassing_runs_through_fit_and_trace(cli, monkeypatch):
     tifffile.imwrite("a.tif", draw(wave()))
     assert "--import parts" in cli("trace", "a.tif", "--model", "own/model.pt", "--out", "out", status=1).err
     cli("trace", "a.tif", "--model", "own/model.pt", "--out", "out", "--import", "parts")
+
+
+def test_the_tutorial_finds_the_shorter_neurites_of_the_treated_group(cli):
+    Path("groups.csv").write_text(blocks("docs/tutorial-groups.md", "csv")[0])
+    shape, somata = (130, 190), ((35, 30), (95, 30))
+    for seed, row in enumerate(pd.read_csv("groups.csv").itertuples()):
+        end = 41 + {"control": 120, "treated": 60}[row.group] + 2 * (seed % 3)
+        fibres = draw(*(line((y, 40), (y, end)) for y, _ in somata), shape=shape, seed=seed)
+        nuclei, bodies = (sum(disc(centre, radius, shape) for centre in somata) for radius in (7, 11))
+        channels = np.stack([draw(shape=shape, seed=9) + nuclei, np.maximum(fibres, 2 * bodies)])
+        Path(row.group).mkdir(exist_ok=True)
+        tifffile.imwrite(row.file, channels, imagej=True, resolution=(2, 2), metadata={"axes": "CYX", "unit": "um"})
+    commands = blocks("docs/tutorial-groups.md", "sh")[0].splitlines()
+    assert [cli(*command.split()[1:]).err for command in commands] == ["", ""]
+    table = pd.read_csv("figures/comparison.csv").query("level == 'cell' and measure == 'length'")
+    assert table[["group", "n", "observations"]].values.tolist() == [["control", 2, 6], ["treated", 2, 6]]
+    assert table["mean"].tolist() == pytest.approx([61, 31], abs=2) and table.difference_high.iloc[1] < 0
+    assert "nuclei in channel 0" in Path("figures/report.html").read_text()
+    assert Path("figures/plots/sholl.svg").exists()
+
+    named = set(re.findall(r"`(\w+)`", (ROOT / "docs/measuring.md").read_text()))
+    for name in ("summary", "cells", "comparison"):
+        assert set(pd.read_csv(f"figures/{name}.csv")) <= named
 
 
 def test_the_readmes_python_runs():
@@ -63,7 +88,7 @@ def test_commands_quote_their_brackets_as_zsh_and_windows_need(page):
 def test_the_tour_of_the_code_names_real_files_and_every_one_of_the_four_steps():
     package = ROOT / "lightning_tracker"
     named = set(re.findall(r"`([\w/]+\.py)`", (ROOT / "docs/architecture.md").read_text()))
-    homes = package, package / "tracing", package / "training/tracker", package / "bundles"
+    homes = package, package / "tracing", package / "training/tracker", package / "bundles", package / "morphometry"
     assert {name for name in named if not any((home / name).exists() for home in homes)} == set()
     for step in ("screening", "survey", "follow", "link", "choose"):
         assert {f"{step}/{path.name}" for path in (package / "tracing" / step).glob("[a-z]*.py")} <= named

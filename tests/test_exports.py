@@ -11,12 +11,14 @@ import tifffile
 from drawing import draw, line, rods, wave
 from hypothesis import given
 from hypothesis import strategies as st
+from PIL import Image as Pillow
 from scipy.spatial import KDTree
 
 import lightning_tracker as lt
 from lightning_tracker.formats import lazy
 from lightning_tracker.formats.provenance import Provenance
 from lightning_tracker.io.label_maps import cell_labels, write_label_map
+from lightning_tracker.io.previews import read_overlay, write_overlay
 from lightning_tracker.io.tables import write_branches, write_nodes
 
 
@@ -43,6 +45,16 @@ def test_a_stem_keeps_its_own_width_and_a_large_label_image_is_written_in_tiles(
     write_label_map(Path("a.tif"), cell_labels(trace, image), image)
     with tifffile.TiffFile("a.tif") as file:
         assert file.pages[0].is_tiled and (file.asarray() == whole).all()
+
+
+def test_an_overlays_preview_looks_like_it_and_serves_only_where_it_is_large_enough():
+    picture = Pillow.radial_gradient("L").resize((1200, 900)).convert("RGB")
+    write_overlay(Path("a.png"), picture)
+    assert Pillow.open("a.png").tobytes() == picture.tobytes() and read_overlay(Path("a.png"), 800).size == (800, 600)
+    Path("a.png").write_bytes(Path("a.png").read_bytes()[:-20_000])
+    assert read_overlay(Path("a.png"), 800) is None
+    small = np.asarray(read_overlay(Path("a.png"), 200), float)
+    assert np.abs(small - np.asarray(picture.resize((200, 150)))).max() < 6
 
 
 def test_tables_are_the_files_and_graphs_have_the_loops():

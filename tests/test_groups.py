@@ -11,6 +11,7 @@ from drawing import rods
 from scipy import stats
 
 from lightning_tracker import InputError
+from lightning_tracker.io import parallel
 from lightning_tracker.morphometry.groups import read_groups
 
 ROWS = [("a/1.tif", "wild, typé", "7"), ("b/1.tif", "wild, typé", "8"), ("b/002.tif", "KO", "9")]
@@ -43,7 +44,7 @@ def text(header, mark=",", rows=ROWS, end="\n"):
         text("Experiment 4,,\n,,\n file , group , animal ", end="\r").encode(),
         text('"","file","genotype","animal_id"', rows=[(str(n), *row) for n, row in enumerate(ROWS)]).encode(),
         text("file,group,animal").replace("é", "e\u0301").replace("/", "\\").encode(),
-        text("file,group,animal").replace("a/", "C:\\lab\\a\\").replace("b/", "/elsewhere/B/").encode(),
+        text("file,group,animal", rows=[ROWS[0], ("file", "group", "animal"), *ROWS[1:]]).encode(),
         text("file,group,animal").replace(".tif", "").replace("b/002", "2").encode(),
         text("file,group,animal").replace("a/1.tif", "a").replace("b/1.tif", "b/*").encode(),
         text("file,group,animal", rows=[(f"t{n}.swc", *row[1:]) for n, row in enumerate(ROWS)]).encode(),
@@ -96,6 +97,13 @@ def test_slips_are_pointed_out(traces):
     assert members[2] == ()
     for part in ("no group: traces/t2.swc", "traces: c/002.tif", "'KO' and 'ko'", "animal 1 is in several"):
         assert part in warned
+
+
+def test_another_machines_paths_and_a_second_factor_are_taken_with_a_warning(traces):
+    rows = [(f"C:\\lab\\{file}", *rest, "x") for file, *rest in ROWS]
+    Path("groups.csv").write_text(text("file,treatment,animal,genotype", rows=rows))
+    members, _, warned = read(traces)
+    assert members == [row[1:] for row in ROWS] and "paths differ" in warned and "by treatment alone" in warned
 
 
 def test_folders_are_groups_and_then_it_is_said_that_images_are_the_replicates(traces):
@@ -152,6 +160,16 @@ def test_means_intervals_and_tests_are_those_of_the_animals(cli):
     cli("measure", "traces/m2_0.swc", "--out", "out", "--overwrite")
     assert not Path("out/comparison.csv").exists()
     assert {path.name for path in Path("out/plots").iterdir()} == {"mine.svg", "sholl.png", "sholl.svg"}
+
+
+def test_a_batch_on_several_cores_gives_what_one_does_and_goes_on_past_a_bad_file(cli, monkeypatch):
+    design()
+    Path("traces/m3_9.swc").write_text("1 2 3\n")
+    alone = cli("measure", "traces", "--out", "one", status=1)
+    monkeypatch.setattr(parallel, "WORTHWHILE", 1)
+    assert cli("measure", "traces", "--out", "many", status=1) == alone and "m3_9.swc, line 1" in alone.err
+    for file in Path("one").rglob("*.*"):
+        assert Path("many", *file.parts[1:]).read_bytes() == file.read_bytes()
 
 
 def test_cells_at_the_edge_can_be_left_out_and_one_replicate_gives_no_interval(cli):

@@ -10,6 +10,7 @@ from drawing import rods
 from PIL import Image as Pillow
 from selenium import webdriver
 
+from lightning_tracker.io.previews import write_overlay
 from lightning_tracker.io.tables import write_nodes
 
 FLAGS = "--headless --disable-gpu --disable-quic --no-first-run --disable-sync --disable-component-update"
@@ -40,7 +41,7 @@ def test_the_report_works_alone_sorts_pages_filters_and_keeps_names_text(cli, br
         trace = rods([5 + 7 * number] * (number != 20), confidence=0.1 if name == MARKUP else 0.9, **known)
         trace.save(f"traces/{name}.swc")
         write_nodes(trace, Path(f"traces/{name}.nodes.csv"))
-    Pillow.new("RGB", (300, 200), "red").save(f"traces/{MARKUP}.png")
+    write_overlay(Path(f"traces/{MARKUP}.png"), Pillow.new("RGB", (300, 200), "red"))
     design = {"file": names, "group": ["control", GROUP] * 15, "well": [number % 6 for number in range(30)]}
     pd.DataFrame(design).to_csv("groups.csv")
     cli("measure", "traces", "--groups", "groups.csv", "--out", "out")

@@ -85,5 +85,5 @@ def relative_path(path: Path, folder: Path) -> str:
 
 
 def full_path(path: Path) -> str:
-    """`path` from the root. A link to a file keeps its own name and folder, by which the user knows it."""
-    return str(path.resolve() if path.name in ("", "..") else path.parent.resolve() / path.name)
+    """`path` from the root. Links keep their own names, by which the user knows them."""
+    return str(path.resolve() if ".." in path.parts else path.absolute())

@@ -10,13 +10,12 @@ from lightning_tracker.formats.lazy import is_large
 from lightning_tracker.geometry import Array
 from lightning_tracker.image import Image
 from lightning_tracker.io.regions import Region
-from lightning_tracker.traces import SOMA, Trace
+from lightning_tracker.traces import LOW_CONFIDENCE, SOMA, Trace
 
 TREES = ("#00e5ff", "#7dff6b", "#c39bff", "#4d9bff", "#00ffb3", "#ff9be0")
 # Saturated and of middling lightness, so that they show on a white fibre as on a black ground. Red is for doubt.
 CELLS = ("#00b4ff", "#00d038", "#ff2ee6", "#ff9500", "#8a5cff", "#00c9b0", "#b5c400", "#2f6bff")
 DOUBT, SEED, FORK = "#ff3b30", "#ffe600", "#ffffff"
-LOW_CONFIDENCE = 0.5
 LEGEND_HEIGHT = 30
 NUMBERED = 5  # doubts
 DIMMING = 0.75  # of the image under a trace

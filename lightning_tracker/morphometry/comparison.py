@@ -4,9 +4,10 @@ import numpy as np
 import pandas as pd
 
 from lightning_tracker.errors import InputError
-from lightning_tracker.morphometry.groups import Groups, Warn, listed
+from lightning_tracker.morphometry.groups import Groups
 from lightning_tracker.morphometry.statistics import KEYS, group_means, replicate_means, with_differences
 from lightning_tracker.morphometry.study import Study
+from lightning_tracker.morphometry.wording import Warn, listed
 from lightning_tracker.traces import PLACE
 
 LEVELS = {"cell": "cells", "image": "summary", "network": "networks"}  # what is observed, and its table
@@ -110,6 +111,7 @@ def _common_unit(study: Study, images: pd.DataFrame, warn: Warn) -> str:
     settings: dict[str, set[object]] = {
         "number of dimensions": {len(sample.spacing) for sample in samples},
         "pixel size": {f"{sample.spacing[-1]:.2g}" for sample in samples if sample.provenance.version},
+        "channel": {known.channel for known in ours},
         "model": {known.weights for known in ours},
         **{name: {str(known.options.get(name)) for known in ours} for name in ("mode", "sensitivity", "prune")},
         "use of --nuclei": {"nuclei" in known.options for known in ours},

@@ -15,13 +15,14 @@ from lightning_tracker.io.batch import Batch
 from lightning_tracker.io.parallel import on_all_cores
 from lightning_tracker.io.tables import write_columns, write_table
 from lightning_tracker.morphometry.comparison import LEVELS, Comparison, measures_of, members_of
-from lightning_tracker.morphometry.groups import Groups, listed, read_groups
+from lightning_tracker.morphometry.groups import Groups, read_groups
 from lightning_tracker.morphometry.methods import methods, misses_bare_cells
 from lightning_tracker.morphometry.plots import write_plots
 from lightning_tracker.morphometry.report import overlay_of, thumbnail_side, write_report
 from lightning_tracker.morphometry.samples import INTENSITY, SUFFIXES, Measuring, Sample, summary_table
 from lightning_tracker.morphometry.sketches import thumbnail
 from lightning_tracker.morphometry.study import Study
+from lightning_tracker.morphometry.wording import Warn, listed
 
 TABLES = ("summary", "cells", "sholl", "networks", "time", "comparison", "replicates", "sholl_groups", "time_groups")
 REPORT, PLOTS = "report.html", "plots"
@@ -99,10 +100,10 @@ class Job(Measuring):
         except (InputError, OSError) as error:
             return error
 
-    def _advise(self, study: Study, warn: Callable[[str], None]) -> None:
+    def _advise(self, study: Study, warn: Warn) -> None:
         """Say where the figures of cells may not be what they seem."""
         images = study.tables["summary"]
-        is_network = np.array([bool(s.summary["loops"] or s.provenance.options.get("loops")) for s in study.samples])
+        is_network = np.array([sample.is_network for sample in study.samples])
         if bare := images.file[(images.cells == 0) & (images.length > 0) & ~is_network].tolist():
             warn(f"no soma, and so no cell, in {listed(bare)}. If each tree is a cell, pass --trees-as-cells")
         if loose := images.file[(images.cells > 0) & (images.loose_length > MUCH_LOOSE * images.length)].tolist():
@@ -112,7 +113,7 @@ class Job(Measuring):
         if not self.groups and images.unit.nunique() > 1:
             warn(f"the traces are in different units, and only those in {images.unit.mode()[0]} are plotted")
 
-    def _plotted(self, study: Study, warn: Callable[[str], None]) -> list[str]:
+    def _plotted(self, study: Study, warn: Warn) -> list[str]:
         tables = ((level, study.tables[name]) for level, name in LEVELS.items() if name in study.tables)
         known = {name for level, table in tables for name in measures_of(level, table)}
         if unknown := [name for name in self.plot if name not in known]:

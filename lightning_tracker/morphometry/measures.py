@@ -4,9 +4,8 @@ import numpy as np
 
 from lightning_tracker.geometry import Array, Indices, Mask, ratio
 from lightning_tracker.morphometry.sholl import Profile, step_for
-from lightning_tracker.traces import SOMA, Trace, branch_table
+from lightning_tracker.traces import LOW_CONFIDENCE, SOMA, Trace, branch_table
 
-DOUBTFUL = 0.5  # the confidence or belonging below which a stretch is
 EDGE = 3.0  # pixels from the image's side, within which a fibre is taken to be cut off by it
 
 
@@ -42,7 +41,7 @@ def doubtful(trace: Trace) -> Array:
     """(n,), 1 at a node that is probably on no fibre, or on another cell's; NaN where the trace does not say."""
     # A network has no owner to be wrong about.
     sure = trace.confidence if is_network(trace) else np.fmin(trace.confidence, trace.belonging)
-    return np.where(np.isnan(sure), np.nan, sure < DOUBTFUL)
+    return np.where(np.isnan(sure), np.nan, sure < LOW_CONFIDENCE)
 
 
 def is_network(trace: Trace) -> bool:

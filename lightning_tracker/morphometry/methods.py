@@ -7,6 +7,7 @@ from lightning_tracker import __version__
 from lightning_tracker.morphometry.comparison import Comparison
 from lightning_tracker.morphometry.samples import Measuring, Sample
 from lightning_tracker.morphometry.study import Study
+from lightning_tracker.morphometry.wording import counted, unit_name
 
 WAYS = 6  # of tracing that are spelt out
 
@@ -14,16 +15,18 @@ WAYS = 6  # of tracing that are spelt out
 def methods(study: Study, measuring: Measuring, comparison: Comparison | None) -> str:
     """How the traces were made, measured and compared."""
     ways = Counter(map(_how_traced, study.samples)).most_common()
-    text = [f"{_count(count, 'trace')} {'was' if count == 1 else 'were'} {way}." for way, count in ways[:WAYS]]
+    text = [f"{counted(count, 'trace')} {'was' if count == 1 else 'were'} {way}." for way, count in ways[:WAYS]]
     if rest := sum(count for _, count in ways[WAYS:]):
         text.append(f"For {rest} more, see the headers of their SWC files.")
     text.append(f"Measurements were made with lightning_tracker {__version__}.")
     if len(cells := study.tables["cells"]):
-        steps = " or ".join(f"{study.steps[unit]:g} {_unit(unit)}" for unit in cells.unit.unique())
+        steps = " or ".join(f"{study.steps[unit]:g} {unit_name(unit)}" for unit in cells.unit.unique())
+        frames = ", over all frames" * bool(study.lapses)
         roots = ", or the root of a tree without one," * measuring.trees_as_cells
         text.append(
-            f"Each soma{roots} with its fibres was one cell ({len(cells):,} in all), and had outgrowth if its longest"
-            f" path exceeded its soma's diameter. Sholl crossings were counted around each soma, every {steps}."
+            f"Each soma{roots} with its fibres was one cell ({len(cells):,} in all{frames}), and had outgrowth"
+            " if its longest path exceeded its soma's diameter."
+            f" Sholl crossings were counted around each soma, every {steps}."
         )
         if any(misses_bare_cells(sample) for sample in study.samples):
             text.append("Without a nuclear stain, cells with no fibre at all were not detected.")
@@ -41,14 +44,6 @@ def misses_bare_cells(sample: Sample) -> bool:
     return options.get("mode") == "auto" and "nuclei" not in options and sample.summary["cells"] > 0
 
 
-def _count(count: int, thing: str) -> str:
-    return f"{count:,} {thing}{'s' * (count != 1)}"
-
-
-def _unit(unit: str) -> str:
-    return {"um": "µm", "unknown": "units"}.get(unit, unit)
-
-
 def _how_traced(sample: Sample) -> str:
     known, options = sample.provenance, sample.provenance.options
     if not known.version:
@@ -62,7 +57,10 @@ def _how_traced(sample: Sample) -> str:
         (True, f"{options.get('polarity')} fibres"),
         (True, f"sensitivity {options.get('sensitivity')}"),
         (options.get("project"), "in projection"),
-        (options.get("prune"), f"side branches under {options.get('prune')} {_unit(sample.summary['unit'])} pruned"),
+        (
+            options.get("prune"),
+            f"side branches under {options.get('prune')} {unit_name(sample.summary['unit'])} pruned",
+        ),
         (known.region, "within a region"),
         (options.get("keep_artefacts"), "artefacts kept"),
         (options.get("screen"), f"screen {options.get('screen')}"),
@@ -81,7 +79,7 @@ def _how_compared(comparison: Comparison) -> list[str]:
         own = {level: table[table.group == name] for level, table in observed.items() if level != "network"}
         counts: dict[str, int] = {level: len(own[level]) for level in ("image", "cell") if level in own}
         counts = {unit: 0} | counts | {unit: own["image"].replicate.nunique()}
-        return f"{name}: {', '.join(_count(count, thing) for thing, count in counts.items())}"
+        return f"{name}: {', '.join(counted(count, thing) for thing, count in counts.items())}"
 
     return [
         *["Cells that touched the edge of the field were left out."] * comparison.whole_cells,

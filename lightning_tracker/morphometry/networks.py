@@ -101,7 +101,7 @@ def _lacunarity(trace: Trace, low: Array, sides: Array, within_hull: bool) -> fl
         return math.nan
     bins = np.rint(sides / side).clip(1, 8 * BINS).astype(int)
     width, (start, end) = np.maximum(sides / bins, 1e-12), trace.fibre_segments.transpose(1, 0, 2)
-    pieces = np.ceil(2 * (np.abs(end - start) / width).max(1)).clip(1).astype(int)
+    pieces = np.ceil(2 * (np.abs(end - start) / width).max(1)).clip(1, 2 * bins.max()).astype(int)
     owner = np.arange(len(pieces)).repeat(pieces)
     share = (np.arange(len(owner)) - (np.cumsum(pieces) - pieces)[owner] + 0.5) / pieces[owner]
     places = ((start[owner] + share[:, None] * (end - start)[owner] - low) // width).astype(int).clip(0, bins - 1)

@@ -13,6 +13,7 @@ from lightning_tracker.formats.atomic import atomic
 from lightning_tracker.formats.provenance import Provenance, full_path, relative_path
 from lightning_tracker.morphometry.plots import Plot
 from lightning_tracker.morphometry.samples import Sample
+from lightning_tracker.morphometry.wording import counted, unit_name
 
 TITLES = {
     "comparison": "Groups",
@@ -79,8 +80,8 @@ def _caption(sample: Sample, group: object) -> str:
         (isinstance(group, str), f"{group}"),
         (not row["length"], "no fibre"),
         (not math.isnan(row["doubtful"]), f"{row['doubtful']:.1%} doubtful"),
-        (row["cells"], f"{row['cells']} cell{'s' * (row['cells'] != 1)}"),
-        (row["length"], f"length {row['length']:,.0f} {row['unit'].replace('um', 'µm').replace('unknown', '')}"),
+        (row["cells"], counted(row["cells"], "cell")),
+        (row["length"], f"length {row['length']:,.0f} {unit_name(row['unit'])}"),
     )
     return " · ".join(text for applies, text in facts if applies)
 

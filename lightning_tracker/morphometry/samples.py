@@ -38,6 +38,7 @@ class Sample:
         path: its file.
         provenance: as that says.
         spacing: its pixel size.
+        is_network: whether it has loops, or might have had.
         summary: its row of `summary.csv`.
         cells: its rows of `cells.csv`, but for the Sholl maxima.
         profiles: of each of those.
@@ -48,6 +49,7 @@ class Sample:
     path: Path
     provenance: Provenance
     spacing: tuple[float, ...]
+    is_network: bool
     summary: dict[str, Any]
     cells: dict[str, NDArray]
     profiles: list[Profile]
@@ -77,6 +79,7 @@ class Measuring:
         """Measure the `trace` from `path`. Only with a folder `out` is all of it done, and its files are written."""
         cells = cells_of(trace, self.trees_as_cells)
         table = cell_table(trace, cells)
+        loose = trace.length - float(cells.steps.sum())
         place = {name: getattr(trace.provenance, name) for name in PLACE}
         place["image"] = place["image"] and relative_path(Path(place["image"]), Path())
         summary = (
@@ -85,16 +88,16 @@ class Measuring:
             | {
                 "cells": len(cells),
                 "outgrowth": float(table["outgrowth"].mean()) if len(cells) else math.nan,
-                "loose_length": max(0.0, round(trace.length - float(cells.steps.sum()), 6)),
+                "loose_length": loose if loose > 1e-9 * trace.length else 0.0,
                 "doubtful": mean_of(doubtful(trace), trace.steps),
                 **place,
             }
         )
-        sample = Sample(path, trace.provenance, trace.spacing, summary, table, [])
+        sample = Sample(path, trace.provenance, trace.spacing, is_network(trace), summary, table, [])
         if out is None:
             return sample
         sample.profiles = profiles_of(cells)
-        if is_network(trace) or not len(cells):
+        if sample.is_network or not len(cells):
             sample.network, sample.segments = measure_network(trace), segments_of(trace)
         branches, profiles, plot = (out / f"{stem}{suffix}" for suffix in SUFFIXES)
         curves = self._curves(sample, trace, stem)

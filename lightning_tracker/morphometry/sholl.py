@@ -43,11 +43,11 @@ class Profile(NamedTuple):
         return radii, self.at(radii)
 
 
-def step_for(reach: float) -> float:
-    """1, 2 or 5 times a power of ten, such that there are 20 to 50 radii within `reach`."""
-    reach = reach or 50.0
-    decade = 10.0 ** np.floor(np.log10(reach / 50))
-    return float(next(factor * decade for factor in (1, 2, 5, 10) if reach / (factor * decade) <= 50))
+def step_for(reach: float, most: int = 50) -> float:
+    """1, 2 or 5 times a power of ten, the least that goes into `reach` at `most` so often."""
+    reach = reach or most
+    decade = 10.0 ** np.floor(np.log10(reach / most))
+    return float(next(factor * decade for factor in (1, 2, 5, 10) if reach / (factor * decade) <= most))
 
 
 def reach_of(profiles: Sequence[Profile]) -> float:

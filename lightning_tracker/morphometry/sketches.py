@@ -13,6 +13,8 @@ from lightning_tracker.formats.atomic import atomic
 from lightning_tracker.geometry import Array, Indices
 from lightning_tracker.io.overlay import colour_of
 from lightning_tracker.io.previews import as_jpeg, read_overlay
+from lightning_tracker.morphometry.sholl import step_for
+from lightning_tracker.morphometry.wording import printable, unit_name
 from lightning_tracker.traces import SOMA, Trace, branch_chains
 
 SIZE, FRAME = (750, 480), (80, 45, 730, 410)  # of a Sholl plot, and its axes' left, top, right and bottom
@@ -31,8 +33,7 @@ def _font() -> ImageFont.FreeTypeFont:
 
 def _ticks(highest: float, whole: bool = False) -> Array:
     """Round values from 0, of which the last is at least `highest`."""
-    decade = 10.0 ** np.floor(np.log10((highest or 1) / 6))
-    step = max(next(factor * decade for factor in (1, 2, 5, 10) if highest <= 6 * factor * decade), whole)
+    step = max(step_for(highest, 6), whole)
     return step * np.arange(max(1, np.ceil(highest / step)) + 1)
 
 
@@ -58,13 +59,13 @@ def write_sholl_plot(path: Path, title: str, curves: Mapping[Any, tuple[Array, I
     centre = "root" if "" in curves else "soma's centre"
     pen.text(
         ((left + right) / 2, SIZE[1] - 12),
-        f"distance from the {centre} ({unit.replace('um', 'µm') or 'file units'})",
+        f"distance from the {centre} ({unit_name(unit)})",
         "black",
         font,
         "mb",
     )
     pen.text((10, top - 18), "crossings", "black", font, "ls")
-    pen.text((right, top - 18), " ".join(title.encode(errors="replace").decode().split())[-60:], "black", font, "rs")
+    pen.text((right, top - 18), printable(title)[-60:], "black", font, "rs")
     with atomic(path) as draft:
         picture.save(draft, compress_level=1)
 

@@ -69,7 +69,9 @@ class Study:
         frames: dict[tuple[object, ...], list[Sample]] = {}
         for sample in (sample for sample in self.samples if sample.provenance.frame is not None):
             known, name = sample.provenance, FRAME.sub(r"\1", str(sample.path))
-            frames.setdefault((known.image or name, known.series, known.channel), []).append(sample)
+            # Frames that were traced one by one are told by their image.
+            key = (known.image, known.series, known.channel) if name == str(sample.path) and known.image else (name,)
+            frames.setdefault(key, []).append(sample)
         return {
             str(sample.path): str(Path(FRAME.sub(r"\1", str(own[0].path))).with_suffix(""))
             for own in frames.values()

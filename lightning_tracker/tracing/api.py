@@ -106,7 +106,8 @@ def trace(
         specimen.image = with_slice_distance(specimen.image)
         points, aspect = at_brightest_depth((points - corner)[:, -dims:], specimen.image), specimen.image.aspect
         result, found, broken = _answer(agent, specimen, points * aspect, mode, sensitivity, stain)
-    points += corner[-dims:]
+    if area:
+        points, result = points + corner[-dims:], result.transformed(1, corner[-dims:] * aspect)
     result = replace(
         result,
         points=result.points / aspect,
@@ -116,16 +117,8 @@ def trace(
         unit=image.unit,
         polarity=specimen.look,
     )
-    result = clipped(result.transformed(1, corner[-dims:]), area, whole.data.shape[-dims:]) if area else result
-    names = np.array([f"x = {x:g}, y = {y:g}" for *_, y, x in points], str)
-    notes = [f"no fibre at the seed {name}" for name in names[~found]]
-    notes += [f"no way from the seed {names[found][leg]} to the seed {names[found][leg + 1]}" for leg in broken]
-    if len(result):
-        notes += concerns(result, mode == "tree") + notes_on(specimen, polarity)
-    else:
-        notes = notes or ["no fibre found, so the result is empty"]
-        notes[-1] += f". {why_empty(specimen, seeds is not None)}"
-    for note in notes:
+    result = clipped(result, area, whole.data.shape[-dims:]) if area else result
+    for note in _notes(Answer(result, found, broken), specimen, mode, polarity):
         warnings.warn(f"{image.name}: {note}.", TracingWarning, stacklevel=2)
     options = {"mode": mode, "seeds": len(points), "polarity": specimen.look, "sensitivity": float(sensitivity)}
     chosen = {
@@ -146,6 +139,18 @@ def trace(
         region=area.size(whole.data.shape[-dims:]) if area else None,
     )
     return result.pruned(prune) if prune else result
+
+
+def _notes(answer: Answer, specimen: Specimen, mode: Mode, polarity: Polarity) -> list[str]:
+    """What the user should be told about an `answer`."""
+    result, found, broken = answer
+    names = np.array([f"x = {x:g}, y = {y:g}" for *_, y, x in result.seeds], str)
+    notes = [f"no fibre at the seed {name}" for name in names[~found]]
+    notes += [f"no way from the seed {names[found][leg]} to the seed {names[found][leg + 1]}" for leg in broken]
+    if len(result):
+        return notes + concerns(result, mode == "tree") + notes_on(specimen, polarity)
+    notes = notes or ["no fibre found, so the result is empty"]
+    return [*notes[:-1], f"{notes[-1]}. {why_empty(specimen, mode != 'auto')}"]
 
 
 def _answer(

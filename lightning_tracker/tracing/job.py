@@ -1,14 +1,16 @@
 """From image files to result files. The `trace` and `predict` commands both do this."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Literal
 
 import numpy as np
 
 from lightning_tracker.agent import Agent
+from lightning_tracker.agent.screen import Screen
 from lightning_tracker.errors import InputError, TracingWarning
 from lightning_tracker.geometry import Array
 from lightning_tracker.image import Image
@@ -70,58 +72,64 @@ class Job(Reading):
         """Trace the images in `work`, and count those that failed. `name` is what the results call an agent."""
         # A name that stands for two models is settled by each image; any other is read, or refused, once.
         agent = model if model is None or model in FOR_STACKS else choose_agent(model, 2)
-        screen = self.screen and choose_screen(self.screen)
-
-        def frame(
-            file: ImageFile, time: int | None, stem: str, number: Callable[[Trace], Trace] | None = None
-        ) -> Trace:
-            image = file.read(self.channel, time)
-            image.name += f", frame {time}" * (number is not None)
-            region = (
-                read_region(file_for(self.region, file.path), image, 2 if self.project else 3) if self.region else None
-            )
-            result = trace(
-                image,
-                self._seeds(file.path, image),
-                mode=self.mode,
-                model=agent,
-                project=self.project,
-                polarity=self.polarity,
-                sensitivity=self.sensitivity,
-                nuclei=None if self.nuclei is None else file.read(self.nuclei, time),
-                keep_artefacts=self.keep_artefacts,
-                screen=screen or None,
-                region=region,
-            )
-            result = result.in_pixels() if self.units == "pixel" else result
-            result = result.pruned(self.prune) if self.prune else result
-            result = number(result) if number else result
-            called = model_name(name or model, result.dims)
-            result.provenance = replace(
-                result.provenance, model=called, options=result.provenance.options | self._noted()
-            )
-            write_results(image, result, batch.out, stem, result.polarity == "dark", self.rois, self.mask, region)
-            return result
+        screen = choose_screen(self.screen) if self.screen else None
 
         def one(path: Path, stem: str) -> str:
             file = self.open(path)
+            frame = partial(self._frame, file, agent, name or model, screen, batch.out)
             if self.time != "all":
-                return f"{_described(frame(file, self.time, stem))} -> {batch.out / stem}.swc"
+                return f"{_described(frame(stem, self.time))} -> {batch.out / stem}.swc"
             if file.frames == 1:
-                hint = (
-                    f" If its {file.size['Z']} planes are time, pass --axes TYX." if file.size.get("Z", 1) > 1 else ""
-                )
+                planes = file.size.get("Z", 1)
+                hint = f" If its {planes} planes are time, pass --axes TYX." * (planes > 1)
                 warnings.warn(f"{path} has one time point.{hint}", TracingWarning, stacklevel=2)
             numbers, skipped = CellNumbers(), 0
             for time in progress(range(file.frames), "frames", "frame"):
                 swc = batch.out / f"{stem}.t{time:03}.swc"
                 is_done = self.existing == "skip" and swc.exists()
-                last = numbers(read_trace(swc)) if is_done else frame(file, time, swc.stem, numbers)
+                last = numbers(read_trace(swc)) if is_done else frame(swc.stem, time, numbers)
                 skipped += is_done
             frames = f"{file.frames} frames" + f", {skipped} of them skipped" * bool(skipped)
             return f"{frames}; in the last, {_described(last)} -> {swc}"
 
         return batch.run(work, one)
+
+    def _frame(
+        self,
+        file: ImageFile,
+        agent: str | Agent | None,
+        called: str | Agent | None,
+        screen: Screen | None,
+        out: Path,
+        stem: str,
+        time: int | None,
+        numbers: CellNumbers | None = None,
+    ) -> Trace:
+        """Trace one time point, and write its files."""
+        image, region = file.read(self.channel, time), None
+        image.name += f", frame {time}" * (numbers is not None)
+        if self.region:
+            region = read_region(file_for(self.region, file.path), image, 2 if self.project else image.dims)
+        result = trace(
+            image,
+            self._seeds(file.path, image),
+            mode=self.mode,
+            model=agent,
+            project=self.project,
+            polarity=self.polarity,
+            sensitivity=self.sensitivity,
+            nuclei=None if self.nuclei is None else file.read(self.nuclei, time),
+            keep_artefacts=self.keep_artefacts,
+            screen=screen,
+            region=region,
+        )
+        result = result.in_pixels() if self.units == "pixel" else result
+        result = result.pruned(self.prune) if self.prune else result
+        result = numbers(result) if numbers else result
+        options = result.provenance.options | self._noted()
+        result.provenance = replace(result.provenance, model=model_name(called, result.dims), options=options)
+        write_results(image, result, out, stem, result.polarity == "dark", self.rois, self.mask, region)
+        return result
 
     def _seeds(self, path: Path, image: Image) -> Array | None:
         if self.seed:
