@@ -72,6 +72,8 @@ class Comparison:
         counts = images.groupby("group").replicate.nunique()
         if lone := counts.index[counts < 2].tolist():
             warn(f"there is only one {groups.unit} in {listed(lone)}, which gives no confidence interval")
+        if "cell" in self.observations and (none := sorted(set(counts.index) - set(chosen["cell"].group))):
+            warn(f"there is no cell to compare in {listed(none)}")
 
     def _sholl(self, profiles: pd.DataFrame) -> pd.DataFrame:
         """The mean crossings of each replicate's cells at each radius. A cell that does not reach so far has none."""

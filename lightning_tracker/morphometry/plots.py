@@ -62,6 +62,9 @@ def _of_all(study: Study, more: Sequence[str]) -> Iterator[Drawn]:
     """Without groups there is nothing to infer, so these only describe. Only the commonest unit is shown."""
     unit = study.tables["summary"].unit.mode()[0]
     tables = {name: table[table.unit == unit] for name, table in study.tables.items()}
+    if "networks" in tables:  # densities in areas and in volumes do not mix
+        in_stacks = tables["networks"].field_volume.notna()
+        tables["networks"] = tables["networks"][in_stacks == (in_stacks.mean() > 0.5)]
     for level, name in (("cell", "cells"), ("network", "networks")):
         if len(table := tables.get(name, pd.DataFrame())) > 1:
             labels = measures_to_plot(level, table.drop(columns="outgrowth", errors="ignore"), unit, more)
@@ -71,7 +74,7 @@ def _of_all(study: Study, more: Sequence[str]) -> Iterator[Drawn]:
                 axes = figure.add_subplot(rows, 3, index, xlabel=fill(label, 30), ylabel=name)
                 axes.hist(_rounded(table[measure].dropna()), "sturges", color=COLOURS[0])
                 axes.yaxis.set_major_locator(MaxNLocator(4, integer=True))
-            yield name, f"The distribution over all {len(table):,} {name}.", figure
+            yield name, f"The distribution over {len(table):,} {name}.", figure
     if len(profiles := tables["sholl"]):
         figure, axes = new_figure(4.6, xlabel=label_of("distance", unit), ylabel="crossings per cell")
         for _, own in islice(profiles.groupby(["file", "cell"]), MOST_LINES):

@@ -89,7 +89,7 @@ class Job(Reading):
                 is_done = self.existing == "skip" and swc.exists()
                 last = numbers(read_trace(swc)) if is_done else frame(swc.stem, time, numbers)
                 skipped += is_done
-            frames = f"{file.frames} frames" + f", {skipped} of them skipped" * bool(skipped)
+            frames = f"{file.frames} frame{'s' * (file.frames > 1)}" + f", {skipped} of them skipped" * bool(skipped)
             return f"{frames}; in the last, {_described(last)} -> {swc}"
 
         return batch.run(work, one)
