@@ -43,7 +43,8 @@ def _one_measure(comparison: Comparison, level: str, measure: str, label: str) -
     names, observed = comparison.groups.names, comparison.observations[level]
     tables = (comparison.tables[name] for name in ("comparison", "replicates"))
     means, replicates = (table[(table.level == level) & (table.measure == measure)] for table in tables)
-    figure, axes = new_figure(1.2 + 0.85 * len(names), ylabel=label, title=f"per {level}")
+    letters = min(max(11, *(len(word) for name in names for word in ["", *name.split()])), 24)  # in a line
+    figure, axes = new_figure(1.2 + 0.077 * letters * len(names), ylabel=label, title=f"per {level}")
     are_shown = measure != "outgrowth" and len(observed) > len(replicates)
     for place, (name, colour) in enumerate(zip(names, cycle(COLOURS))):
         if are_shown:
@@ -52,7 +53,7 @@ def _one_measure(comparison: Comparison, level: str, measure: str, label: str) -
         for row in means[means.group == name].itertuples():
             axes.errorbar(place + 0.3, row.mean, row.mean - row.ci_low, fmt="_k", markersize=11, capsize=3, lw=1)
     counts = dict(zip(means.group, means.n, strict=True))
-    ticks = [f"{fill(printable(name), 11)}\nn = {counts.get(name, 0)}" for name in names]
+    ticks = [f"{fill(printable(name), letters)}\nn = {counts.get(name, 0)}" for name in names]
     axes.set_xticks(np.arange(len(names)) + 0.07, ticks)
     axes.set_xlim(-0.45, len(names) - 0.4)
     axes.axhline(0, visible=False)
@@ -79,3 +80,4 @@ def _bands(axes: Axes, means: pd.DataFrame, x: pd.Series, names: Sequence[str]) 
         )
     axes.legend(lines, [fill(printable(name), 24) for name in names])
     axes.set(xlim=0, ylim=0)
+    axes.locator_params("x", integer=True)

@@ -72,7 +72,8 @@ def _of_all(study: Study, more: Sequence[str]) -> Iterator[Drawn]:
             figure = Figure((7.2, 2.1 * rows), layout="constrained")
             for index, (measure, label) in enumerate(labels.items(), 1):
                 axes = figure.add_subplot(rows, 3, index, xlabel=fill(label, 30), ylabel=name)
-                axes.hist(_rounded(table[measure].dropna()), "sturges", color=COLOURS[0])
+                values = _rounded(table[measure].dropna())
+                axes.hist(values, _edges(values), color=COLOURS[0])
                 axes.yaxis.set_major_locator(MaxNLocator(4, integer=True))
             yield name, f"The distribution over {len(table):,} {name}.", figure
     if len(profiles := tables["sholl"]):
@@ -94,12 +95,22 @@ def _of_all(study: Study, more: Sequence[str]) -> Iterator[Drawn]:
         if len(lines) <= 8:
             axes.legend(lines, names)
         axes.set(ylim=0)
+        axes.locator_params("x", integer=True)
         yield "time", f"Length against time, for each {'cell' if by_cell else 'time-lapse'} up to {MOST_LINES}.", figure
 
 
 def _rounded(values: Any) -> Array:
     """Values that differ by rounding errors alone leave no room for a histogram's bins."""
     return np.asarray(values, np.float32).astype(float)
+
+
+def _edges(values: Array) -> list[float]:
+    """Of a histogram's bins. For counts, each bin holds equally many whole numbers."""
+    edges = np.histogram_bin_edges(values, "sturges")
+    if not (values % 1).any():
+        width = np.ceil(edges[1] - edges[0])
+        edges = np.arange(values.min(), values.max() + width + 0.5, width) - 0.5
+    return edges.tolist()
 
 
 def _segments(study: Study, comparison: Comparison | None) -> Iterator[Drawn]:
