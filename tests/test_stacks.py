@@ -109,7 +109,7 @@ def test_the_command_takes_the_spacing_from_the_file_or_the_flag(cli):
     tifffile.imwrite("bare.tif", image.data)
     cli("trace", "told.tif", "--seed", "6,40", "--out", "out")
     cli("trace", "bare.tif", "--seed", "6,40", "--out", "out", "--spacing", "0.5,0.5,1.5")
-    assert Path("out/told.swc").read_text() == Path("out/bare.swc").read_text()
+    assert Path("out/told.swc").read_text() == Path("out/bare.swc").read_text().replace("bare.tif", "told.tif")
     assert np.loadtxt("out/told.swc")[0, 2:5] == pytest.approx((3, 20, 10), abs=1)
     assert min(Pillow.open("out/told.png").size) > 1500  # xy at 900 px, and the side views
 

@@ -40,9 +40,7 @@ def described(part: Any) -> dict[str, Any]:
 
 
 def _weights(module: nn.Module, dtype: torch.dtype) -> dict[str, torch.Tensor]:
-    return {
-        k: v.detach().to("cpu", dtype if v.is_floating_point() else v.dtype) for k, v in module.state_dict().items()
-    }
+    return {k: v.detach().cpu().to(dtype if v.is_floating_point() else v.dtype) for k, v in module.state_dict().items()}
 
 
 def fingerprint(module: nn.Module) -> str:
