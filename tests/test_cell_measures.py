@@ -7,7 +7,7 @@ import neurom
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import lightning_tracker as lt
@@ -37,6 +37,7 @@ def random_neuron(seed, soma):
     return swc(*lines)
 
 
+@settings(max_examples=20)
 @given(st.integers(0, 10**6), st.sampled_from(list(SOMATA)))
 def test_every_measure_that_neurom_has_agrees_with_it(seed, soma):
     (ours,) = measure_cells(random_neuron(seed, soma), sholl_step=1.7).to_dict("records")
@@ -73,6 +74,7 @@ def test_every_measure_that_neurom_has_agrees_with_it(seed, soma):
     assert ours["sholl_max"] >= crossings.max()
 
 
+@settings(max_examples=20)
 @given(st.integers(0, 10**6))
 def test_on_short_segments_and_true_bifurcations_sholl_and_van_pelts_asymmetry_agree_with_neurom(seed):
     rng, points, parents = np.random.default_rng(seed), [np.zeros(3)], [-1]

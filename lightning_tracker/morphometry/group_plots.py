@@ -39,7 +39,7 @@ def _interval(comparison: Comparison) -> str:
 
 
 def _one_measure(comparison: Comparison, level: str, measure: str, label: str) -> Drawn:
-    """A SuperPlot (Lord et al. 2020): the replicates stand out over what was observed in them."""
+    """The replicates stand out over what was observed in them."""
     names, observed = comparison.groups.names, comparison.observations[level]
     tables = (comparison.tables[name] for name in ("comparison", "replicates"))
     means, replicates = (table[(table.level == level) & (table.measure == measure)] for table in tables)
