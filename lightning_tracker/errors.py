@@ -17,6 +17,11 @@ def one_line(error: Exception, limit: int = 400) -> str:
     return " ".join(str(error).split())[:limit]
 
 
+def extent(shape: Sequence[int]) -> str:
+    """An array's `shape` as messages give it, x first: `640 × 480`."""
+    return " × ".join(map(str, shape[::-1]))
+
+
 def check_within(least: float, most: float = math.inf, /, **values: float) -> None:
     """Refuse any of `values`, by its name, that is not a finite number from `least` to `most`."""
     for name, value in values.items():

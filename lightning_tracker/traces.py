@@ -12,7 +12,7 @@ from lightning_tracker.formats.graphml import Attributes, write_graphml
 from lightning_tracker.formats.provenance import Provenance
 from lightning_tracker.formats.swc import Tracing, as_xyz, write_swc
 from lightning_tracker.geometry import Array, Columns, Indices, Mask, ratio, topmost
-from lightning_tracker.geometry.trees import Chains
+from lightning_tracker.geometry.trees import Chains, edges_of
 
 if TYPE_CHECKING:
     import networkx
@@ -159,8 +159,7 @@ class Trace:
     @property
     def segments(self) -> Array:
         """(m, 2, dims): each node's parent and the node, in the trace's unit."""
-        child = np.flatnonzero(self.parents >= 0)
-        return self.positions[np.column_stack([self.parents[child], child])]
+        return self.positions[edges_of(self.parents)]
 
     @property
     def fibre_segments(self) -> Array:
@@ -277,9 +276,10 @@ class Trace:
 
     def save(self, path: str | Path) -> None:
         """Write an SWC file, in the trace's unit; or, if `path` ends in `.graphml`, its junctions and branches."""
-        path, nodes = Path(path), node_table(self)
+        path = Path(path)
         if path.suffix.lower() == ".graphml":
             return write_graphml(path, self._about(path.parent), *self._as_graph())
+        nodes = node_table(self)
         columns = nodes["id"], self.kinds, *(nodes[name] for name in ("x", "y", "z", "radius", "parent"))
         tracing = Tracing(
             np.column_stack(columns),
@@ -312,9 +312,8 @@ class Trace:
             graph, (nodes, edges) = networkx.MultiGraph(), self._as_graph()
         else:
             graph, nodes = networkx.Graph(), self.to_pandas().set_index("id").to_dict("index")
-            linked = np.flatnonzero(self.parents >= 0)
-            pairs = np.vstack([np.column_stack([self.parents[linked], linked]), self.loops]) + 1
-            lengths = np.r_[self.steps[linked], np.zeros(len(self.loops))].tolist()
+            pairs = np.vstack([edges_of(self.parents), self.loops]) + 1
+            lengths = np.r_[self.steps[self.parents >= 0], np.zeros(len(self.loops))].tolist()
             edges = [(a, b, {"length": length}) for (a, b), length in zip(pairs.tolist(), lengths, strict=True)]
         graph.add_nodes_from(nodes.items())
         graph.add_edges_from(edges)

@@ -5,6 +5,12 @@ import numpy as np
 from lightning_tracker.geometry.arrays import Array, Indices, Mask, topmost
 
 
+def edges_of(parents: Indices) -> Indices:
+    """(m, 2), the parent of each node that has one, and that node."""
+    child = np.flatnonzero(parents >= 0)
+    return np.column_stack([parents[child], child])
+
+
 def from_roots(parents: Indices, values: Array) -> Array:
     """(n,), the sum of `values` over each node and its ancestors."""
     total, above = np.append(values, 0.0), np.append(parents, -1)

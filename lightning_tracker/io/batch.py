@@ -34,6 +34,11 @@ def stem_of(path: Path) -> str:
     return stem[:-4] if stem.lower().endswith(".ome") else stem
 
 
+def without_frame(name: str) -> str:
+    """A result's name or path as it is for all frames: `a.t003.swc` gives `a.swc`."""
+    return FRAME.sub(r"\1", name)
+
+
 def file_for(pattern: str, path: Path) -> Path:
     """The file that goes with `path`: in `pattern`, `{stem}` stands for its stem and `{folder}` for its folder."""
     return Path(pattern.replace("{folder}", str(path.parent)).replace("{stem}", stem_of(path)))
@@ -52,6 +57,16 @@ def output_stems(paths: Sequence[Path]) -> list[str]:
         ]
     counts = Counter(name.casefold() for name in names)
     return [f"{name}_{i + 1}" if counts[name.casefold()] > 1 else name for i, name in enumerate(names)]
+
+
+def check_nothing_lost(results: Iterable[Path], inputs: Iterable[Path], existing: Existing, flags: str) -> None:
+    """Refuse `results` that are among the `inputs`, or that exist and may not. `flags` are those that allow it."""
+    identities = {_identity(path) for path in inputs if path.exists()}
+    for result in filter(Path.exists, results):
+        if _identity(result) in identities:
+            raise InputError(f"{result} is an input, and a result would replace it. Choose another --out.")
+        if existing == "refuse":
+            raise InputError(f"{result} exists. Pass {flags}, or choose another --out.")
 
 
 @dataclass
@@ -77,7 +92,6 @@ class Batch:
         if self.out.exists() and not self.out.is_dir():
             raise InputError(f"{self.out} is a file; --out needs a folder.")
         paths = list({path.resolve(): path for path in self.paths}.values())
-        inputs = {_identity(path) for path in (*paths, *other_inputs) if path.exists()}
         for path in paths:
             if path.is_dir() and path.resolve() == self.out.resolve():
                 raise InputError(f"{self.out} is an input, and results would mix with it. Choose another --out.")
@@ -86,12 +100,8 @@ class Batch:
         if self.by_frame:
             wanted, found = set(map(str.casefold, stems)), (FRAME.match(file.name) for file in self.out.glob("*"))
             stems = sorted({name[0] for name in found if name and name[1].casefold() in wanted})
-        for stem in stems:
-            for result in (file for suffix in self.suffixes if (file := self.out / f"{stem}{suffix}").exists()):
-                if _identity(result) in inputs:
-                    raise InputError(f"{result} is an input, and a result would replace it. Choose another --out.")
-                if self.existing == "refuse":
-                    raise InputError(f"{result} exists. Pass --overwrite or --skip-existing, or choose another --out.")
+        results = (self.out / f"{stem}{suffix}" for stem in stems for suffix in self.suffixes)
+        check_nothing_lost(results, (*paths, *other_inputs), self.existing, "--overwrite or --skip-existing")
         return work
 
     def run(self, work: Sequence[tuple[Path, str]], do: Callable[[Path, str], str]) -> int:

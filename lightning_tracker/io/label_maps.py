@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from PIL import Image as Pillow
 from PIL import ImageColor
 
-from lightning_tracker.errors import InputError, TracingWarning
+from lightning_tracker.errors import InputError, TracingWarning, extent
 from lightning_tracker.formats.atomic import atomic
 from lightning_tracker.formats.lazy import Box, LazyArray, is_large
 from lightning_tracker.geometry import Array, Indices
@@ -36,7 +36,7 @@ def read_label_map(labels: str | Path | ArrayLike, image: Image | None = None) -
     if ids.dtype.kind not in "bui" and (ids.dtype.kind != "f" or not np.array_equal(ids, np.rint(ids))):
         raise InputError(f"{name} is not a label map: its pixels must be whole numbers, not colours or fractions.")
     if image is not None and ids.shape != image.data.shape:
-        sizes = (" × ".join(map(str, shape[::-1])) for shape in (ids.shape, image.data.shape))
+        sizes = (extent(shape) for shape in (ids.shape, image.data.shape))
         raise InputError(
             "{} measures {}, but {} measures {}. They must match.".format(name, next(sizes), image.name, *sizes)
         )

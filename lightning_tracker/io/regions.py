@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lightning_tracker.errors import InputError
+from lightning_tracker.errors import InputError, extent
 from lightning_tracker.geometry import Array, Indices, Mask
 from lightning_tracker.image import Image
 from lightning_tracker.io.images import read_image
@@ -46,7 +46,7 @@ def read_region(region: str | Path | Region | ArrayLike, image: Image, dims: int
     else:
         mask = _mask(region)
         if mask.shape not in (shape, shape[-2:]):
-            sizes = [" × ".join(map(str, sides[::-1])) for sides in (mask.shape, shape)]
+            sizes = [extent(sides) for sides in (mask.shape, shape)]
             raise InputError(f"{name} measures {sizes[0]}, but {image.name} measures {sizes[1]}. They must match.")
         mask = np.logical_or.reduce(mask) if mask.ndim > dims else mask
         corner = np.zeros(mask.ndim, int)

@@ -42,6 +42,12 @@ def profiles_of(cells: Cells) -> list[Profile]:
     return [Profile.of(ends[own[cells.steps[own] > 0]] - cells.positions[own[0]]) for own in cells.each()]
 
 
+def has_outgrowth(cells: Cells) -> Mask:
+    """(cells,), whether any path of each is longer than its soma's diameter."""
+    owner, diameter = cells.owner, 2 * np.nan_to_num(cells.radius[cells.somata]).clip(0)
+    return np.bincount(owner, from_roots(cells.parents, cells.steps) > diameter[owner], len(cells)) > 0
+
+
 def cell_table(trace: Trace, cells: Cells) -> dict[str, NDArray]:
     """The columns that do not depend on a Sholl step."""
     owner, parents, somata, steps = cells.owner, cells.parents, cells.somata, cells.steps
@@ -55,7 +61,7 @@ def cell_table(trace: Trace, cells: Cells) -> dict[str, NDArray]:
     def most(values: Array) -> Array:
         return np.maximum.reduceat(values, somata) if len(cells) else values
 
-    length, stems, path = total(steps), total(is_stem), most(from_roots(parents, steps))
+    length, stems = total(steps), total(is_stem)
     process = np.bincount(topmost(np.where(is_fibre & ~is_stem, parents, np.arange(len(parents)))), steps)
     soma = np.where(cells.radius[somata] > 0, cells.radius[somata], np.nan)
     # Where a root stands in for a soma, its first segments are cylinders.
@@ -75,10 +81,10 @@ def cell_table(trace: Trace, cells: Cells) -> dict[str, NDArray]:
         "tips": total(is_tip).astype(int),
         "branch_points": total(is_fibre & (children > 1)).astype(int),
         **_branching(cells, children),
-        "longest_path": path,
+        "longest_path": most(from_roots(parents, steps)),
         "mean_process": ratio(length, stems),
         "longest_process": most(np.pad(process.astype(float), (0, len(parents) - len(process)))),
-        "outgrowth": (path > 2 * np.nan_to_num(soma)).astype(int),
+        "outgrowth": has_outgrowth(cells).astype(int),
         "soma_radius": soma,
         "soma_area": np.pi * soma**2,
         **_hulls(cells),

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from lightning_tracker.formats.provenance import full_path, relative_path
 from lightning_tracker.formats.swc import read_provenance
-from lightning_tracker.io.batch import FRAME
+from lightning_tracker.io.batch import without_frame
 from lightning_tracker.morphometry.group_table import Member, read_rows
 from lightning_tracker.morphometry.matching import matched
 from lightning_tracker.morphometry.wording import Warn, listed
@@ -27,7 +27,7 @@ def read_groups(table: str, traces: Sequence[Path], warn: Warn) -> Groups:
     """The groups of `traces`, from the file `table`, or by their images' folders if that is the word `folders`."""
     provenances = {path: read_provenance(path) for path in traces}
     # What was photographed: the frames and channels of one field are one image.
-    sources = {path: known.image or FRAME.sub(r"\1", full_path(path)) for path, known in provenances.items()}
+    sources = {path: known.image or without_frame(full_path(path)) for path, known in provenances.items()}
     if table == "folders" and not Path(table).is_file():
         folders = {path: Path(source).parent for path, source in sources.items()}
         distinct = set(folders.values())

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lightning_tracker.errors import InputError
+from lightning_tracker.errors import InputError, extent
 from lightning_tracker.geometry import Array, Columns, Indices, Mask, within
 from lightning_tracker.geometry.trees import from_roots
 from lightning_tracker.image import Image
@@ -92,7 +92,7 @@ def _placed(trace: Trace, image: Image, path: Path) -> Trace:
 
     if traced := trace.provenance.shape[-trace.dims :]:
         if traced != image.data.shape:
-            sizes = [" × ".join(map(str, shape[::-1])) for shape in (traced, image.data.shape)]
+            sizes = [extent(shape) for shape in (traced, image.data.shape)]
             raise InputError(f"{path} is of an image that measures {sizes[0]}, but {image.name} measures {sizes[1]}.")
         return trace
     if not trace.unit and set(image.spacing) != {1}:

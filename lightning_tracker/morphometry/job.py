@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from lightning_tracker.errors import InputError, TracingWarning
-from lightning_tracker.io.batch import Batch
+from lightning_tracker.io.batch import Batch, check_nothing_lost
 from lightning_tracker.io.parallel import on_all_cores
 from lightning_tracker.io.tables import write_columns, write_table
 from lightning_tracker.morphometry.comparison import LEVELS, Comparison, measures_of, members_of
@@ -84,11 +84,9 @@ class Job(Measuring):
         batch = Batch(paths, out, SUFFIXES + INTENSITY * bool(self.intensity), "overwrite")
         work = batch.plan(inputs)
         own = (out / f"{stem}{suffix}" for _, stem in work for suffix in batch.suffixes)
-        for result in filter(Path.exists, (*_results_in(out), *own)):
-            if any(path.samefile(result) for path in inputs):
-                raise InputError(f"{result} is an input, and a result would replace it. Choose another --out.")
-            if not self.overwrite:
-                raise InputError(f"{result} exists. Pass --overwrite, or choose another --out.")
+        check_nothing_lost(
+            (*_results_in(out), *own), inputs, "overwrite" if self.overwrite else "refuse", "--overwrite"
+        )
         return work
 
     def _measure_one(self, out: Path, side: int, item: tuple[Path, str]) -> tuple[Sample, bytes] | Exception:

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from lightning_tracker.errors import InputError
 from lightning_tracker.formats.provenance import full_path
-from lightning_tracker.io.batch import FRAME
+from lightning_tracker.io.batch import without_frame
 from lightning_tracker.morphometry.group_table import Member, Row
 from lightning_tracker.morphometry.wording import Warn, listed
 
@@ -94,5 +94,5 @@ def _parts(name: str) -> Parts:
 
 def _names(path: Path, source: str) -> list[Parts]:
     """What a table may call a trace: by its own path or its image's, with or without the extension and the frame."""
-    whole = [name.casefold() for name in (source, full_path(path), FRAME.sub(r"\1", full_path(path)))]
+    whole = [name.casefold() for name in (source, full_path(path), without_frame(full_path(path)))]
     return [_parts(name) for name in dict.fromkeys([*whole, *(EXTENSION.sub("", name) for name in whole)])]

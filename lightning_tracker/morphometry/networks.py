@@ -7,6 +7,7 @@ import numpy as np
 from scipy.spatial import ConvexHull, QhullError
 
 from lightning_tracker.geometry import Array, Indices, Mask, ratio
+from lightning_tracker.geometry.trees import edges_of
 from lightning_tracker.morphometry.measures import at_edge
 from lightning_tracker.morphometry.somata import cone_volume
 from lightning_tracker.traces import SOMA, Trace, branch_table
@@ -17,12 +18,16 @@ BOXES = (4, 8, 16)  # in bins
 
 def measure_network(trace: Trace) -> dict[str, object]:
     """The row of `networks.csv`, in the trace's unit. Densities are per area of a flat field, or volume of a stack."""
+    return network_row(trace, segments_of(trace))
+
+
+def network_row(trace: Trace, segments: dict[str, Array]) -> dict[str, object]:
+    """The same, for a caller that has its `segments` already."""
     kind, low, sides = _field(trace)
     size = (trace.provenance.region or 0) * math.prod(trace.spacing) or float(sides.prod()) or math.nan
-    linked = np.flatnonzero(trace.parents >= 0)
-    degree = np.bincount(np.r_[linked, trace.parents[linked], trace.loops.ravel()], minlength=len(trace))
+    degree = np.bincount(np.vstack([edges_of(trace.parents), trace.loops]).ravel(), minlength=len(trace))
     ends, edge = (degree == 1) & (trace.kinds != SOMA), at_edge(trace)
-    segments, junctions = segments_of(trace), len(trace.branch_points)
+    junctions = len(trace.branch_points)
     filled, is_flat = _filled(trace, degree) / size, trace.dims == 2
     row: dict[str, object] = {
         "unit": trace.unit or "unknown",

@@ -13,14 +13,14 @@ from numpy.typing import NDArray
 from lightning_tracker.errors import InputError, TracingWarning
 from lightning_tracker.formats.provenance import Provenance, relative_path
 from lightning_tracker.geometry import Array, Columns, Indices
-from lightning_tracker.io.batch import FRAME, file_for
+from lightning_tracker.io.batch import FRAME, file_for, without_frame
 from lightning_tracker.io.images import ImageFile
 from lightning_tracker.io.tables import write_branches, write_columns
 from lightning_tracker.io.traces import read_trace
-from lightning_tracker.morphometry.cells import cell_table, profiles_of
+from lightning_tracker.morphometry.cells import cell_table, has_outgrowth, profiles_of
 from lightning_tracker.morphometry.intensity import branch_intensity, node_intensity
 from lightning_tracker.morphometry.measures import doubtful, is_network, mean_of, means_by, summarise
-from lightning_tracker.morphometry.networks import measure_network, segments_of
+from lightning_tracker.morphometry.networks import network_row, segments_of
 from lightning_tracker.morphometry.sholl import Profile, reach_of, step_for
 from lightning_tracker.morphometry.sketches import write_sholl_plot
 from lightning_tracker.morphometry.somata import Cells, cells_of
@@ -51,8 +51,8 @@ class Sample:
     spacing: tuple[float, ...]
     is_network: bool
     summary: dict[str, Any]
-    cells: dict[str, NDArray]
-    profiles: list[Profile]
+    cells: dict[str, NDArray] = field(default_factory=dict)
+    profiles: list[Profile] = field(default_factory=list)
     network: dict[str, Any] = field(default_factory=dict)
     segments: dict[str, Array] = field(default_factory=dict)
 
@@ -78,7 +78,6 @@ class Measuring:
     def measure(self, path: Path, trace: Trace, out: Path | None = None, stem: str = "") -> Sample:
         """Measure the `trace` from `path`. Only with a folder `out` is all of it done, and its files are written."""
         cells = cells_of(trace, self.trees_as_cells)
-        table = cell_table(trace, cells)
         loose = trace.length - float(cells.steps.sum())
         place = {name: getattr(trace.provenance, name) for name in PLACE}
         place["image"] = place["image"] and relative_path(Path(place["image"]), Path())
@@ -87,18 +86,19 @@ class Measuring:
             | summarise(trace)
             | {
                 "cells": len(cells),
-                "outgrowth": float(table["outgrowth"].mean()) if len(cells) else math.nan,
+                "outgrowth": float(has_outgrowth(cells).mean()) if len(cells) else math.nan,
                 "loose_length": loose if loose > 1e-9 * trace.length else 0.0,
                 "doubtful": mean_of(doubtful(trace), trace.steps),
                 **place,
             }
         )
-        sample = Sample(path, trace.provenance, trace.spacing, is_network(trace), summary, table, [])
+        sample = Sample(path, trace.provenance, trace.spacing, is_network(trace), summary)
         if out is None:
             return sample
-        sample.profiles = profiles_of(cells)
+        sample.cells, sample.profiles = cell_table(trace, cells), profiles_of(cells)
         if sample.is_network or not len(cells):
-            sample.network, sample.segments = measure_network(trace), segments_of(trace)
+            sample.segments = segments_of(trace)
+            sample.network = network_row(trace, sample.segments)
         branches, profiles, plot = (out / f"{stem}{suffix}" for suffix in SUFFIXES)
         curves = self._curves(sample, trace, stem)
         if self.intensity:
@@ -141,7 +141,7 @@ class Measuring:
     def _image(self, path: Path, known: Provenance) -> Path:
         way_out = 'Say where the images are, as in --images "images/{stem}.tif".'
         if self.images:
-            return file_for(self.images, Path(known.image or FRAME.sub(r"\1", str(path))))
+            return file_for(self.images, Path(known.image or without_frame(str(path))))
         if not known.image:
             raise InputError(f"{path} does not name its image. {way_out}")
         if not Path(known.image).exists():

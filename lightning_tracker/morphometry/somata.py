@@ -8,6 +8,7 @@ from scipy.spatial import KDTree
 
 from lightning_tracker.geometry import Array, Indices, topmost
 from lightning_tracker.geometry.rooting import rooted
+from lightning_tracker.geometry.trees import edges_of
 from lightning_tracker.traces import SOMA, Trace
 
 
@@ -55,15 +56,15 @@ def cells_of(trace: Trace, trees_as_cells: bool = False) -> Cells:
     With `trees_as_cells`, the root of a tree without a soma stands in for one.
     """
     positions, radius, is_soma = trace.positions, trace.radius * trace.spacing[-1], trace.kinds == SOMA
-    child = np.flatnonzero(trace.parents >= 0)
-    within = child[is_soma[child] & is_soma[trace.parents[child]]]
+    pairs = edges_of(trace.parents)
+    within = pairs[is_soma[pairs].all(1), 1]
     same: Indices = np.arange(len(trace))
     same[within] = trace.parents[within]
     same = topmost(same)
     for head in np.unique(same[within]):
         own = within[same[within] == head]
         positions[head], radius[head] = _soma(positions, radius, np.r_[head, own], trace.parents[own])
-    pairs, somata = np.column_stack([trace.parents[child], child]), np.unique(same[is_soma])
+    somata = np.unique(same[is_soma])
     if len(somata) and not trace.provenance.version:  # other programs may draw each process from a root of its own
         somata = somata[np.argsort(-radius[somata], kind="stable")]
         loose = np.setdiff1d(trace.roots, trace.roots[trace.trees[somata]])
@@ -78,10 +79,11 @@ def cells_of(trace: Trace, trees_as_cells: bool = False) -> Cells:
     nodes, parents = rooted(positions, pairs[pairs[:, 0] != pairs[:, 1]], somata, spare)
     positions, is_soma = positions[nodes], is_soma[nodes]
     steps = np.linalg.norm(positions - positions[parents], axis=1) * ((parents >= 0) & ~is_soma[parents])
-    numbers = trace.cells[nodes[parents < 0]]
+    of_trees = trace.cells
+    numbers = of_trees[nodes[parents < 0]]
     # Somata that the file has in one tree share its number, unless they are given others.
     again = np.setdiff1d(np.arange(len(numbers)), np.unique(numbers, return_index=True)[1])
-    numbers[again] = trace.cells.max(initial=0) + 1 + np.arange(len(again))
+    numbers[again] = of_trees.max(initial=0) + 1 + np.arange(len(again))
     return Cells(nodes, parents, positions, np.where((parents < 0) & ~is_soma, np.nan, radius[nodes]), steps, numbers)
 
 

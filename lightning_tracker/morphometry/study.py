@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from lightning_tracker.io.batch import FRAME
+from lightning_tracker.io.batch import without_frame
 from lightning_tracker.morphometry.samples import Sample
 from lightning_tracker.morphometry.sholl import Profile, common_step, peaks, reach_of
 from lightning_tracker.traces import PLACE
@@ -68,12 +68,12 @@ class Study:
     def _lapses(self) -> dict[str, str]:
         frames: dict[tuple[object, ...], list[Sample]] = {}
         for sample in (sample for sample in self.samples if sample.provenance.frame is not None):
-            known, name = sample.provenance, FRAME.sub(r"\1", str(sample.path))
+            known, name = sample.provenance, without_frame(str(sample.path))
             # Frames that were traced one by one are told by their image.
             key = (known.image, known.series, known.channel) if name == str(sample.path) and known.image else (name,)
             frames.setdefault(key, []).append(sample)
         return {
-            str(sample.path): str(Path(FRAME.sub(r"\1", str(own[0].path))).with_suffix(""))
+            str(sample.path): str(Path(without_frame(str(own[0].path))).with_suffix(""))
             for own in frames.values()
             if len({sample.provenance.frame for sample in own}) > 1
             for sample in own

@@ -7,6 +7,7 @@ import numpy as np
 from lightning_tracker.formats.lazy import LazyArray, is_large
 from lightning_tracker.geometry import Indices
 from lightning_tracker.geometry.rooting import rooted
+from lightning_tracker.geometry.trees import edges_of
 from lightning_tracker.image import Image
 from lightning_tracker.io.regions import Region
 from lightning_tracker.traces import SOMA, Trace
@@ -34,8 +35,7 @@ def clipped(trace: Trace, region: Region, shape: tuple[int, ...]) -> Trace:
     """The part of `trace` within `region`, of an image of this `shape`. Where it was cut, it stops at an `edge`."""
     # A tip can lie just beyond the image.
     inside = region.holds(trace.points.clip(0, np.array(shape) - 1))
-    child = np.flatnonzero(trace.parents >= 0)
-    pairs = np.column_stack([trace.parents[child], child])
+    pairs = edges_of(trace.parents)
     parted, whole = pairs[inside[pairs].sum(1) == 1], pairs[inside[pairs].all(1)]
     cut = parted[inside[parted]].tolist()
     kept = np.union1d(whole, np.flatnonzero(inside & (trace.kinds == SOMA)))
@@ -58,6 +58,5 @@ def _without_broken_loops(trace: Trace) -> Trace:
         trees[trees == trees[end]] = trees[junction]
     if not joins.any():
         return trace
-    child = np.flatnonzero(trace.parents >= 0)
-    pairs = np.vstack([np.column_stack([trace.parents[child], child]), trace.loops[joins]])
+    pairs = np.vstack([edges_of(trace.parents), trace.loops[joins]])
     return replace(trace, loops=trace.loops[~joins]).only(*rooted(trace.points, pairs, trace.roots[:0], trace.roots))

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from lightning_tracker.agent import Agent, Pyramid
 from lightning_tracker.agent.tiles import TiledPyramid
-from lightning_tracker.errors import InputError, TracingWarning
+from lightning_tracker.errors import InputError, TracingWarning, extent
 from lightning_tracker.formats.lazy import box_around
 from lightning_tracker.geometry import Array
 from lightning_tracker.image import Image
@@ -68,7 +68,7 @@ def checked_seeds(seeds: ArrayLike, image: Image) -> Array:
     inside[:, :-2] |= np.isnan(points[:, :-2])
     for point in points[~inside.all(axis=1)]:
         place = ", ".join(f"{axis} = {value:g}" for axis, value in zip("xyz", point[::-1], strict=False))
-        size = " × ".join(map(str, image.data.shape[::-1]))
+        size = extent(image.data.shape)
         raise InputError(f"{image.name}: the seed at {place.removesuffix(', z = nan')} lies outside the {size} image.")
     return points
 

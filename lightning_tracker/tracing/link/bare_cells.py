@@ -6,10 +6,8 @@ from lightning_tracker.traces import SOMA, Trace
 from lightning_tracker.tracing.graph import Body
 from lightning_tracker.tracing.predictor import Predictor
 
-# Set by hand, on drawn cultures.
-STAINED = (
-    0.5  # the share of the traced cells' contrast that a bare one has at least; a nucleus shining through has less
-)
+# The share of the traced cells' contrast that a bare one has at least; a nucleus shining through has less.
+STAINED = 0.5  # set by hand, on drawn cultures
 
 
 def with_bare_cells(predictor: Predictor, bodies: list[Body], trace: Trace) -> Trace:
