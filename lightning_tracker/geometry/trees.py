@@ -19,6 +19,22 @@ def from_roots(parents: Indices, values: Array) -> Array:
     return total[:-1]
 
 
+def least_from_roots(parents: Indices, values: Array) -> Array:
+    """(n,), the least of `values` over each node and its ancestors."""
+    least, above = np.append(values, np.inf), np.append(parents, -1)
+    while above.max() >= 0:
+        least, above = np.minimum(least, least[above]), above[above]
+    return least[:-1]
+
+
+def over_subtrees(parents: Indices, values: Array) -> Array:
+    """(n,), the sum of `values` over each node and its descendants."""
+    total, above = np.append(0.0, values), np.append(0, parents + 1)
+    while above.any():
+        total, above = total + np.bincount(above[1:], total[1:], len(total)), above[above]
+    return total[1:]
+
+
 class Chains:
     """The unbranched stretches that the edges from the `linked` (n,) nodes to their `parents` form.
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -121,12 +122,22 @@ class Graph:
         """(ports,), the port at the other end of the same strand; a body's own."""
         return np.r_[np.arange(self.ends) ^ 1, self.ends + np.arange(len(self.bodies))]
 
-    @property
+    @cached_property
+    def places(self) -> Array:
+        """(nodes, dims), the strands' nodes, and then one for each body."""
+        return np.vstack([self.strands.curves.points, *(body.centre for body in self.bodies)])
+
+    @cached_property
+    def node_of(self) -> Indices:
+        """(ports,), the one of the `places` at which each lies."""
+        return np.r_[self.strands.curves.ends, len(self.strands.radius) + np.arange(len(self.bodies))]
+
+    @cached_property
     def arcs(self) -> Indices:
         """(2 × links, 2), each link both ways."""
         return np.vstack([self.links, self.links[:, ::-1]])
 
-    @property
+    @cached_property
     def gaps(self) -> Array:
         """(links,), the length of each."""
         return np.linalg.norm(np.diff(self.ways, axis=1), axis=-1).sum(1)
@@ -140,7 +151,8 @@ class Graph:
         curves = self.strands.curves
         ways = self.ways[links][self.gaps[links] > 6]
         places = np.concatenate([ways, (ways[:, 1:] + ways[:, :-1]) / 2], axis=1).reshape(-1, ways.shape[-1])
-        return curves.mean(KDTree(places).query(curves.points)[0] < 1 + 0.7 * self.strands.radius) > 0.8
+        reach = 1 + 0.7 * self.strands.radius
+        return curves.mean(KDTree(places).query(curves.points, distance_upper_bound=reach.max())[0] < reach) > 0.8
 
 
 class Choice(NamedTuple):

@@ -1,108 +1,136 @@
 """From a choice on the graph to a `Trace`: nodes in rooted trees, each with its confidence of belonging."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from itertools import pairwise
-from typing import NamedTuple
 
 import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components, depth_first_order
 
-from lightning_tracker.geometry import Array, Indices, resample, within
+from lightning_tracker.geometry import Array, Indices, Mask, within
+from lightning_tracker.geometry.curves import Curves
 from lightning_tracker.geometry.skeletons import chains_of
+from lightning_tracker.geometry.trees import least_from_roots, over_subtrees
 from lightning_tracker.traces import AXON, SOMA, Doubt, Trace
 from lightning_tracker.tracing.choose.clicks import NEAR_TIP, Click
-from lightning_tracker.tracing.choose.doubts import dropped_links, ranked
+from lightning_tracker.tracing.choose.doubts import NEGLIGIBLE, dropped_links, ranked
 from lightning_tracker.tracing.follow.centring import NODE_SPACING
 from lightning_tracker.tracing.graph import Choice, Graph, Odds
 from lightning_tracker.tracing.predictor import scale_of
-
-
-class _Node(NamedTuple):
-    point: Array
-    radius: float
-    confidence: float = np.nan
-    entropy: float = np.nan
-    kind: int = AXON
 
 
 class Skeleton:
     """The nodes of a `choice`, not yet rooted: those of all strands, one for each body, then those along links.
 
     Only in `networks` may the choice have loops.
+
+    Attributes:
+        points: (n, dims).
+        values: (n, 3), each one's radius, confidence and entropy.
+        edges: (m, 2), pairs of nodes.
+        sure: (m,), the confidence of each edge.
     """
 
     def __init__(self, graph: Graph, odds: Odds, choice: Choice, networks: bool = False) -> None:
         self.graph, self.odds, self.choice = graph, odds, choice
-        strands, curves, bodies = graph.strands, graph.strands.curves, graph.bodies
-        self.node_of = np.r_[curves.ends, len(curves.points) + np.arange(len(bodies))]
+        strands, curves, self.node_of = graph.strands, graph.strands.curves, graph.node_of
         confidence = np.minimum(strands.confidence, odds.real[2 * curves.owner])
-        self.nodes = list(map(_Node, curves.points, strands.radius, confidence, strands.entropy))
-        for body, is_soma in zip(bodies, choice.is_soma[graph.ends :], strict=True):
-            self.nodes.append(_Node(body.centre, body.radius, kind=SOMA if is_soma else AXON))
-        self.beside: list[dict[int, float]] = [{} for _ in self.nodes]  # neighbours, with each edge's confidence
-        for strand in choice.pieces[choice.pieces < graph.ends] // 2:
-            self._chain(range(curves.bounds[strand], curves.bounds[strand + 1]), 1.0)
-        pairs, gaps, scales = graph.links, graph.gaps, scale_of(strands.radius[curves.ends])
-        for arc, belonging in zip(choice.arcs.tolist(), choice.belonging.tolist(), strict=True):
-            link = arc % len(pairs)
-            self._bridge(link, gaps[link], NODE_SPACING * scales[pairs[link, 0]], belonging)
+        of_bodies = np.reshape([(body.radius, np.nan, np.nan) for body in graph.bodies], (-1, 3))
+        self.points = graph.places
+        self.values = np.vstack([np.column_stack([strands.radius, confidence, strands.entropy]), of_bodies])
+        self.somata = self.node_of[graph.ends :][choice.is_soma[graph.ends :]]
+        chosen = np.isin(curves.owner, choice.pieces[choice.pieces < graph.ends] // 2)
+        inner = np.flatnonzero(chosen[1:] & (np.diff(curves.owner) == 0))
+        self.edges, self.sure = np.column_stack([inner, inner + 1]), np.ones(len(inner))
+        self._bridge(choice.arcs % max(len(graph.links), 1), choice.belonging)
         self.copies: dict[int, int] = {}  # for the last node of each loop, the junction at which it stands
         self.roots: list[int] = self.node_of[choice.roots].tolist()
         if networks:
             self._drop_corners()
             self._open_loops()
 
+    def _bridge(self, links: Indices, sure: Array) -> None:
+        """Draw `links`, with nodes along those that are longer than a step."""
+        graph, values = self.graph, self.values
+        (first, last), to_body = self.node_of[graph.links[links]].T, graph.links[links, 1] >= graph.ends
+        swelling = to_body & ~np.isin(last, self.somata)  # that is a node of its fibres, as sure as they are
+        values[last[swelling], 1:] = values[first[swelling], 1:]
+        start, end = values[first], values[np.where(to_body, first, last)]
+        gaps, step = graph.gaps[links], NODE_SPACING * scale_of(start[:, 0])
+        steps = np.rint(gaps / step).astype(int)
+        counts = np.where(gaps > 1.5 * step, steps - 1 + to_body, 0)
+        owner = np.repeat(np.arange(len(links)), counts)
+        place = np.arange(len(owner)) - (counts.cumsum() - counts)[owner]
+        if len(owner):
+            ways = Curves(np.vstack(list(graph.ways[links])), np.arange(len(links) + 1) * graph.ways.shape[1])
+            along = ways.along[ways.ends[::2]][owner] + ways.lengths[owner] * (place + 1) / steps[owner]
+            self.points = np.vstack([self.points, ways.at(along)])
+        # The harmonic mean, since a twig stays thin on its way into a trunk.
+        radius, (confidence, entropy) = 2 / (1 / start[:, 0] + 1 / end[:, 0]), (start + end).T[1:] / 2
+        between = np.column_stack([radius, np.minimum(confidence, self.odds.joined[links]), entropy])
+        self.values, nodes = np.vstack([values, between[owner]]), len(values) + np.arange(len(owner))
+        along_links = np.column_stack([np.where(place == 0, first[owner], nodes - 1), nodes])
+        closing = np.column_stack([np.where(counts > 0, len(values) + counts.cumsum() - 1, first), last])
+        link = np.r_[owner, np.arange(len(links))]
+        order = np.argsort(link, kind="stable")
+        self.edges = np.vstack([self.edges, np.vstack([along_links, closing])[order]])
+        self.sure = np.r_[self.sure, sure[link[order]]]
+
+    def _degree(self) -> Indices:
+        return np.bincount(self.edges.ravel(), minlength=len(self.points))
+
     def _chains(self) -> list[list[int]]:
-        pairs = [(one, other) for one, others in enumerate(self.beside) for other in others if one < other]
-        return chains_of(len(self.nodes), np.array(pairs, int).reshape(-1, 2))
+        pairs = np.sort(self.edges, axis=1)
+        return chains_of(len(self.points), pairs[np.argsort(pairs[:, 0], kind="stable")])
 
     def _drop_corners(self) -> None:
         """Leave out the blind ends whose tips still touch their junctions. A skeleton has one at a sharp bend."""
+        degree, gone = self._degree(), np.zeros(len(self.points), bool)
         for chain in self._chains():
-            junction, *stub = chain if len(self.beside[chain[-1]]) == 1 else chain[::-1]
-            base, tip = self.nodes[junction], self.nodes[stub[-1]]
-            is_blind = len(self.beside[junction]) > 2 and len(self.beside[stub[-1]]) == 1
-            if is_blind and np.linalg.norm(tip.point - base.point) < base.radius + tip.radius:
-                del self.beside[junction][stub[0]]
-                for node in stub:
-                    self.beside[node] = {}
+            junction, *stub = chain if degree[chain[-1]] == 1 else chain[::-1]
+            if degree[junction] < 3 or degree[stub[-1]] != 1:
+                continue
+            if (
+                np.linalg.norm(self.points[stub[-1]] - self.points[junction])
+                < self.values[[junction, stub[-1]], 0].sum()
+            ):
+                degree[junction], gone[stub] = degree[junction] - 1, True
                 self.roots = [junction if root in stub else root for root in self.roots]
+        kept = ~gone[self.edges].any(1)
+        self.edges, self.sure = self.edges[kept], self.sure[kept]
 
     def _open_loops(self) -> None:
         """Part the least sure vessel of each loop from one of its junctions, and root networks where vessels end."""
-        chains, joined = self._chains(), DisjointSet(range(len(self.nodes)))
+        chains, sure = self._chains(), self.sure.tolist()
+        joined = DisjointSet(end for chain in chains for end in (chain[0], chain[-1]))
+        edge = {pair: row for row, (a, b) in enumerate(self.edges.tolist()) for pair in ((a, b), (b, a))}
         starts = {node: chain[0] for chain in chains for node in chain[1:-1]}
         self.roots = [starts.get(root, root) for root in self.roots]
-        for chain in sorted(chains, key=lambda chain: -min(self.beside[a][b] for a, b in pairwise(chain))):
+        for chain in sorted(chains, key=lambda chain: -min(sure[edge[pair]] for pair in pairwise(chain))):
             last, junction = chain[-2:]
             if not joined.merge(chain[0], junction):
-                self.copies[len(self.nodes)] = junction
-                self.nodes.append(self.nodes[junction])
-                self.beside.append({})
-                del self.beside[junction][last]
-                self._chain([last, len(self.nodes) - 1], self.beside[last].pop(junction))
+                copy = len(self.points) + len(self.copies)
+                self.copies[copy], self.edges[edge[last, junction]] = junction, (last, copy)
+        every = np.r_[np.arange(len(self.points)), list(self.copies.values())].astype(int)
+        self.points, self.values = self.points[every], self.values[every]
 
-    def _is_free(self, node: int) -> bool:
-        return len(self.beside[node]) == 1 and node not in self.copies and node not in self.copies.values()
+    @cached_property
+    def _beside(self) -> csr_array:
+        """The neighbours of each node, with each edge's number from 1."""
+        (tail, head), count = np.stack([self.edges, self.edges[:, ::-1]], 1).reshape(-1, 2)[::-1].T, len(self.points)
+        order, bounds = np.argsort(tail, kind="stable"), np.r_[0, self._degree().cumsum()]
+        return csr_array((len(self.edges) - order // 2, head[order], bounds), (count, count))
 
-    def _chain(self, nodes: Sequence[int], confidence: float) -> None:
-        for one, other in pairwise(nodes):
-            self.beside[one][other] = self.beside[other][one] = confidence
+    @cached_property
+    def _is_free(self) -> Mask:
+        is_free = self._degree() == 1
+        is_free[[*self.copies, *self.copies.values()]] = False
+        return np.asarray(is_free)
 
-    def _bridge(self, link: int, gap: float, step: float, confidence: float) -> None:
-        port, other = self.graph.links[link]
-        first, last, to_body = int(self.node_of[port]), int(self.node_of[other]), other >= self.graph.ends
-        start, end = self.nodes[first], self.nodes[first if to_body else last]
-        if to_body and self.nodes[last].kind != SOMA:  # a swelling is a node of its fibres, as sure as they are
-            self.nodes[last] = self.nodes[last]._replace(confidence=start.confidence, entropy=start.entropy)
-        between = list(resample(self.graph.ways[link], step)[1 : None if to_body else -1]) if gap > 1.5 * step else []
-        # The harmonic mean, since a twig stays thin on its way into a trunk.
-        radius, entropy = 2 / (1 / start.radius + 1 / end.radius), (start.entropy + end.entropy) / 2
-        sure = min((start.confidence + end.confidence) / 2, self.odds.joined[link])
-        nodes = range(len(self.nodes), len(self.nodes) + len(between))
-        self.nodes += [_Node(point, radius, sure, entropy) for point in between]
-        self.beside += [{} for _ in nodes]
-        self._chain([first, *nodes, last], confidence)
+    def _neighbours(self, node: int) -> list[int]:
+        return list(self._beside.indices[slice(*self._beside.indptr[node : node + 2])].tolist())
 
     def node_at(self, click: Click) -> int:
         """The node that was clicked."""
@@ -111,63 +139,56 @@ class Skeleton:
     def tip_near(self, node: int, within: float = NEAR_TIP) -> int:
         """`node`, or the nearer tip of its unbranched stretch if that is at most `within` pixels away."""
         tips = [(within, node)]
-        for onward in self.beside[node] if len(self.beside[node]) == 2 else ():
+        for onward in self._neighbours(node) if len(self._neighbours(node)) == 2 else ():
             way = [node, onward]
-            while len(self.beside[way[-1]]) == 2:
-                way.append(next(other for other in self.beside[way[-1]] if other != way[-2]))
-            if self._is_free(way[-1]):
-                steps = np.diff([self.nodes[index].point for index in way], axis=0)
-                tips.append((float(np.linalg.norm(steps, axis=1).sum()), way[-1]))
+            while len(around := self._neighbours(way[-1])) == 2:
+                way.append(around[around[0] == way[-2]])
+            if self._is_free[way[-1]]:
+                tips.append((float(np.linalg.norm(np.diff(self.points[way], axis=0), axis=1).sum()), way[-1]))
         return min(tips)[1]
 
-    def trace(self, preferred: Sequence[int] = ()) -> tuple[Trace, Indices]:
+    def trace(self, preferred: Sequence[int] = (), fixed: Sequence[int] = ()) -> tuple[Trace, Indices]:
         """The trees, and which of this skeleton's nodes each of theirs is.
 
-        A tree is rooted at its soma, or else at the first of the `preferred` nodes that it holds.
+        A tree is rooted at the first `fixed` node that it holds, or else at its soma or its first `preferred` node.
         """
-        somata = [root for root in self.roots if self.nodes[root].kind == SOMA]
-        order: list[int] = []
-        parents: list[int] = []
-        belonging: list[float] = []
-        links, placed = [], set[int]()
-        for root in (*somata, *(node for node in preferred if self.beside[node]), *self.roots):
-            stack = [(root, -1, 1.0)] * (root not in placed)
-            while stack:
-                node, parent, link = stack.pop()
-                placed.add(node)
-                stack += [(other, len(order), sure) for other, sure in self.beside[node].items() if other not in placed]
-                order.append(node)
-                parents.append(parent)
-                links.append(link)
-                belonging.append(min(link, belonging[parent]) if parent >= 0 else 1.0)
-        points, radius, sure, entropy, kinds = (
-            np.array([getattr(self.nodes[node], name) for node in order]) for name in _Node._fields
-        )
-        points, kinds = points.reshape(-1, len(self.graph.extent)), kinds.astype(int)
-        trace = Trace(points, np.array(parents, int), radius, sure, entropy, kinds=kinds, belonging=np.array(belonging))
-        place = {old: new for new, old in enumerate(order)}
-        trace.loops = np.array([(place[a], place[b]) for a, b in self.copies.items()], int).reshape(-1, 2)
+        order, parents, links = self._rooted(preferred, fixed)
+        is_soma = np.isin(order, self.somata) & (parents < 0)
+        trace = Trace(self.points[order], parents, *self.values[order].T, kinds=np.where(is_soma, SOMA, AXON))
+        trace.belonging = least_from_roots(parents, links)
+        place = np.zeros(len(self.points), int)
+        place[order] = np.arange(len(order))
+        trace.loops = place[np.array(list(self.copies.items()), int).reshape(-1, 2)]
         trace.stops = self._stops(trace, order)
         trace.doubts = ranked([*_kept_links(trace, links), *dropped_links(self.graph, self.odds, self.choice)])
-        return trace, np.array(order, int)
+        return trace, order
 
-    def _stops(self, trace: Trace, order: list[int]) -> dict[int, str]:
-        joining = set(self.node_of[self.graph.arcs[self.odds.joined > 0.5, 0]].tolist())
-        inside = within(trace.points[:, -2:], self.graph.extent[-2:], -3)
-        inside &= within(trace.points[:, :-2], self.graph.extent[:-2], -1)
-        return {
-            new: "edge" if not inside[new] else "joined" if old in joining else "end"
-            for new, old in enumerate(order)
-            if self._is_free(old) and trace.kinds[new] != SOMA
-        }
+    def _rooted(self, preferred: Sequence[int], fixed: Sequence[int]) -> tuple[Indices, Indices, Array]:
+        """The nodes of the trees, depth first; each one's parent among them; and the confidence of that edge."""
+        beside, top = self._beside, len(self.points)  # `top` stands above all roots
+        first, later = ([node for node in nodes if self._neighbours(node)] for nodes in (fixed, preferred))
+        roots = np.array([*first, *np.array(self.roots)[np.isin(self.roots, self.somata)], *later, *self.roots], int)
+        roots = roots[np.sort(np.unique(connected_components(beside)[1][roots], return_index=True)[1])]
+        heads = np.r_[beside.indices, roots]
+        tree = csr_array((np.ones(len(heads)), heads, np.r_[beside.indptr, len(heads)]), (top + 1, top + 1))
+        order, above = depth_first_order(tree, top)
+        place, links = np.full(top + 1, -1), np.ones(top)
+        place[order[1:]] = np.arange(len(order) - 1)
+        one, other = self.edges.T
+        links[np.where(above[one] == other, one, other)] = self.sure
+        return order[1:].astype(int), place[above[order[1:]]], links[order[1:]]
+
+    def _stops(self, trace: Trace, order: Indices) -> dict[int, str]:
+        free = np.flatnonzero(self._is_free[order] & (trace.kinds != SOMA))
+        joining = np.isin(order[free], self.node_of[self.graph.arcs[self.odds.joined > 0.5, 0]])
+        inside = within(trace.points[free, -2:], self.graph.extent[-2:], -3)
+        inside &= within(trace.points[free, :-2], self.graph.extent[:-2], -1)
+        reasons = np.where(inside, np.where(joining, "joined", "end"), "edge")
+        return dict(zip(free.tolist(), reasons.tolist(), strict=True))
 
 
-def _kept_links(trace: Trace, links: list[float]) -> list[Doubt]:
+def _kept_links(trace: Trace, links: Array) -> list[Doubt]:
     """One doubt for each link of `trace`, given the confidence of the edge from each node to its parent."""
-    parents = trace.parents.tolist()
-    below = np.linalg.norm(trace.points - trace.points[trace.parents], axis=1).tolist()
-    for node in reversed(range(len(trace))):
-        if parents[node] >= 0:
-            below[parents[node]] += below[node]
-    starts = (n for n, parent in enumerate(parents) if parent >= 0 and links[parent] != links[n] < 1)
-    return [Doubt(trace.points[node], True, 1 - links[node], below[node]) for node in starts]
+    below = over_subtrees(trace.parents, np.linalg.norm(trace.points - trace.points[trace.parents], axis=1))
+    starts = np.flatnonzero((trace.parents >= 0) & (links[trace.parents] != links) & (1 - links >= NEGLIGIBLE))
+    return [Doubt(trace.points[node], True, float(1 - links[node]), float(below[node])) for node in starts]

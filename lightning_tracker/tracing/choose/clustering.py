@@ -1,9 +1,10 @@
 """Correlation clustering by greedy additive contraction (Keuper et al. 2015)."""
 
-from collections import defaultdict
 from heapq import heapify, heappop, heappush
+from itertools import pairwise
 
 import numpy as np
+from scipy.sparse import coo_array
 
 from lightning_tracker.geometry import Array, Indices, Mask, topmost
 
@@ -14,23 +15,24 @@ def clusters_of(pairs: Indices, weights: Array, exclusive: Mask) -> Indices:
     The two clusters with the greatest sum of weights between them are joined, for as long as that is positive.
     No two of the nodes that are `exclusive` (n,) come into one cluster.
     """
-    between: list[dict[int, float]] = [defaultdict(float) for _ in exclusive]
-    for (one, other), weight in zip(pairs.tolist(), weights.tolist(), strict=True):
-        if one != other:
-            between[one][other] = between[other][one] = between[one][other] + weight
-    heap = [(-w, one, other) for one, row in enumerate(between) for other, w in row.items() if one < other and w > 0]
+    apart, count = pairs[:, 0] != pairs[:, 1], len(exclusive)
+    summed = coo_array((weights[apart], tuple(np.sort(pairs[apart], axis=1).T)), (count, count)).tocsr()
+    both, upper = (summed + summed.T).tocsr(), summed.tocoo()
+    others, sums = both.indices.tolist(), both.data.tolist()
+    between = [dict(zip(others[a:b], sums[a:b], strict=True)) for a, b in pairwise(both.indptr.tolist())]
+    heap = list(zip(*(column[upper.data > 0].tolist() for column in (-upper.data, *upper.coords)), strict=True))
     heapify(heap)
-    leader, taken = np.arange(len(exclusive)), exclusive.tolist()
+    leader, taken = np.arange(count), exclusive.tolist()
     while heap:
         cost, one, other = heappop(heap)
         if between[one].get(other) != -cost or (taken[one] and taken[other]):
             continue
-        gone, stays = sorted((one, other), key=lambda node: len(between[node]))
+        gone, stays = (one, other) if len(between[one]) <= len(between[other]) else (other, one)
         leader[gone], taken[stays] = stays, taken[one] or taken[other]
         for third, weight in between[gone].items():
             del between[third][gone]
             if third != stays:
-                between[stays][third] = between[third][stays] = total = between[stays][third] + weight
+                between[stays][third] = between[third][stays] = total = between[stays].get(third, 0) + weight
                 if total > 0:
                     heappush(heap, (-total, stays, third))
         between[gone].clear()
