@@ -8,6 +8,7 @@ from lightning_tracker._moved import MovedModules
 from lightning_tracker.errors import InputError, TracingWarning
 
 if TYPE_CHECKING:
+    from lightning_tracker.editing.editor import Editor
     from lightning_tracker.image import Image
     from lightning_tracker.io.images import read_image
     from lightning_tracker.io.traces import read_trace
@@ -15,12 +16,13 @@ if TYPE_CHECKING:
     from lightning_tracker.tracing.api import trace
 
 __version__ = "0.1.0"
-__all__ = ["Image", "InputError", "Trace", "TracingWarning", "read_image", "read_trace", "trace"]
+__all__ = ["Editor", "Image", "InputError", "Trace", "TracingWarning", "read_image", "read_trace", "trace"]
 
 sys.meta_path.append(MovedModules())
 
 # Imported on first use, so that `--help` and the commands that need no network do not wait for torch.
 _HOMES = {
+    "Editor": "editing.editor",
     "Image": "image",
     "Trace": "traces",
     "read_image": "io.images",

@@ -65,6 +65,14 @@ class Image:
         flat = LazyArray(self.data.shape[1:], self.data.dtype, read)
         return replace(self, data=flat if is_large(flat) else flat[:], spacing=self.spacing[1:])
 
+    def sketch(self) -> NDArray:
+        """(64,), the means of 8 × 8 blocks as seen along z, in their own deviations: enough to know the image by."""
+        data = np.asarray(self.around().data)
+        rows = np.array_split(np.nan_to_num(data, nan=0, posinf=0, neginf=0), 8, axis=-2)
+        blocks = (block for row in rows for block in np.array_split(row, 8, axis=-1))
+        means = np.array([block.mean(dtype=float) if block.size else 0 for block in blocks])
+        return np.asarray((means - means.mean()) / (means.std() or 1))
+
     def around(self, point: Sequence[float] | None = None) -> Self:
         """The image or, if it is large, a piece around `point` (by default its middle) to judge it by."""
         if not is_large(self.data):

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     import networkx
     import pandas
 
-SOMA, AXON = 1, 2  # SWC's type codes
+SOMA, AXON, DENDRITE = 1, 2, 3  # SWC's type codes
 LOW_CONFIDENCE = 0.5  # below which a stretch is doubtful
 COLUMNS = ("points", "radius", "confidence", "entropy", "kinds", "belonging")  # with a row for each node
 EDGE_MEASURES = ("length", "tortuosity", "mean_radius", "confidence")  # of a `Branch`, in GraphML
@@ -264,6 +264,15 @@ class Trace:
             changed[name] = {int(place[node]): value for node, value in getattr(self, name).items() if place[node] >= 0}
         loops = place[self.loops][(place[self.loops] >= 0).all(1)]
         return replace(self, parents=place[self.parents[nodes]] if parents is None else parents, loops=loops, **changed)
+
+    def subdivided(self, step: float) -> Self:
+        """The same with nodes put in wherever two are more than `step` apart, in the trace's unit; not in a soma."""
+        counts = np.ceil(self.steps / step).astype(int).clip(min=1)
+        last, owner = counts.cumsum() - 1, np.repeat(np.arange(len(self)), counts)
+        parents = np.arange(len(owner)) - 1
+        parents[last - counts + 1] = np.where(self.parents < 0, -1, last[self.parents])
+        back, points = ((last[owner] - np.arange(len(owner))) / counts[owner])[:, None], self.points[owner]
+        return replace(self.only(owner, parents), points=points + back * (self.points[self.parents[owner]] - points))
 
     def transformed(self, zoom: float, shift: Array | float) -> Self:
         """The same in an image that is `zoom` times as large, and in which the first pixel lies at `shift`."""

@@ -14,6 +14,7 @@ from lightning_tracker import InputError, TracingWarning, __version__
 
 COMMANDS = {
     "trace": "trace the fibres in images",
+    "view": "see a trace and correct it, in napari",
     "evaluate": "score a result against a reference",
     "measure": "measure cells and networks, compare groups, write a report",
     "boundaries": "find cells in electron micrographs",

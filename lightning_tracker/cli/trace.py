@@ -26,6 +26,17 @@ def add_options(parser: Parser) -> None:
         "--sensitivity", type=float, default=0.5, metavar="S", help="0 to 1: higher finds fainter fibres (default: 0.5)"
     )
     parser.add_argument(
+        "--seed-units", choices=["pixel", "physical"], help="of the seed file (default: as it says, else pixel)"
+    )
+    parser.add_argument(
+        "--corrections", metavar="DIR", help="where `view` saved <stem>.corrections.json, to apply (default: --out)"
+    )
+    add_image_options(parser)
+
+
+def add_image_options(parser: Parser) -> None:
+    """The options that `view` takes too."""
+    parser.add_argument(
         "--prune", type=float, default=0.0, metavar="LENGTH", help="drop shorter side branches; in the results' units"
     )
     parser.add_argument("--nuclei", type=int, metavar="CHANNEL", help="a nuclear stain, to help find somata; from 0")
@@ -38,9 +49,6 @@ def add_options(parser: Parser) -> None:
     parser.add_argument("--keep-artefacts", action="store_true", help="do not paint over bars, text, seams and padding")
     parser.add_argument("--screen", metavar="FILE", help="your own network for artefacts and polarity, from fit")
     parser.add_argument("--project", action="store_true", help="trace a stack's maximum projection")
-    parser.add_argument(
-        "--seed-units", choices=["pixel", "physical"], help="of the seed file (default: as it says, else pixel)"
-    )
     parser.add_argument("--rois", action="store_true", help="also write <stem>.rois.zip for ImageJ")
     parser.add_argument("--mask", action="store_true", help="also write <stem>.mask.tif, a label image of the cells")
     parser.add_argument(

@@ -47,7 +47,7 @@ def read_label(path: Path, image: Image, dims: int) -> Label:
     points, radius = placed_on(image, trace, path)
     points = points[:, -dims:]
     if len(points):
-        _check_fit(path, image, points, unit_known=bool(trace.unit))
+        check_fit(path, image, points, unit_known=bool(trace.unit))
     child = np.flatnonzero((trace.parents >= 0) & (trace.kinds != SOMA) & (trace.kinds[trace.parents] != SOMA))
     return Label(points, radius, np.column_stack([trace.parents[child], child]), is_tree=True)
 
@@ -64,7 +64,7 @@ def placed_on(image: Image, trace: Trace, path: Path) -> tuple[Array, Array]:
     return trace.points[:, -dims:], trace.radius
 
 
-def _check_fit(path: Path, image: Image, points: Array, unit_known: bool) -> None:
+def check_fit(path: Path, image: Image, points: Array, unit_known: bool) -> None:
     """A file that does not state its unit is read as pixels; notice when it was micrometres."""
     flat = np.nan_to_num(np.asarray(image.projected().data, np.float32))
     typical, spread = np.median(flat), flat.std() or 1.0

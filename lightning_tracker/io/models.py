@@ -57,6 +57,11 @@ def save_agent(agent: Agent, path: Path) -> None:
         torch.save(pack_agent(agent, torch.float16), file)
 
 
+def is_bundled(name: str) -> bool:
+    """Whether `name` is that of a bundled model, rather than of a file."""
+    return any(path.stem == name for path in BUNDLED.glob("*.pt"))
+
+
 def read_model_file(model: str | Path) -> dict[str, Any]:
     """The contents of a bundled model, a model file or a checkpoint. No code in the file is run."""
     bundled = {path.stem: path for path in BUNDLED.glob("*.pt")}

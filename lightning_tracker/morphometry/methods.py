@@ -61,6 +61,7 @@ def _how_traced(sample: Sample) -> str:
             options.get("prune"),
             f"side branches under {options.get('prune')} {unit_name(sample.summary['unit'])} pruned",
         ),
+        (options.get("corrections"), "then corrected interactively"),
         (known.region, "within a region"),
         (options.get("keep_artefacts"), "artefacts kept"),
         (options.get("screen"), f"screen {options.get('screen')}"),

@@ -1,37 +1,34 @@
 """From image files to result files. The `trace` and `predict` commands both do this."""
 
+import os
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal, Self, cast
 
 import numpy as np
 
 from lightning_tracker.agent import Agent
 from lightning_tracker.agent.screen import Screen
 from lightning_tracker.errors import InputError, TracingWarning
+from lightning_tracker.formats.corrections import CORRECTIONS, OPTIONS, UNSAVED, read_corrections, write_corrections
+from lightning_tracker.formats.provenance import relative_path
 from lightning_tracker.geometry import Array
 from lightning_tracker.image import Image
 from lightning_tracker.io.batch import Batch, Existing, file_for, progress
 from lightning_tracker.io.images import ImageFile, Reading
-from lightning_tracker.io.regions import read_region
+from lightning_tracker.io.models import is_bundled
+from lightning_tracker.io.regions import Region, read_region
 from lightning_tracker.io.results import MASK, ROIS, SUFFIXES, write_results
 from lightning_tracker.io.seeds import SeedUnits, read_seeds
 from lightning_tracker.io.traces import read_trace
 from lightning_tracker.traces import Trace
-from lightning_tracker.tracing.api import (
-    FOR_STACKS,
-    Mode,
-    Polarity,
-    check_options,
-    choose_agent,
-    choose_screen,
-    model_name,
-    trace,
-)
+from lightning_tracker.tracing.api import Mode, Polarity, check_options, trace
+from lightning_tracker.tracing.correct.solver import Solver, notes_on_solution
 from lightning_tracker.tracing.preparation import checked_seeds
+from lightning_tracker.tracing.subject import FOR_STACKS, Subject, choose_agent, choose_screen, model_name
 from lightning_tracker.tracing.time_lapse import CellNumbers
 
 
@@ -55,6 +52,7 @@ class Job(Reading):
     screen: str | None = None
     region: str | None = None
     mask: bool = False
+    corrections: str | None = None
 
     def plan(self, paths: Sequence[Path], out: Path) -> tuple[Batch, list[tuple[Path, str]]]:
         """The batch and its work, once it is certain that no file would be lost."""
@@ -63,6 +61,8 @@ class Job(Reading):
             raise InputError("Give either --seed or --seeds, not both.")
         if self.nuclei is not None and self.channel in (None, self.nuclei):
             raise InputError("With --nuclei, name the neurites' own channel too, with --channel.")
+        if self.corrections and not any(Path(self.corrections).glob(f"*{CORRECTIONS}")):
+            raise InputError(f"--corrections {self.corrections}: that is no folder with files named *{CORRECTIONS}.")
         batch = Batch(
             paths, out, (ROIS,) * self.rois + (MASK,) * self.mask + SUFFIXES, self.existing, self.time == "all"
         )
@@ -106,30 +106,96 @@ class Job(Reading):
         numbers: CellNumbers | None = None,
     ) -> Trace:
         """Trace one time point, and write its files."""
-        image, region = file.read(self.channel, time), None
+        if (unsaved := out / f"{stem}{UNSAVED}").exists():
+            message = (
+                f"{unsaved} holds corrections that were never saved, so they are left out. View the image, and save."
+            )
+            warnings.warn(message, TracingWarning, stacklevel=2)
+        if (stored := Path(self.corrections or out) / f"{stem}{CORRECTIONS}").exists():
+            return self._corrected(stored, file.path, agent, called, out, stem, time, numbers)
+        image, options = self.inputs(file, time)
         image.name += f", frame {time}" * (numbers is not None)
+        seeds, options["screen"] = self._seeds(file.path, image), screen
+        result = self.finished(
+            trace(image, seeds, mode=self.mode, model=agent, sensitivity=self.sensitivity, **options), called
+        )
+        result = numbers(result) if numbers else result
+        self.write(image, result, out, stem, options["region"])
+        return result
+
+    def _corrected(
+        self,
+        stored: Path,
+        path: Path,
+        agent: str | Agent | None,
+        called: str | Agent | None,
+        out: Path,
+        stem: str,
+        time: int | None,
+        numbers: CellNumbers | None,
+    ) -> Trace:
+        """The same under the corrections in the file `stored`, which also say what is traced."""
+        record, beside = read_corrections(stored), out / stored.name
+        if beside.exists() and read_corrections(beside).steps() != record.steps():
+            raise InputError(f"{beside} holds other corrections than {stored}. Move one away, or choose another --out.")
+        job = replace(self, time=time).with_options(record.options, stored.parent)
+        called = called or model_in(record.options, stored.parent)
+        image, options = job.inputs(job.open(path), cast(int | None, job.time))
+        solver = Solver(subject := Subject(image, agent or called, **options))
+        record.check_made_on(image.data.shape, image.sketch(), subject.dims, stored, image.name)
+        if not (solution := solver.solve(record.corrections)):
+            raise InputError(f"{stored} asks for no trace. Move it away, or view the image and trace something.")
+        notes = notes_on_solution(solution, record.corrections, subject)
+        if self.seed or self.seeds or self.mode or self.sensitivity != Job.sensitivity:
+            notes.append(f"the seeds, the mode and the sensitivity are those of {stored}")
+        for note in notes:
+            warnings.warn(f"{image.name}: {note}.", TracingWarning, stacklevel=2)
+        result = job.finished(solution.result, called)
+        result = numbers(result) if numbers else result
+        if (now := job.options(called, out)) != record.options or not beside.exists():
+            write_corrections(beside, replace(record, options=now))
+        job.write(image, result, out, stem, subject.region)
+        return result
+
+    def inputs(self, file: ImageFile, time: int | None) -> tuple[Image, dict[str, Any]]:
+        """One time point of `file`, and the further arguments with which `trace` or an `Editor` takes it."""
+        image, region = file.read(self.channel, time), None
         if self.region:
             region = read_region(file_for(self.region, file.path), image, 2 if self.project else image.dims)
-        result = trace(
-            image,
-            self._seeds(file.path, image),
-            mode=self.mode,
-            model=agent,
-            project=self.project,
-            polarity=self.polarity,
-            sensitivity=self.sensitivity,
-            nuclei=None if self.nuclei is None else file.read(self.nuclei, time),
-            keep_artefacts=self.keep_artefacts,
-            screen=screen,
-            region=region,
-        )
+        nuclei = None if self.nuclei is None else file.read(self.nuclei, time)
+        same = {name: getattr(self, name) for name in ("project", "polarity", "keep_artefacts", "screen")}
+        return image, same | {"nuclei": nuclei, "region": region}
+
+    def finished(self, result: Trace, model: str | Agent | None) -> Trace:
+        """`result` in the units that were asked for, pruned, and with a note of all options."""
         result = result.in_pixels() if self.units == "pixel" else result
         result = result.pruned(self.prune) if self.prune else result
-        result = numbers(result) if numbers else result
         options = result.provenance.options | self._noted()
-        result.provenance = replace(result.provenance, model=model_name(called, result.dims), options=options)
+        return replace(
+            result, provenance=replace(result.provenance, model=model_name(model, result.dims), options=options)
+        )
+
+    def write(self, image: Image, result: Trace, out: Path, stem: str, region: Region | None) -> None:
+        """The files of a `finished` result."""
         write_results(image, result, out, stem, result.polarity == "dark", self.rois, self.mask, region)
-        return result
+
+    def options(self, model: str | Agent | None, folder: Path) -> dict[str, Any]:
+        """How an image is read, traced and written, as a file of corrections in `folder` keeps it."""
+        given: dict[str, Any] = {
+            name: value for name in OPTIONS if (value := getattr(self, name, None)) != getattr(Job, name, None)
+        }
+        given |= {"model": model} if isinstance(model, str) else {}
+        for name in {"model", "screen", "region"} & set(given):
+            if not is_bundled(given[name]) and not given[name].startswith("{"):
+                given[name] = relative_path(Path(given[name]).resolve(), folder)
+        return {name: list(value) if isinstance(value, tuple) else value for name, value in given.items()}
+
+    def with_options(self, options: dict[str, Any], folder: Path) -> Self:
+        """The same, with the `options` of a file in `folder` wherever none was given."""
+        stored = {name: value for name, value in options.items() if name != "model"}
+        stored |= {name: _from(folder, stored[name]) for name in ("screen", "region") if name in stored}
+        stored |= {"spacing": tuple(stored["spacing"])} if "spacing" in stored else {}
+        return replace(self, **{name: v for name, v in stored.items() if getattr(self, name) == getattr(Job, name)})
 
     def _seeds(self, path: Path, image: Image) -> Array | None:
         if self.seed:
@@ -143,9 +209,20 @@ class Job(Reading):
         return names | {name: value for name, value in numbers.items() if value is not None}
 
 
+def model_in(options: dict[str, Any], folder: Path) -> str | None:
+    """The model that the `options` of a file in `folder` name."""
+    return _from(folder, options["model"]) if "model" in options else None
+
+
+def _from(folder: Path, name: str) -> str:
+    return name if is_bundled(name) or name.startswith("{") else os.path.normpath(folder.resolve() / name)
+
+
 def _described(result: Trace) -> str:
     counts = {"tree": len(result.roots), "tip": len(result.tips)}
     counts |= {"loop": len(result.loops)} if len(result.loops) else {}
     found = ", ".join(f"{count} {name}{'s' * (count != 1)}" for name, count in counts.items())
     fibre = f"{result.polarity} fibre".strip()
-    return f"{found}, {result.length:.1f} {result.unit} of {fibre} in {result.dims}D"
+    count = result.provenance.options.get("corrections", 0)
+    corrected = f", with {count} correction{'s' * (count != 1)}" * bool(count)
+    return f"{found}, {result.length:.1f} {result.unit} of {fibre} in {result.dims}D{corrected}"

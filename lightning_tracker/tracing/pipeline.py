@@ -67,7 +67,7 @@ def survey_and_choose(
             if answer.broken
             else answer
         )
-        if not (wanted := _tiles_ahead(predictor, survey_map, reached.trace)):
+        if not (wanted := tiles_ahead(predictor, survey_map, reached.trace)):
             break
     if mode == "auto" and not agent.loops:
         return answer._replace(trace=with_bare_cells(predictor, survey_map.bodies, answer.trace))
@@ -106,7 +106,7 @@ def choose(
     return Answer(skeleton.trace([skeleton.tip_near(skeleton.node_at(click)) for click in clicks])[0], found)
 
 
-def _tiles_ahead(predictor: Predictor, survey_map: Surveyed, trace: Trace) -> set[Tile]:
+def tiles_ahead(predictor: Predictor, survey_map: Surveyed, trace: Trace) -> set[Tile]:
     """The unsurveyed tiles that `trace` comes near, and those through which agents walk on from its ends there.
 
     Without the agents, a long fibre would be linked and chosen anew for each tile, at a cost by its length squared.

@@ -12,6 +12,7 @@ from lightning_tracker.agent.heads import spokes
 from lightning_tracker.agent.pose import scale_for
 from lightning_tracker.agent.walk import Way, walk
 from lightning_tracker.geometry import Array, unit
+from lightning_tracker.io.watching import reported
 
 CHUNK = 1024  # views read at once: more would fall out of the processor's cache
 
@@ -89,7 +90,7 @@ class Predictor:
     def predict(self, points: Array, headings: Array, radius: Array) -> Prediction:
         """Read the image at `points` (n, dims), facing `headings`, at the scale for `radius` (n,)."""
         everywhere, parts = self.pose(points, headings, radius), []
-        for start in range(0, max(len(points), 1), CHUNK):
+        for start in reported(range(0, max(len(points), 1), CHUNK), "following"):
             pose = everywhere[start : start + CHUNK]
             outputs = self.agent.read(self.pyramid, pose)
             offset, tangent = pose.to_world(torch.stack([outputs.offset, outputs.tangent], 1)).unbind(1)

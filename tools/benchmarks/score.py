@@ -20,7 +20,8 @@ from lightning_tracker.io.traces import TRACE_SUFFIXES
 from lightning_tracker.metrics import CentrelineScore, score_centreline, score_diadem, score_wiring
 from lightning_tracker.metrics.calibration import auroc, calibration_error
 from lightning_tracker.metrics.centreline import distance_to
-from lightning_tracker.tracing.api import choose_agent, is_dark
+from lightning_tracker.tracing.api import is_dark
+from lightning_tracker.tracing.subject import choose_agent
 from tools.benchmarks.common import launch, print_markdown
 from tools.benchmarks.views import VIEWS, View
 

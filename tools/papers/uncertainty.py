@@ -19,11 +19,11 @@ from lightning_tracker.io.batch import stem_of
 from lightning_tracker.io.labels import pair_files, read_label
 from lightning_tracker.metrics.calibration import auroc, calibration_error, reliability
 from lightning_tracker.metrics.centreline import distance_to
-from lightning_tracker.tracing.api import choose_agent
 from lightning_tracker.tracing.polarity import looks_dark
 from lightning_tracker.tracing.predictor import Starts
 from lightning_tracker.tracing.preparation import predictor_on
 from lightning_tracker.tracing.screening.specimen import Screening
+from lightning_tracker.tracing.subject import choose_agent
 from lightning_tracker.training.tracker.strokes import fibres_of
 from tools.benchmarks.common import launch, print_markdown
 

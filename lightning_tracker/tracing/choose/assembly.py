@@ -154,7 +154,8 @@ class Skeleton:
         """
         order, parents, links = self._rooted(preferred, fixed)
         is_soma = np.isin(order, self.somata) & (parents < 0)
-        trace = Trace(self.points[order], parents, *self.values[order].T, kinds=np.where(is_soma, SOMA, AXON))
+        radius, confidence, entropy = self.values[order].T
+        trace = Trace(self.points[order], parents, radius, confidence, entropy, np.where(is_soma, SOMA, AXON))
         trace.belonging = least_from_roots(parents, links)
         place = np.zeros(len(self.points), int)
         place[order] = np.arange(len(order))

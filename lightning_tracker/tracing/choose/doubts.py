@@ -20,21 +20,29 @@ def ranked(doubts: Iterable[Doubt]) -> list[Doubt]:
 
 
 def dropped_links(graph: Graph, odds: Odds, choice: Choice) -> list[Doubt]:
-    """For each tree that touches a chosen one, the likeliest link between the two; even its soma may be false."""
+    """A doubt for each of the `contacts`."""
+    chance, middle = odds.holds, graph.ways[:, graph.ways.shape[1] // 2]
+    return [Doubt(middle[link], False, float(chance[link]), length) for link, length in contacts(graph, odds, choice)]
+
+
+def contacts(graph: Graph, odds: Odds, choice: Choice) -> list[tuple[int, float]]:
+    """For each tree that touches a chosen one, the likeliest link between the two, and the length at stake.
+
+    Even the other tree's soma may be false.
+    """
     if not len(choice.trees):
         return []
-    trees, (first, second) = choice.trees, graph.links.T
+    trees, sides = choice.trees, np.sort(choice.trees[graph.links], axis=1)
     length = np.bincount(trees, graph.for_ports(graph.strands.curves.lengths) * odds.real / 2, len(trees))
-    chosen = np.isin(np.arange(len(trees)), np.r_[choice.pieces, graph.twin[choice.pieces]])
-    open_ = (trees[first] != trees[second]) & (chosen[first] | chosen[second])
-    chance, doubts = odds.holds, {}
-    for link in sorted(np.flatnonzero(open_).tolist(), key=lambda link: chance[link]):
-        ports = graph.links[link]
-        # What is not in the trace would be gained; of two trees that are, the smaller would change hands.
-        at_stake = length[trees[ports[chosen[ports] == chosen[ports].all()]]].min()
-        middle = graph.ways[link, graph.ways.shape[1] // 2]
-        doubts[frozenset(trees[ports].tolist())] = Doubt(middle, False, float(chance[link]), float(at_stake))
-    return list(doubts.values())
+    chosen = np.isin(graph.links, np.r_[choice.pieces, graph.twin[choice.pieces]])
+    links = np.flatnonzero((sides[:, 0] != sides[:, 1]) & chosen.any(1))
+    links = links[np.argsort(odds.holds[links], kind="stable")]
+    links = np.array(
+        list({tuple(pair): link for pair, link in zip(sides[links].tolist(), links, strict=True)}.values()), int
+    )
+    # What is not in the trace would be gained; of two trees that are, the smaller would change hands.
+    at_stake = np.where(chosen[links] == chosen[links].all(1, keepdims=True), length[trees[graph.links[links]]], np.inf)
+    return list(zip(links.tolist(), at_stake.min(1).tolist(), strict=True))
 
 
 def concerns(trace: Trace, seeded: bool) -> list[str]:

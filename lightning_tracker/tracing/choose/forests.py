@@ -7,7 +7,16 @@ from scipy.special import expit, logit
 
 from lightning_tracker.geometry import Array, Indices, Mask
 from lightning_tracker.tracing.choose.clicks import DOUBTFUL, Click
-from lightning_tracker.tracing.choose.spanning import CERTAIN, Forest, spanning_forest
+from lightning_tracker.tracing.choose.demands import Demands, way_to_kin
+from lightning_tracker.tracing.choose.spanning import (
+    CERTAIN,
+    CLICKED,
+    Forest,
+    beginnings,
+    estranged,
+    link_weights,
+    spanning_forest,
+)
 from lightning_tracker.tracing.graph import Choice, Graph, Odds
 from lightning_tracker.tracing.predictor import scale_of
 
@@ -15,6 +24,7 @@ from lightning_tracker.tracing.predictor import scale_of
 CLICK, NO_NUCLEUS = 1.0, -8.0  # what each adds to a body's log-odds of being a soma
 STEM = 2.0  # what it adds to the log-odds of a link that its body has been found to be a soma
 GRANTED = 20.0  # and that a click needs it
+INSISTED = CERTAIN / 5  # and, up to twice over, that a correction does: more than any soma's but a clicked one's
 CHOSEN = 0.3  # what it adds to a link's log-odds of kinship that nothing else explains its subtree better
 IN_DEPTH = 1.5  # and that it is a neuron's in a stack, where strangers seldom touch and a faint neck makes a gap
 ORPHAN, ARBOR = 2.0, 100.0  # and that a long subtree has no other source; at this length, half as much
@@ -36,42 +46,67 @@ def choose_forest(
     sensitivity: float,
     evidence_factor: float,
     networks: bool = False,
+    demands: Demands | None = None,
 ) -> Choice:
     """The trees that hold `clicks` or, without any, all that are believable.
 
     For `networks`, whose trees are yet to be joined, it is both of those, and no body is a soma.
     """
-    strictness = 2 ** (1 - 2 * sensitivity)
-    soma, granted = _soma_odds(graph, odds, clicks) - CERTAIN * networks, np.zeros(len(graph.arcs), bool)
-    odds = odds.favouring(np.where(soma[graph.arcs].max(1) > 0, STEM, 0.0))
+    demands = demands or Demands(np.zeros(len(graph.links)), everything=not clicks)
+    apart = estranged_links(graph, odds, clicks, networks) if demands.estranged is None else demands.estranged
+    strictness, (soma, odds) = 2 ** (1 - 2 * sensitivity), _with_somata(graph, odds, clicks, networks)
     scale = graph.for_ports(scale_of(graph.strands.curves.mean(graph.strands.radius)))
     prior = CHOSEN + IN_DEPTH * (len(graph.extent) == 3 and not networks)
-    for _ in range(4):
-        forest = spanning_forest(graph, odds.favouring(GRANTED * granted), soma, clicks)
+    beginning, insisted = beginnings(graph, odds, soma, clicks), demands.insisted.copy()
+    granted, unmet = np.zeros(len(graph.links), bool), list(demands.kin)
+    for _ in range(4 + len(unmet)):
+        linking = link_weights(graph, odds.favouring(GRANTED * np.tile(granted, 2)), soma, apart & ~granted)
+        forest = spanning_forest(graph, linking + np.tile(INSISTED * (1 + insisted) * (insisted > 0), 2), beginning)
         is_soma, belonging = (soma > 0) & (forest.parent < 0), _belonging(graph, odds, forest, prior)
-        weak = (belonging < expit(2 * np.log(strictness))) & ~np.append(granted, False)[forest.arc]
+        belonging[_entered_by(forest, insisted > 0)] = 1
+        weak = (belonging < expit(2 * np.log(strictness))) & ~_entered_by(forest, granted)
         forest.arc[weak] = forest.parent[weak] = -1
         clicked, roots = forest.piece[[click.port for click in clicks]], forest.roots()
-        if not (links := _ways_out_of_stubs(graph, odds, roots, roots[clicked], scale)):
+        strays = [kin for kin in unmet if roots[kin.port] != roots[kin.cell]]
+        for kin in strays:
+            unmet.remove(kin)
+            way = way_to_kin(graph, odds, forest, is_soma, kin)
+            insisted[way], beginning[roots[kin.cell]] = insisted[way].clip(min=kin.rank), CERTAIN
+        links = _ways_out_of_stubs(graph, odds, roots, roots[clicked], scale)
+        if not links and not strays:
             break
-        granted.reshape(2, -1)[:, links] = True
+        granted[links] = True
 
-    real = odds.real if clicks else _unprompted(graph, odds, strictness, evidence_factor)
+    real, is_clicked = odds.real, np.isin(roots, roots[clicked])
+    if demands.everything:
+        real = np.where(is_clicked, real, _unprompted(graph, odds, strictness, evidence_factor))
+    needed = np.r_[clicked, forest.piece[demands.wanted]]
     # Each piece brings its expected length of true fibre, less the false; a subtree that brings nothing goes.
     # The link that enters it is drawn too, and is false as far as it does not hold.
     prize = graph.for_ports(graph.strands.curves.lengths) * (real - strictness * (1 - real)) - TWIG * scale
     prize -= strictness * np.append(np.tile(graph.gaps, 2) * (1 - odds.holds), 0)[forest.arc]
-    prize[clicked] += CERTAIN
+    prize[needed] += CERTAIN
     prize = forest.below(prize, least=0)
     least = SPECK * scale + OUTGROWTH * np.r_[np.zeros(graph.ends), [body.radius for body in graph.bodies]]
     believable = (prize > evidence_factor * strictness * least)[roots]
-    wanted = np.isin(roots, roots[clicked]) | (believable & (networks or not clicks))
+    wanted = is_clicked | (believable & (networks or demands.everything))
     kept = (prize > 0) & wanted & (forest.piece == np.arange(len(roots)))
     for piece in forest.order[forest.parent[forest.order] >= 0].tolist():
         kept[piece] &= kept[forest.parent[piece]]
-    pieces = np.flatnonzero(_without_doubles(graph, forest, kept, clicked))
+    pieces = np.flatnonzero(_without_doubles(graph, forest, kept, needed))
     linked, tops = pieces[forest.arc[pieces] >= 0], pieces[forest.arc[pieces] < 0]
     return Choice(pieces, forest.arc[linked], belonging[linked], tops[np.argsort(-prize[tops])], is_soma, roots)
+
+
+def estranged_links(graph: Graph, odds: Odds, clicks: Sequence[Click], networks: bool) -> Mask:
+    """(links,), which lead from one cluster of kin to another. This takes as long as all the rest of choosing."""
+    soma, odds = _with_somata(graph, odds, clicks, networks)
+    return estranged(graph, odds, (soma > 0) & (beginnings(graph, odds, soma, clicks) > CLICKED))
+
+
+def _entered_by(forest: Forest, links: Mask) -> Mask:
+    """(ports,), the pieces that hang on one of the `links` (links,)."""
+    return np.asarray(np.r_[links, links, False][forest.arc])
 
 
 def _ways_out_of_stubs(graph: Graph, odds: Odds, roots: Indices, trees: Indices, scale: Array) -> list[int]:
@@ -85,12 +120,13 @@ def _ways_out_of_stubs(graph: Graph, odds: Odds, roots: Indices, trees: Indices,
     return links
 
 
-def _soma_odds(graph: Graph, odds: Odds, clicks: Sequence[Click]) -> Array:
-    """(ports,), the log-odds of each being a soma."""
+def _with_somata(graph: Graph, odds: Odds, clicks: Sequence[Click], networks: bool) -> tuple[Array, Odds]:
+    """(ports,), the log-odds of each being a soma; and `odds` with the stems of those favoured."""
     weight = np.where(np.arange(len(odds.real)) >= graph.ends, logit(odds.real), -CERTAIN)
     weight[[click.port for click in clicks]] += CLICK
     weight[graph.ends :] += NO_NUCLEUS * np.array([body.nucleated is False for body in graph.bodies])
-    return weight
+    weight -= CERTAIN * networks
+    return weight, odds.favouring(np.where(weight[graph.arcs].max(1) > 0, STEM, 0.0))
 
 
 def _belonging(graph: Graph, odds: Odds, forest: Forest, prior: float) -> Array:
@@ -145,8 +181,8 @@ def _unprompted(graph: Graph, odds: Odds, strictness: float, evidence_factor: fl
     return graph.for_ports(prominence * expit(logit(odds.real[: graph.ends : 2]) + agent - WARY * evidence_factor))
 
 
-def _without_doubles(graph: Graph, forest: Forest, kept: Mask, clicked: Indices) -> Mask:
+def _without_doubles(graph: Graph, forest: Forest, kept: Mask, needed: Indices) -> Mask:
     """`kept`, without the childless strands along which a chosen link runs anyway."""
     doubled = graph.for_ports(graph.covered_by(forest.arc[kept & (forest.arc >= 0)] % max(len(graph.links), 1))) > 0
-    doubled[forest.parent[kept & (forest.parent >= 0)]] = doubled[clicked] = False
+    doubled[forest.parent[kept & (forest.parent >= 0)]] = doubled[needed] = False
     return kept & ~doubled

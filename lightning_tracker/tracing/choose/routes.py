@@ -69,18 +69,29 @@ def _main_stem(graph: Graph, odds: Odds, body: int) -> int | None:
 
 def choose_paths(graph: Graph, odds: Odds, clicks: Sequence[Click]) -> Choice:
     """The most probable way from each of `clicks` to the next, where there is one."""
-    count, curves = len(graph.twin), graph.strands.curves
-    lengths = graph.for_ports(curves.lengths)
-    through = lengths * (1 - UNREAL * np.log(odds.real)) / DETOUR + 1e-6
-    across = np.tile(graph.gaps, 2) / DETOUR - np.log(odds.joined)
-    pairs: Indices = np.vstack([graph.arcs, np.column_stack([np.arange(count), graph.twin])]).astype(np.int32)
-    costs = coo_array((np.r_[across, through], tuple(pairs.T)), (count, count)).tocsr()
-    number = {(tail, head): arc for arc, (tail, head) in enumerate(graph.arcs.tolist())}
-    ports, arcs = [click.port for click in clicks], []
+    ports, arcs = [click.port for click in clicks], list[int]()
     for start, stop in pairwise(ports.copy()):
-        before = dijkstra(costs, indices=start, return_predecessors=True)[1]
-        while before[stop] >= 0:
-            ports.append(stop)
-            arcs += [number[pair]] if (pair := (before[stop], stop)) in number else []
-            stop = before[stop]
+        way = cheapest_way(graph, odds, start, stop)
+        ports, arcs = ports + way[0], arcs + way[1]
     return Choice.of_ways(graph, odds, ports, arcs, [click.port for click in clicks])
+
+
+def cheapest_way(
+    graph: Graph, odds: Odds, start: int, stop: int, costs: Array | None = None
+) -> tuple[list[int], list[int]]:
+    """The ports and the arcs of the way to `stop`, the last first and without `start`; empty if there is none.
+
+    `costs` (arcs,), in nats, take the place of the links' improbability.
+    """
+    count, (tail, head) = len(graph.twin), graph.arcs.T
+    through = graph.for_ports(graph.strands.curves.lengths) * (1 - UNREAL * np.log(odds.real)) / DETOUR + 1e-6
+    across = np.tile(graph.gaps, 2) / DETOUR + (-np.log(odds.joined) if costs is None else costs)
+    pairs: Indices = np.vstack([graph.arcs, np.column_stack([np.arange(count), graph.twin])]).astype(np.int32)
+    matrix = coo_array((np.r_[across, through], tuple(pairs.T)), (count, count)).tocsr()
+    before, ports = dijkstra(matrix, indices=start, return_predecessors=True)[1], []
+    while before[stop] >= 0:
+        ports.append(stop)
+        stop = int(before[stop])
+    taken = np.flatnonzero(before[head] == tail)
+    entering = dict(zip(head[taken].tolist(), taken.tolist(), strict=True))
+    return ports, [entering[port] for port in ports if port in entering]

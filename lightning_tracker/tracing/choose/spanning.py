@@ -56,16 +56,18 @@ class Forest:
         return np.array(sums)
 
 
-def spanning_forest(graph: Graph, odds: Odds, soma: Array, clicks: Sequence[Click]) -> Forest:
+def link_weights(graph: Graph, odds: Odds, soma: Array, estranged: Mask) -> Array:
+    """(arcs,), the log-odds of each. `soma` (ports,) are those of each port's being one."""
+    feeds = np.where(soma[graph.arcs[:, 0]] > 0, odds.joined, odds.feeds + CONTRARY * odds.joined)
+    return np.asarray(np.log(feeds / (1 - odds.joined)) + KINSHIP * logit(odds.kin) - ESTRANGED * np.tile(estranged, 2))
+
+
+def spanning_forest(graph: Graph, linking: Array, beginning: Array) -> Forest:
     """Enter each strand at one end, by one link or as the beginning of a tree, with the greatest joint odds.
 
-    `soma` (ports,) are the log-odds of each port's being one.
+    `linking` (arcs,) and `beginning` (ports,) are the weights of each.
     """
     ports, arcs, twin = np.arange(len(graph.twin)), graph.arcs, graph.twin
-    beginning = _beginnings(graph, odds, soma, clicks)
-    feeds = np.where(soma[arcs[:, 0]] > 0, odds.joined, odds.feeds + CONTRARY * odds.joined)
-    linking = np.log(feeds / (1 - odds.joined)) + KINSHIP * logit(odds.kin)
-    linking -= ESTRANGED * _estranged(graph, odds, (soma > 0) & (beginning > CLICKED))
     # A strand is a pair of arcs that outweigh all else. Only one of them fits in a tree, and so gives its direction.
     chosen = best_arborescence(
         len(ports),
@@ -81,7 +83,7 @@ def spanning_forest(graph: Graph, odds: Odds, soma: Array, clicks: Sequence[Clic
     return Forest(breadth_first_order(tree, top, return_predecessors=False)[1:], piece, arc, parent)
 
 
-def _beginnings(graph: Graph, odds: Odds, soma: Array, clicks: Sequence[Click]) -> Array:
+def beginnings(graph: Graph, odds: Odds, soma: Array, clicks: Sequence[Click]) -> Array:
     """(ports,), the weight of a tree's being rooted at each."""
     curves = graph.strands.curves
     inside = within(curves.points[curves.ends, -2:], graph.extent[-2:], -EDGE)
@@ -93,9 +95,9 @@ def _beginnings(graph: Graph, odds: Odds, soma: Array, clicks: Sequence[Click]) 
     return weight
 
 
-def _estranged(graph: Graph, odds: Odds, is_soma: Mask) -> Mask:
-    """(arcs,), which join two clusters. Many contacts can show a neighbour for what it is where no single one does."""
+def estranged(graph: Graph, odds: Odds, is_soma: Mask) -> Mask:
+    """(links,), which join two clusters. Many contacts can show a neighbour for what it is where no single one does."""
     piece = np.minimum(np.arange(len(graph.twin)), graph.twin)
     weights = (logit(odds.kin) * np.sqrt(odds.joined))[: len(graph.links)]
-    tail, head = clusters_of(piece[graph.links], weights, is_soma)[piece[graph.arcs]].T
-    return np.asarray(tail != head)
+    one, other = clusters_of(piece[graph.links], weights, is_soma)[piece[graph.links]].T
+    return np.asarray(one != other)

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 
 from lightning_tracker.geometry import Array
+from lightning_tracker.io.watching import reported
 from lightning_tracker.tracing.graph import Strands
 from lightning_tracker.tracing.predictor import CHUNK, Predictor, scale_of
 
@@ -41,7 +42,7 @@ def attempts_from(predictor: Predictor, strands: Strands) -> Attempts:
     ways = poses.position[:, None].repeat(1, STEPS, 1)
     on_fibre = ways.new_zeros(len(poses), STEPS)
     kin, neighbours = (ways.new_full((len(poses),), votes * KIN_PRIOR) for votes in (1, 2))
-    for walking in torch.arange(len(poses), device=ways.device).split(CHUNK):
+    for walking in reported(torch.arange(len(poses), device=ways.device).split(CHUNK), "linking"):
         pose = poses[walking]
         for step in range(STEPS):
             outputs = agent.read(predictor.pyramid, pose)

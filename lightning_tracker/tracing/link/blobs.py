@@ -1,9 +1,10 @@
 """The bright, round region around a click, whatever a network makes of it."""
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from lightning_tracker.geometry import Array, Mask
-from lightning_tracker.tracing.graph import Body
+from lightning_tracker.tracing.graph import Body, Strands
 from lightning_tracker.tracing.predictor import Predictor, directions
 
 # Set by hand, on simulated scenes and the sets of docs/results.md.
@@ -32,9 +33,13 @@ def blobs_at(predictor: Predictor, points: Array) -> tuple[Array, Array, Mask]:
     return centres, radius, stays & (radius >= LEAST_RADIUS) & (radius < STEPS[-5]) & (low > ROUND * high)
 
 
-def bodies_at(predictor: Predictor, seeds: Array, known: list[Body]) -> list[Body]:
-    """A candidate for each blob that holds one of `seeds` (n, dims) and is none of the `known` bodies."""
-    if not len(seeds):
+def bodies_at(predictor: Predictor, seeds: Array, strands: Strands, known: list[Body]) -> list[Body]:
+    """A candidate for each blob that holds one of `seeds` (n, dims) and is none of the `known` bodies.
+
+    A click far from any of the `strands` is evidence of a body that the survey has missed.
+    """
+    gap, node = KDTree(strands.curves.points).query(seeds)
+    if not len(seeds := seeds[gap > 2 + strands.radius[node]]):
         return []
     centres, radii, is_round = blobs_at(predictor, seeds)
     bodies: list[Body] = []

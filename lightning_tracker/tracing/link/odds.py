@@ -2,7 +2,6 @@
 
 import numpy as np
 import torch
-from scipy.spatial import KDTree
 
 from lightning_tracker.agent.linker import Evidence, Linker, Relation
 from lightning_tracker.geometry import Array
@@ -24,11 +23,7 @@ def examine(predictor: Predictor, survey_map: Surveyed, seeds: Array | None = No
         return None
     strands = centred(predictor, survey_map, pieces, junction)
     attempts = attempts_from(predictor, strands)
-    # A click far from any ridge is evidence of a body that the survey has missed.
-    clicked = []
-    if seeds is not None:
-        gap, node = KDTree(strands.curves.points).query(seeds)
-        clicked = bodies_at(predictor, seeds[gap > 2 + strands.radius[node]], survey_map.bodies)
+    clicked = [] if seeds is None else bodies_at(predictor, seeds, strands, survey_map.bodies)
     graph = graph_of(strands, survey_map.bodies + clicked, attempts, predictor.extent, predictor.squash)
     return graph, evidence_of(predictor, survey_map, graph, attempts)
 

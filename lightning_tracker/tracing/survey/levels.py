@@ -18,6 +18,7 @@ from lightning_tracker.geometry import Array, Indices, Mask
 from lightning_tracker.geometry.frills import without_frills
 from lightning_tracker.geometry.skeletons import touching_pairs
 from lightning_tracker.geometry.thinning import STEPS, neighbours_of, thinned
+from lightning_tracker.io.watching import reported
 from lightning_tracker.tracing.predictor import scale_of
 from lightning_tracker.tracing.survey.maps import NEGLIGIBLE
 from lightning_tracker.tracing.survey.occupancy import MARGIN, boxes_over, is_filling
@@ -101,7 +102,7 @@ class Level:
             wanted[tuple(held[(np.abs(held - blocks) <= 1).all(1)].T)] = True
             wanted = ndimage.binary_dilation(wanted)
         voxels, values = [self.voxels], [self._values]
-        for first, last in boxes_over(np.argwhere(wanted), BLOCK):
+        for first, last in reported(list(boxes_over(np.argwhere(wanted), BLOCK)), "surveying"):
             found, marks = self._survey(low + first, np.minimum(low + last, high))
             voxels.append(found)
             values.append(marks)

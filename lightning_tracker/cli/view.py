@@ -1,0 +1,54 @@
+"""Open an image in napari, with its trace if it has one, to trace and correct it by clicking."""
+
+import os
+import sys
+import warnings
+from importlib.util import find_spec
+from pathlib import Path
+
+from lightning_tracker.cli.options import Parser, import_modules
+from lightning_tracker.cli.trace import add_image_options
+from lightning_tracker.errors import InputError, TracingWarning
+
+
+def main(args: list[str]) -> int:
+    """Show the window until it is closed."""
+    parser = Parser("view", __doc__)
+    parser.add_argument("image", nargs="?", type=Path, metavar="IMAGE", help="or the SWC file that `trace` made of it")
+    parser.add_argument(
+        "--out", type=Path, metavar="DIR", help="the results' folder (default: where it has some, or traces beside it)"
+    )
+    parser.add_argument("--model", metavar="NAME_OR_FILE", help="a bundled model, a model file or a checkpoint")
+    add_image_options(parser)
+    parsed = parser.parse_args(args)
+    if not find_spec("napari") or not any(map(find_spec, ("PyQt6", "PySide6", "PyQt5"))):
+        raise InputError('view needs napari. In this project\'s folder, run: pip install ".[napari]"')
+    import_modules(parsed.modules)
+    from lightning_tracker.editing import Document
+    from lightning_tracker.formats.corrections import OPTIONS
+
+    given = {name: value for name in OPTIONS if (value := getattr(parsed, name)) != parser.get_default(name)}
+    document = parsed.image and Document(parsed.image, parsed.out, **given)
+    # Without a display, Qt would abort the process.
+    if sys.platform == "linux" and not any(map(os.environ.get, ("DISPLAY", "WAYLAND_DISPLAY", "QT_QPA_PLATFORM"))):
+        raise InputError("view needs a screen, and DISPLAY is not set. Over SSH, connect with ssh -X.")
+    import napari
+
+    from lightning_tracker.viewer.tracer import Tracer
+
+    viewer = napari.Viewer(title="lightning-tracker")
+    tracer = Tracer(viewer)
+    viewer.window.add_dock_widget(tracer, name="Trace and correct")
+    tracer.sources.out, tracer.sources.options = parsed.out, given
+    if document:
+        tracer.open(lambda: document)
+    try:
+        napari.run()
+    finally:
+        tracer.stop()
+    if (last := tracer.document) and not last.is_saved:
+        message = (
+            f"{last.stem} has unsaved work. It is kept in {last.out}, and comes back when you view the image again."
+        )
+        warnings.warn(message, TracingWarning, stacklevel=1)
+    return 0

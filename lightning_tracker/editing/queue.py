@@ -1,0 +1,64 @@
+"""The open decisions of a solution, by the length of fibre that each is expected to get wrong."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.special import expit, logit
+
+from lightning_tracker.editing.gestures import BESIDE
+from lightning_tracker.editing.review import Decision
+from lightning_tracker.geometry import Array
+from lightning_tracker.geometry.trees import from_roots, over_subtrees
+from lightning_tracker.tracing.choose.doubts import contacts
+from lightning_tracker.tracing.correct.solver import Solution
+
+POSSIBLE = 0.01  # the probability below which a link within one tree is no rival
+
+
+def decisions(solution: Solution, is_network: bool) -> list[Decision]:
+    """Every link that no correction has settled, each contact with another tree, and the rivals of the links."""
+    if not len(solution.choice.pieces):
+        return []
+    (graph, odds, _), choice, trace = solution.amendment.judged, solution.choice, solution.trace
+    places, links = graph.node_of[graph.links], choice.arcs % max(len(graph.links), 1)
+    nodes, steps = solution.node_of(places), np.linalg.norm(trace.points - trace.points[trace.parents], axis=1)
+    below, is_open = over_subtrees(trace.parents, steps), solution.amendment.demands.insisted == 0
+
+    def decision(link: int, kept: bool, probability: float, length: float) -> Decision:
+        ends = places[link, np.argsort(nodes[link] % (len(trace) + 1))]
+        point = graph.ways[link, graph.ways.shape[1] // 2]
+        return Decision(point, kept, float(probability), float(length), graph.places[ends])
+
+    found = [decision(link, False, odds.holds[link], length) for link, length in contacts(graph, odds, choice)]
+    sure = np.ones(len(trace))
+    for link, belonging in zip(links.tolist(), choice.belonging.tolist(), strict=True):
+        if is_open[link] and nodes[link].min() >= 0:
+            sure[nodes[link].max()] = odds.joined[link]
+            found.append(decision(link, True, 1 - belonging, below[nodes[link].max()]))
+    for link, chance, weakest, around in _rivals(solution, sure, from_roots(trace.parents, steps)):
+        at_stake = (odds.joined[link], around) if is_network else (chance, below[weakest])
+        found.append(decision(link, False, *at_stake))
+    return sorted(found, key=lambda decision: -decision.probability * decision.length)
+
+
+def _rivals(solution: Solution, sure: Array, depth: Array) -> Iterator[tuple[int, float, int, float]]:
+    """The links that would close a ring, and so replace its least `sure` (n,) one. Belonging cannot see those.
+
+    Each comes with the chance that it is the right one of the two, the node below the other, and the way round.
+    """
+    (graph, odds, _), trace, count = solution.amendment.judged, solution.trace, len(solution.amendment.judged.estranged)
+    nodes, rings = solution.node_of(graph.node_of[graph.links]), []
+    is_rival = (nodes >= 0).all(1) & (odds.joined[:count] > POSSIBLE) & (np.diff(trace.trees[nodes])[:, 0] == 0)
+    is_rival[solution.choice.arcs % max(count, 1)] = False
+    for link in np.flatnonzero(is_rival).tolist():
+        route = np.sort(trace.route(*nodes[link].tolist()))
+        # A shorter ring lies within one junction, and either link gives the same tree.
+        if (around := depth[nodes[link]].sum() - 2 * depth[route[0]]) > BESIDE + 2 * graph.gaps[link]:
+            weakest = int(route[1 + sure[route[1:]].argmin()])
+            rings.append((link, float(expit(logit(odds.joined[link]) - logit(sure[weakest]))), weakest, float(around)))
+    seen: dict[int, list[Array]] = {}
+    for ring in sorted(rings, key=lambda ring: -ring[1]):
+        middle, others = graph.ways[ring[0]].mean(0), seen.setdefault(ring[2], [])
+        if ring[1] > 0 and all(np.linalg.norm(middle - other) > BESIDE / 2 for other in others):
+            others.append(middle)
+            yield ring

@@ -1,0 +1,193 @@
+"""An image with the model and the options that it is traced with, and the way from its pixels to the graph's."""
+
+import math
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from lightning_tracker import __version__
+from lightning_tracker.agent import Agent, Linker, StackSurvey, Survey
+from lightning_tracker.agent.screen import KIND as SCREEN
+from lightning_tracker.agent.screen import Screen
+from lightning_tracker.errors import InputError
+from lightning_tracker.formats.provenance import Provenance
+from lightning_tracker.geometry import Array
+from lightning_tracker.image import Image
+from lightning_tracker.io.images import as_image
+from lightning_tracker.io.models import bundled_agent, bundled_screen, fingerprint, load_agent, load_module
+from lightning_tracker.io.regions import Region, read_region
+from lightning_tracker.io.watching import report
+from lightning_tracker.traces import Trace
+from lightning_tracker.tracing.clipping import clipped, cropped
+from lightning_tracker.tracing.preparation import at_brightest_depth, checked_seeds, with_slice_distance
+from lightning_tracker.tracing.screening.specimen import Polarity, Screening, Specimen
+from lightning_tracker.tracing.screening.tiles import at_level
+
+AUTO_LIMIT = 1_000_000_000  # pixels
+FOR_STACKS = {"axon": "axon3d", "vessel": "vessel3d"}
+
+
+class Subject:
+    """The arguments are those of `trace`. All that converts points needs `screen` to have been called.
+
+    Attributes:
+        whole: the image as it was given.
+        image: the part of it around the region.
+        dims: in how many dimensions it is traced.
+        provenance: what all its traces have in common.
+        specimen: what `screen` made of it.
+    """
+
+    specimen: Specimen
+
+    def __init__(
+        self,
+        image: str | Path | Image | ArrayLike,
+        model: str | Path | Agent | None = None,
+        project: bool = False,
+        polarity: Polarity = "auto",
+        nuclei: str | Path | Image | ArrayLike | None = None,
+        keep_artefacts: bool = False,
+        screen: str | Path | Screen | None = None,
+        region: str | Path | Region | ArrayLike | None = None,
+    ) -> None:
+        self.whole = self.image = image = as_image(image)
+        self.dims, self._corner = 2 if project else image.dims, np.zeros(image.dims, int)
+        self._stain = None if nuclei is None else _checked_stain(as_image(nuclei), image, project)
+        self.region = None if region is None else read_region(region, image, self.dims)
+        if self.region:
+            self.image, self._corner = cropped(image, self.region)
+            self._stain = self._stain and cropped(self._stain, self.region)[0]
+        self.agent = choose_agent(model, self.dims)
+        if self.agent.dims < self.dims:
+            raise InputError(
+                f"{image.name} is a stack, and this model traces flat images. Pass --project, or a 3D model."
+            )
+        if self.agent.dims > self.dims:
+            raise InputError(f"{image.name} is flat{' once projected' * project}, and this model traces stacks.")
+        self.screening = Screening(polarity, project, keep_artefacts, choose_screen(screen))
+        self._screen_name = screen and _name_of(screen)
+        whole = self.whole
+        self.provenance = replace(
+            # Pixels that were cropped since they were read are no longer the file's.
+            whole.provenance if whole.provenance.shape == whole.data.shape else Provenance(shape=whole.data.shape),
+            version=__version__,
+            model=model_name(model, self.dims),
+            weights=fingerprint(self.agent),
+            region=self.region.size(whole.data.shape[-self.dims :]) if self.region else None,
+        )
+
+    @property
+    def companions(self) -> tuple[Survey | StackSurvey, Linker]:
+        """The model's survey and linker, or the bundled ones where it has none."""
+        survey = self.agent.survey or bundled_agent(self.dims).survey
+        linker = self.agent.linker or bundled_agent(self.dims).linker
+        assert survey and linker
+        return survey, linker
+
+    @property
+    def stain(self) -> Image | None:
+        """The nuclei, at the specimen's resolution."""
+        stain, level = self._stain, self.specimen.level
+        return replace(stain, data=at_level(stain.data, level)) if stain and level else stain
+
+    def check_size_for_auto(self) -> None:
+        """Refuse an image that is too large to survey whole."""
+        if (size := math.prod(self.image.data.shape[-self.dims :])) > AUTO_LIMIT:
+            raise InputError(
+                f"{self.image.name} has {size:,} pixels, and the mode auto takes at most {AUTO_LIMIT:,}."
+                " Give seeds, or crop it."
+            )
+
+    def checked(self, seeds: ArrayLike | None) -> Array:
+        """`seeds` as (n, the image's dims), if they lie within the image and the region."""
+        points = np.empty((0, self.image.dims)) if seeds is None else checked_seeds(seeds, self.whole)
+        for *_, y, x in points[~self.region.flat().holds(points)] if self.region else ():
+            raise InputError(f"{self.image.name}: the seed at x = {x:g}, y = {y:g} lies outside the region.")
+        return points
+
+    def screen(self, seeds: Array) -> None:
+        """Make the `specimen`, whose look is judged near the `checked` seeds."""
+        report("screening")
+        specimen = self.screening(self.image, seeds - self._corner)
+        self.specimen = replace(specimen, image=with_slice_distance(specimen.image))
+
+    def with_depth(self, seeds: Array) -> Array:
+        """The `checked` seeds as (n, dims), each missing z at the brightest depth."""
+        corner = self._corner[-self.dims :]
+        return at_brightest_depth(seeds[:, -self.dims :] - corner, self.specimen.image) + corner
+
+    def inward(self, points: Array) -> Array:
+        """From the image's pixels and slices to the specimen's pixel widths."""
+        zoom = self.specimen.zoom
+        return np.asarray((points - self._corner[-self.dims :] - (zoom - 1) / 2) * self.specimen.image.aspect / zoom)
+
+    def outward(self, points: Array) -> Array:
+        """The reverse of `inward`."""
+        zoom = self.specimen.zoom
+        return np.asarray(points * zoom / self.specimen.image.aspect + (zoom - 1) / 2 + self._corner[-self.dims :])
+
+    def result(self, trace: Trace, seeds: Array, mode: str, sensitivity: float, **more: Any) -> Trace:
+        """A `trace` of the specimen as users get it. Its provenance has those of the `more` options that are set."""
+        zoom, dims = self.specimen.zoom, self.dims
+        options = {"mode": mode, "seeds": len(seeds), "polarity": self.specimen.look, "sensitivity": float(sensitivity)}
+        chosen = {
+            "project": dims < self.whole.dims,
+            **more,
+            "keep_artefacts": bool(self.screening.keep_artefacts),
+            "loops": self.agent.loops,
+            "nuclei": self._stain is not None,
+            "screen": self._screen_name,
+        }
+        result = replace(
+            trace,
+            points=self.outward(trace.points),
+            radius=zoom * trace.radius,
+            doubts=[replace(d, point=self.outward(d.point), length=zoom * d.length) for d in trace.doubts],
+            seeds=seeds,
+            spacing=self.image.spacing[-dims:],
+            unit=self.image.unit,
+            polarity=self.specimen.look,
+            provenance=replace(self.provenance, options=options | {name: v for name, v in chosen.items() if v}),
+        )
+        return clipped(result, self.region, self.whole.data.shape[-dims:]) if self.region else result
+
+
+def _checked_stain(stain: Image, image: Image, project: bool) -> Image:
+    if image.dims == 3 and not project:
+        raise InputError(f"{image.name} is a stack, and nuclei help only in flat images. Pass --project as well.")
+    if stain.data.shape[-2:] != image.data.shape[-2:]:
+        raise InputError(f"{image.name} has the shape {image.data.shape}, but its nuclei have {stain.data.shape}.")
+    return stain.projected()
+
+
+def model_name(model: str | Path | Agent | None, dims: int) -> str:
+    """What the results call `model` on an image of `dims` dimensions."""
+    name = _name_of(model or "axon")
+    return FOR_STACKS.get(name, name) if dims == 3 else name
+
+
+def _name_of(model: object) -> str:
+    """A file's name with its folder's, since those of all runs are alike."""
+    return "/".join(Path(model).parts[-2:]) if isinstance(model, str | Path) else "custom"
+
+
+def choose_agent(model: str | Path | Agent | None, dims: int) -> Agent:
+    """The agent that `model` stands for on an image of `dims` dimensions."""
+    model = FOR_STACKS.get(model, model) if dims == 3 and isinstance(model, str) else model
+    agent = model if isinstance(model, Agent) else bundled_agent(dims) if model is None else load_agent(model)
+    if not agent.actions.can_trace:
+        raise InputError(
+            "This model follows the paper's recipe: it can neither start nor stop by itself. Use `validate`."
+        )
+    return agent
+
+
+def choose_screen(screen: str | Path | Screen | None) -> Screen:
+    """The network that `screen` stands for."""
+    if isinstance(screen, Screen):
+        return screen
+    return bundled_screen() if screen is None else load_module(SCREEN, Screen, screen)

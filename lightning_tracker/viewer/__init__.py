@@ -1,0 +1,1 @@
+"""The napari plugin. It clicks, calls `lightning_tracker.editing`, and shows."""

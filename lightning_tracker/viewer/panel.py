@@ -1,0 +1,160 @@
+"""The dock's controls. They know nothing of what they are for."""
+
+from typing import NamedTuple, get_args
+
+from qtpy.QtCore import Qt
+from qtpy.QtWidgets import (
+    QButtonGroup,
+    QCheckBox,
+    QComboBox,
+    QFormLayout,
+    QGridLayout,
+    QHBoxLayout,
+    QHeaderView,
+    QLabel,
+    QProgressBar,
+    QPushButton,
+    QSlider,
+    QTableWidget,
+    QTableWidgetItem,
+    QVBoxLayout,
+    QWidget,
+)
+
+from lightning_tracker.tracing.api import Polarity
+from lightning_tracker.viewer.layers import Colouring
+
+
+class Control(NamedTuple):
+    """A button's `label`, its `key` as napari names it, and what it does; for a tool, a `hint` for each click."""
+
+    label: str
+    key: str
+    hints: tuple[str, ...]
+
+
+TOOLS = {
+    "seed": Control("Trace", "T", ("Click a soma or a fibre to trace it.",)),
+    "cut": Control("Cut", "C", ("Click where the trace should part.",)),
+    "join": Control("Join", "J", ("Click one of the two fibres.", "Now click the other.")),
+    "assign": Control("Belongs", "B", ("Click a fibre.", "Now click the cell that it belongs to.")),
+    "add": Control(
+        "Add", "A", ("Click where the branch starts.", "Now click its end; with Shift, for a straight line.")
+    ),
+    "delete": Control("Delete", "D", ("Click a branch, or a soma for its whole cell.",)),
+    "set_root": Control("Root", "R", ("Click the soma, or where the tree begins.",)),
+    "axon": Control("Axon", "K", ("Click the axon near its base.",)),
+    "dendrite": Control("Dendrite", "L", ("Click a dendrite near its base.",)),
+}
+COMMANDS = {
+    "previous": Control("Previous", "PageUp", ("Save, and open the image before this one.",)),
+    "next": Control("Next", "PageDown", ("Save, and open the next image of the folder.",)),
+    "folder": Control("Folder…", "", ("Choose the folder for the results.",)),
+    "trace_all": Control("Trace all", "E", ("Trace every cell and fibre.",)),
+    "undo": Control("Undo", "Control-Z", ("Take back the last step.",)),
+    "redo": Control("Redo", "Control-Shift-Z", ("Do it again.",)),
+    "review": Control("Next doubt", "N", ("Go to the most doubtful decision, or skip to the next.",)),
+    "accept": Control("Accept", "Y", ("This decision is right.",)),
+    "reverse": Control("Reverse", "X", ("This decision is wrong.",)),
+    "save": Control("Save", "S", ("Write the results and the corrections.",)),
+    "revert": Control("Revert", "", ("Give up what is not saved.",)),
+    "learn": Control("Learn from my corrections", "", ("Fine-tune on the saved corrections. It takes minutes.",)),
+    "adopt": Control("Use the new model", "", ("Trace with it from now on. The corrections stay.",)),
+    "cancel": Control("Cancel", "Escape", ("Stop the work, or forget the first of two clicks.",)),
+}
+OTHER = "another file…"
+
+
+class Panel(QWidget):
+    """`tools` and `commands` hold the buttons, by the names above."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.tools = {name: _button(control) for name, control in TOOLS.items()}
+        self.commands = {name: _button(control) for name, control in COMMANDS.items()}
+        self.image, self.nuclei, self.model, self.polarity, self.colouring = (QComboBox() for _ in range(5))
+        self.model.addItems(["axon", "vessel", OTHER])
+        self.polarity.addItems(get_args(Polarity))
+        self.colouring.addItems(get_args(Colouring))
+        self.project = QCheckBox("projection")
+        self.sensitivity = QSlider(Qt.Orientation.Horizontal)
+        self.sensitivity.setRange(0, 100)
+        self.sensitivity.setValue(50)
+        self.hint, self.doubt, self.summary, self.message, self.state = (_label() for _ in range(5))
+        self.table, self.progress = QTableWidget(), QProgressBar()
+        self.table.setEditTriggers(QTableWidget.EditTrigger.NoEditTriggers)
+        self.table.horizontalHeader().setSectionResizeMode(QHeaderView.ResizeMode.Stretch)
+        self.table.verticalHeader().hide()
+        self.table.verticalHeader().setDefaultSectionSize(20)
+        self.table.setMinimumHeight(70)
+        self._lay_out()
+        for widget in (self.progress, self.commands["cancel"], self.commands["adopt"]):
+            widget.hide()
+        # Keys go to the canvas, whatever was clicked last.
+        for kind in (QPushButton, QComboBox, QSlider, QCheckBox, QTableWidget):
+            for widget in self.findChildren(kind):
+                widget.setFocusPolicy(Qt.FocusPolicy.NoFocus)
+
+    def _lay_out(self) -> None:
+        def row(*parts: str | QWidget) -> QHBoxLayout:
+            layout = QHBoxLayout()
+            for part in parts:
+                layout.addWidget(self.commands[part] if isinstance(part, str) else part)
+            return layout
+
+        form, grid, group, column = QFormLayout(), QGridLayout(), QButtonGroup(self), QVBoxLayout(self)
+        for box in (self.image, self.nuclei, self.model):
+            box.setSizeAdjustPolicy(QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon)
+        form.addRow("Image", self.image)
+        form.addRow("Nuclei", self.nuclei)
+        form.addRow("Model", self.model)
+        form.addRow("Fibres", row(self.polarity, self.project))
+        form.addRow("Sensitivity", self.sensitivity)
+        form.addRow("Colour by", self.colouring)
+        for number, button in enumerate(self.tools.values()):
+            button.setCheckable(True)
+            group.addButton(button)
+            grid.addWidget(button, *divmod(number, 3))
+        column.setSpacing(4)
+        for part in (
+            *(row("previous", "next", "folder"), form, row("trace_all", "undo", "redo"), grid, row(self.hint)),
+            *(row("review", "accept", "reverse"), row(self.doubt), row(self.summary), row(self.table)),
+            *(row("save", "revert"), row(self.state), row("learn", "adopt"), row(self.message)),
+            row(self.progress, "cancel"),
+        ):
+            column.addLayout(part)
+
+    def tell(self, text: str, is_error: bool = False) -> None:
+        """Show a message until the next."""
+        self.message.setText(text)
+        self.message.setStyleSheet("color: #ff8a80" if is_error else "")
+
+    def show_progress(self, stage: str | None, share: float = 0.0) -> None:
+        """The bar and its button; without a `stage`, neither."""
+        self.progress.setFormat(f"{stage} %p%" if share else f"{stage}…")
+        self.progress.setValue(round(100 * share))
+        for widget in (self.progress, self.commands["cancel"]):
+            widget.setVisible(stage is not None)
+
+    def show_measures(self, summary: str, header: list[str], rows: list[list[str]]) -> None:
+        """A line about the whole trace, and the table of its cells."""
+        self.summary.setText(summary)
+        self.table.setColumnCount(len(header))
+        self.table.setHorizontalHeaderLabels(header)
+        self.table.setRowCount(len(rows))
+        for number, row in enumerate(rows):
+            for column, text in enumerate(row):
+                self.table.setItem(number, column, QTableWidgetItem(text))
+
+
+def _button(control: Control) -> QPushButton:
+    button = QPushButton(control.label + f" ({control.key})" * (len(control.key) == 1))
+    button.setToolTip(" ".join([*control.hints, *[f"Key: {control.key}"] * bool(control.key)]))
+    return button
+
+
+def _label() -> QLabel:
+    label = QLabel()
+    label.setWordWrap(True)
+    label.setTextFormat(Qt.TextFormat.PlainText)
+    return label
