@@ -7,7 +7,7 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
-from tools.benchmarks import speed_of_measuring, speed_of_tracing, speed_of_training
+from tools.benchmarks import speed_of_correcting, speed_of_measuring, speed_of_tracing, speed_of_training
 from tools.benchmarks.common import launch, print_markdown
 
 PARTS = {
@@ -22,6 +22,8 @@ PARTS = {
     "growth": speed_of_tracing.growth,
     "large": speed_of_tracing.large_files,
     "measure": speed_of_measuring.thousand_traces,
+    "correct": speed_of_correcting.corrections,
+    "window": speed_of_correcting.window,
 }
 
 

@@ -1,0 +1,60 @@
+"""Mouse and key events for the real window."""
+
+import time
+
+import numpy as np
+from qtpy.QtCore import QPoint, Qt
+from qtpy.QtTest import QTest
+
+PLAIN, SHIFT, CONTROL = (getattr(Qt.KeyboardModifier, f"{name}Modifier") for name in ("No", "Shift", "Control"))
+LEFT = Qt.MouseButton.LeftButton
+
+
+class Hand:
+    """What a user does, and no more."""
+
+    def __init__(self, viewer, tracer):
+        self.viewer, self.tracer = viewer, tracer
+        self.screen = viewer.window._qt_viewer.canvas
+        self.widget = self.screen.native
+
+    def wait(self, until=None):
+        deadline, quiet = time.monotonic() + 200, 0
+        while quiet < 3:
+            assert time.monotonic() < deadline
+            QTest.qWait(10)
+            quiet = quiet + 1 if (until() if until else not self.tracer.worker.is_busy) else 0
+
+    def place(self, point):
+        """Of a point of the image on the screen, by vispy's own transform."""
+        visual = self.screen.layer_to_visual[self.viewer.layers[self.tracer.image.currentText()]].node
+        shown = np.array(point, float)[-self.viewer.dims.ndisplay :]
+        x, y, _, w = visual.get_transform("visual", "canvas").map(shown[::-1] + 0.5)
+        return QPoint(round(x / w), round(y / w))
+
+    def click(self, *points, modifier=PLAIN):
+        for point in points:
+            QTest.mouseClick(self.widget, LEFT, modifier, self.place(point))
+            self.wait()
+
+    def key(self, name, modifier=PLAIN):
+        QTest.keyClick(self.widget, getattr(Qt.Key, f"Key_{name}"), modifier)
+        self.wait()
+
+    def press(self, name, wait=True):
+        button = (self.tracer.commands | self.tracer.tools)[name]
+        assert button.isVisible()
+        QTest.mouseClick(button, LEFT)
+        if wait:
+            self.wait()
+
+    def choose(self, box, text):
+        """From a list, by the arrow keys."""
+        steps = box.findText(text) - box.currentIndex()
+        for _ in range(abs(steps)):
+            QTest.keyClick(box, Qt.Key.Key_Down if steps > 0 else Qt.Key.Key_Up)
+        self.wait()
+
+    @property
+    def trace(self):
+        return self.viewer.layers["trace"].metadata["lightning_tracker"]

@@ -1,0 +1,88 @@
+"""The benchmark's rows about correcting."""
+
+import os
+import time
+import warnings
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import partial
+
+import numpy as np
+
+import lightning_tracker as lt
+from lightning_tracker.editing import Document
+from tools.benchmarks.speed_of_tracing import Row, best_of, thicket
+
+ROUNDS = 20
+REACH = 20.0, 120.0  # pixels between the two clicks of a correction
+
+
+def steps(editor: lt.Editor, rng: np.random.Generator) -> Iterator[tuple[str, Callable[[], object]]]:
+    """One step of each kind, at random places of the trace as it then is."""
+
+    def clicks(count: int) -> list[np.ndarray]:
+        points = editor.trace.points
+        gaps = np.linalg.norm(points - (first := rng.choice(points)), axis=1)
+        return [first, rng.choice(points[(gaps > REACH[0]) & (gaps < REACH[1])])][:count]
+
+    for name, count in {"cut": 1, "join": 2, "assign": 2, "set_root": 1, "delete": 1}.items():
+        yield "A correction", partial(getattr(editor, name), *clicks(count))
+    yield "Undo and redo", editor.undo
+    yield "Undo and redo", editor.redo
+    yield "A correction", partial(editor.mark, clicks(1)[0], "dendrite")
+    start, stop = clicks(2)
+    yield "A correction", partial(editor.add, start, stop, True)
+    yield "A branch that agents look for", partial(editor.add, *clicks(2))
+    yield "The sensitivity", partial(setattr, editor, "sensitivity", rng.uniform(0.2, 0.8))
+    for answer in (editor.accept, editor.reverse):
+        yield "An answer, and the next decision", lambda answer=answer: (answer(editor.queue[0]), editor.queue)  # type: ignore[misc]
+
+
+def _rows(editor: lt.Editor, do: Callable[[Callable[[], object]], None], what: str) -> Iterator[Row]:
+    rng, times, history = np.random.default_rng(0), defaultdict(list), editor.history
+    with warnings.catch_warnings(action="ignore", category=lt.TracingWarning):
+        for number in range(ROUNDS):
+            if number % 5 == 0:  # so that up to fifty earlier corrections are in force
+                editor.restore(history)
+            for name, step in steps(editor, rng):
+                with suppress(lt.InputError):
+                    seconds = best_of(1, partial(do, step))
+                    times[name].append(seconds)
+    for name, own in times.items():
+        yield f"{name}, {what}", f"median {np.median(own):.3f} s", f"slowest of {len(own)}: {max(own):.3f} s", ""
+
+
+def corrections() -> Iterator[Row]:
+    """On a megapixel with 48 fibres, through the library."""
+    (editor := lt.Editor(thicket(1024)[0])).trace_all()
+    yield from _rows(editor, lambda step: (step(), None)[1], "in a megapixel")
+
+
+def window() -> Iterator[Row]:
+    """The same in napari, until the new trace is painted."""
+    if not os.environ.get("DISPLAY"):
+        yield "Corrections in the window", "needs DISPLAY", "", ""
+        return
+    import napari
+    from qtpy.QtWidgets import QApplication
+
+    from lightning_tracker.viewer.tracer import Tracer
+
+    viewer, document = napari.Viewer(), Document(lt.Image(thicket(1024)[0], name="thicket"))
+    viewer.window.add_dock_widget(tracer := Tracer(viewer))
+
+    def do(step: Callable[[], object]) -> None:
+        tracer.edit(lambda _: step())
+        while tracer.worker.is_busy:
+            QApplication.processEvents()
+            time.sleep(0.002)
+        QApplication.processEvents()
+        viewer.window.screenshot(canvas_only=True, flash=False)
+
+    tracer.open(lambda: document)
+    do(document.editor.trace_all)
+    times = [seconds for _ in range(5) for seconds in [best_of(1, partial(do, lambda: None))]]
+    yield "Drawing alone", f"{np.median(times):.3f}", "", ""
+    yield from _rows(document.editor, do, "until it is drawn")
+    viewer.close()
