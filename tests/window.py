@@ -222,7 +222,9 @@ def test_long_work_leaves_the_window_alive_and_can_be_cancelled(hand, monkeypatc
 def test_a_folder_is_worked_through_and_learnt_from(hand):
     tracer = hand.tracer
     for number in range(2):
-        write(f"{number}.tif", draw(wave(10, 118, 34, 8, 90), line((92, 10), (100, 118)), shape=(128, 128), seed=number))
+        write(
+            f"{number}.tif", draw(wave(10, 118, 34, 8, 90), line((92, 10), (100, 118)), shape=(128, 128), seed=number)
+        )
     opened(hand, "0.tif")
     for _ in range(2):
         hand.key("E")
