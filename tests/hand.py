@@ -34,6 +34,7 @@ class Hand:
 
     def click(self, *points, modifier=PLAIN):
         for point in points:
+            self.wait()
             QTest.mouseClick(self.widget, LEFT, modifier, self.place(point))
             self.wait()
 
@@ -57,4 +58,5 @@ class Hand:
 
     @property
     def trace(self):
+        assert "trace" in self.viewer.layers, self.tracer.message.text()
         return self.viewer.layers["trace"].metadata["lightning_tracker"]

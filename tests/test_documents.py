@@ -126,7 +126,8 @@ def test_a_result_of_trace_opens_with_its_open_decisions(cli, options):
 def test_another_programs_file_is_opened_and_never_overwritten():
     write("a.tif", two_cells())
     Path("a.swc").write_text(text := "1 1 20 30 0 5 -1\n2 3 27 30 0 1 1\n3 3 110 30 0 1 2\n")
-    document = Document("a.tif", ".").load()
+    with pytest.warns(lt.TracingWarning, match="read as µm"):
+        document = Document("a.tif", ".").load()
     assert document.trace.length == pytest.approx(83, abs=0.1) and hangs_on(document.trace, (60, 220), UPPER)
     document.editor.seed(LOWER)
     document.save()

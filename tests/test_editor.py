@@ -122,6 +122,12 @@ def test_the_root_goes_where_it_is_set(editor):
     for end in (ISLAND[0], ISLAND[-1]):
         editor.set_root(end)
         assert hangs_on(editor.trace, SHORE, end)
+    editor.join((160, 128), (160, 183))
+    assert hangs_on(editor.trace, SHORE, LOWER)
+    for root in (ISLAND[-1], LOWER):
+        editor.set_root(root)
+        assert hangs_on(editor.trace, SPUR[-50], root)
+    assert editor.trace.kinds[node_at(editor.trace, LOWER)] == SOMA
 
 
 def test_a_mark_reaches_the_subtree_and_what_is_added_to_it_later(editor):
@@ -138,10 +144,12 @@ def test_corrections_outlast_the_sensitivity_other_corrections_and_another_surve
     editor.delete(SIDE_TIP)
     other = lt.Editor(two_cells(seed=1))
     other.restore(editor.history)
-    for one, sensitivity in ((editor, 0.0), (editor, 1.0), (other, 0.5)):
+    for one, sensitivity in ((editor, 0.2), (editor, 1.0), (other, 0.5)):
         one.sensitivity = sensitivity
         assert hangs_on(one.trace, SHORE, LOWER) and hangs_on(one.trace, (60, 160), UPPER)
         assert not hangs_on(one.trace, TIP, UPPER) and node_at(one.trace, SIDE_TIP) is None
+    editor.sensitivity = 0.0  # at which nothing is kept but what a user has vouched for
+    assert hangs_on(editor.trace, SHORE, LOWER)
 
 
 def test_of_two_that_conflict_the_later_wins(editor):

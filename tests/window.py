@@ -84,9 +84,12 @@ def test_every_correction_in_a_flat_image(hand):
     hand.click((160, 210))
     hand.click((60, 210), modifier=SHIFT)
     assert hangs_on(hand.trace, (110, 210), LOWER) and hangs_on(hand.trace, (60, 185), LOWER)
+    hand.key("J")
+    hand.click((60, 166), (60, 174))
     hand.key("B")
-    hand.click((60, 185), UPPER)
-    assert hangs_on(hand.trace, (60, 185), UPPER)
+    for cell in (LOWER, UPPER):
+        hand.click((60, 195), cell)
+        assert hangs_on(hand.trace, (60, 195), cell)
     hand.key("D")
     hand.click(SIDE_TIP)
     assert node_at(hand.trace, SIDE_TIP) is None
@@ -106,7 +109,7 @@ def test_every_correction_in_a_flat_image(hand):
 
 
 def test_the_queue_the_slider_and_the_colours(hand):
-    tracer, camera = hand.tracer, hand.viewer.camera
+    tracer, camera = hand.tracer, hand.viewer.scene.camera
     one, other = line((100, 10), (100, 190)), line((109, 100), (190, 120))
     opened(hand, write("a.tif", draw(one, other, brightness=[1, 0.4])))
     hand.click(one[50])
@@ -122,7 +125,7 @@ def test_the_queue_the_slider_and_the_colours(hand):
     assert camera.zoom > zoom and camera.center[1:] == pytest.approx((52, 50), abs=4)
     assert "not joined" in tracer.doubt.text()
     hand.key("X")
-    assert hangs_on(hand.trace, other[-50], one[50]) or hangs_on(hand.trace, other[-50], one[0])
+    assert hangs_on(hand.trace, other[-50], one[0])
     hand.key("Z", CONTROL)
     hand.key("N")
     hand.key("Y")
@@ -135,19 +138,23 @@ def test_the_queue_the_slider_and_the_colours(hand):
         picture, place = hand.viewer.window.screenshot(canvas_only=True, flash=False), hand.place(one[len(one) // 4])
         patch = picture[place.y() - 3 : place.y() + 4, place.x(), :3].astype(int)
         colours.append(patch[np.ptp(patch, axis=1).argmax()])
-    assert colours[0][0] > colours[0][2] + 100 and colours[1][2] > colours[1][0] + 50  # orange, and blue for sure
+    assert np.array(colours) == pytest.approx(np.array([(0, 180, 255), (92, 144, 194)]), abs=20)  # cell 1; sure
 
 
-def test_a_drag_pans_and_traces_nothing(hand):
+def test_a_drag_and_a_hidden_dock_leave_mouse_and_keys_to_napari(hand):
     opened(hand, write("a.tif", two_cells()))
-    centre, start = hand.viewer.camera.center, hand.place(UPPER)
+    centre, start = hand.viewer.scene.camera.center, hand.place(UPPER)
     QTest.mousePress(hand.widget, LEFT, PLAIN, start)
     for step in (10, 20, 40):
         QTest.mouseMove(hand.widget, start + QPoint(step, 0), 20)
         QTest.qWait(30)
     QTest.mouseRelease(hand.widget, LEFT, PLAIN, start + QPoint(40, 0))
     hand.wait()
-    assert hand.viewer.camera.center != centre and not len(hand.trace)
+    assert hand.viewer.scene.camera.center != centre and not len(hand.trace)
+    hand.tracer.parent().hide()
+    hand.click(UPPER)
+    hand.key("E")
+    assert not len(hand.trace)
 
 
 def test_a_stack_is_corrected_from_any_side_and_in_its_slices(hand):
@@ -158,7 +165,7 @@ def test_a_stack_is_corrected_from_any_side_and_in_its_slices(hand):
     hand.click(voxel(DEEP_TRUNK, 0.01))
     assert hangs_on(hand.trace, side, start) and node_at(hand.trace, island) is None
 
-    viewer.camera.angles = np.add(viewer.camera.angles, (10, 35, 20))
+    viewer.scene.camera.angles = np.add(viewer.scene.camera.angles, (10, 35, 20))
     hand.key("D")
     hand.click(side)
     assert node_at(hand.trace, side) is None and node_at(hand.trace, voxel(DEEP_TRUNK, 0.9)) is not None

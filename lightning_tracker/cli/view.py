@@ -33,6 +33,7 @@ def main(args: list[str]) -> int:
     if sys.platform == "linux" and not any(map(os.environ.get, ("DISPLAY", "WAYLAND_DISPLAY", "QT_QPA_PLATFORM"))):
         raise InputError("view needs a screen, and DISPLAY is not set. Over SSH, connect with ssh -X.")
     import napari
+    from qtpy.QtCore import QTimer
 
     from lightning_tracker.viewer.tracer import Tracer
 
@@ -41,14 +42,12 @@ def main(args: list[str]) -> int:
     viewer.window.add_dock_widget(tracer, name="Trace and correct")
     tracer.sources.out, tracer.sources.options = parsed.out, given
     if document:
-        tracer.open(lambda: document)
+        QTimer.singleShot(0, lambda: tracer.open(lambda: document))  # once napari has taken over the warnings
     try:
         napari.run()
     finally:
         tracer.stop()
-    if (last := tracer.document) and not last.is_saved:
-        message = (
-            f"{last.stem} has unsaved work. It is kept in {last.out}, and comes back when you view the image again."
-        )
+    for path in sorted(tracer.unsaved):
+        message = f"{path.name} has unsaved work. It is kept in {path.parent}, and comes back when you view it again."
         warnings.warn(message, TracingWarning, stacklevel=1)
     return 0

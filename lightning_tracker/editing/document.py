@@ -23,7 +23,7 @@ from lightning_tracker.formats.provenance import Provenance
 from lightning_tracker.formats.swc import read_provenance
 from lightning_tracker.image import Image
 from lightning_tracker.io.batch import FRAME, by_name, check_nothing_lost, stem_of
-from lightning_tracker.io.labels import check_fit, placed_on
+from lightning_tracker.io.labels import check_fit, fits_only_in_microns, placed_on
 from lightning_tracker.io.results import MASK, ROIS, SUFFIXES
 from lightning_tracker.io.traces import TRACE_SUFFIXES, read_trace
 from lightning_tracker.traces import Trace
@@ -74,10 +74,7 @@ class Document:
         return self.out / f"{self.stem}{suffix}"
 
     def _sources(self) -> list[Path]:
-        """The files that hold work on this image, the latest first."""
-        files = [self._file(suffix) for suffix in (UNSAVED, CORRECTIONS, *TRACE_SUFFIXES)]
-        files += [self.path.with_name(self.stem + suffix) for suffix in TRACE_SUFFIXES] if self.path else []
-        return [file for file in files if file.is_file()]
+        return _sources(self.path, self.out, self.stem)
 
     def _as_stored(self, given: dict[str, Any]) -> dict[str, Any]:
         """The `given` options, and for the rest those that the stored work was done with."""
@@ -145,6 +142,11 @@ class Document:
             raise InputError(f"{source} is of another image, channel or frame than {image.name}. Choose another --out.")
         points, radius = placed_on(image, trace, source)
         if not known.version:
+            if not trace.unit and fits_only_in_microns(image, points):
+                warnings.warn(
+                    f"{source} states no unit. It is read as µm, since only so does it fit.", TracingWarning, 3
+                )
+                return self._placed(replace(trace, unit="um"), source)
             check_fit(source, image, points, bool(trace.unit))
         if known.region and not self.job.region:
             warnings.warn(f"{source} was traced within a region. Pass --region again to keep it.", TracingWarning, 3)
@@ -221,12 +223,16 @@ class Document:
             raise InputError(f"This is the {'last' if step > 0 else 'first'} image in {self.path.parent}.")
         if frame and self.stem != stem_of(self.path):
             options["time"] = "all"
-        following = Document(images[place], self.out, **options)
-        if following._sources():
-            return following
-        # An image without results is traced as this one was.
-        inherited = {name: self._options[name] for name in INHERITED}
-        return Document(images[place], self.out, **inherited | options)
+        if not _sources(*located(images[place], self.out, options.get("time"))):  # so it is traced as this one was
+            options = {name: self._options[name] for name in INHERITED} | options
+        return Document(images[place], self.out, **options)
+
+
+def _sources(image: Path | None, out: Path, stem: str) -> list[Path]:
+    """The files that hold work on an `image`, the latest first."""
+    files = [out / f"{stem}{suffix}" for suffix in (UNSAVED, CORRECTIONS, *TRACE_SUFFIXES)]
+    files += [image.with_name(stem + suffix) for suffix in TRACE_SUFFIXES] if image else []
+    return [file for file in files if file.is_file()]
 
 
 def _part_of(known: Provenance) -> tuple[object, ...]:

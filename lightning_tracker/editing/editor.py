@@ -130,8 +130,8 @@ class Editor:
     def assign(self, point: ArrayLike, cell: ArrayLike) -> None:
         """Give the fibre at `point` to the traced cell at `cell`, by its most probable way there."""
         with self._clicking(point, cell) as (solution, points):
-            history = self._with("assign", gestures.assign(solution, *points))
-            if (solved := self._solver.solve(history)) and len(history) in solved.unmet:
+            history, solved = self._solved("assign", gestures.assign(solution, *points))
+            if solved and len(history) in solved.unmet:
                 raise InputError("No way leads from that fibre to that cell. Join them, or add the branch between.")
             self._take(history, solved)
 
@@ -244,7 +244,7 @@ class Editor:
     def _part(self, action: Action, constraints: list[Constraint]) -> None:
         """Apply a cut, and cut again where a piece that was not traced before bridges it."""
         for _ in range(TRIES):
-            solution = self._solver.solve(history := self._with(action, constraints))
+            history, solution = self._solved(action, constraints)
             if not solution or not (again := gestures.bypass(solution, constraints[0])):
                 break
             constraints = [*constraints, again]
@@ -252,7 +252,7 @@ class Editor:
 
     def _connect(self, action: Action, constraints: list[Constraint], before: Solution, points: Array) -> None:
         """Apply a new way. It must show afterwards, even if it starts from nothing or leads to an untraced cell."""
-        solution = self._solver.solve(history := self._with(action, constraints))
+        history, solution = self._solved(action, constraints)
         end = constraints[-1].points[:1]
         if solution is None or solution.node_of(solution.amendment.locate(end))[0] < 0:
             places = np.array([place for point in points if (place := place_at(before, point)) is not None], int)
@@ -260,14 +260,19 @@ class Editor:
             claim = Constraint("seed", end)
             if traced:
                 claim = Constraint("kin", np.vstack([end, trace.points[trace.roots[trace.trees[traced[0]]]]]))
-            solution = self._solver.solve(history := self._with(action, [*constraints, claim]))
+            history, solution = self._solved(action, [*constraints, claim])
         self._take(history, solution)
 
-    def _with(self, action: Action, constraints: Sequence[Constraint]) -> list[Correction]:
-        return [*self.history, Correction(action, tuple(map(self._solver.stored, constraints)))]
+    def _solved(self, action: Action, constraints: Sequence[Constraint]) -> tuple[list[Correction], Solution | None]:
+        """The history with one more correction, and its solution."""
+        history = [*self.history, Correction(action, tuple(map(self._solver.stored, constraints)))]
+        before, solution = self._solution, self._solver.solve(history)
+        if before and solution and constraints[-1].kind != "root" and (roots := gestures.rerooted(before, solution)):
+            return self._solved(action, [*constraints, *roots])
+        return history, solution
 
     def _correct(self, action: Action, constraints: Sequence[Constraint]) -> None:
-        self.restore(self._with(action, constraints))
+        self._take(*self._solved(action, constraints))
 
     def _take(self, history: Sequence[Correction], solution: Solution | None) -> None:
         before = self._solution

@@ -98,6 +98,14 @@ def set_root(solution: Solution, point: Array, is_network: bool) -> list[Constra
     return [Constraint("root", trace.points[[node]])]
 
 
+def rerooted(before: Solution, after: Solution) -> list[Constraint]:
+    """Those that keep each soma a root, though a fibre whose root was set has now been joined to it."""
+    graph, was = after.amendment.judged.graph, before.trace.points[before.trace.kinds == SOMA]
+    somata = graph.node_of[graph.ends :][after.choice.is_soma[graph.ends :]] if len(after.choice.pieces) else []
+    nodes = after.node_of(np.intersect1d(somata, after.amendment.locate(was)).astype(int))
+    return [Constraint("root", after.trace.points[[n]]) for n in nodes[nodes >= 0] if after.trace.parents[n] >= 0]
+
+
 def mark(solution: Solution, point: Array, kind: int) -> list[Constraint]:
     """Give the branch at `point` and all that hangs on it an SWC type. A cell's first axon makes the rest dendrites."""
     trace = solution.trace

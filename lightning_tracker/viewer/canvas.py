@@ -32,7 +32,7 @@ class Canvas:
         self.viewer, self.under = viewer, None
         self.trace = Trace.joined([], 2)
         self._layers: dict[str, Any] = {}
-        viewer.camera.events.zoom.connect(self._fit_lines)
+        viewer.scene.camera.events.zoom.connect(self._fit_lines)
 
     def attach(self, under: Any, dims: int) -> None:
         """Begin on another image, which is traced in `dims` dimensions."""
@@ -68,9 +68,9 @@ class Canvas:
         leading = self.under.world_to_data(self.viewer.dims.point)[: self.under.ndim - self.trace.dims]
         centre, dims = self.under.data_to_world([*leading, *decision.ends.mean(0)]), self.viewer.dims
         dims.set_point(range(dims.ndim - len(centre), dims.ndim), centre)
-        self.viewer.camera.center = tuple(np.pad(centre, (dims.ndim - len(centre), 0))[list(dims.displayed)])
+        self.viewer.scene.camera.center = tuple(np.pad(centre, (dims.ndim - len(centre), 0))[list(dims.displayed)])
         side = max(CLOSE_UP, 3 * float(np.linalg.norm(np.diff(decision.ends[:, -2:], axis=0))))
-        self.viewer.camera.zoom = min(self.viewer.canvas.size) / (side * abs(self.under.scale[-1]))
+        self.viewer.scene.camera.zoom = min(self.viewer.canvas.size) / (side * abs(self.under.scale[-1]))
         self.mark(decision.ends, KEPT if decision.kept else DROPPED)
 
     def point_of(self, click: Click, image: Image, on_trace: bool) -> Array:
@@ -96,7 +96,7 @@ class Canvas:
     @property
     def _zoom(self) -> float:
         """Pixels of the screen for each of the image."""
-        return float(self.viewer.camera.zoom * (1 if self.under is None else abs(self.under.scale[-1])))
+        return float(self.viewer.scene.camera.zoom * (1 if self.under is None else abs(self.under.scale[-1])))
 
     def _draw(self, name: str, vectors: Array, colours: Array | str) -> Any:
         under, dims = self.under, self.trace.dims

@@ -30,11 +30,7 @@ def reader_for(path: str | list[str]) -> Callable[[str], list[Layer]] | None:
 def write_swc(path: str, data: Any, meta: dict[str, Any]) -> list[str]:
     """Write a trace's layer, or the paths of a shapes layer. A path that starts on an earlier one is its branch."""
     if not isinstance(trace := meta["metadata"].get(KEY), Trace):
-        if (
-            not data or not set(meta.get("shape_type") or ["vectors"]) <= {"path", "line"}
-            if isinstance(data, list)
-            else True
-        ):
+        if not (shapes := set(meta.get("shape_type", ()))) or shapes - {"path", "line"}:
             raise InputError(f"{meta['name']} is neither a trace nor made of paths and lines, so it has no SWC form.")
         trace = _of_paths(data, meta)
     trace.save(path)

@@ -30,13 +30,15 @@ class Sources:
         self.out: Path | None = None
         self.options: dict[str, Any] = {}
         self._layers: list[Any] = []
+        self._under: Any = None  # the layer that is traced
         self._ours: list[Any] = []  # which go when another file is shown
         for event in (viewer.layers.events.inserted, viewer.layers.events.removed):
             event.connect(self._list)
         self._list()
 
     def _list(self) -> None:
-        chosen = [self._chosen(box) for box in (self.panel.image, self.panel.nuclei)]
+        """Until an image is traced, the uppermost is offered."""
+        chosen = self._under, self._chosen(self.panel.nuclei)
         self._layers = [layer for layer in self.viewer.layers if isinstance(layer, napari.layers.Image)][::-1]
         for box, layer in zip((self.panel.image, self.panel.nuclei), chosen, strict=True):
             box.clear()
@@ -100,6 +102,7 @@ class Sources:
     def reflect(self, document: Document, under: Any) -> None:
         """Show the options that `document` has."""
         panel, job, model = self.panel, document.job, document.model or "axon"
+        self._under = under
         self._select(panel.image, under)
         if job.nuclei is not None:
             self._select(

@@ -27,6 +27,7 @@ class Tracer(Panel):
     """Only tasks on the `worker` touch the `document`.
 
     Attributes:
+        unsaved: the results, as folder and stem, of all images on which there is unsaved work.
         fit_overrides: further arguments for the `fit` that learns from corrections.
     """
 
@@ -35,6 +36,7 @@ class Tracer(Panel):
         self.viewer: Any = getattr(napari_viewer, "__wrapped__", napari_viewer)
         self.canvas, self.worker, self.sources = Canvas(self.viewer), Worker(self), Sources(self.viewer, self)
         self.document: Document | None = None
+        self.unsaved: set[Path] = set()
         self.fit_overrides: list[str] = []
         self.tool, self._clicks = "seed", list[Array]()
         self.decision: Decision | None = None  # the one that is shown
@@ -62,8 +64,8 @@ class Tracer(Panel):
         }
         for name, action in actions.items():
             (self.tools | self.commands)[name].clicked.connect(lambda _=False, action=action: action())
-            if key := (TOOLS | COMMANDS)[name].key:
-                self.viewer.bind_key(key, lambda _, action=action: action(), overwrite=True)
+        self._keys = {key: action for name, action in actions.items() if (key := (TOOLS | COMMANDS)[name].key)}
+        self.viewer.layers.events.inserted.connect(self._bind_keys)
         self.viewer.mouse_drag_callbacks.append(self._on_mouse)
         self.viewer.layers.events.removed.connect(self._on_removed)
         self.sensitivity.valueChanged.connect(self._on_sensitivity)
@@ -76,6 +78,20 @@ class Tracer(Panel):
         self.worker.progressed.connect(self.show_progress)
         self.worker.finished.connect(self._on_finished)
         QApplication.instance().aboutToQuit.connect(self.stop)
+
+    def _bind_keys(self) -> None:
+        """They are ours while the dock shows. An image layer has some of its own, which come before the viewer's."""
+        for owner in (self.viewer, *(layer for layer in self.viewer.layers if isinstance(layer, napari.layers.Image))):
+            for key, action in self._keys.items():
+                owner.bind_key(key, (lambda _, action=action: action()) if self.isVisible() else None, overwrite=True)
+
+    def showEvent(self, _: Any) -> None:
+        """Take the keys."""
+        self._bind_keys()
+
+    def hideEvent(self, _: Any) -> None:
+        """Give them back."""
+        self._bind_keys()
 
     def open(self, make: Callable[[], Document], under: Any = None) -> None:
         """Go to the document that `make` gives, on the layer `under` or on new layers of its file."""
@@ -128,9 +144,11 @@ class Tracer(Panel):
         """On the worker's thread. The trace is shown first, and all that can wait comes after it."""
         if (document := self.document) is None:
             return
+        self.unsaved.discard(document.out / document.stem)
         try:
             change(document.load())
         finally:
+            self.unsaved.update([document.out / document.stem] * (not document.is_saved))
             trace = document.trace
             self.worker.post(partial(self._show, trace, document, document.editor.sensitivity, document.is_saved))
             self.worker.post(partial(self.show_measures, *measures_of(trace)))
