@@ -115,6 +115,7 @@ class Canvas:
                 units=under.units[inner],
                 **LINES,
             )
+            layer._max_vectors_thumbnail = 32  # napari's 1,024 take as long to draw as a correction to solve
             self.viewer.layers.selection = selected
         layer.data = vectors
         if len(vectors):

@@ -12,6 +12,7 @@ import numpy as np
 
 import lightning_tracker as lt
 from lightning_tracker.editing import Document
+from lightning_tracker.geometry import Array
 from tools.benchmarks.speed_of_tracing import Row, best_of, thicket
 
 ROUNDS = 20
@@ -21,7 +22,7 @@ REACH = 20.0, 120.0  # pixels between the two clicks of a correction
 def steps(editor: lt.Editor, rng: np.random.Generator) -> Iterator[tuple[str, Callable[[], object]]]:
     """One step of each kind, at random places of the trace as it then is."""
 
-    def clicks(count: int) -> list[np.ndarray]:
+    def clicks(count: int) -> list[Array]:
         points = editor.trace.points
         gaps = np.linalg.norm(points - (first := rng.choice(points)), axis=1)
         return [first, rng.choice(points[(gaps > REACH[0]) & (gaps < REACH[1])])][:count]
@@ -35,11 +36,11 @@ def steps(editor: lt.Editor, rng: np.random.Generator) -> Iterator[tuple[str, Ca
     yield "A correction", partial(editor.add, start, stop, True)
     yield "A branch that agents look for", partial(editor.add, *clicks(2))
     yield "The sensitivity", partial(setattr, editor, "sensitivity", rng.uniform(0.2, 0.8))
-    for answer in (editor.accept, editor.reverse):
-        yield "An answer, and the next decision", lambda answer=answer: (answer(editor.queue[0]), editor.queue)  # type: ignore[misc]
+    yield "An answer, and the next decision", lambda: (editor.accept(editor.queue[0]), editor.queue)
+    yield "An answer, and the next decision", lambda: (editor.reverse(editor.queue[0]), editor.queue)
 
 
-def _rows(editor: lt.Editor, do: Callable[[Callable[[], object]], None], what: str) -> Iterator[Row]:
+def _rows(editor: lt.Editor, do: Callable[[Callable[[], object]], object], what: str) -> Iterator[Row]:
     rng, times, history = np.random.default_rng(0), defaultdict(list), editor.history
     with warnings.catch_warnings(action="ignore", category=lt.TracingWarning):
         for number in range(ROUNDS):
@@ -56,7 +57,7 @@ def _rows(editor: lt.Editor, do: Callable[[Callable[[], object]], None], what: s
 def corrections() -> Iterator[Row]:
     """On a megapixel with 48 fibres, through the library."""
     (editor := lt.Editor(thicket(1024)[0])).trace_all()
-    yield from _rows(editor, lambda step: (step(), None)[1], "in a megapixel")
+    yield from _rows(editor, lambda step: step(), "in a megapixel")
 
 
 def window() -> Iterator[Row]:
@@ -82,7 +83,5 @@ def window() -> Iterator[Row]:
 
     tracer.open(lambda: document)
     do(document.editor.trace_all)
-    times = [seconds for _ in range(5) for seconds in [best_of(1, partial(do, lambda: None))]]
-    yield "Drawing alone", f"{np.median(times):.3f}", "", ""
     yield from _rows(document.editor, do, "until it is drawn")
     viewer.close()
