@@ -44,8 +44,8 @@ def image_layers(
         name = file.path.name + f", channel {image.provenance.channel}" * (count > 1)
         data, arguments, kind = image_layer(image.projected(_is_dark(image)) if flat else image, name)
         if len(images) > 1:
-            tint = "gray" if image is main else TINTS[number % len(TINTS)]
-            arguments |= {"colormap": tint, "blending": "additive"}
+            tint = {} if image is main else {"colormap": TINTS[number % len(TINTS)], "gamma": 1.0}
+            arguments |= tint | {"blending": "additive"}
         layers.append((data, arguments, kind))
     return layers
 

@@ -9,6 +9,8 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
+from itertools import islice
+from math import dist
 from pathlib import Path
 
 import numpy as np
@@ -27,8 +29,9 @@ from tools.benchmarks.score import judged_nodes
 STEPS = (0, 3, 10)  # corrections after which the trace is scored
 LOOKS = 2  # decisions of the queue at each step
 TRIES = 12  # fixes at each step, at most
-HELPS = 0.3  # the points of routes that a change must gain
-LOSS = 2.0  # and more for each point of F1 that it loses
+SECONDS, BESIDE = 3, 30.0  # second fixes that are tried after one that does not help alone, within these pixels
+HELPS, OVERLAP = 0.3, 2.0  # the points of routes that a correction must gain; a point of F1 counts as this many
+PATIENCE = 3  # steps without a correction at which the user gives up
 ANSWERS, ORDERS = 5, 8  # for the second table: decisions that are answered, and random orders
 
 
@@ -51,14 +54,25 @@ class User:
         f1 = score_centreline(ours.fibre_segments, truth.fibre_segments, roots=roots).f1
         return f1, score_wiring(ours.only(np.flatnonzero(judged_nodes(ours, truth, self.rooted)[0])), truth).routes
 
-    def helps(self, change: Callable[[], None]) -> bool:
-        """Make a `change`, and keep it only if it gains."""
+    def helps(self, change: Callable[[], None], near: Array | None = None) -> bool:
+        """Make a `change`, and keep it only if it gains: alone, or with a second fix `near` a place."""
+        history, before = self.editor.history, self.seen
         with suppress(lt.InputError):
             change()
-            if (seen := self._look()).routes > self.seen.routes + HELPS + max(0, LOSS * (self.seen.f1 - seen.f1)):
-                self.seen = seen
+            self.seen = self._look()
+            if _merit(self.seen) > _merit(before) + HELPS:
                 return True
-            self.editor.undo()
+            if near is not None and abs(_merit(self.seen) - _merit(before)) > 0.01:
+                first, seconds = self.editor.history, (fix for fix, at in self._fixes() if dist(at, near) < BESIDE)
+                for fix in islice(seconds, SECONDS):
+                    with suppress(lt.InputError):
+                        fix()
+                        if _merit(seen := self._look()) > _merit(before) + 2 * HELPS:
+                            self.seen = seen
+                            return True
+                        self.editor.restore(first)
+            self.editor.restore(history)
+        self.seen = before
         return False
 
     def answer(self, place: int = 0) -> bool:
@@ -66,32 +80,41 @@ class User:
         decision = self.editor.queue[place]
         if not (is_wrong := self.helps(partial(self.editor.reverse, decision))):
             self.editor.accept(decision)
-            self.accepted += 1
+            self.seen, self.accepted = self._look(), self.accepted + 1
         return is_wrong
 
-    def correct(self) -> None:
-        """Make one correction, if any is found."""
+    @property
+    def made(self) -> int:
+        """How many corrections stand. An accepted decision is none."""
+        return sum(action not in ("seed", "trace all", "accept") for action, _ in self.editor.history)
+
+    def correct(self, most: int) -> bool:
+        """Make one correction, or if `most` allows it two that only help together. Say whether any was found."""
         if any(self.answer() for _ in range(LOOKS) if self.editor.queue):
-            return
-        fixes = (fix for fix in self._fixes() if _key(fix) not in self._in_vain)
-        for _, fix in zip(range(TRIES), fixes, strict=False):
-            if self.helps(fix):
-                return
+            return True
+        for fix, place in islice(((fix, at) for fix, at in self._fixes() if _key(fix) not in self._in_vain), TRIES):
+            if self.helps(fix, place if most > 1 else None):
+                return True
             self._in_vain.add(_key(fix))
             self.undone += 1
+        return False
 
-    def _fixes(self) -> Iterator[partial[None]]:
-        """What a user would try, for the largest error first."""
+    def _fixes(self) -> Iterator[tuple[partial[None], Array]]:
+        """What a user would try, and where, for the largest error first."""
         editor, aspect = self.editor, np.array(self.editor.trace.spacing) / self.editor.trace.spacing[-1]
         extent = np.array(editor.image.data.shape[-len(aspect) :]) - 1
         faults = [(fault, lacking) for lacking in (True, False) for fault in self.seen.faults(lacking)]
         for fault, lacking in sorted(faults, key=lambda pair: -pair[0].size):
             first, place, last = (fault.points / aspect).clip(0, extent)
             if lacking:
-                yield partial(editor.add, first, last)
-                yield partial(editor.add, first, last, True)
+                yield partial(editor.add, first, last), place
+                yield partial(editor.add, first, last, True), place
             else:
-                yield partial(editor.delete if fault.is_alone else editor.cut, place)
+                yield partial(editor.delete if fault.is_alone else editor.cut, place), place
+
+
+def _merit(seen: Agreement) -> float:
+    return seen.routes + OVERLAP * seen.f1
 
 
 def _key(fix: partial[None]) -> tuple[object, ...]:
@@ -122,14 +145,14 @@ def rows_of(path: Path, label: Path, options: argparse.Namespace) -> tuple[Array
         editor.trace_all()
     gains = [gain_from_answers(editor, label, options.rooted, order) for order in (None, *range(options.orders))]
     count, user, scores = len(editor.queue), User(editor, label, options.rooted), []
-    for step in range(STEPS[-1] + 1):
-        scores += [user.scores()] * (step in STEPS)
-        if step < STEPS[-1]:
-            user.correct()
-    made = sum(action not in ("seed", "trace all", "accept") for action, _ in editor.history)
+    idle = 0
+    for goal in STEPS:
+        while user.made < goal and idle < PATIENCE:
+            idle += not user.correct(goal - user.made)
+        scores.append(user.scores())
     if options.keep:
         editor.trace.in_pixels().save(options.keep / f"{stem_of(path)}.swc")
-    first = np.r_[np.transpose(scores).ravel(), made, user.accepted, user.undone]
+    first = np.r_[np.transpose(scores).ravel(), user.made, user.accepted, user.undone]
     return first, np.array([count, gains[0], np.mean(gains[1:] or [np.nan])])
 
 
