@@ -1,6 +1,7 @@
 import re
 import sys
 from pathlib import Path
+from typing import get_args
 
 import numpy as np
 import pandas as pd
@@ -8,6 +9,10 @@ import pytest
 import tifffile
 from drawing import BRIEF, disc, draw, line, wave
 from PIL import Image as Pillow
+from specimens import LOWER, UPPER, hangs_on, two_cells, write
+
+import lightning_tracker as lt
+from lightning_tracker.formats.corrections import Kind
 
 ROOT = Path(__file__).parents[1]
 PAGES = [
@@ -65,6 +70,14 @@ def test_the_readmes_python_runs():
     assert scope["trace"].length == pytest.approx(188, abs=3) and Path("axon.swc").exists()
 
 
+def test_the_page_on_correcting_runs_and_names_every_constraint():
+    write("cells.tif", two_cells())
+    exec("\n".join(blocks("docs/correcting.md", "python")), {})
+    trace, page = lt.read_trace("traces/cells.swc"), (ROOT / "docs/correcting.md").read_text()
+    assert hangs_on(trace, (160, 235), LOWER) and not hangs_on(trace, (60, 210), UPPER)
+    assert set(get_args(Kind)) <= set(re.findall(r"`(\w+)`", page))
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     assert [
@@ -88,7 +101,7 @@ def test_commands_quote_their_brackets_as_zsh_and_windows_need(page):
 def test_the_tour_of_the_code_names_real_files_and_every_one_of_the_four_steps():
     package = ROOT / "lightning_tracker"
     named = set(re.findall(r"`([\w/]+\.py)`", (ROOT / "docs/architecture.md").read_text()))
-    homes = package, package / "tracing", package / "training/tracker", package / "bundles", package / "morphometry"
+    homes = ROOT, package, *(package / name for name in ("tracing", "training/tracker", "bundles", "morphometry"))
     assert {name for name in named if not any((home / name).exists() for home in homes)} == set()
     for step in ("screening", "survey", "follow", "link", "choose"):
         assert {f"{step}/{path.name}" for path in (package / "tracing" / step).glob("[a-z]*.py")} <= named

@@ -1,9 +1,15 @@
+import re
 import runpy
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
+import tifffile
 from drawing import BRIEF, labelled_folder, tissue_folder
+from specimens import ISLAND, LOWER, SPUR, STEM, TRUNK, UPPER, two_cells
+
+import lightning_tracker as lt
 
 ROOT = Path(__file__).parents[1]
 TINY = [str(part) for part in BRIEF]
@@ -46,6 +52,19 @@ def test_score(tool):
         "--rooted",
     )
     assert float(rows["mean"][2]) > 99 and float(rows["mean"][3]) < 0.15 and len(rows) == 3
+
+
+def test_the_simulated_user_mends_what_differs_from_the_label(tool):
+    for name in ("images", "labels"):
+        Path(name).mkdir()
+    tifffile.imwrite("images/a.tif", two_cells())
+    # The upper cell has no side branch, and the lower one goes on across the gap.
+    points = np.array([UPPER, TRUNK[0], TRUNK[-1], LOWER, STEM[0], ISLAND[-1], SPUR[0], SPUR[-1]], float)
+    kinds = np.array([1, 2, 2, 1, 2, 2, 2, 2])
+    lt.Trace(points, [-1, 0, 1, -1, 3, 4, 3, 6], np.where(kinds == 1, 11.0, 1), kinds=kinds).save("labels/a.swc")
+    _, text = tool("corrections.py", ".", "--orders", 1)
+    f1, _, last_f1, routes, _, last_routes, made, *_ = map(float, re.search(r"\| a \|(.*)\|", text)[1].split("|"))
+    assert f1 < 92 and routes < 80 and min(last_f1, last_routes) > 98 and made == 2
 
 
 def test_kfold_scores_every_image_by_the_fold_that_held_it_out(tool):

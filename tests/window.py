@@ -138,7 +138,7 @@ def test_the_queue_the_slider_and_the_colours(hand):
         picture, place = hand.viewer.window.screenshot(canvas_only=True, flash=False), hand.place(one[len(one) // 4])
         patch = picture[place.y() - 3 : place.y() + 4, place.x(), :3].astype(int)
         colours.append(patch[np.ptp(patch, axis=1).argmax()])
-    assert np.array(colours) == pytest.approx(np.array([(0, 180, 255), (92, 144, 194)]), abs=20)  # cell 1; sure
+    assert np.array(colours) == pytest.approx(np.array([(0, 180, 255), (0, 120, 255)]), abs=20)  # cell 1; sure
 
 
 def test_a_drag_and_a_hidden_dock_leave_mouse_and_keys_to_napari(hand):

@@ -5,8 +5,7 @@ from typing import Any, Literal
 
 import dask.array
 import numpy as np
-from matplotlib import colormaps
-from matplotlib.colors import to_rgba_array
+from matplotlib.colors import LinearSegmentedColormap, to_rgba_array
 
 from lightning_tracker.errors import TracingWarning
 from lightning_tracker.formats.lazy import is_large
@@ -24,6 +23,7 @@ Colouring = Literal["cell", "confidence", "type"]
 KEY = "lightning_tracker"  # in a layer's metadata: an image's `Provenance`, or a `Trace`
 LINES = {"vector_style": "line", "opacity": 1.0, "blending": "translucent_no_depth"}
 TYPE_COLOURS = {SOMA: "#ffffff", AXON: "#00b4ff", DENDRITE: "#00d038", 4: "#ff2ee6"}
+CONFIDENCE = LinearSegmentedColormap.from_list("", ["#ff3b30", "#ffe600", "#0078ff"]).with_extremes(bad="grey")
 TINTS = ("blue", "green", "magenta", "cyan", "yellow", "red")  # of the channels beside the one that is traced
 CHUNK, COARSEST = 1024, 2048  # pixels along a side, for an image that stays on disk
 
@@ -114,7 +114,7 @@ def lines_of(trace: Trace, colouring: Colouring) -> tuple[Array, Array]:
         colours = to_rgba_array([TYPE_COLOURS.get(kind, "#ff9500") for kind in range(6)])[trace.kinds.clip(0, 5)]
     else:
         sure = np.fmin(trace.confidence, 1 if trace.provenance.options.get("loops") else trace.belonging)
-        colours = colormaps["RdYlBu"].with_extremes(bad="grey")(0.05 + 0.8 * sure)
+        colours = CONFIDENCE(sure)
     edges, roots = edges_of(trace.parents), trace.roots
     radius = np.where(trace.kinds[roots] == SOMA, trace.radius[roots], trace.radius[roots] + 2)
     around = rings(trace.points[roots], radius)
