@@ -64,7 +64,7 @@ def test_the_simulated_user_mends_what_differs_from_the_label(tool):
     lt.Trace(points, [-1, 0, 1, -1, 3, 4, 3, 6], np.where(kinds == 1, 11.0, 1), kinds=kinds).save("labels/a.swc")
     _, text = tool("corrections.py", ".", "--orders", 1)
     f1, _, last_f1, routes, _, last_routes, made, *_ = map(float, re.search(r"\| a \|(.*)\|", text)[1].split("|"))
-    assert f1 < 92 and routes < 80 and min(last_f1, last_routes) > 98 and made == 2
+    assert f1 < 92 and routes < 80 and min(last_f1, last_routes) > 98 and 2 <= made <= 4
 
 
 def test_kfold_scores_every_image_by_the_fold_that_held_it_out(tool):

@@ -101,8 +101,8 @@ def set_root(solution: Solution, point: Array, is_network: bool) -> list[Constra
 def rerooted(before: Solution, after: Solution) -> list[Constraint]:
     """Those that keep each soma a root, though a fibre whose root was set has now been joined to it."""
     graph, was = after.amendment.judged.graph, before.trace.points[before.trace.kinds == SOMA]
-    somata = graph.node_of[graph.ends :][after.choice.is_soma[graph.ends :]] if len(after.choice.pieces) else []
-    nodes = after.node_of(np.intersect1d(somata, after.amendment.locate(was)).astype(int))
+    somata = graph.node_of[graph.ends + np.flatnonzero(after.choice.is_soma[graph.ends :])]
+    nodes = after.node_of(np.intersect1d(somata, after.amendment.locate(was)))
     return [Constraint("root", after.trace.points[[n]]) for n in nodes[nodes >= 0] if after.trace.parents[n] >= 0]
 
 

@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 
 import lightning_tracker as lt
-from lightning_tracker.editing import Document
+from lightning_tracker.editing import Decision, Document
 from lightning_tracker.geometry import Array
 from tools.benchmarks.speed_of_tracing import Row, best_of, thicket
 
@@ -27,17 +27,21 @@ def steps(editor: lt.Editor, rng: np.random.Generator) -> Iterator[tuple[str, Ca
         gaps = np.linalg.norm(points - (first := rng.choice(points)), axis=1)
         return [first, rng.choice(points[(gaps > REACH[0]) & (gaps < REACH[1])])][:count]
 
+    def answer(verdict: Callable[[Decision], None], decision: Decision) -> object:
+        verdict(decision)
+        return editor.queue
+
     for name, count in {"cut": 1, "join": 2, "assign": 2, "set_root": 1, "delete": 1}.items():
         yield "A correction", partial(getattr(editor, name), *clicks(count))
     yield "Undo and redo", editor.undo
     yield "Undo and redo", editor.redo
     yield "A correction", partial(editor.mark, clicks(1)[0], "dendrite")
-    start, stop = clicks(2)
-    yield "A correction", partial(editor.add, start, stop, True)
-    yield "A branch that agents look for", partial(editor.add, *clicks(2))
+    for name, straight in (("A correction", True), ("A branch that agents look for", False)):
+        start, stop = clicks(2)
+        yield name, partial(editor.add, start, stop, straight)
     yield "The sensitivity", partial(setattr, editor, "sensitivity", rng.uniform(0.2, 0.8))
-    yield "An answer, and the next decision", lambda: (editor.accept(editor.queue[0]), editor.queue)
-    yield "An answer, and the next decision", lambda: (editor.reverse(editor.queue[0]), editor.queue)
+    for verdict in (editor.accept, editor.reverse):
+        yield "An answer, and the next decision", partial(answer, verdict, editor.queue[0])
 
 
 def _rows(editor: lt.Editor, do: Callable[[Callable[[], object]], object], what: str) -> Iterator[Row]:
