@@ -50,7 +50,7 @@ class Lesson(NamedTuple):
         return (
             f"Learnt from {self.images} image{'s' * (self.images > 1)}. On {self.left_out}, which was left out:"
             f" F1 {f1:.1f} before and {new_f1:.1f} after; routes {routes:.1f} before and {new_routes:.1f} after."
-            + " The old model did better there." * (sum(self.after) < sum(self.before))
+            + " The old model did better there." * (sum(self.after) < sum(self.before) - 1)
         )
 
 
@@ -91,11 +91,13 @@ def learn(out: str | Path, model: str | None = None, overrides: Sequence[str] = 
         "trainer.enable_progress_bar": False,
         "data.folder": folder / "data",
         "data.fold": "null",
+        # Where only some cells were traced, the others must not be taught as background.
+        "data.complete": all(
+            one.options.get("mode") == "auto" and not one.region and "prune" not in one.options for one in known
+        ),
+        "model.companions.graphs": 0,  # the linker learns a few images by heart, and then wires all others worse
         "data.polarity": looks.pop() if len(looks) == 1 else "auto",
     } | ({"data.structure": "lightning_tracker.simulation.Vessel"} if is_network else {})
-    if any(one.options.get("mode") != "auto" or one.region or "prune" in one.options for one in known):
-        # What was not traced must not be taught as background. Such labels teach the linker no wiring, and it forgets.
-        arguments |= {"data.complete": False, "model.companions.graphs": 0}
     _fit([*(f"--{name}={value}" for name, value in arguments.items()), *overrides], folder)
     new = folder / "run" / "model.pt"
     return Lesson(new, len(taught), judge.stem, before, _scores(Document(last, model=str(new)), truth))
