@@ -83,21 +83,16 @@ class Editor:
     def queue(self) -> list[Decision]:
         """The open decisions, those on which most length is expected to be wrong first."""
         if self._queue is None:
-            subject, found = (
-                self._subject,
-                decisions(self._solution, self._subject.agent.loops) if self._solution else [],
-            )
+            subject = self._subject
+            found = decisions(self._solution, subject.agent.loops) if self._solution else []
+            places = np.reshape([(d.point, *d.ends) for d in found], (-1, subject.dims))
             self._queue = [
-                Decision(
-                    subject.outward(d.point),
-                    d.kept,
-                    d.probability,
-                    d.length * subject.specimen.zoom,
-                    subject.outward(d.ends),
+                Decision(own[0], d.kept, d.probability, d.length * subject.specimen.zoom, own[1:])
+                for d, own in zip(
+                    found, subject.outward(places).reshape(-1, 3, subject.dims) if found else (), strict=True
                 )
-                for d in found
+                if not subject.region or subject.region.holds(own[:1])[0]
             ]
-            self._queue = [d for d in self._queue if not subject.region or subject.region.holds(d.point[None])[0]]
         return self._queue
 
     def seed(self, *points: ArrayLike) -> None:

@@ -50,7 +50,8 @@ class Lesson(NamedTuple):
         return (
             f"Learnt from {self.images} image{'s' * (self.images > 1)}. On {self.left_out}, which was left out:"
             f" F1 {f1:.1f} before and {new_f1:.1f} after; routes {routes:.1f} before and {new_routes:.1f} after."
-            + " The old model did better there." * (sum(self.after) < sum(self.before) - 1)
+            + " The old model did better there."
+            * (sum(self.after) < sum(self.before) - 1)
         )
 
 

@@ -7,7 +7,7 @@ from scipy.special import expit, logit
 
 from lightning_tracker.editing.gestures import BESIDE
 from lightning_tracker.editing.review import Decision
-from lightning_tracker.geometry import Array
+from lightning_tracker.geometry import Array, Indices
 from lightning_tracker.geometry.trees import from_roots, over_subtrees
 from lightning_tracker.tracing.choose.doubts import contacts
 from lightning_tracker.tracing.correct.solver import Solution
@@ -47,18 +47,31 @@ def _rivals(solution: Solution, sure: Array, depth: Array) -> Iterator[tuple[int
     Each comes with the chance that it is the right one of the two, the node below the other, and the way round.
     """
     (graph, odds, _), trace, count = solution.amendment.judged, solution.trace, len(solution.amendment.judged.estranged)
-    nodes, rings = solution.node_of(graph.node_of[graph.links]), []
+    nodes = solution.node_of(graph.node_of[graph.links])
     is_rival = (nodes >= 0).all(1) & (odds.joined[:count] > POSSIBLE) & (np.diff(trace.trees[nodes])[:, 0] == 0)
     is_rival[solution.choice.arcs % max(count, 1)] = False
-    for link in np.flatnonzero(is_rival).tolist():
-        route = np.sort(trace.route(*nodes[link].tolist()))
-        # A shorter ring lies within one junction, and either link gives the same tree.
-        if (around := depth[nodes[link]].sum() - 2 * depth[route[0]]) > BESIDE + 2 * graph.gaps[link]:
-            weakest = int(route[1 + sure[route[1:]].argmin()])
-            rings.append((link, float(expit(logit(odds.joined[link]) - logit(sure[weakest]))), weakest, float(around)))
+    links = np.flatnonzero(is_rival)
+    top, weakest = _climbed(trace.parents, nodes[links], sure)
+    around, chance = (
+        depth[nodes[links]].sum(1) - 2 * depth[top],
+        expit(logit(odds.joined[links]) - logit(sure[weakest])),
+    )
+    # A shorter ring lies within one junction, and either link gives the same tree.
+    is_ring = around > BESIDE + 2 * graph.gaps[links]
+    rings = zip(*(column[is_ring].tolist() for column in (links, chance, weakest, around)), strict=True)
     seen: dict[int, list[Array]] = {}
     for ring in sorted(rings, key=lambda ring: -ring[1]):
         middle, others = graph.ways[ring[0]].mean(0), seen.setdefault(ring[2], [])
         if ring[1] > 0 and all(np.linalg.norm(middle - other) > BESIDE / 2 for other in others):
             others.append(middle)
             yield ring
+
+
+def _climbed(parents: Indices, pairs: Indices, sure: Array) -> tuple[Indices, Indices]:
+    """For each of `pairs` (k, 2) in one tree, the top of the route between them, and its least `sure` other node."""
+    pairs, weakest = np.sort(pairs), pairs.max(1)
+    while len(rows := np.flatnonzero(pairs[:, 0] != pairs[:, 1])):
+        upper, lower = pairs[rows].T  # a parent comes before its children
+        weakest[rows] = np.where(sure[lower] <= sure[weakest[rows]], lower, weakest[rows])
+        pairs[rows] = np.sort(np.column_stack([upper, parents[lower]]))
+    return pairs[:, 0], weakest

@@ -44,7 +44,7 @@ def steps(editor: lt.Editor, rng: np.random.Generator) -> Iterator[tuple[str, Ca
         yield "An answer, and the next decision", partial(answer, verdict, editor.queue[0])
 
 
-def _rows(editor: lt.Editor, do: Callable[[Callable[[], object]], object], what: str) -> Iterator[Row]:
+def _rows(editor: lt.Editor, timed: Callable[[Callable[[], object]], float], what: str) -> Iterator[Row]:
     rng, times, history = np.random.default_rng(0), defaultdict(list), editor.history
     with warnings.catch_warnings(action="ignore", category=lt.TracingWarning):
         for number in range(ROUNDS):
@@ -52,7 +52,7 @@ def _rows(editor: lt.Editor, do: Callable[[Callable[[], object]], object], what:
                 editor.restore(history)
             for name, step in steps(editor, rng):
                 with suppress(lt.InputError):
-                    seconds = best_of(1, partial(do, step))
+                    seconds = timed(step)
                     times[name].append(seconds)
     for name, own in times.items():
         yield f"{name}, {what}", f"median {np.median(own):.3f} s", f"slowest of {len(own)}: {max(own):.3f} s", ""
@@ -61,7 +61,7 @@ def _rows(editor: lt.Editor, do: Callable[[Callable[[], object]], object], what:
 def corrections() -> Iterator[Row]:
     """On a megapixel with 48 fibres, through the library."""
     (editor := lt.Editor(thicket(1024)[0])).trace_all()
-    yield from _rows(editor, lambda step: step(), "in a megapixel")
+    yield from _rows(editor, partial(best_of, 1), "in a megapixel")
 
 
 def window() -> Iterator[Row]:
@@ -70,22 +70,28 @@ def window() -> Iterator[Row]:
         yield "Corrections in the window", "needs DISPLAY", "", ""
         return
     import napari
-    from qtpy.QtWidgets import QApplication
+    from qtpy.QtTest import QTest
+    from qtpy.QtWidgets import QOpenGLWidget
 
     from lightning_tracker.viewer.tracer import Tracer
 
     viewer, document = napari.Viewer(), Document(lt.Image(thicket(1024)[0], name="thicket"))
     viewer.window.add_dock_widget(tracer := Tracer(viewer))
 
-    def do(step: Callable[[], object]) -> None:
+    painted: list[tuple[float, lt.Trace]] = []
+    screen = tracer.window().findChild(QOpenGLWidget)
+    screen.frameSwapped.connect(lambda: painted.append((time.perf_counter(), tracer.canvas.trace)))
+
+    def timed(step: Callable[[], object]) -> float:
+        start, before = time.perf_counter(), tracer.canvas.trace
+        painted.clear()
         tracer.edit(lambda _: step())
-        while tracer.worker.is_busy:
-            QApplication.processEvents()
-            time.sleep(0.002)
-        QApplication.processEvents()
-        viewer.window.screenshot(canvas_only=True, flash=False)
+        while tracer.worker.is_busy or not (times := [at for at, trace in painted if trace is not before]):
+            QTest.qWait(1)
+        QTest.qWait(100)
+        return times[0] - start
 
     tracer.open(lambda: document)
-    do(document.editor.trace_all)
-    yield from _rows(document.editor, do, "until it is drawn")
+    timed(document.editor.trace_all)
+    yield from _rows(document.editor, timed, "until it is drawn")
     viewer.close()
