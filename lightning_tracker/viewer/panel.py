@@ -58,7 +58,9 @@ COMMANDS = {
     "reverse": Control("Reverse", "X", ("This decision is wrong.",)),
     "save": Control("Save", "S", ("Write the results and the corrections.",)),
     "revert": Control("Revert", "", ("Give up what is not saved.",)),
-    "learn": Control("Learn from my corrections", "", ("Fine-tune on the saved corrections. It takes minutes.",)),
+    "learn": Control(
+        "Learn from my corrections", "", ("Fine-tune on the saved corrections. It takes about a quarter of an hour.",)
+    ),
     "adopt": Control("Use the new model", "", ("Trace with it from now on. The corrections stay.",)),
     "cancel": Control("Cancel", "Escape", ("Stop the work, or forget the first of two clicks.",)),
 }
