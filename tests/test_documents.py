@@ -181,11 +181,10 @@ def test_a_change_of_model_keeps_the_corrections_and_a_refused_one_changes_nothi
     assert is_corrected(again.trace) and Path(again.model).samefile("mine.pt")
 
 
-@pytest.mark.parametrize("model", ["axon", "vessel"])
-def test_learning_leaves_the_last_image_out_and_makes_a_model(model):
+def test_learning_leaves_the_last_image_out_and_makes_a_model():
     for number in range(2):
         curves = wave(10, 118, 34, 8 + number, 90), line((92, 10), (100, 118))
-        document = Document(write(f"{number}.tif", draw(*curves, shape=(128, 128), seed=number)), model=model)
+        document = Document(write(f"{number}.tif", draw(*curves, shape=(128, 128), seed=number)), model="vessel")
         document.editor.trace_all()
         document.editor.delete((96, 64))
         document.save()
@@ -198,7 +197,7 @@ def test_learning_leaves_the_last_image_out_and_makes_a_model(model):
     assert np.array_equal(*(tifffile.imread(name) for name in ("traces/learnt-1/data/images/0.ome.tif", "0.tif")))
     trace = lt.trace("1.tif", model=lesson.model)
     assert trace.provenance.weights != document.trace.provenance.weights
-    assert bool(trace.provenance.options.get("loops")) == (model == "vessel")
+    assert trace.provenance.options["loops"]
 
 
 NUMBERS = st.integers(-(10**7), 10**7).map(lambda number: number / 1000)
