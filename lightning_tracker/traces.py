@@ -12,7 +12,7 @@ from lightning_tracker.formats.graphml import Attributes, write_graphml
 from lightning_tracker.formats.provenance import Provenance
 from lightning_tracker.formats.swc import Tracing, as_xyz, write_swc
 from lightning_tracker.geometry import Array, Columns, Indices, Mask, ratio, topmost
-from lightning_tracker.geometry.trees import Chains, edges_of
+from lightning_tracker.geometry.trees import Chains, edges_of, subdivide
 
 if TYPE_CHECKING:
     import networkx
@@ -268,11 +268,8 @@ class Trace:
     def subdivided(self, step: float) -> Self:
         """The same with nodes put in wherever two are more than `step` apart, in the trace's unit; not in a soma."""
         counts = np.ceil(self.steps / step).astype(int).clip(min=1)
-        last, owner = counts.cumsum() - 1, np.repeat(np.arange(len(self)), counts)
-        parents = np.arange(len(owner)) - 1
-        parents[last - counts + 1] = np.where(self.parents < 0, -1, last[self.parents])
-        back, points = ((last[owner] - np.arange(len(owner))) / counts[owner])[:, None], self.points[owner]
-        return replace(self.only(owner, parents), points=points + back * (self.points[self.parents[owner]] - points))
+        points, parents, owner = subdivide(self.points, self.parents, counts)
+        return replace(self.only(owner, parents), points=points)
 
     def transformed(self, zoom: float, shift: Array | float) -> Self:
         """The same in an image that is `zoom` times as large, and in which the first pixel lies at `shift`."""

@@ -23,7 +23,7 @@ from lightning_tracker.formats.provenance import Provenance
 from lightning_tracker.formats.swc import read_provenance
 from lightning_tracker.image import Image
 from lightning_tracker.io.batch import FRAME, by_name, check_nothing_lost, stem_of
-from lightning_tracker.io.labels import check_fit, fits_only_in_microns, placed_on
+from lightning_tracker.io.labels import InMicrons, check_fit, placed_on
 from lightning_tracker.io.results import MASK, ROIS, SUFFIXES
 from lightning_tracker.io.traces import TRACE_SUFFIXES, read_trace
 from lightning_tracker.traces import Trace
@@ -142,12 +142,12 @@ class Document:
             raise InputError(f"{source} is of another image, channel or frame than {image.name}. Choose another --out.")
         points, radius = placed_on(image, trace, source)
         if not known.version:
-            if not trace.unit and fits_only_in_microns(image, points):
-                warnings.warn(
-                    f"{source} states no unit. It is read as µm, since only so does it fit.", TracingWarning, 3
-                )
+            try:
+                check_fit(source, image, points, bool(trace.unit))
+            except InMicrons:
+                message = f"{source} states no unit. It is read as µm, since only so does it fit."
+                warnings.warn(message, TracingWarning, stacklevel=3)
                 return self._placed(replace(trace, unit="um"), source)
-            check_fit(source, image, points, bool(trace.unit))
         if known.region and not self.job.region:
             warnings.warn(f"{source} was traced within a region. Pass --region again to keep it.", TracingWarning, 3)
         return replace(trace, points=points, radius=radius)

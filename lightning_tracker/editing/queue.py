@@ -46,8 +46,8 @@ def _rivals(solution: Solution, sure: Array, depth: Array) -> Iterator[tuple[int
 
     Each comes with the chance that it is the right one of the two, the node below the other, and the way round.
     """
-    (graph, odds, _), trace, count = solution.amendment.judged, solution.trace, len(solution.amendment.judged.estranged)
-    nodes = solution.node_of(graph.node_of[graph.links])
+    (graph, odds, _), trace = solution.amendment.judged, solution.trace
+    nodes, count = solution.node_of(graph.node_of[graph.links]), len(graph.links)
     is_rival = (nodes >= 0).all(1) & (odds.joined[:count] > POSSIBLE) & (np.diff(trace.trees[nodes])[:, 0] == 0)
     is_rival[solution.choice.arcs % max(count, 1)] = False
     links = np.flatnonzero(is_rival)

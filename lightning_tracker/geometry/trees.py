@@ -35,6 +35,15 @@ def over_subtrees(parents: Indices, values: Array) -> Array:
     return total[1:]
 
 
+def subdivide(points: Array, parents: Indices, counts: Indices) -> tuple[Array, Indices, Indices]:
+    """Cut the edge above each node into `counts` (n,) equal parts: the new points and parents, and whose each is."""
+    above = np.where(parents < 0, np.arange(len(parents)), parents)
+    last, owner = counts.cumsum() - 1, np.repeat(np.arange(len(parents)), counts)
+    back, finer = ((last[owner] - np.arange(len(owner))) / counts[owner])[:, None], np.arange(len(owner)) - 1
+    finer[last - counts + 1] = np.where(parents < 0, -1, last[above])
+    return (1 - back) * points[owner] + back * points[above[owner]], finer, owner
+
+
 class Chains:
     """The unbranched stretches that the edges from the `linked` (n,) nodes to their `parents` form.
 

@@ -64,27 +64,25 @@ def placed_on(image: Image, trace: Trace, path: Path) -> tuple[Array, Array]:
     return trace.points[:, -dims:], trace.radius
 
 
-def _fit(image: Image, pixels: Array) -> float:
-    """How far, in deviations of the image, the places `pixels` (n, 2) stand out; −1 if they are not on it."""
-    flat = np.nan_to_num(np.asarray(image.projected().data, np.float32))
-    inside = ((pixels > -3) & (pixels < np.array(flat.shape) + 2)).all(1)
-    if inside.mean() <= 0.9:
-        return -1.0
-    index = np.rint(pixels[inside]).astype(int).clip(0, np.array(flat.shape) - 1)
-    return float(abs(np.median(flat[tuple(index.T)]) - np.median(flat)) / (flat.std() or 1.0))
-
-
-def fits_only_in_microns(image: Image, points: Array) -> bool:
-    """Whether `points` lie on the structure of `image` if they are µm, and not if they are pixels."""
-    flat = points[:, -2:]
-    return image.unit == "um" and _fit(image, flat / image.spacing[-2:]) > max(3 * _fit(image, flat), 0.5)
+class InMicrons(InputError):
+    """A trace that states no unit fits its image only as micrometres."""
 
 
 def check_fit(path: Path, image: Image, points: Array, unit_known: bool) -> None:
     """A file that does not state its unit is read as pixels; notice when it was micrometres."""
-    if not unit_known and fits_only_in_microns(image, points):
-        raise InputError(f"{path} fits {image.name} only if it is in µm. Say so with a first line `# unit: um`.")
-    if (as_pixels := _fit(image, points[:, -2:])) < 0.15:
+    flat = np.nan_to_num(np.asarray(image.projected().data, np.float32))
+    typical, spread = np.median(flat), flat.std() or 1.0
+
+    def fit(pixels: Array) -> float:
+        """How far, in deviations of the image, the places stand out; −1 if they are not on it."""
+        inside = ((pixels > -3) & (pixels < np.array(flat.shape) + 2)).all(1)
+        index = np.rint(pixels[inside]).astype(int).clip(0, np.array(flat.shape) - 1)
+        return abs(float(np.median(flat[tuple(index.T)]) - typical)) / spread if inside.mean() > 0.9 else -1.0
+
+    as_pixels = fit(points[:, -2:])
+    if not unit_known and image.unit == "um" and fit(points[:, -2:] / image.spacing[-2:]) > max(3 * as_pixels, 0.5):
+        raise InMicrons(f"{path} fits {image.name} only if it is in µm. Say so with a first line `# unit: um`.")
+    if as_pixels < 0.15:
         fault = "lies outside" if as_pixels < 0 else "lies on the background of"
         raise InputError(
             f"{path} {fault} {image.name}. If it is in µm, calibrate the image and add a first line `# unit: um`."

@@ -9,6 +9,7 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from lightning_tracker.geometry import Array, Mask
+from lightning_tracker.geometry.trees import subdivide
 from lightning_tracker.traces import SOMA, Trace
 
 PAIRS = 400  # routes that are tried each way
@@ -85,13 +86,8 @@ def _subdivided(trace: Trace, step: float) -> Trace:
     """`trace` in its own unit, with nodes put in wherever two are more than `step` apart."""
     positions, above = trace.positions, np.where(trace.parents < 0, np.arange(len(trace)), trace.parents)
     counts = np.ceil(np.linalg.norm(positions - positions[above], axis=1) / step).astype(int).clip(min=1)
-    last, owner = counts.cumsum() - 1, np.repeat(np.arange(len(trace)), counts)
-    back = ((last[owner] - np.arange(len(owner))) / counts[owner])[:, None]
-    parents = np.arange(len(owner)) - 1
-    parents[last - counts + 1] = np.where(trace.parents < 0, -1, last[above])
-    return Trace(
-        (1 - back) * positions[owner] + back * positions[above[owner]], parents, np.ones(1), kinds=trace.kinds[owner]
-    )
+    points, parents, owner = subdivide(positions, trace.parents, counts)
+    return Trace(points, parents, np.ones(1), kinds=trace.kinds[owner])
 
 
 def _f1(ours: Array, theirs: Array, near: float) -> float:

@@ -42,7 +42,8 @@ def image_layers(
     layers = []
     for number, image in enumerate(images):
         name = file.path.name + f", channel {image.provenance.channel}" * (count > 1)
-        data, arguments, kind = image_layer(image.projected(_is_dark(image)) if flat else image, name)
+        shown = image.projected(_is_dark(np.asarray(image.around().data))) if flat else image
+        data, arguments, kind = image_layer(shown, name)
         if len(images) > 1:
             tint = {} if image is main else {"colormap": TINTS[number % len(TINTS)], "gamma": 1.0}
             arguments |= tint | {"blending": "additive"}
@@ -53,28 +54,30 @@ def image_layers(
 def image_layer(image: Image, name: str) -> Layer:
     """With its scale, and a contrast at which faint fibres show."""
     data, sample = image.data, np.asarray(image.around().data)
+    dark = _is_dark(sample)
     if is_large(data):
         whole = dask.array.from_array(data, (1,) * (image.dims - 2) + (CHUNK,) * 2, False, fancy=False, meta=sample[:0])
         halvings = max(0, int(np.ceil(np.log2(max(data.shape[-2:]) / COARSEST))))
         data = [whole[..., :: 2**level, :: 2**level] for level in range(halvings + 1)] if halvings else whole
-    shown = np.fmax.reduce(sample) if image.dims == 3 and not _is_dark(image) else sample
+    shown = np.fmax.reduce(sample) if image.dims == 3 and not dark else sample
     finite = shown[np.isfinite(shown)].astype(float)
     low, high = np.quantile(finite[:: finite.size // 100_000 | 1], [0.002, 0.999]) if finite.size else (0, 1)
     arguments = {
         "name": name,
         "rgb": False,
         "contrast_limits": (low, high if high > low else max(finite.max(initial=0), low + 1)),
-        "gamma": 1.0 if _is_dark(image) else 0.7,
-        "rendering": "minip" if _is_dark(image) else "mip",
+        "gamma": 1.0 if dark else 0.7,
+        "rendering": "minip" if dark else "mip",
         "metadata": {KEY: image.provenance},
     }
     return data, arguments | _scale(image.spacing, image.unit), "image"
 
 
-def _is_dark(image: Image) -> bool:
-    """Whether most of it is bright. This is only for showing it; what is traced is screened."""
-    sample = np.asarray(image.around().data)[..., ::4, ::4].astype(float)
-    return bool(np.nanmedian(sample) > np.nanmean(sample) and np.nanmedian(sample) > np.nanmax(sample) / 2)
+def _is_dark(pixels: Array) -> bool:
+    """Whether most are bright. This is only for showing them; what is traced is screened."""
+    sample = pixels[..., ::4, ::4].astype(float)
+    typical = np.nanmedian(sample)
+    return bool(typical > np.nanmean(sample) and typical > np.nanmax(sample) / 2)
 
 
 def _scale(spacing: tuple[float, ...], unit: str) -> dict[str, Any]:

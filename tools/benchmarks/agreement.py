@@ -28,13 +28,11 @@ class Fault(NamedTuple):
         size: about the share of that side's routes which lead through it.
         points: (3, dims): the last place before it that both sides have, itself, and the first such place after it
             or else a tip.
-        root: (dims,), of its tree.
         is_alone: whether the other side also lacks most of what hangs on it.
     """
 
     size: float
     points: Array
-    root: Array
     is_alone: bool
 
 
@@ -123,8 +121,7 @@ class Agreement:
                 gap_ends = gap_ends if is_matched[last] else depth[last]
             is_alone = bool(missing[node] > below[node] / 2)
             size = below[node] * (2 - (2 - is_alone) * below[node] / (whole[node] + 1e-9)) / steps.sum()
-            root = points[side.trace.roots[side.trees[node]]]
-            faults.append(Fault(float(size), points[[first, node, last]], root, is_alone))
+            faults.append(Fault(float(size), points[[first, node, last]], is_alone))
         return faults
 
 
