@@ -1,7 +1,9 @@
 """What the package raises and warns with, and helpers for raising it."""
 
 import math
-from collections.abc import Sequence
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 
 class InputError(ValueError):
@@ -15,6 +17,22 @@ class TracingWarning(UserWarning):
 def one_line(error: Exception, limit: int = 400) -> str:
     """A library's message on one line, of at most `limit` characters."""
     return " ".join(str(error).split())[:limit]
+
+
+@contextmanager
+def memory_reported(name: object = "") -> Iterator[None]:
+    """Turn a lack of memory into an `InputError` about the file of this `name`."""
+    try:
+        yield
+    except (MemoryError, RuntimeError) as error:  # torch raises the latter
+        if not isinstance(error, MemoryError) and not re.search(
+            "allocate memory|(out of|not enough) memory|bad_alloc", str(error)
+        ):
+            raise
+        cause = f" ({one_line(error, 100)})" * bool(str(error))
+        raise InputError(
+            f"{name}{': ' * bool(name)}out of memory{cause}. Crop the image, or use a machine with more."
+        ) from error
 
 
 def extent(shape: Sequence[int]) -> str:

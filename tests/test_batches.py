@@ -5,7 +5,7 @@ import tifffile
 from drawing import draw, wave
 
 from lightning_tracker.formats.atomic import atomic
-from lightning_tracker.io.batch import output_stems
+from lightning_tracker.io.naming import output_stems
 
 IMAGE = draw(wave(10, 70, 30, 5), shape=(60, 80))
 

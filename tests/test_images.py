@@ -14,7 +14,7 @@ from PIL import Image as Pillow
 from pylibCZIrw import czi
 
 import lightning_tracker as lt
-from lightning_tracker.formats.source import microns
+from lightning_tracker.formats.units import microns
 
 RNG = np.random.default_rng(0)
 FLAT = RNG.integers(0, 256, (20, 30), np.uint8)

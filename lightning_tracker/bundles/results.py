@@ -20,7 +20,7 @@ SUFFIXES = (".bundles.csv", ".png", ".mask.tif")
 TILE, PICTURE = 512, 2000
 
 
-def write_detection(section: Section, detection: Detection, folder: Path, stem: str) -> None:
+def write_detection(section: Section, detection: Detection, folder: Path, stem: str, image: Path | None = None) -> None:
     """Write `<stem>` + each of `SUFFIXES`. The mask is written in tiles, so it never has to fit in memory."""
     table, picture, mask = (folder / f"{stem}{suffix}" for suffix in SUFFIXES)
     write_table(table, ["bundle", *Bundle._fields], ([number, *row] for number, row in enumerate(detection.bundles, 1)))
@@ -40,7 +40,7 @@ def write_detection(section: Section, detection: Detection, folder: Path, stem: 
         ImageDraw.Draw(sheet).text(
             place, str(number), TREES[0], ImageFont.load_default(16), "mm", stroke_width=2, stroke_fill="black"
         )
-    write_picture(picture, sheet)
+    write_picture(picture, sheet, image=image)
 
     height, width = detection.shape
     strips = (detection.rows(top, top + TILE) for top in range(0, height, TILE))

@@ -11,9 +11,11 @@ from importlib import import_module
 from typing import Any
 
 from lightning_tracker import InputError, TracingWarning, __version__
+from lightning_tracker.errors import memory_reported
 
 COMMANDS = {
     "trace": "trace the fibres in images",
+    "info": "show how a file will be read",
     "view": "see a trace and correct it, in napari",
     "evaluate": "score a result against a reference",
     "measure": "measure cells and networks, compare groups, write a report",
@@ -62,9 +64,10 @@ def main(args: Sequence[str] | None = None) -> int:
         warnings.showwarning = plainly  # type: ignore[assignment]
         warnings.simplefilter("always", TracingWarning)
         try:
-            if command in LIGHTNING:
-                return import_module(f"{__name__}.lightning").main([command, *rest])
-            return import_module(f"{__name__}.{command}").main(rest)
+            with memory_reported():
+                if command in LIGHTNING:
+                    return import_module(f"{__name__}.lightning").main([command, *rest])
+                return import_module(f"{__name__}.{command}").main(rest)
         except (InputError, OSError) as error:
             is_full = getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
             report(f"{error}; is the disk full? Files that were finished are intact." if is_full else error)

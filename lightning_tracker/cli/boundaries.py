@@ -46,7 +46,7 @@ def main(args: list[str]) -> int:
             )
             for z in np.unique(np.linspace(0, len(sections) - 1, SHOWN).astype(int))
         ]
-        write_picture(picture, side_by_side(pictures, 3))
+        write_picture(picture, side_by_side(pictures, 3), image=path)
         write_label_map(labels, found.labels, image)
         gaps = sum(ndimage.label(plane, np.ones((3, 3)))[1] for plane in amended)
         return f"{found.labels.max()} cells, {gaps} gaps amended (red in the picture) -> {labels}"

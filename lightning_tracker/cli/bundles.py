@@ -8,7 +8,7 @@ from pathlib import Path
 
 from lightning_tracker.cli import report
 from lightning_tracker.cli.options import Parser, chosen, spacing
-from lightning_tracker.errors import InputError
+from lightning_tracker.errors import InputError, memory_reported
 
 
 def main(args: list[str]) -> int:
@@ -42,7 +42,8 @@ def main(args: list[str]) -> int:
     surveys = {}
     for path, _ in progress(work, "detecting", "section"):
         try:
-            surveys[path] = survey(detector, opened(path))
+            with memory_reported(path):
+                surveys[path] = survey(detector, opened(path))
         except (InputError, OSError) as error:
             report(error)
     if not surveys:
@@ -57,7 +58,7 @@ def main(args: list[str]) -> int:
     def one(path: Path, stem: str) -> str:
         section = opened(path)
         detection = measured(section, surveys[path].probability, regions[path])
-        write_detection(section, detection, options.out, stem)
+        write_detection(section, detection, options.out, stem, path)
         return f"{len(detection.bundles)} bundles -> {options.out / stem}{SUFFIXES[0]}"
 
     return int(batch.run([item for item in work if item[0] in surveys], one) > 0 or len(surveys) < len(work))

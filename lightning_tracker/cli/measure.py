@@ -5,8 +5,8 @@ import sys
 from pathlib import Path
 
 from lightning_tracker.cli import report
-from lightning_tracker.cli.options import Files, Parser, chosen
-from lightning_tracker.errors import InputError
+from lightning_tracker.cli.options import Files, Parser, channel, chosen
+from lightning_tracker.errors import InputError, memory_reported
 
 
 def _parser() -> Parser:
@@ -25,11 +25,11 @@ def _parser() -> Parser:
     parser.add_argument("--plot", action="append", default=[], metavar="COLUMN", help="plot this too; repeatable")
     parser.add_argument(
         "--intensity",
-        type=int,
+        type=channel,
         action="append",
         default=[],
         metavar="CHANNEL",
-        help="measure this channel, from 0, along the traces; repeatable",
+        help="measure this channel, from 0 or by name, along the traces; repeatable",
     )
     parser.add_argument(
         "--images", metavar="FILE", help="for --intensity, if traces do not name theirs: DIR/{stem}.tif"
@@ -67,7 +67,8 @@ def main(args: list[str]) -> int:
         measuring = chosen(Measuring, options)
         for path in paths:
             try:
-                samples.append(measuring.measure(path, measuring.read(path)))
+                with memory_reported(path):
+                    samples.append(measuring.measure(path, measuring.read(path)))
             except (InputError, OSError) as error:
                 fail(error)
     if samples:

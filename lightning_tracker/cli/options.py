@@ -4,6 +4,7 @@ import argparse
 import glob
 import importlib
 import os
+import re
 import sys
 from collections.abc import Iterable
 from dataclasses import fields
@@ -26,6 +27,18 @@ def spacing(text: str) -> tuple[float, ...]:
 def frame(text: str) -> int | str:
     """A time point, or `all`."""
     return text if text == "all" else int(text)
+
+
+def channel(text: str) -> int | str:
+    """A channel's number, or its name."""
+    return int(text) if re.fullmatch(r"\s*[+-]?\d+\s*", text) else text
+
+
+def count(text: str) -> int:
+    """A whole number above 0."""
+    if int(text) < 1:
+        raise ValueError(text)
+    return int(text)
 
 
 def chosen(kind: type[Options], options: argparse.Namespace) -> Options:
@@ -73,7 +86,8 @@ class Parser(argparse.ArgumentParser):
     def add_reading_arguments(self, all_frames: bool = False) -> None:
         """The options of `io.images.Reading`, for a command that may take `all_frames` of a file."""
         group = self.add_argument_group("reading images")
-        group.add_argument("--channel", type=int, metavar="N", help="from 0; by default colour becomes luminance")
+        group.add_argument("--channel", type=channel, help="from 0, or its name; by default colour becomes luminance")
+        group.add_argument("--interleaved", type=count, metavar="N", help="the planes are N channels by turns")
         time = "the time point, from 0" + "; or all, for <stem>.t000.swc and so on" * all_frames
         group.add_argument("--time", type=frame if all_frames else int, metavar="N", help=time)
         group.add_argument("--series", type=int, metavar="N", help="which of a file's separate images, from 0")

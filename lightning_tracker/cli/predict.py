@@ -17,7 +17,9 @@ from lightning_tracker.cli.options import Parser, expand_wildcards, import_modul
 from lightning_tracker.cli.trace import add_options
 from lightning_tracker.errors import InputError
 from lightning_tracker.formats.atomic import atomic
-from lightning_tracker.io.images import images_in, is_zarr
+from lightning_tracker.formats.images.ome_zarr import is_zarr
+from lightning_tracker.io.batch import tally
+from lightning_tracker.io.images import images_in
 from lightning_tracker.tracing.job import Job
 from lightning_tracker.training import SimulatedScenes, Tracker
 from lightning_tracker.training.batches import TEST, Batches
@@ -77,7 +79,7 @@ def predict_images(
 
     failures: Any = trainer.predict(model, Batches(1, tasks), return_predictions=True)
     if failures[0]:
-        raise InputError(f"{failures[0]} of {len(paths)} images failed; the others are in {out}.")
+        raise InputError(tally(failures[0], len({path.resolve() for path in paths}), f"in {out}"))
 
 
 def _listed(images: str | list[str]) -> list[Path]:

@@ -18,9 +18,10 @@ def main(args: list[str]) -> int:
     parser.add_reading_arguments()
     options = parser.parse_args(args)
     from lightning_tracker.boundaries.membranes import membrane_network
-    from lightning_tracker.io.batch import Batch, stem_of
+    from lightning_tracker.io.batch import Batch
     from lightning_tracker.io.images import Reading
     from lightning_tracker.io.label_maps import read_label_map, write_label_map, write_picture
+    from lightning_tracker.io.naming import stem_of
     from lightning_tracker.proofreading import apply_edits, proofread, read_edits
     from lightning_tracker.proofreading.api import load_team
     from lightning_tracker.proofreading.edits import write_edits
@@ -44,7 +45,7 @@ def main(args: list[str]) -> int:
         else:
             result = proofread(image, labels, model=team, membranes=network)
         files = [options.out / f"{stem}{suffix}" for suffix in suffixes]
-        write_picture(files[0], draw_edits(image, labels, result))
+        write_picture(files[0], draw_edits(image, labels, result), image=path)
         write_edits(result.edits, files[1])
         if not options.suggest:
             write_label_map(files[2], result.labels, image)

@@ -1,6 +1,6 @@
 """Trace the fibres in images. Each gets <stem>.swc, an overlay, and tables of its nodes, branches and doubts."""
 
-from lightning_tracker.cli.options import Parser, chosen, import_modules
+from lightning_tracker.cli.options import Parser, channel, chosen, import_modules
 
 
 def point(text: str) -> tuple[float, ...]:
@@ -39,7 +39,7 @@ def add_image_options(parser: Parser) -> None:
     parser.add_argument(
         "--prune", type=float, default=0.0, metavar="LENGTH", help="drop shorter side branches; in the results' units"
     )
-    parser.add_argument("--nuclei", type=int, metavar="CHANNEL", help="a nuclear stain, to help find somata; from 0")
+    parser.add_argument("--nuclei", type=channel, metavar="CHANNEL", help="a nuclear stain, to help find somata")
     parser.add_argument(
         "--polarity",
         choices=["auto", "bright", "dark", "unstained"],

@@ -22,15 +22,16 @@ from lightning_tracker.formats.corrections import (
 from lightning_tracker.formats.provenance import Provenance
 from lightning_tracker.formats.swc import read_provenance
 from lightning_tracker.image import Image
-from lightning_tracker.io.batch import FRAME, by_name, check_nothing_lost, stem_of
+from lightning_tracker.io.batch import check_nothing_lost
 from lightning_tracker.io.labels import InMicrons, check_fit, placed_on
+from lightning_tracker.io.naming import FRAME, by_name, stem_of
 from lightning_tracker.io.results import MASK, ROIS, SUFFIXES
 from lightning_tracker.io.traces import TRACE_SUFFIXES, read_trace
 from lightning_tracker.traces import Trace
 from lightning_tracker.tracing.api import check_options
 from lightning_tracker.tracing.job import Job, model_in
 
-INHERITED = ("model", "channel", "nuclei", "project", "prune", "units", "rois", "mask")
+INHERITED = ("model", "channel", "interleaved", "nuclei", "project", "prune", "units", "rois", "mask")
 
 
 class Document:
@@ -97,8 +98,10 @@ class Document:
                 name: options[name] for name in ("project", "polarity", "keep_artefacts", "screen", "nuclei", "region")
             }
         else:
-            assert self.path and job.time != "all"
-            image, arguments = job.inputs(job.open(self.path), job.time)
+            time = job.time
+            assert self.path and time != "all"
+            job = job.numbered(file := job.open(self.path))
+            image, arguments = job.inputs(file, time)
         self.editor, self._region = Editor(image, model=model, **arguments), arguments["region"]
         self.job, self.model, self._options, self._sketch = job, model, options, image.sketch()
 

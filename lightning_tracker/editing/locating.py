@@ -9,9 +9,9 @@ import numpy as np
 from lightning_tracker.errors import InputError
 from lightning_tracker.formats.corrections import CORRECTIONS, UNSAVED
 from lightning_tracker.formats.swc import read_provenance
-from lightning_tracker.io.batch import FRAME, stem_of
 from lightning_tracker.io.images import ImageFile, images_in
 from lightning_tracker.io.models import is_bundled
+from lightning_tracker.io.naming import FRAME, stem_of
 from lightning_tracker.io.results import MASK, ROIS
 from lightning_tracker.io.traces import TRACE_SUFFIXES, read_trace
 
@@ -62,7 +62,7 @@ def options_of(swc: Path, image: Path | None) -> dict[str, Any]:
     if not (known := trace.provenance).version:
         return {}
     options = {name: known.options.get(name) for name in ("project", "polarity", "prune", "keep_artefacts")}
-    options |= {"channel": known.channel, "time": known.frame, "series": known.series, "axes": known.axes or None}
+    options |= known.reading()
     options |= {"rois": swc.with_suffix(ROIS).exists(), "mask": swc.with_suffix(MASK).exists()}
     if type(nuclei := known.options.get("nuclei")) is int:
         options["nuclei"] = nuclei
@@ -71,7 +71,7 @@ def options_of(swc: Path, image: Path | None) -> dict[str, Any]:
     if trace.unit == "px" and set(trace.spacing) == {1}:
         options["units"] = "pixel"
     elif trace.unit == "um" and image:
-        sizes = ImageFile(image, known.series, known.axes or None).sizes
+        sizes = ImageFile.as_traced(image, known).stack.source.sizes
         if not np.allclose([sizes.get(axis, 0) for axis in "XYZ"[: trace.dims]], trace.spacing[::-1], atol=0):
             # A projection has lost the distance between slices, and does not need it.
             options["spacing"] = [*trace.spacing[::-1], trace.spacing[-1]][: len(known.shape)]

@@ -34,7 +34,8 @@ Action = Literal["seed", "trace all", "sensitivity", "open", "cut", "join", "ass
 QUESTIONS: tuple[Action, ...] = ("seed", "trace all", "sensitivity", "open")  # which ask for a trace, and mend none
 
 OPTIONS: dict[str, Any] = {  # of `trace`, as far as a file keeps them
-    **dict.fromkeys(("channel", "time", "series", "nuclei"), int),
+    **dict.fromkeys(("channel", "nuclei"), int | str),
+    **dict.fromkeys(("time", "series", "interleaved"), int),
     **dict.fromkeys(("model", "axes", "polarity", "screen", "region", "units"), str),
     **dict.fromkeys(("project", "keep_artefacts", "rois", "mask"), bool),
     **{"spacing": list, "prune": int | float},

@@ -25,6 +25,9 @@ class Provenance:
         weights: the start of the SHA-256 of that model's weights.
         options: those that it was traced with.
         region: how many pixels or voxels tracing was limited to.
+        interleaved: how many channels take turns among the file's planes, if the user said so.
+        origin: the pixel, `(z,) y, x`, at which the file's own coordinates are 0, if that is not the first; None if
+            there is no telling. Results count from the first pixel in any case.
     """
 
     image: str = ""
@@ -39,10 +42,18 @@ class Provenance:
     weights: str = ""
     options: dict[str, Any] = field(default_factory=dict)
     region: int | None = None
+    interleaved: int | None = None
+    origin: tuple[float, ...] | None = ()
+
+    def reading(self) -> dict[str, Any]:
+        """The options that read the same pixels again."""
+        chosen = {"channel": self.channel, "time": self.frame, "series": self.series}
+        return chosen | {"axes": self.axes or None, "interleaved": self.interleaved}
 
     def stored(self, folder: Path) -> dict[str, Any]:
         """The known fields, for a file in `folder`."""
-        known = replace(self, image=self.image and relative_path(Path(self.image), folder), shape=self.shape[::-1])
+        known = replace(self, image=self.image and relative_path(Path(self.image), folder))
+        known = replace(known, shape=self.shape[::-1], origin=self.origin and self.origin[::-1])
         values = {item.name: getattr(known, item.name) for item in fields(known)}
         return {name: value for name, value in values.items() if value or value == 0}
 
@@ -64,6 +75,9 @@ class Provenance:
         shape = tuple(values.pop("shape", ()))[::-1]
         if len(shape) in (2, 3) and all(isinstance(size, int) and size > 0 for size in shape):
             values["shape"] = shape
+        origin = tuple(values.pop("origin", ()))[::-1]
+        if all(isinstance(place, int | float) for place in origin):
+            values["origin"] = origin
         if values.get("image"):
             values["image"] = os.path.normpath(folder.resolve() / values["image"])
         return cls(**values)
@@ -71,8 +85,8 @@ class Provenance:
 
 _TYPES: dict[str, Any] = {
     **dict.fromkeys(("image", "axes", "version", "model", "weights"), str),
-    **dict.fromkeys(("channel", "frame", "series", "region"), int),
-    **{"seconds": int | float, "shape": list, "options": dict},
+    **dict.fromkeys(("channel", "frame", "series", "region", "interleaved"), int),
+    **{"seconds": int | float, "shape": list, "origin": list, "options": dict},
 }
 
 

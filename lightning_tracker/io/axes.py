@@ -1,17 +1,21 @@
 """From whatever axes a file has to the grey values of one channel and time point."""
 
-import warnings
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
-from lightning_tracker.errors import InputError, TracingWarning, one_line
-from lightning_tracker.formats.lazy import Box, LazyArray
-from lightning_tracker.formats.source import Source
-from lightning_tracker.formats.tiff import LUMINANCE
+from lightning_tracker.errors import InputError, one_line
+from lightning_tracker.formats.images.source import Source, unfolded
+from lightning_tracker.formats.lazy import Box, LazyArray, is_large
+from lightning_tracker.io.choices import choose, note
+from lightning_tracker.io.colours import COLOURS, are_classes, is_merge, without_colour
+
+GLANCE, GLANCED = 2048, 9  # the side of the part of a large plane that colours are judged by, and how many planes
 
 
 @contextmanager
@@ -21,89 +25,171 @@ def reading(path: Path) -> Iterator[None]:
         yield
     except (InputError, MemoryError):
         raise
+    except NotImplementedError as error:  # the file is sound
+        raise InputError(f"{path} cannot be read as an image: {one_line(error) or 'its kind is unknown'}.") from error
     except Exception as error:  # every codec has errors of its own
         cause = one_line(error, 120) or type(error).__name__
         raise InputError(f"{path} cannot be read as an image ({cause}). If it was copied, copy it again.") from error
 
 
-def note(path: Path, text: str) -> None:
-    """Say what was chosen."""
-    warnings.warn(f"{path}: {text}", TracingWarning, stacklevel=3)
+class Hyperstack:
+    """The `source` from `path`, with a meaning for each axis. The other arguments are `read_image`'s.
+
+    Attributes:
+        source: with Q left only on axes of length 1.
+        size: along each letter.
+    """
+
+    def __init__(self, path: Path, source: Source, axes: str | None, interleaved: int | None, raw: bool) -> None:
+        self.path = path
+        source = _named(path, source, axes.upper()) if axes else _as_stated(path, source)
+        source = _parted(path, source, interleaved) if interleaved else source
+        self._adopt(source if axes else _settled(path, source))
+        if "S" in self.size and "C" not in self.size and (self.size["S"] > 4 or (not axes and self._has_channels(raw))):
+            self._adopt(replace(self.source, axes=self.source.axes.replace("S", "C")))
+
+    def _adopt(self, source: Source) -> None:
+        self.source, sizes = source, list(zip(source.axes, source.array.shape, strict=True))
+        self._sides = {axis: [size for letter, size in sizes if letter == axis] for axis in source.axes}
+        self.size = {axis: math.prod(sides) for axis, sides in self._sides.items()}
+
+    def _has_channels(self, raw: bool) -> bool:
+        """Whether what is stored as a colour is none."""
+        samples = self._glance({})
+        has_extra = not self.source.alpha and self.size["S"] == 4 and (samples[..., 3] != samples[..., 3].max()).any()
+        return has_extra or (not raw and are_classes(samples))
+
+    @property
+    def is_colour(self) -> bool:
+        """Whether its channels are the samples of a colour."""
+        return "S" in self.size and "C" not in self.size
+
+    @property
+    def channels(self) -> list[str]:
+        """A name for each, which may be empty."""
+        count, names = self.size.get("S" if self.is_colour else "C", 1), self.source.channels
+        if self.is_colour:
+            return list(COLOURS[:count]) if count > 2 else ["grey", "alpha"]
+        return [str(name).strip() for name in names] if len(names) == count else [""] * count
+
+    def grey(self, channel: int | None, time: int | None) -> tuple[LazyArray, int | None]:
+        """The grey values `(z,) y, x` of one channel and time point, and which channel that is; None for luminance."""
+        picks = {"T": choose(self.path, "time", time, [""] * self.size.get("T", 1), "time points")}
+        if channel is not None or not self.is_colour:
+            channel = choose(self.path, "channel", channel, self.channels, "channels")
+            picks["S" if self.is_colour else "C"] = channel
+        spatial = [axis for axis in "ZYX" if axis != "Z" or self.size.get("Z", 1) > 1]
+        shape = tuple(self.size[axis] for axis in spatial)
+
+        def read(box: Box) -> NDArray:
+            block = self._block(picks | dict(zip(spatial, box, strict=True)))
+            block = self.source.values(block) if self.source.values else block
+            block = without_colour(block, whole=block.shape[:-1] == shape) if block.ndim > len(shape) else block
+            return block.astype(block.dtype.newbyteorder("="), copy=False)
+
+        return LazyArray(shape, read(tuple(slice(0, 1) for _ in shape)).dtype, read), channel
+
+    def is_merge(self, time: int) -> bool:
+        """Whether it is in colour, and the colours show different things."""
+        return self.is_colour and is_merge(self._glance({"T": time}))
+
+    def _glance(self, picks: dict[str, int]) -> NDArray:
+        """(planes, y, x, samples) from all through the image, or from the middle of a large one."""
+        reach = GLANCE // 2 if is_large(self.source.array) else max(self.size.values())
+        box = {a: slice(max(0, self.size[a] // 2 - reach), min(self.size[a], self.size[a] // 2 + reach)) for a in "YX"}
+        depths = np.unique(np.linspace(0, self.size.get("Z", 1), 2 * GLANCED + 1)[1::2].astype(int)).tolist()
+        return np.stack([self._block({**picks, **box, "Z": z}) for z in depths])
+
+    def _block(self, wanted: dict[str, int | slice]) -> NDArray:
+        """The stored values, with those of z, y, x and the samples that are left, in that order."""
+        wanted, entries = {"P": self.source.position, "S": slice(None), **wanted}, {}
+        for axis, sides in self._sides.items():
+            at = wanted.get(axis, 0)
+            entries[axis] = [at] if isinstance(at, slice) else [int(i) for i in np.unravel_index(at, sides)]
+        key = tuple(entries[axis].pop(0) for axis in self.source.axes)
+        kept = [axis for axis, entry in zip(self.source.axes, key, strict=True) if isinstance(entry, slice)]
+        with reading(self.path):
+            return np.asarray(self.source.array[key]).transpose([kept.index(axis) for axis in "ZYXS" if axis in kept])
 
 
-def choose(path: Path, flag: str, given: int | None, count: int, things: str) -> int:
-    """The index that the option `flag` has `given`, or else the first of `count` `things`."""
-    if given is None and count > 1:
-        note(path, f"using the first of its {count} {things}. Choose with --{flag} 0 to {count - 1}.")
-    if not 0 <= (given or 0) < count:
-        raise InputError(f"{path}: there is no {flag} {given}. It has {count}, counted from 0.")
-    return given or 0
+def _measures(source: Source) -> str:
+    return " × ".join(str(size) for size in source.array.shape if size > 1)
 
 
-def axes_of(path: Path, source: Source, given: str | None) -> str:
-    """A letter for each axis, with Q left only on those of length 1."""
+def _named(path: Path, source: Source, given: str) -> Source:
+    """With the axes that the user has `given`: for all, for those longer than 1, or for those of one position."""
     shape = source.array.shape
     long = [axis for axis, size in enumerate(shape) if size > 1]
-    sizes = " × ".join(str(shape[axis]) for axis in long)
-    letters = list(source.axes)
-    if given:
-        given = given.upper()
-        if (
-            len(given) not in (len(long), len(shape))
-            or len(set(given)) < len(given)
-            or not {*"XY"} <= {*given} <= {*"XYZCST"}
-        ):
-            raise InputError(f"{path} measures {sizes}: --axes needs one of X, Y, Z, C, S and T for each, not {given}.")
-        named = dict(zip(long if len(given) == len(long) else range(len(shape)), given, strict=True))
-        return "".join(named.get(axis, "Q") for axis in range(len(shape)))
+    choices = long, list(range(len(shape))), [axis for axis in long if source.axes[axis] != "P"]
+    meant = next((axes for axes in choices if len(axes) == len(given)), None)
+    if meant is None or len(set(given)) < len(given) or not {*"XY"} <= {*given} <= {*"XYZCST"}:
+        raise InputError(
+            f"{path} measures {_measures(source)}: --axes needs one of X, Y, Z, C, S and T for each, not {given}."
+        )
+    named = dict(zip(meant, given, strict=True))
+    source = replace(source, axes="".join(named.get(axis, "QP"[axis in long]) for axis in range(len(shape))))
+    if len(source.series) > 1 and "P" not in source.axes and source.position:
+        raise InputError(f"{path}: --axes {given} takes its positions for an axis, so --series cannot choose one.")
+    return source
+
+
+def _as_stated(path: Path, source: Source) -> Source:
+    """With the file's own axes. A vertical section is a flat image, with depth as its y."""
     if source.doubt:
-        raise InputError(f"{path} measures {sizes}, and {source.doubt}. Pass --axes ZYX for a stack or SYX for colour.")
-    letters = [letter if axis in long or letter in "XY" else "Q" for axis, letter in enumerate(letters)]
-    unknown = [axis for axis in long if letters[axis] == "Q"]
+        raise InputError(
+            f"{path} measures {_measures(source)}, and {source.doubt}. Pass --axes ZYX for a stack or SYX for colour."
+        )
+    letters = list(zip(source.axes, source.array.shape, strict=True))
+    long = {letter for letter, size in letters if size > 1}
+    if "Z" not in long or len(lacking := {*"XY"} - long) != 1:
+        return replace(source, axes="".join(letter if size > 1 or letter in "XY" else "Q" for letter, size in letters))
+    (flat,), origin = lacking, source.origin
+    return replace(
+        source,
+        axes="".join("Q" if size == 1 else letter.replace("Z", flat) for letter, size in letters),
+        sizes={**source.sizes, flat: source.sizes.get("Z", math.nan)},
+        origin=origin and {**origin, flat: origin.get("Z", 0)},
+        notes=[*source.notes, f"it is a vertical section, and is read as a flat image with depth as {flat.lower()}."],
+    )
+
+
+def _parted(path: Path, source: Source, count: int) -> Source:
+    """With `count` channels that took turns along its one row of planes."""
+    long = [(axis, letter) for axis, letter in enumerate(source.axes) if source.array.shape[axis] > 1]
+    stated = math.prod(source.array.shape[axis] for axis, letter in long if letter == "C")
+    if count == stated:
+        return source
+    rows = [(axis, letter) for axis, letter in long if letter in "ZTQ"]
+    if stated > 1 or len(rows) != 1:
+        has = f"says that it has {stated} channels" if stated > 1 else "is not one row of planes"
+        raise InputError(f"{path} {has}, so --interleaved {count} cannot apply. Leave it out.")
+    (axis, letter), planes = rows[0], source.array.shape[rows[0][0]]
+    check_interleaved(path, planes, count)
+    array = unfolded(source.array, axis, np.arange(planes).reshape(-1, count))
+    others = (source.axes[:axis] + source.axes[axis + 1 :]).replace("C", "Q")
+    return replace(source, array=array, axes=f"{letter}C{others}", channels=())
+
+
+def check_interleaved(path: Path, planes: int, count: int) -> None:
+    """Refuse a `count` of channels that its `planes` cannot be shared between."""
+    if count < 1 or planes % count:
+        raise InputError(f"{path} has {planes} planes, which cannot be {count} channels by turns. Check --interleaved.")
+
+
+def _settled(path: Path, source: Source) -> Source:
+    """With one unnamed axis as depth."""
+    letters, shape = list(source.axes), source.array.shape
+    unknown = [axis for axis, letter in enumerate(letters) if letter == "Q" and shape[axis] > 1]
+    if not unknown and not {*"XY"} <= {*letters}:
+        raise InputError(
+            f"{path} measures {_measures(source)} along {source.axes.replace('Q', '')}, as a line scan does."
+            " An image needs two axes in space."
+        )
     if len(unknown) + ("Z" in letters) > 1 or not {*"XY"} <= {*letters}:
-        raise InputError(f"{path} measures {sizes} and does not say what those axes are. Pass --axes, such as ZCYX.")
+        raise InputError(
+            f"{path} measures {_measures(source)} and does not say what those axes are. Pass --axes, such as ZCYX."
+        )
     for axis in unknown:
         letters[axis] = "Z"
         note(path, f"taking its {shape[axis]} planes as depth. If they are channels or time, pass --axes CYX or TYX.")
-    return "".join(letters)
-
-
-def grey_of(
-    path: Path, source: Source, axes: str, channel: int | None, time: int | None
-) -> tuple[LazyArray, int | None]:
-    """The grey values `(z,) y, x` of one channel and time point, and which channel that is; None for luminance."""
-    size = dict(zip(axes, source.array.shape, strict=True))
-    picks = {"Q": 0, "T": choose(path, "time", time, size.get("T", 1), "time points")}
-    if "S" in size and "C" not in size and (channel is not None or size["S"] > 4):
-        picks["S"] = choose(path, "channel", channel, size["S"], "channels")
-    elif "S" not in size or "C" in size:
-        picks["C"] = choose(path, "channel", channel, size.get("C", 1), "channels")
-    spatial = [axis for axis in "ZYX" if axis != "Z" or size.get("Z", 1) > 1]
-    picks |= {} if "Z" in spatial else {"Z": 0}
-    kept = [axis for axis in axes if axis not in picks]
-    shape = tuple(size[axis] for axis in spatial)
-
-    def read(box: Box) -> NDArray:
-        wanted = picks | dict(zip(spatial, box, strict=True))
-        with reading(path):
-            block = np.asarray(source.array[tuple(wanted.get(axis, slice(None)) for axis in axes)])
-        block = block.transpose([kept.index(axis) for axis in (*spatial, "S") if axis in kept])
-        block = source.values(block) if source.values else block
-        block = without_colour(block, whole=block.shape[:-1] == shape) if "S" in kept else block
-        return block.astype(block.dtype.newbyteorder("="), copy=False)
-
-    return LazyArray(shape, read(tuple(slice(0, 1) for _ in shape)).dtype, read), picks.get("S", picks.get("C"))
-
-
-def without_colour(samples: NDArray, whole: bool) -> NDArray:
-    """Grey values from (..., samples): grey or RGB, each with or without alpha."""
-    count = samples.shape[-1]
-    is_grey = count < 3 or (whole and (samples[..., 1:3] == samples[..., :1]).all())
-    grey = samples[..., 0] if is_grey else samples[..., :3] @ LUMINANCE
-    if count % 2 or not whole or (samples[..., -1] == samples[..., -1].flat[0]).all():
-        return grey
-    # What is transparent becomes the opposite of what is drawn.
-    opacity = samples[..., -1] / np.float32(samples[..., -1].max())
-    white = float(np.iinfo(samples.dtype).max) if samples.dtype.kind in "ui" else 1.0
-    paper = white if opacity.mean() < 0.5 and np.average(grey, weights=opacity) < white / 4 else 0.0
-    return grey * opacity + paper * (1 - opacity)
+    return replace(source, axes="".join(letters))

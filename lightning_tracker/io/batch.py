@@ -1,20 +1,23 @@
 """Working through many images so that one bad file costs only itself and nothing is overwritten."""
 
-import re
+import os
 import sys
-from collections import Counter
+import tempfile
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import cache
+from itertools import chain
 from pathlib import Path
 from typing import Literal, TypeVar
 
 from tqdm import tqdm
 
-from lightning_tracker.errors import InputError
+from lightning_tracker.errors import InputError, memory_reported
+from lightning_tracker.io.naming import FRAME, is_same_image, longer_stems, made_from, output_stems
+from lightning_tracker.io.naming import stem_of as stem_of  # where the first release had it
 
 Item = TypeVar("Item")
 Existing = Literal["refuse", "overwrite", "skip"]
-FRAME = re.compile(r"(.*)\.t(\d{3,})(?=\.|$)")  # an image's stem, and the frame that a result is of
 
 
 def progress(items: Sequence[Item], doing: str, unit: str) -> Iterable[Item]:
@@ -22,41 +25,23 @@ def progress(items: Sequence[Item], doing: str, unit: str) -> Iterable[Item]:
     return tqdm(items, doing, unit=unit, leave=False, disable=True if len(items) < 2 else None)
 
 
-def by_name(paths: Iterable[Path]) -> list[Path]:
-    """`paths` in the order of their names, with numbers in theirs: 2 before 10."""
-    return sorted(paths, key=lambda path: (re.sub(r"\d+", lambda n: n[0].zfill(20), path.name.casefold()), path.name))
+def tally(failures: int, count: int, where: str = "done") -> str:
+    """How a batch of `count` images ended."""
+    if failures < count:
+        return f"{failures} of {count} images failed; the others are {where}."
+    return f"all {count} images failed." if count > 1 else "the image failed."
 
 
-def stem_of(path: Path) -> str:
-    """An image's name without its extension: `a.b.ome.tif` gives `a.b`, and a folder keeps its dots."""
-    path = path.resolve() if path.name in ("", "..") else path
-    stem = path.name if path.is_dir() and path.suffix != ".zarr" else path.stem
-    return stem[:-4] if stem.lower().endswith(".ome") else stem
-
-
-def without_frame(name: str) -> str:
-    """A result's name or path as it is for all frames: `a.t003.swc` gives `a.swc`."""
-    return FRAME.sub(r"\1", name)
-
-
-def file_for(pattern: str, path: Path) -> Path:
-    """The file that goes with `path`: in `pattern`, `{stem}` stands for its stem and `{folder}` for its folder."""
-    return Path(pattern.replace("{folder}", str(path.parent)).replace("{stem}", stem_of(path)))
-
-
-def output_stems(paths: Sequence[Path]) -> list[str]:
-    """A distinct name for each of `paths`: its stem, with the extension or folders added where stems collide."""
-    whole = [path.absolute() for path in paths]
-    names = [stem_of(path) for path in paths]
-    for depth in range(1, max((len(path.parts) for path in whole), default=0) + 1):
-        # Letter case is no difference on the file systems of macOS and Windows.
-        counts = Counter(name.casefold() for name in names)
-        names = [
-            "_".join(path.parts[1:][-depth:]) if counts[name.casefold()] > 1 else name
-            for path, name in zip(whole, names, strict=True)
-        ]
-    counts = Counter(name.casefold() for name in names)
-    return [f"{name}_{i + 1}" if counts[name.casefold()] > 1 else name for i, name in enumerate(names)]
+def check_writable(folder: Path) -> None:
+    """Refuse a `folder` for results in which no file can be made. It need not exist yet, and is not made."""
+    there = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
+    if not there.is_dir():
+        raise InputError(f"{there} is {'a file' if there.exists() else 'a broken link'}; --out needs a folder.")
+    try:  # permissions alone say nothing of a full disk, or of one that is mounted to be read
+        with tempfile.TemporaryFile(dir=there, buffering=0) as probe:
+            probe.write(b"0")
+    except OSError as error:
+        raise InputError(f"nothing can be written to {folder} ({error.strerror}). Choose another --out.") from error
 
 
 def check_nothing_lost(results: Iterable[Path], inputs: Iterable[Path], existing: Existing, flags: str) -> None:
@@ -89,20 +74,39 @@ class Batch:
 
     def plan(self, other_inputs: Iterable[Path] = ()) -> list[tuple[Path, str]]:
         """Each image with the stem of its results. Refuses at once what would destroy a file."""
-        if self.out.exists() and not self.out.is_dir():
-            raise InputError(f"{self.out} is a file; --out needs a folder.")
+        check_writable(self.out)
         paths = list({path.resolve(): path for path in self.paths}.values())
         for path in paths:
             if path.is_dir() and path.resolve() == self.out.resolve():
                 raise InputError(f"{self.out} is an input, and results would mix with it. Choose another --out.")
-        work = list(zip(paths, output_stems(paths), strict=True))
-        stems = [stem for _, stem in work]
+        stems = self._resumed(paths) if self.existing == "skip" else output_stems(paths)
+        work = list(zip(paths, stems, strict=True))
         if self.by_frame:
             wanted, found = set(map(str.casefold, stems)), (FRAME.match(file.name) for file in self.out.glob("*"))
             stems = sorted({name[0] for name in found if name and name[1].casefold() in wanted})
         results = (self.out / f"{stem}{suffix}" for stem in stems for suffix in self.suffixes)
         check_nothing_lost(results, (*paths, *other_inputs), self.existing, "--overwrite or --skip-existing")
         return work
+
+    def _resumed(self, paths: list[Path]) -> list[str]:
+        """The stems under which `paths` have results already. The others get stems that no other image's have."""
+        telling = ".t000" * self.by_frame + (".swc" if ".swc" in self.suffixes else ".png")
+
+        @cache
+        def owner(stem: str) -> str:
+            return made_from(self.out / f"{stem}{telling}").image
+
+        planned, stems = dict(zip(paths, output_stems(paths), strict=True)), {}
+        taken = {stem.casefold() for stem in planned.values()}
+        for path, stem in planned.items():
+            names = [stem, *longer_stems(path), *(f"{stem}_{number}" for number in range(2, 10))]
+            own = (name for name in names if owner(name) and is_same_image(Path(owner(name)), path))
+            free = (name for name in names if not owner(name) and (name == stem or name.casefold() not in taken))
+            stems[path] = next(chain(own, free), "")
+            if not stems[path]:
+                raise InputError(f"{self.out} holds results of too many images named as {path}. Choose another --out.")
+            taken.add(stems[path].casefold())
+        return list(stems.values())
 
     def run(self, work: Sequence[tuple[Path, str]], do: Callable[[Path, str], str]) -> int:
         """Call `do(path, stem)` for each of `work`, print the line that it returns, and count the failures."""
@@ -113,13 +117,13 @@ class Batch:
                 say(f"{path}: skipped, {mark} exists", file=sys.stdout)
                 continue
             try:
-                say(f"{path}: {do(path, stem)}", file=sys.stdout)
-            except (InputError, OSError, MemoryError) as error:
-                failures += 1
-                cause = str(error) or "out of memory."
+                with memory_reported(path):
+                    say(f"{path}: {do(path, stem)}", file=sys.stdout)
+            except (InputError, OSError) as error:
+                failures, cause = failures + 1, str(error)
                 say(f"error: {cause if str(path) in cause else f'{path}: {cause}'}", file=sys.stderr)
         if failures and len(work) > 1:
-            print(f"error: {failures} of {len(work)} images failed; the others are done.", file=sys.stderr)
+            print(f"error: {tally(failures, len(work))}", file=sys.stderr)
         return failures
 
 

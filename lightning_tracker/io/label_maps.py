@@ -10,14 +10,17 @@ import tifffile
 from numpy.typing import ArrayLike, NDArray
 from PIL import Image as Pillow
 from PIL import ImageColor
+from PIL.PngImagePlugin import PngInfo
 
 from lightning_tracker.errors import InputError, TracingWarning, extent
 from lightning_tracker.formats.atomic import atomic
 from lightning_tracker.formats.lazy import Box, LazyArray, is_large
+from lightning_tracker.formats.provenance import Provenance, full_path
 from lightning_tracker.geometry import Array, Indices
 from lightning_tracker.geometry.tubes import covered
 from lightning_tracker.image import Image
 from lightning_tracker.io.images import read_image
+from lightning_tracker.io.naming import HEADER
 from lightning_tracker.io.overlay import to_grey
 from lightning_tracker.traces import SOMA, Trace
 
@@ -116,8 +119,10 @@ def tinted(section: NDArray, layers: Sequence[tuple[NDArray, str, float]]) -> Pi
     return result.resize((zoom * result.width, zoom * result.height), Pillow.Resampling.NEAREST)
 
 
-def write_picture(path: Path, picture: Pillow.Image, longest: int = 4000) -> None:
-    """A PNG file, shrunk to `longest` pixels a side."""
+def write_picture(path: Path, picture: Pillow.Image, longest: int = 4000, image: Path | None = None) -> None:
+    """A PNG file, shrunk to `longest` pixels a side. It names the `image` that it is of, as an SWC file would."""
     picture.thumbnail((longest, longest))
+    header = PngInfo()
+    header.add_text(HEADER, "\n".join(Provenance(full_path(image) if image else "").lines(path.parent)))
     with atomic(path) as draft:
-        picture.save(draft, compress_level=1)
+        picture.save(draft, compress_level=1, pnginfo=header)

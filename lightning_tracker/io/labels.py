@@ -9,10 +9,10 @@ import numpy as np
 from lightning_tracker.errors import InputError, TracingWarning
 from lightning_tracker.geometry import Array, Indices
 from lightning_tracker.image import Image
-from lightning_tracker.io.batch import stem_of
 from lightning_tracker.io.images import images_in
 from lightning_tracker.io.masks import read_mask, skeleton_graph
-from lightning_tracker.io.traces import TRACE_SUFFIXES, read_trace
+from lightning_tracker.io.naming import stem_of
+from lightning_tracker.io.traces import TRACE_SUFFIXES, read_trace, trace_files
 from lightning_tracker.traces import SOMA, Trace
 
 
@@ -94,7 +94,7 @@ def pair_files(images: Path, labels: Path) -> list[tuple[Path, Path]]:
     for folder in (images, labels):
         if not folder.is_dir():
             raise InputError(f"{folder}: no such folder. Put the images in images/ and their labels in labels/.")
-    traces = sorted(path for path in labels.iterdir() if path.suffix.lower() in TRACE_SUFFIXES)
+    traces = trace_files(labels)
     masks = [] if labels.resolve() == images.resolve() else images_in(labels)
     named: tuple[dict[str, Path], dict[str, Path]] = ({}, {})
     for found, paths in zip(named, (images_in(images), traces + masks), strict=True):

@@ -1,20 +1,23 @@
 """Masks as centrelines."""
 
+import warnings
 from pathlib import Path
 
 import numpy as np
 from scipy.ndimage import distance_transform_edt
 from skimage.morphology import skeletonize
 
-from lightning_tracker.errors import InputError
+from lightning_tracker.errors import InputError, TracingWarning
 from lightning_tracker.geometry import Array, Indices, Mask
 from lightning_tracker.geometry.skeletons import touching_pairs
-from lightning_tracker.io.images import read_image
+from lightning_tracker.io.images import MERGE, read_image
 
 
 def read_mask(path: Path) -> Mask:
     """The fibres in a mask: what differs from its commonest extreme, be that black or white."""
-    data = np.asarray(read_image(path).data)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", f".*{MERGE}", TracingWarning)  # each cell may have a colour of its own
+        data = np.asarray(read_image(path).data)
     low, high = float(data.min()), float(data.max())
     slack = (high - low) / 2 if path.suffix.lower() in (".jpg", ".jpeg") else 0
     mask = min(data > low + slack, data < high - slack, key=np.count_nonzero)

@@ -18,11 +18,13 @@ Kind = roifile.ROI_TYPE
 AREAS = (Kind.POLYGON, Kind.RECT, Kind.OVAL, Kind.FREEHAND, Kind.TRACED)
 
 
-def read_roi_points(path: Path) -> tuple[Array, list[str]]:
+def read_roi_points(path: Path, hyperstack: tuple[int, int, int] = (1, 1, 1)) -> tuple[Array, list[str]]:
     """Seeds (n, 3) as `x, y, z`, z being NaN where unknown, and where in the file each is from.
 
     A point ROI gives its points, a line its middle vertex, and an area, drawn around a soma say, its centre.
+    ImageJ numbers the planes of a `hyperstack` through its channels, then its slices, then its frames.
     """
+    channels, count, frames = hyperstack
     with _reading(path):
         rows, places = [], []
         for roi in _rois(path):
@@ -31,9 +33,12 @@ def read_roi_points(path: Path) -> tuple[Array, list[str]]:
                 points = points[[(len(points) - 1) // 2]]
             elif roi.roitype != Kind.POINT:
                 points = (points.min(0) + points.max(0))[None] / 2 - 0.5
-            depth = np.full(len(points), float(roi.z_position or roi.position))
-            if roi.counter_positions is not None and not roi.z_position and len(roi.counter_positions) == len(points):
-                depth = np.where(np.array(roi.counter_positions) > 0, roi.counter_positions, depth)
+            own = roi.counter_positions  # of each point; the ROI's position is only the plane that was last shown
+            planes = np.array(own, int) if own is not None and len(own) == len(points) else np.zeros(len(points), int)
+            planes[planes == 0] = 0 if roi.z_position else max(roi.position, 0)
+            slices = (planes - 1) // channels
+            # A plane beyond the last stays beyond the last slice, and is refused there.
+            depth = np.where(planes > 0, np.where(slices < count * frames, slices % count, slices) + 1, roi.z_position)
             rows.append(np.column_stack([points, np.where(depth > 0, depth - 1, np.nan)]))
             places += [f"ROI {roi.name or len(rows)}"] * len(points)
         return np.vstack(rows), places

@@ -1,6 +1,7 @@
 """Reading seed points from tables and from the files of ImageJ, napari, SNT and Vaa3D."""
 
 import csv
+import math
 import re
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
@@ -8,16 +9,24 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from lightning_tracker.errors import InputError
-from lightning_tracker.formats.source import microns
 from lightning_tracker.formats.text import read_lines
+from lightning_tracker.formats.units import microns
 from lightning_tracker.geometry import Array
 from lightning_tracker.image import Image
+from lightning_tracker.io.choices import note
 
 SeedUnits = Literal["pixel", "physical"]
 NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.IGNORECASE)
 COMMENT = re.compile(r"\s*#(?![A-Z]+(/[A0]|[!?]))")  # but not a spreadsheet's #N/A, #DIV/0! or #VALUE!
 COLUMN = re.compile(
     r"(?:(?:position|pos|centroid|center|centre)[ _.]?)?([xyz])m?(?:[ _]*[(\[]?\s*([^\s()\[\]]+)\s*[)\]]?)?"
+)
+# What spreadsheets and ImageJ's Summarize call the rows that they add, in a few languages.
+SUMMARY = re.compile(
+    r"((.*\s|sub)?totale?|sum|summe|somme|suma|gesamt|mean|average|avg|median|mittelwert|moyenne|promedio|media"
+    r"|min(imum)?|max(imum)?|s\.?d|s\.?e\.?m|st\.?d?[ .]*(dev)?|standard (deviation|error)|variance|count"
+    r"|[合总總][计計]|平均值?)[.:\s]*(\(.*\))?",
+    re.IGNORECASE,
 )
 
 
@@ -37,10 +46,11 @@ class Layout(NamedTuple):
     slices: bool = False
 
 
-def read_seeds(path: Path, image: Image, units: SeedUnits | None = None) -> Array:
+def read_seeds(path: Path, image: Image, units: SeedUnits | None = None, beside: tuple[int, int] = (1, 1)) -> Array:
     """The seeds (n, dims) for `image`, `(z,) y, x` in pixels; z is NaN where the file has none.
 
-    `units` says what a table's numbers are, in place of what its header says.
+    `units` says what a table's numbers are, in place of what its header says. `beside` is how many channels and
+    frames the image's file has.
     """
     if not path.is_file():
         raise InputError(f"{path}: no such seed file.")
@@ -48,24 +58,13 @@ def read_seeds(path: Path, image: Image, units: SeedUnits | None = None) -> Arra
     if path.suffix.lower() in (".roi", ".zip"):
         from lightning_tracker.io.rois import read_roi_points
 
-        points, places = read_roi_points(path)
+        points, places = read_roi_points(path, (beside[0], math.prod(image.data.shape[:-2]), beside[1]))
     elif path.suffix.lower() == ".marker":
         points, places, _ = _table(path, Layout([0, 1, 2]))
         points -= 1  # Vaa3D counts from 1
     else:
         points, places, layout = _table(path)
-        if units is None and layout.unit is None and layout.doubt and image.unit == "um" and set(image.spacing) != {1}:
-            raise InputError(
-                f"{path} looks like a table from {layout.doubt}, which may be in pixels or, as {image.name} is"
-                " calibrated, in µm. Pass --seed-units pixel or --seed-units physical."
-            )
-        unit = 0 if units == "pixel" else layout.unit or float(units == "physical")
-        if unit and image.unit != "um":
-            raise InputError(f"{path} is in physical units, but {image.name} has no pixel size. Pass --spacing.")
-        scaled = 2 if layout.slices else image.dims
-        points[:, :scaled] *= unit / np.array(image.spacing[::-1][:scaled]) if unit else 1
-        points[:, 2] -= layout.slices
-        hint = "" if unit else " Seeds are read as pixels; if these are µm, pass --seed-units physical."
+        hint = _to_pixels(path, points, layout, image, units)
     size = image.data.shape[::-1]
     for point, place in zip(points, places, strict=True):
         for axis, value, count in zip("xyz", point, size, strict=False):
@@ -74,6 +73,34 @@ def read_seeds(path: Path, image: Image, units: SeedUnits | None = None) -> Arra
                     f"{path}, {place}: {axis} = {value:g} lies outside the {' × '.join(map(str, size))} image.{hint}"
                 )
     return points[:, : image.dims].clip(-0.5, np.array(size) - 0.5)[:, ::-1]
+
+
+def _to_pixels(path: Path, points: Array, layout: Layout, image: Image, units: SeedUnits | None) -> str:
+    """Convert a table's `points` (n, 3) in place. Gives what to tell the user if one then lies outside."""
+    origin, is_unstated = image.provenance.origin, units is None and layout.unit is None
+    if is_unstated and layout.doubt and image.unit == "um" and (set(image.spacing) != {1} or origin != ()):
+        raise InputError(
+            f"{path} looks like a table from {layout.doubt}, which may be in pixels or, as {image.name} is"
+            " calibrated, in µm. Pass --seed-units pixel or --seed-units physical."
+        )
+    unit = 0 if units == "pixel" else layout.unit or float(units == "physical")
+    if unit and image.unit != "um":
+        raise InputError(f"{path} is in physical units, but {image.name} has no pixel size. Pass --spacing.")
+    scaled = 2 if layout.slices else image.dims
+    points[:, :scaled] *= unit / np.array(image.spacing[::-1][:scaled]) if unit else 1
+    points[:, 2] -= layout.slices
+    # ImageJ counts from the origin even where its unit is the pixel.
+    if origin == () or not (unit or (is_unstated and layout.doubt == "ImageJ")):
+        return "" if unit else " Seeds are read as pixels; if these are µm, pass --seed-units physical."
+    if origin is None:
+        raise InputError(
+            f"{path} cannot be placed on {image.name}, whose own coordinates are mirrored, turned or in doubt."
+            " Give seeds in pixels, with --seed-units pixel."
+        )
+    points[:, :scaled] += origin[::-1][:scaled]
+    place = ", ".join(f"{axis} = {at:g}" for axis, at in zip("xyz", origin[::-1], strict=False))
+    note(path, f"seeds count from the origin of {image.name}, the pixel {place}. Results count from its first pixel.")
+    return " If they count from its first pixel, give them in pixels."
 
 
 def _table(path: Path, layout: Layout | None = None) -> tuple[Array, list[str], Layout]:
@@ -90,7 +117,7 @@ def _table(path: Path, layout: Layout | None = None) -> tuple[Array, list[str], 
     if mark == "," and re.fullmatch(r"(\s*\d+,\d+)(\s+\d+,\d+)+\s*", body[-1]):
         mark = " "
     points: list[list[float]] = []
-    places = []
+    places, summaries = [], []
     for number, line in lines:
         text = line.strip().lstrip("#") if COMMENT.match(line) else line
         cells = text.split() if mark == " " else next(csv.reader([text], delimiter=mark, skipinitialspace=True))
@@ -98,6 +125,9 @@ def _table(path: Path, layout: Layout | None = None) -> tuple[Array, list[str], 
         if not points and (header := _header([cell.casefold() for cell in cells], path)):
             layout = header if layout is None or layout.unit is not None or layout.columns != [0, 1, 2] else layout
             width = len(cells)
+            continue
+        if points and text is line and (title := next(filter(SUMMARY.fullmatch, cells), None)):
+            summaries.append(f"{title} in line {number}")
             continue
         if text is not line or (
             layout is None and not (len(cells) > 1 and sum(map(bool, map(NUMBER.fullmatch, cells))) > 1)
@@ -127,6 +157,9 @@ def _table(path: Path, layout: Layout | None = None) -> tuple[Array, list[str], 
         places.append(f"line {number}")
     if not points or layout is None:
         raise InputError(f"{path} holds no seeds. It needs rows of x, y and perhaps z.")
+    if summaries:
+        more = f" and {len(summaries) - 4} more" * (len(summaries) > 4)
+        note(path, f"rows that sum up others are no seeds, and are left out: {', '.join(summaries[:4])}{more}.")
     return np.array(points), places, layout
 
 

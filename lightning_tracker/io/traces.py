@@ -8,19 +8,20 @@ from pathlib import Path
 import numpy as np
 
 from lightning_tracker.errors import InputError
-from lightning_tracker.formats.source import microns
+from lightning_tracker.formats.neurolucida import read_neurolucida
 from lightning_tracker.formats.swc import Tracing, read_swc
 from lightning_tracker.formats.tracers import read_neuronj, read_snt
+from lightning_tracker.formats.units import microns
 from lightning_tracker.geometry import Array, Indices
-from lightning_tracker.io.batch import by_name
+from lightning_tracker.io.naming import by_name
 from lightning_tracker.traces import SOMA, Trace
 
-TRACE_SUFFIXES = (".swc", ".eswc", ".traces", ".ndf")
-READERS = {".traces": read_snt, ".ndf": read_neuronj}
+TRACE_SUFFIXES = (".swc", ".eswc", ".traces", ".ndf", ".asc")
+READERS = {".traces": read_snt, ".ndf": read_neuronj, ".asc": read_neurolucida}
 
 
 def read_trace(path: str | Path) -> Trace:
-    """Read an SWC or ESWC file, SNT's `.traces` or NeuronJ's `.ndf`. It is flat if every z is 0.
+    """Read an SWC or ESWC file, SNT's `.traces`, NeuronJ's `.ndf` or Neurolucida's `.asc`. It is flat if every z is 0.
 
     Confidence, entropy and belonging have no place in SWC, and are read from `<stem>.nodes.csv` if it is there.
     """
@@ -32,11 +33,18 @@ def read_trace(path: str | Path) -> Trace:
     return trace
 
 
+def trace_files(folder: Path) -> list[Path]:
+    """The traces in `folder`, `by_name`. An `.asc` file beside the SWC file that it was converted to is left out."""
+    files = by_name(file for file in folder.iterdir() if file.suffix.lower() in TRACE_SUFFIXES)
+    converted = {file.stem for file in files if file.suffix.lower() == ".swc"}
+    return [file for file in files if file.suffix.lower() != ".asc" or file.stem not in converted]
+
+
 def traces_in(path: Path) -> list[Path]:
     """The traces in a folder, or else `path` itself. Hidden files are left out."""
     if not path.is_dir():
         return [path]
-    if found := by_name(f for f in path.iterdir() if f.suffix.lower() in TRACE_SUFFIXES and f.name[0] != "."):
+    if found := [file for file in trace_files(path) if file.name[0] != "."]:
         return found
     raise InputError(f"{path}: there are no traces in this folder. These are read: {' '.join(TRACE_SUFFIXES)}.")
 

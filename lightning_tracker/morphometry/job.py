@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from lightning_tracker.errors import InputError, TracingWarning
+from lightning_tracker.errors import InputError, TracingWarning, memory_reported
 from lightning_tracker.io.batch import Batch, check_nothing_lost
 from lightning_tracker.io.parallel import on_all_cores
 from lightning_tracker.io.tables import write_columns, write_table
@@ -93,8 +93,9 @@ class Job(Measuring):
         """A trace's sample and its thumbnail, or what went wrong."""
         path, stem = item
         try:
-            trace = self.read(path)
-            return self.measure(path, trace, out, stem), thumbnail(overlay_of(path, trace.provenance), trace, side)
+            with memory_reported(path):
+                trace = self.read(path)
+                return self.measure(path, trace, out, stem), thumbnail(overlay_of(path, trace.provenance), trace, side)
         except (InputError, OSError) as error:
             return error
 

@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 from lightning_tracker.errors import InputError, TracingWarning
 from lightning_tracker.formats.provenance import Provenance, relative_path
 from lightning_tracker.geometry import Array, Columns, Indices
-from lightning_tracker.io.batch import FRAME, file_for, without_frame
 from lightning_tracker.io.images import ImageFile
+from lightning_tracker.io.naming import FRAME, file_for, without_frame
 from lightning_tracker.io.tables import write_branches, write_columns
 from lightning_tracker.io.traces import read_trace
 from lightning_tracker.morphometry.cells import cell_table, has_outgrowth, profiles_of
@@ -64,7 +64,7 @@ class Measuring:
     sholl_step: float | None = None
     trees_as_cells: bool = False
     unit: str | None = None
-    intensity: Sequence[int] = ()
+    intensity: Sequence[int | str] = ()
     images: str | None = None
 
     def read(self, path: Path) -> Trace:
@@ -124,7 +124,7 @@ class Measuring:
     def _add_intensity(self, sample: Sample, trace: Trace, cells: Cells, files: list[Path]) -> None:
         tables: tuple[list[Columns], list[Columns]] = [], []
         known = trace.provenance
-        file = ImageFile(self._image(sample.path, known), known.series, known.axes or None)
+        file = ImageFile.as_traced(self._image(sample.path, known), known)
         for channel in self.intensity:
             with warnings.catch_warnings(action="ignore" if known.shape else "default", category=TracingWarning):
                 image = file.read(channel, known.frame if file.frames > 1 else None)

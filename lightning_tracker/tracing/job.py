@@ -15,11 +15,13 @@ from lightning_tracker.agent.screen import Screen
 from lightning_tracker.errors import InputError, TracingWarning
 from lightning_tracker.formats.corrections import CORRECTIONS, OPTIONS, UNSAVED, read_corrections, write_corrections
 from lightning_tracker.formats.provenance import relative_path
+from lightning_tracker.formats.swc import read_provenance
 from lightning_tracker.geometry import Array
 from lightning_tracker.image import Image
-from lightning_tracker.io.batch import Batch, Existing, file_for, progress
+from lightning_tracker.io.batch import Batch, Existing, progress
 from lightning_tracker.io.images import ImageFile, Reading
 from lightning_tracker.io.models import is_bundled
+from lightning_tracker.io.naming import file_for
 from lightning_tracker.io.regions import Region, read_region
 from lightning_tracker.io.results import MASK, ROIS, SUFFIXES, write_results
 from lightning_tracker.io.seeds import SeedUnits, read_seeds
@@ -46,7 +48,7 @@ class Job(Reading):
     units: Literal["physical", "pixel"] = "physical"
     rois: bool = False
     existing: Existing = "refuse"
-    nuclei: int | None = None
+    nuclei: int | str | None = None
     prune: float = 0.0
     keep_artefacts: bool = False
     screen: str | None = None
@@ -66,7 +68,19 @@ class Job(Reading):
         batch = Batch(
             paths, out, (ROIS,) * self.rois + (MASK,) * self.mask + SUFFIXES, self.existing, self.time == "all"
         )
-        return batch, batch.plan(file_for(name, path) for name in (self.seeds, self.region) if name for path in paths)
+        work = batch.plan(file_for(name, path) for name in (self.seeds, self.region) if name for path in paths)
+        for _, stem in work if self.existing == "skip" else ():
+            self._check_resumable(out / f"{stem}{'.t000' * batch.by_frame}.swc")
+        return batch, work
+
+    def _check_resumable(self, swc: Path) -> None:
+        """Refuse to take a trace of another part of the file for the one that is asked for."""
+        done = read_provenance(swc).reading()
+        for name in ("series", "channel", "time"):
+            if isinstance(wanted := getattr(self, name), int) and done[name] not in (None, wanted):
+                raise InputError(
+                    f"{swc} is of {name} {done[name]}, so {name} {wanted} is not done. Choose another --out."
+                )
 
     def run(self, batch: Batch, work: Sequence[tuple[Path, str]], model: str | Agent | None, name: str = "") -> int:
         """Trace the images in `work`, and count those that failed. `name` is what the results call an agent."""
@@ -76,7 +90,7 @@ class Job(Reading):
 
         def one(path: Path, stem: str) -> str:
             file = self.open(path)
-            frame = partial(self._frame, file, agent, name or model, screen, batch.out)
+            frame = partial(self.numbered(file)._frame, file, agent, name or model, screen, batch.out)
             if self.time != "all":
                 return f"{_described(frame(stem, self.time))} -> {batch.out / stem}.swc"
             if file.frames == 1:
@@ -115,7 +129,7 @@ class Job(Reading):
             return self._corrected(stored, file.path, agent, called, out, stem, time, numbers)
         image, options = self.inputs(file, time)
         image.name += f", frame {time}" * (numbers is not None)
-        seeds, options["screen"] = self._seeds(file.path, image), screen
+        seeds, options["screen"] = self._seeds(file, image), screen
         result = self.finished(
             trace(image, seeds, mode=self.mode, model=agent, sensitivity=self.sensitivity, **options), called
         )
@@ -140,7 +154,8 @@ class Job(Reading):
             raise InputError(f"{beside} holds other corrections than {stored}. Move one away, or choose another --out.")
         job = replace(self, time=time).with_options(record.options, stored.parent)
         called = called or model_in(record.options, stored.parent)
-        image, options = job.inputs(job.open(path), cast(int | None, job.time))
+        job = job.numbered(file := job.open(path))
+        image, options = job.inputs(file, cast(int | None, job.time))
         solver = Solver(subject := Subject(image, agent or called, **options))
         record.check_made_on(image.data.shape, image.sketch(), subject.dims, stored, image.name)
         if not (solution := solver.solve(record.corrections)):
@@ -156,6 +171,13 @@ class Job(Reading):
             write_corrections(beside, replace(record, options=now))
         job.write(image, result, out, stem, subject.region)
         return result
+
+    def numbered(self, file: ImageFile) -> Self:
+        """The same, with the numbers that the channels have in `file` in place of their names."""
+        job = replace(self, channel=file.channel_number(self.channel), nuclei=file.channel_number(self.nuclei))
+        if job.nuclei is not None and job.nuclei == job.channel and self.nuclei != self.channel:
+            raise InputError(f"{file.path}: --channel {self.channel} and --nuclei {self.nuclei} are the same channel.")
+        return job
 
     def inputs(self, file: ImageFile, time: int | None) -> tuple[Image, dict[str, Any]]:
         """One time point of `file`, and the further arguments with which `trace` or an `Editor` takes it."""
@@ -197,10 +219,12 @@ class Job(Reading):
         stored |= {"spacing": tuple(stored["spacing"])} if "spacing" in stored else {}
         return replace(self, **{name: v for name, v in stored.items() if getattr(self, name) == getattr(Job, name)})
 
-    def _seeds(self, path: Path, image: Image) -> Array | None:
+    def _seeds(self, file: ImageFile, image: Image) -> Array | None:
         if self.seed:
             return np.vstack([checked_seeds(seed[::-1], image) for seed in self.seed])
-        return read_seeds(file_for(self.seeds, path), image, self.seed_units) if self.seeds else None
+        if not self.seeds:
+            return None
+        return read_seeds(file_for(self.seeds, file.path), image, self.seed_units, (file.size.get("C", 1), file.frames))
 
     def _noted(self) -> dict[str, object]:
         """The options of which `trace` knows less, or nothing."""

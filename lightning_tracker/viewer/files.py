@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from lightning_tracker.errors import InputError
-from lightning_tracker.formats.source import microns
-from lightning_tracker.io.images import OPENERS, ImageFile, images_in, is_zarr
+from lightning_tracker.formats.images import opener_for
+from lightning_tracker.formats.units import microns
+from lightning_tracker.io.images import ImageFile, images_in
 from lightning_tracker.io.traces import TRACE_SUFFIXES, read_trace
 from lightning_tracker.traces import Trace
 from lightning_tracker.viewer.layers import KEY, Layer, image_layers, trace_layer
@@ -22,7 +23,7 @@ def reader_for(path: str | list[str]) -> Callable[[str], list[Layer]] | None:
     file = Path(path)
     if file.suffix.lower() in TRACE_SUFFIXES:
         return lambda name: [trace_layer(read_trace(name), file.stem)]
-    if file.suffix.lower() in OPENERS or is_zarr(file) or (file.is_dir() and images_in(file)):
+    if opener_for(file) or (file.is_dir() and images_in(file)):
         return lambda name: image_layers(ImageFile(Path(name)))
     return None
 

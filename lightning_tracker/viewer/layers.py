@@ -9,11 +9,11 @@ from matplotlib.colors import LinearSegmentedColormap, to_rgba_array
 
 from lightning_tracker.errors import TracingWarning
 from lightning_tracker.formats.lazy import is_large
-from lightning_tracker.formats.source import microns
+from lightning_tracker.formats.units import microns
 from lightning_tracker.geometry import Array
 from lightning_tracker.geometry.trees import edges_of
 from lightning_tracker.image import Image
-from lightning_tracker.io.axes import without_colour
+from lightning_tracker.io.colours import without_colour
 from lightning_tracker.io.images import ImageFile
 from lightning_tracker.io.overlay import CELLS
 from lightning_tracker.traces import AXON, DENDRITE, SOMA, Trace
@@ -33,15 +33,14 @@ def image_layers(
 ) -> list[Layer]:
     """A layer for each channel of one frame. The `main` image, which is read already, comes last and in grey."""
     count = file.size.get("C", 1)
-    if file.files:  # a folder's slices are not opened until they are read
-        count = ImageFile(file.files[0]).size.get("C", 1)
     with warnings.catch_warnings(action="ignore" if main else "default", category=TracingWarning):
         channels = [c for c in range(count) if not (main and main.provenance.channel == c)] if count > 1 else []
         images = [file.read(channel, time) for channel in channels] + ([main] if main else [])
         images = images or [file.read(None, time)]
     layers = []
     for number, image in enumerate(images):
-        name = file.path.name + f", channel {image.provenance.channel}" * (count > 1)
+        name, channel = file.path.name, image.provenance.channel or 0
+        name += f", {file.channels[channel] or f'channel {channel}'}" * (count > 1)
         shown = image.projected(_is_dark(np.asarray(image.around().data))) if flat else image
         data, arguments, kind = image_layer(shown, name)
         if len(images) > 1:

@@ -18,8 +18,9 @@ contributions:
     - command: lightning_tracker.read
       accepts_directories: true
       filename_patterns:
-        ["*.swc", "*.eswc", "*.traces", "*.ndf", "*.tif", "*.tiff", "*.btf", "*.tf8", "*.lsm", "*.png", "*.jpg", "*.jpeg",
-         "*.npy", "*.zarr", "*.czi", "*.nd2", "*.lif"]
+        ["*.swc", "*.eswc", "*.traces", "*.ndf", "*.asc", "*.tif", "*.tiff", "*.btf", "*.tf8", "*.lsm", "*.png", "*.jpg",
+         "*.jpeg", "*.bmp", "*.npy", "*.zarr", "*.czi", "*.nd2", "*.lif", "*.nii", "*.nii.gz", "*.nrrd", "*.nhdr", "*.mrc",
+         "*.h5", "*.hdf5", "*.hdf", "*.ims", "*.v3draw", "*.vaa3draw", "*.v3dpbd"]
   writers:
     - command: lightning_tracker.write
       layer_types: ["vectors"]

@@ -64,7 +64,7 @@ class Sources:
         if not known.image:
             image, beside = as_image(layer, self.viewer.dims.point), Path(layer.source.path or ".").parent
             return partial(Document, image, self.out or beside / FOLDER, **options), layer
-        options |= {"channel": known.channel, "time": known.frame, "series": known.series, "axes": known.axes or None}
+        options |= known.reading()
         is_flat = layer.ndim < len(known.shape)
         options |= {"project": False} if is_flat and not panel.project.isChecked() else {}
         self._ours += [other for other in self._layers if _provenance(other).image == known.image]

@@ -17,8 +17,8 @@ import numpy as np
 
 import lightning_tracker as lt
 from lightning_tracker.geometry import Array
-from lightning_tracker.io.batch import stem_of
 from lightning_tracker.io.labels import pair_files
+from lightning_tracker.io.naming import stem_of
 from lightning_tracker.io.references import read_trees
 from lightning_tracker.io.seeds import read_seeds
 from lightning_tracker.metrics import score_centreline, score_wiring

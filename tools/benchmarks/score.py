@@ -12,8 +12,8 @@ from scipy.spatial import KDTree
 
 import lightning_tracker as lt
 from lightning_tracker.geometry import Array, Mask
-from lightning_tracker.io.batch import stem_of
 from lightning_tracker.io.labels import pair_files
+from lightning_tracker.io.naming import stem_of
 from lightning_tracker.io.references import read_reference, read_trees
 from lightning_tracker.io.seeds import read_seeds
 from lightning_tracker.io.traces import TRACE_SUFFIXES

@@ -15,8 +15,8 @@ from scipy.stats import ttest_rel
 import lightning_tracker as lt
 from lightning_tracker.agent import Agent
 from lightning_tracker.geometry import Array, Mask, tangents
-from lightning_tracker.io.batch import stem_of
 from lightning_tracker.io.labels import pair_files, read_label
+from lightning_tracker.io.naming import stem_of
 from lightning_tracker.metrics.calibration import auroc, calibration_error, reliability
 from lightning_tracker.metrics.centreline import distance_to
 from lightning_tracker.tracing.polarity import looks_dark

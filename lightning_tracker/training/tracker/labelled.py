@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from lightning_tracker.errors import InputError, TracingWarning, check_ranges, check_within
-from lightning_tracker.io.batch import stem_of
 from lightning_tracker.io.images import read_image
 from lightning_tracker.io.labels import pair_files, read_label
+from lightning_tracker.io.naming import stem_of
 from lightning_tracker.simulation import Scene
 from lightning_tracker.simulation.scene import clip_fibres
 from lightning_tracker.tracing.screening.specimen import Polarity, Screening
@@ -52,7 +52,7 @@ class LabelledImages(SimulatedScenes):
         group: a regular expression; images in whose names it finds the same text (an animal, say) stay together.
         complete: whether every fibre is labelled. If not, nothing is learned from unlabelled places.
         project: use the projection of stacks.
-        channel: which channel to use, from 0.
+        channel: which channel to use: from 0, or its name.
         crop: the width of a training crop, in pixels.
         zooms: the least and greatest factor by which half of the crops are shrunk.
         polarity: of the fibres, as for `trace`; the images are screened as it screens them.
@@ -68,7 +68,7 @@ class LabelledImages(SimulatedScenes):
         group: str | None = None,
         complete: bool = True,
         project: bool = False,
-        channel: int | None = None,
+        channel: int | str | None = None,
         crop: int = 256,
         zooms: tuple[float, float] = ZOOMS,
         polarity: Polarity = "auto",

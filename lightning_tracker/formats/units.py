@@ -1,12 +1,7 @@
-"""An image file as it is, before a channel and a time point are chosen."""
+"""Units of length and time, however they are spelt."""
 
 import re
 import unicodedata
-from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Any
-
-from numpy.typing import NDArray
 
 PREFIXES = {
     "": 1e6,
@@ -30,27 +25,6 @@ SECONDS = {
     **dict.fromkeys(("h", "hr", "hour"), 3600.0),
     **dict.fromkeys(("d", "day"), 86400.0),
 }
-
-
-@dataclass
-class Source:
-    """Pixels and what the file says about them.
-
-    Attributes:
-        array: anything with a shape and a type that can be indexed by integers and slices.
-        axes: a letter for each axis: X, Y, Z, C (channel), S (colour sample), T (time), or Q where the file is silent.
-        sizes: the known pixel sizes along X, Y and Z, in µm, and the time between frames, T, in seconds.
-        values: turns stored values into grey values, such as through a palette.
-        series: how many separate images the file holds.
-        doubt: why the axes cannot be trusted, if so.
-    """
-
-    array: Any
-    axes: str
-    sizes: dict[str, float] = field(default_factory=dict)
-    values: Callable[[NDArray], NDArray] | None = None
-    series: int = 1
-    doubt: str = ""
 
 
 def microns(unit: object) -> float | None:
