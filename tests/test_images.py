@@ -208,6 +208,8 @@ def test_nd2_through_a_stand_in_for_its_reader(monkeypatch):
             self.sizes = dict(zip("PZCYX", FIVE.shape, strict=True))
             self.asarray = lambda position: FIVE[position : position + 1]
             self.voxel_size = lambda: types.SimpleNamespace(x=0.2, y=0.2, z=1.5)
+            named = [types.SimpleNamespace(channel=types.SimpleNamespace(name=name)) for name in ("a", "b", "GFP")]
+            self.metadata = types.SimpleNamespace(channels=named)
 
         def __enter__(self):
             return self
@@ -217,7 +219,7 @@ def test_nd2_through_a_stand_in_for_its_reader(monkeypatch):
 
     Path("a.nd2").touch()
     monkeypatch.setitem(sys.modules, "nd2", types.SimpleNamespace(ND2File=File))
-    image = lt.read_image("a.nd2", channel=2, series=1)
+    image = lt.read_image("a.nd2", channel="gfp", series=1)
     assert np.array_equal(image.data, FIVE[1, :, 2]) and image.spacing == (1.5, 0.2, 0.2)
     monkeypatch.setitem(sys.modules, "nd2", None)
     with pytest.raises(lt.InputError, match=r"\[formats\]"):

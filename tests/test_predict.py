@@ -41,7 +41,7 @@ def test_every_option_of_trace_is_one_of_predict():
     flags = (
         "--channel 1 --time 0 --series 0 --axes CYX --spacing 1 --seed-units pixel --mode tree --project --rois"
         " --polarity dark --sensitivity 0 --units pixel --skip-existing --nuclei 0 --prune 2 --seeds s.csv"
-        " --keep-artefacts --screen s.pt --mask --region r.roi --corrections c"
+        " --keep-artefacts --screen s.pt --mask --region r.roi --corrections c --interleaved 2"
     )
     rest, options = trace_options(["predict", "--weights", "axon", *flags.split(), "--seed_everything", "1"])
     assert rest == ["predict", "--weights", "axon", "--seed_everything", "1"]

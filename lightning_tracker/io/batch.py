@@ -3,13 +3,14 @@
 import os
 import sys
 import tempfile
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache
 from itertools import chain
 from pathlib import Path
 from typing import Literal, TypeVar
 
+from numpy.typing import NDArray
 from tqdm import tqdm
 
 from lightning_tracker.errors import InputError, memory_reported
@@ -18,11 +19,20 @@ from lightning_tracker.io.naming import stem_of as stem_of  # where the first re
 
 Item = TypeVar("Item")
 Existing = Literal["refuse", "overwrite", "skip"]
+PIECE = 1000
 
 
 def progress(items: Sequence[Item], doing: str, unit: str) -> Iterable[Item]:
     """`items`, with a progress bar if there are several and someone is watching."""
     return tqdm(items, doing, unit=unit, leave=False, disable=True if len(items) < 2 else None)
+
+
+def in_pieces(rows: NDArray, doing: str, unit: str) -> Iterator[NDArray]:
+    """`rows`, `PIECE` at a time, so that the memory for working on them does not grow with their number."""
+    with tqdm(desc=doing, total=len(rows), unit=unit, leave=False, disable=True if len(rows) <= PIECE else None) as bar:
+        for start in range(0, len(rows), PIECE):
+            yield (piece := rows[start : start + PIECE])
+            bar.update(len(piece))
 
 
 def tally(failures: int, count: int, where: str = "done") -> str:

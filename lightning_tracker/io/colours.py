@@ -10,6 +10,7 @@ COLOURS = ("red", "green", "blue", "alpha")
 BLOCK = 4  # the side of the squares that noise is averaged over
 FAINT = 0.15  # a colour that varies by less than this share of the liveliest one's deviation holds no stain
 ALIKE = 0.6  # two colours that correlate less show different things
+SPARSE = 1.0  # if they glow on a dark ground, with a mean skewness above this; transmitted light has none
 
 
 def without_colour(samples: NDArray, whole: bool) -> NDArray:
@@ -35,16 +36,17 @@ def are_classes(samples: NDArray) -> bool:
 
 
 def is_merge(samples: NDArray) -> bool:
-    """Whether the red, green and blue of `samples` ((z,) y, x, 3 or 4) show different things."""
+    """Whether the red, green and blue of `samples` ((z,) y, x, 3 or 4) glow in different places."""
     height, width = (size // BLOCK for size in samples.shape[-3:-1])
     if samples.shape[-1] < 3 or height * width < 16:
         return False
     rows = samples[..., : height * BLOCK, : width * BLOCK, :3].reshape(-1, BLOCK, width * BLOCK * 3)
     rows = rows[:: rows.size // 4_000_000 + 1].sum(1, dtype=np.float32)
-    spread = np.cov(np.nan_to_num(rows.reshape(-1, BLOCK, 3).sum(1), posinf=0, neginf=0).T)
-    deviation = np.sqrt(np.diagonal(spread))
-    lively = deviation > FAINT * deviation.max()
-    return bool((spread < ALIKE * np.outer(deviation, deviation))[lively][:, lively].any())
+    values = np.nan_to_num(rows.reshape(-1, BLOCK, 3).sum(1), posinf=0, neginf=0).astype(float)
+    deviation = values.std(0)
+    values = ((values - values.mean(0)) / deviation.clip(1e-30))[:, deviation > FAINT * deviation.max()]
+    skew = (values * values * values).mean(0)
+    return bool(((values.T @ values < ALIKE * len(values)) & (skew + skew[:, None] > 2 * SPARSE)).any())
 
 
 def _full_scale(samples: NDArray) -> float:

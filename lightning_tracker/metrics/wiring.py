@@ -6,7 +6,6 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import maximum_bipartite_matching
 from scipy.spatial import KDTree
-from scipy.spatial.distance import cdist
 
 from lightning_tracker.geometry import Array, Mask
 from lightning_tracker.geometry.trees import subdivide
@@ -51,8 +50,9 @@ class _Side:
         self.trace, self.near = _subdivided(trace.pruned(near), near / 4), near
         self.points, parents = self.trace.points, self.trace.parents
         self.degree = np.bincount(parents[parents >= 0], minlength=len(parents)) + (parents >= 0)
-        self.counted = (cdist(self.points, centres) > radii).all(1) & (self.trace.kinds != SOMA)
-        self.finder = KDTree(self.points)
+        self.finder, self.counted = KDTree(self.points), self.trace.kinds != SOMA
+        for inside in self.finder.query_ball_point(centres, radii):
+            self.counted[inside] = False
 
     def places(self, which: Mask) -> Array:
         return self.points[which & self.counted]
@@ -64,6 +64,11 @@ class _Side:
         beaten = {max(pair, key=gaps.__getitem__) for pair in pairs if pair[1] in gaps}
         return sorted(gaps.keys() - beaten, key=gaps.__getitem__)[:3]
 
+    def keeps_to(self, route: list[int], way: Array) -> bool:
+        """Whether all nodes of `route` that count are near the points of `way`."""
+        places, reach = self.points[route][self.counted[route]], STRAY * self.near
+        return bool((KDTree(way).query(places, distance_upper_bound=2 * reach)[0] <= reach).all())
+
     def routes_in(self, other: "_Side") -> float:
         """The share of this side's routes that `other` has too."""
         nodes, rng, trees = np.flatnonzero(self.counted), np.random.default_rng(0), self.trace.trees
@@ -71,8 +76,9 @@ class _Side:
             return 0.0
 
         def agree(ours: list[int], theirs: list[int]) -> bool:
-            close = cdist(self.points[ours], other.points[theirs]) <= STRAY * self.near
-            return bool(theirs and close.any(1)[self.counted[ours]].all() and close.any(0)[other.counted[theirs]].all())
+            return (
+                bool(theirs) and self.keeps_to(ours, other.points[theirs]) and other.keeps_to(theirs, self.points[ours])
+            )
 
         shared = 0
         for start in rng.choice(nodes, PAIRS):
@@ -93,5 +99,8 @@ def _subdivided(trace: Trace, step: float) -> Trace:
 def _f1(ours: Array, theirs: Array, near: float) -> float:
     if not len(ours) or not len(theirs):
         return 100.0 * (len(ours) == len(theirs))
-    matches = maximum_bipartite_matching(csr_array(cdist(ours, theirs) <= near))
+    pairs = KDTree(ours).sparse_distance_matrix(KDTree(theirs), near, output_type="ndarray")
+    matches = maximum_bipartite_matching(
+        csr_array((np.ones(len(pairs)), (pairs["i"], pairs["j"])), (len(ours), len(theirs)))
+    )
     return 200 * float((matches >= 0).sum()) / (len(ours) + len(theirs))

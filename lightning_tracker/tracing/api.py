@@ -21,12 +21,14 @@ from lightning_tracker.traces import Trace
 from lightning_tracker.tracing.choose.doubts import concerns
 from lightning_tracker.tracing.pipeline import Answer, Mode, survey_and_choose
 from lightning_tracker.tracing.preparation import checked_seeds, predictor_on
-from lightning_tracker.tracing.screening.advice import notes_on, why_empty
+from lightning_tracker.tracing.screening.advice import notes_on, notes_on_seeds, why_empty
 from lightning_tracker.tracing.screening.labels import label_by_label
 from lightning_tracker.tracing.screening.specimen import Polarity, Screening, Specimen
 from lightning_tracker.tracing.subject import AUTO_LIMIT, Subject, choose_agent
 
 __all__ = ["AUTO_LIMIT", "Mode", "Polarity", "check_options", "choose_agent", "is_dark", "trace"]
+
+SEED_LIMIT, PATH_LIMIT = 1_000_000, 10_000
 
 
 def trace(
@@ -81,6 +83,8 @@ def trace(
         subject.check_size_for_auto()
     if mode == "path" and len(points) < 2:
         raise InputError(f"{name}: the mode path needs at least two seeds, its start and its end.")
+    if len(points) > (most := PATH_LIMIT if mode == "path" else SEED_LIMIT):
+        raise InputError(f"{name}: {len(points):,} seeds are more than the {most:,} that the mode {mode} takes.")
     with torch.inference_mode():
         subject.screen(points)
         points = subject.with_depth(points)
@@ -94,9 +98,7 @@ def trace(
 def _notes(answer: Answer, specimen: Specimen, mode: Mode, polarity: Polarity) -> list[str]:
     """What the user should be told about an `answer`."""
     result, found, broken = answer
-    names = np.array([f"x = {x:g}, y = {y:g}" for *_, y, x in result.seeds], str)
-    notes = [f"no fibre at the seed {name}" for name in names[~found]]
-    notes += [f"no way from the seed {names[found][leg]} to the seed {names[found][leg + 1]}" for leg in broken]
+    notes = notes_on_seeds(result.seeds, found, broken)
     if len(result):
         return notes + concerns(result, mode == "tree") + notes_on(specimen, polarity)
     notes = notes or ["no fibre found, so the result is empty"]

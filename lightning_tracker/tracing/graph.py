@@ -31,6 +31,11 @@ class Body(NamedTuple):
     support: float
     nucleated: bool | None = None
 
+    @property
+    def reach(self) -> float:
+        """How far from the centre the rim gets."""
+        return float(np.linalg.norm(self.rim - self.centre, axis=1).max())
+
     def holds(self, point: Array, slack: float = 0.0) -> bool:
         """Whether `point` (dims,) lies inside, or within `slack` of the rim."""
         gaps = np.linalg.norm(self.rim - point, axis=1)

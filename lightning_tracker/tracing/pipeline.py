@@ -13,7 +13,7 @@ from lightning_tracker.image import Image
 from lightning_tracker.io.batch import progress
 from lightning_tracker.traces import Trace
 from lightning_tracker.tracing.choose.assembly import Skeleton
-from lightning_tracker.tracing.choose.clicks import Click, click_at
+from lightning_tracker.tracing.choose.clicks import Click, clicks_at
 from lightning_tracker.tracing.choose.forests import choose_forest
 from lightning_tracker.tracing.choose.loops import close_loops
 from lightning_tracker.tracing.choose.routes import choose_fibres, choose_paths
@@ -89,15 +89,17 @@ def choose(
     graph: Graph, odds: Odds, seeds: Array, mode: Mode, sensitivity: float, evidence_factor: float, loops: bool = False
 ) -> Answer:
     """Put one question to `graph`. With `loops`, its fibres form networks rather than trees."""
-    settled = [click_at(graph, odds, seed) for seed in seeds]
+    settled = clicks_at(graph, odds, seeds)
     clicks: list[Click] = [click for click in settled if click]
     found = np.array([click is not None for click in settled], bool)
     if mode == "path":
         skeleton = Skeleton(graph, odds, choose_paths(graph, odds, clicks))
         nodes = [skeleton.node_at(click) for click in clicks]
         trace, origin = skeleton.trace(nodes)
-        trace, broken = between(trace, [int(np.flatnonzero(origin == node)[0]) for node in nodes])
+        place = dict(zip(origin.tolist(), range(len(origin)), strict=True))
+        trace, broken = between(trace, [place[node] for node in nodes])
         return Answer(trace, found, broken)
+    clicks = list(dict.fromkeys(clicks))
     if mode == "follow" or (len(seeds) and not clicks):
         skeleton = Skeleton(graph, odds, choose_fibres(graph, odds, clicks, sensitivity))
         return Answer(skeleton.trace([skeleton.tip_near(skeleton.node_at(c), np.inf) for c in clicks])[0], found)

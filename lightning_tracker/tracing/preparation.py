@@ -12,6 +12,7 @@ from lightning_tracker.errors import InputError, TracingWarning, extent
 from lightning_tracker.formats.lazy import box_around
 from lightning_tracker.geometry import Array
 from lightning_tracker.image import Image
+from lightning_tracker.io.batch import in_pieces
 from lightning_tracker.tracing.predictor import Predictor
 
 ASPECTS = (1 / 30, 100)  # the ratios of a voxel's sides that are believable
@@ -76,7 +77,7 @@ def checked_seeds(seeds: ArrayLike, image: Image) -> Array:
 def at_brightest_depth(seeds: Array, image: Image) -> Array:
     """`seeds`, each missing z replaced by the slice in which a small spot near the seed is brightest."""
     seeds = seeds.copy()
-    for seed in (seed for seed in seeds if np.isnan(seed[0])):
+    for seed in (seed for piece in in_pieces(seeds, "finding depths", "seed") for seed in piece if np.isnan(seed[0])):
         column = image.data[slice(None), *box_around(seed[1:] + 1, image.data.shape[1:], 5)]
         spots = np.lib.stride_tricks.sliding_window_view(column, (3, 3), (1, 2)).mean(axis=(3, 4))
         seed[0] = (spots.max(axis=(1, 2)) + spots.mean(axis=(1, 2))).argmax()

@@ -61,6 +61,7 @@ def open_tiff(path: Path, series: int | None, raw: bool) -> Source:
         chosen = next(own, 0) if series is None else nearest(series, len(listed))
         number, position, _ = listed[chosen]
         image, page = images[number], images[number].keyframe
+        image[-1]  # following the chain of pages to its end shows where it is cut
         _check_log(heard)
         notes = _check_pages(image, pages_of(chosen))
         if any("MMStack series is missing files" in line for line in heard):

@@ -3,8 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
 
-from lightning_tracker.geometry import Array
+from lightning_tracker.geometry import Array, Indices
+from lightning_tracker.io.batch import in_pieces
 from lightning_tracker.tracing.graph import Graph, Odds
 
 # Set by hand, on simulated scenes and the sets of docs/results.md.
@@ -21,13 +24,28 @@ class Click(NamedTuple):
     node: int
 
 
-def click_at(graph: Graph, odds: Odds, seed: Array) -> Click | None:
-    """What `seed` (dims,) means: the body that holds it, or the nearest likely strand."""
-    strands, curves = graph.strands, graph.strands.curves
-    gap, real = np.linalg.norm(curves.points - seed, axis=1), odds.real[2 * curves.owner]
-    near = (gap < SLACK + 2 * strands.radius) & (real > DOUBTFUL)
-    for number, body in enumerate(graph.bodies):
-        if not body.holds(seed, gap[near].min(initial=SLACK)):
+def clicks_at(graph: Graph, odds: Odds, seeds: Array) -> list[Click | None]:
+    """What each of `seeds` (n, dims) means: the body that holds it, or the nearest likely strand."""
+    if not len(seeds):
+        return []
+    nodes = KDTree(graph.strands.curves.points, balanced_tree=False, compact_nodes=False)
+    centres, reach = graph.places[len(graph.strands.radius) :], np.array([body.reach for body in graph.bodies]) + SLACK
+    clicks = []
+    for piece in in_pieces(seeds, "placing", "seed"):
+        around = nodes.query_ball_point(piece, SLACK + 2 * graph.strands.radius.max(), return_sorted=True)
+        for seed, close, bodies in zip(piece, around, cdist(piece, centres) <= reach, strict=True):
+            is_alone = not close and not bodies.any()
+            clicks.append(None if is_alone else _click(graph, odds, seed, np.array(close, int), np.flatnonzero(bodies)))
+    return clicks
+
+
+def _click(graph: Graph, odds: Odds, seed: Array, nodes: Indices, bodies: Indices) -> Click | None:
+    """What `seed` means, among those `nodes` and `bodies`."""
+    curves, radius = graph.strands.curves, graph.strands.radius[nodes]
+    gap, real = np.linalg.norm(curves.points[nodes] - seed, axis=1), odds.real[2 * curves.owner[nodes]]
+    near = (gap < SLACK + 2 * radius) & (real > DOUBTFUL)
+    for number in bodies.tolist():
+        if not graph.bodies[number].holds(seed, gap[near].min(initial=SLACK)):
             continue
         # What is no soma by its looks may still be one, or a swelling on a fibre.
         stems = odds.real[graph.links[graph.links[:, 1] == graph.ends + number, 0]]
@@ -35,6 +53,6 @@ def click_at(graph: Graph, odds: Odds, seed: Array) -> Click | None:
             return Click(graph.ends + number, -1)
     if not near.any():
         return None
-    node = int(np.where(near, real - MISS * gap / np.sqrt(strands.radius), -np.inf).argmax())
+    node = int(nodes[np.where(near, real - MISS * gap / np.sqrt(radius), -np.inf).argmax()])
     ends = 2 * curves.owner[node] + np.arange(2)
     return Click(int(ends[np.abs(curves.along[curves.ends[ends]] - curves.along[node]).argmin()]), node)

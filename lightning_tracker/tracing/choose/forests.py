@@ -113,8 +113,9 @@ def _ways_out_of_stubs(graph: Graph, odds: Odds, roots: Indices, trees: Indices,
     """For each of `trees` that is a mere stub, the likeliest link to a longer tree that has no click."""
     size = np.bincount(roots, graph.for_ports(graph.strands.curves.lengths) / scale.clip(min=1) / 2, len(roots))
     (tail, head), links = roots[graph.arcs].T, []
-    for tree in trees[size[trees] < STUB]:
-        chance = odds.holds * (tail == tree) * ((size[head] - size[tree]) / STUB).clip(0, 1) * ~np.isin(head, trees)
+    is_unclicked = ~np.isin(head, trees)
+    for tree in np.unique(trees[size[trees] < STUB]):
+        chance = odds.holds * (tail == tree) * ((size[head] - size[tree]) / STUB).clip(0, 1) * is_unclicked
         if chance.max(initial=0) > DOUBTFUL / 2 * (size[tree] > 0):  # a bare body takes the best that there is
             links.append(int(chance.argmax()) % len(graph.links))
     return links

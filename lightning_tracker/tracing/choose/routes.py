@@ -8,6 +8,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import dijkstra
 
 from lightning_tracker.geometry import Array, Indices
+from lightning_tracker.io.batch import progress
 from lightning_tracker.tracing.choose.clicks import Click
 from lightning_tracker.tracing.graph import Choice, Graph, Odds
 from lightning_tracker.tracing.predictor import scale_of
@@ -27,13 +28,13 @@ def choose_fibres(graph: Graph, odds: Odds, clicks: Sequence[Click], sensitivity
     order = np.lexsort((-value, tail))
     first = np.searchsorted(tail[order], np.arange(len(twin) + 1))
     pieces, arcs, starts = [], [], []
-    for click in clicks:
-        port = click.port if click.node >= 0 else _main_stem(graph, odds, click.port)
+    for clicked, is_strand in dict.fromkeys((click.port, click.node >= 0) for click in clicks):
+        port = clicked if is_strand else _main_stem(graph, odds, clicked)
         if port is None:
             continue
         visited = {port // 2}
         starts.append(port)
-        for end in (twin[port], port) if click.node >= 0 else (twin[port],):
+        for end in (twin[port], port) if is_strand else (twin[port],):
             while onward := [
                 arc for arc in order[first[end] : first[end + 1]] if value[arc] > 0 and head[arc] // 2 not in visited
             ]:
@@ -70,9 +71,10 @@ def _main_stem(graph: Graph, odds: Odds, body: int) -> int | None:
 def choose_paths(graph: Graph, odds: Odds, clicks: Sequence[Click]) -> Choice:
     """The most probable way from each of `clicks` to the next, where there is one."""
     ports, arcs = [click.port for click in clicks], list[int]()
-    for start, stop in pairwise(ports.copy()):
+    for start, stop in progress([leg for leg in dict.fromkeys(pairwise(ports)) if leg[0] != leg[1]], "path", "leg"):
         way = cheapest_way(graph, odds, start, stop)
-        ports, arcs = ports + way[0], arcs + way[1]
+        ports += way[0]
+        arcs += way[1]
     return Choice.of_ways(graph, odds, ports, arcs, [click.port for click in clicks])
 
 

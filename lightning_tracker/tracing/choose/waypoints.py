@@ -10,6 +10,8 @@ from lightning_tracker.traces import Trace
 
 def between(trace: Trace, nodes: Sequence[int]) -> tuple[Trace, list[int]]:
     """The part of `trace` on the way from each of `nodes` to the next, and the numbers of the legs that have none."""
-    legs = [trace.route(*ends) for ends in pairwise(nodes)]
-    kept = np.array(sorted({node for leg in legs for node in leg}), int)
-    return trace.only(kept), [number for number, leg in enumerate(legs) if not leg]
+    kept, broken = np.zeros(len(trace), bool), []
+    for number, ends in enumerate(pairwise(nodes)):
+        kept[leg := trace.route(*ends)] = True
+        broken += [number] * (not leg)
+    return trace.only(np.flatnonzero(kept)), broken

@@ -13,7 +13,7 @@ from lightning_tracker.geometry.trees import least_from_roots
 from lightning_tracker.io.watching import reported
 from lightning_tracker.traces import SOMA, Trace
 from lightning_tracker.tracing.choose.assembly import Skeleton
-from lightning_tracker.tracing.choose.clicks import Click, click_at
+from lightning_tracker.tracing.choose.clicks import Click, clicks_at
 from lightning_tracker.tracing.choose.forests import choose_forest, estranged_links
 from lightning_tracker.tracing.choose.loops import close_loops
 from lightning_tracker.tracing.correct.amendment import Amendment, amended, ranked
@@ -24,7 +24,7 @@ from lightning_tracker.tracing.link.blobs import bodies_at
 from lightning_tracker.tracing.link.odds import examine, judge
 from lightning_tracker.tracing.pipeline import FRONTIER, map_for, tiles_ahead
 from lightning_tracker.tracing.preparation import predictor_on
-from lightning_tracker.tracing.screening.advice import notes_on, why_empty
+from lightning_tracker.tracing.screening.advice import notes_on, notes_on_seeds, why_empty
 from lightning_tracker.tracing.subject import Subject
 from lightning_tracker.tracing.survey.maps import Tile
 
@@ -157,7 +157,7 @@ class Solver:
                 self._base = Judged(examined[0], judge(self.subject.companions[1], examined[1]), np.empty(0, bool))
         graph, odds, _ = self._base
         if len(graph.strands):
-            clicks = [click for seed in seeds if (click := click_at(graph, odds, seed))]
+            clicks = [click for click in clicks_at(graph, odds, seeds) if click]
             self._base = self._base._replace(estranged=estranged_links(graph, odds, clicks, self.subject.agent.loops))
         self._examined, self._seeds = True, seeds.tolist()
 
@@ -170,7 +170,7 @@ class Solver:
     def _choose(self, corrections: Sequence[Correction], question: Question) -> Solution:
         agent, amendment = self.subject.agent, amended(self._base, corrections)
         (graph, odds, _), (seeds, everything, sensitivity) = amendment.judged, question
-        settled = [click_at(graph, odds, seed) for seed in seeds]
+        settled = clicks_at(graph, odds, seeds)
         clicks = [click for click in settled if click]
         trace, origin, choice = (
             Trace.joined([], self.subject.dims),
@@ -207,8 +207,7 @@ def notes_on_solution(
         *_, y, x = next(constraint.points[0] for constraint in constraints if len(constraint.points))
         notes.append(f"correction {rank}, {action} at x = {x:.0f}, y = {y:.0f}, cannot be followed here")
     if before is None:
-        missed = solution.result.seeds[[click is None for click in solution.clicks]]
-        notes += [f"no fibre at the seed x = {x:g}, y = {y:g}" for *_, y, x in missed]
+        notes += notes_on_seeds(solution.result.seeds, np.array([click is not None for click in solution.clicks], bool))
         if len(solution.trace):
             return notes + (notes_on(subject.specimen, subject.screening.polarity) if subject.specimen.poll else [])
     if not len(solution.trace) and corrections[-1].action in ("trace all", "open"):

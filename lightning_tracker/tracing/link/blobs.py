@@ -4,6 +4,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from lightning_tracker.geometry import Array, Mask
+from lightning_tracker.io.batch import in_pieces
 from lightning_tracker.tracing.graph import Body, Strands
 from lightning_tracker.tracing.predictor import Predictor, directions
 
@@ -41,9 +42,13 @@ def bodies_at(predictor: Predictor, seeds: Array, strands: Strands, known: list[
     gap, node = KDTree(strands.curves.points).query(seeds)
     if not len(seeds := seeds[gap > 2 + strands.radius[node]]):
         return []
-    centres, radii, is_round = blobs_at(predictor, seeds)
-    bodies: list[Body] = []
-    for centre, radius in zip(centres[is_round], radii[is_round].tolist(), strict=True):
-        if not any(body.holds(centre, radius / 2) for body in known + bodies):
-            bodies.append(Body(centre, radius, centre + radius * directions(predictor.dims), support=0.5))
-    return bodies
+    bodies = known.copy()
+    balls = np.reshape([(*body.centre, body.reach) for body in bodies], (-1, predictor.dims + 1))
+    for piece in in_pieces(seeds, "looking around", "seed"):
+        centres, radii, is_round = blobs_at(predictor, piece)
+        for centre, radius in zip(centres[is_round], radii[is_round].tolist(), strict=True):
+            close = np.flatnonzero(np.linalg.norm(balls[:, :-1] - centre, axis=1) <= balls[:, -1] + radius)
+            if not any(bodies[number].holds(centre, radius / 2) for number in close.tolist()):
+                bodies.append(Body(centre, radius, centre + radius * directions(predictor.dims), support=0.5))
+                balls = np.vstack([balls, (*centre, radius)])
+    return bodies[len(known) :]

@@ -1,6 +1,9 @@
 """What the user is told about an image's look, and about an empty result."""
 
+from collections.abc import Sequence
+
 from lightning_tracker.formats.lazy import is_large
+from lightning_tracker.geometry import Array, Mask
 from lightning_tracker.tracing.screening.specimen import Polarity, Specimen
 
 # Choices of what is worth a user's attention, made on the sets of docs/results.md and on images without fibres.
@@ -9,6 +12,21 @@ SOME = 30.0  # the pixels of fibre below which the votes say nothing
 UNSURE = 0.2  # the clarity below which the screen does not know what it sees
 MUCH_HIDDEN = 0.6  # the share of an image that is seldom all artefact
 FINE_TUNE = "label a few such images and run: lightning-tracker fit --config finetune --data.folder DIR"
+NAMED = 3  # seeds that get a warning each
+
+
+def notes_on_seeds(seeds: Array, found: Mask, broken: Sequence[int] = ()) -> list[str]:
+    """Which `seeds` were not `found` on a fibre, and which legs between the others are `broken`. Many are summed up."""
+
+    def place(seed: Array) -> str:
+        return f"x = {seed[-1]:g}, y = {seed[-2]:g}"
+
+    missed, met = seeds[~found], seeds[found]
+    notes = [f"no fibre at the seed {place(seed)}" for seed in missed[:NAMED]]
+    legs = [f"no way from the seed {place(met[leg])} to the seed {place(met[leg + 1])}" for leg in broken[:NAMED]]
+    if len(missed) > NAMED:
+        notes = [f"{notes[0]}, nor at {len(missed) - 1:,} more of the {len(seeds):,} seeds; the overlay shows all"]
+    return notes + ([f"{legs[0]}, nor on {len(broken) - 1:,} more legs"] if len(broken) > NAMED else legs)
 
 
 def notes_on(specimen: Specimen, polarity: Polarity) -> list[str]:
