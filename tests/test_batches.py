@@ -1,9 +1,12 @@
 from pathlib import Path
 
+import numpy as np
 import pytest
 import tifffile
+import torch
 from drawing import draw, wave
 
+import lightning_tracker as lt
 from lightning_tracker.formats.atomic import atomic
 from lightning_tracker.io.naming import output_stems
 
@@ -68,3 +71,52 @@ def test_wildcards_are_expanded_where_the_shell_has_not(cli):
     assert sorted(path.name for path in Path("out").glob("*.swc")) == ["a.swc", "b.swc"]
     assert len(cli("measure", "out/?.swc").out.splitlines()) == 3
     assert "*.png: no such file" in cli("trace", "*.png", "--out", "out", status=1).err
+
+
+def test_resuming_knows_whose_the_results_are(cli):
+    cli("trace", image("a/x.tif"), "--out", "out")
+    first = Path("out/x.swc").read_text()
+    assert "skipped" not in cli("trace", image("b/x.tif"), "--out", "out", "--skip-existing").out
+    printed = cli("trace", "b/x.tif", image("c/x.tif"), "a/x.tif", "--out", "out", "--skip-existing").out
+    assert ["skipped" in row for row in printed.splitlines()] == [True, False, True]
+    owners = sorted(Path(lt.read_trace(path).provenance.image).parent.name for path in Path("out").glob("*.swc"))
+    assert owners == ["a", "b", "c"] and Path("out/x.swc").read_text() == first
+    Path("moved").mkdir()
+    Path("a").rename("moved/a")
+    assert "skipped" in cli("trace", "moved/a/x.tif", "--out", "out", "--skip-existing").out
+    assert "of series 0" in cli("trace", "b/x.tif", "--series", 1, "--out", "out", "--skip-existing", status=1).err
+
+
+def test_so_does_a_batch_without_traces(cli):
+    command = ("boundaries", "--method", "fusion", "--no-amend", "--out", "out", "--skip-existing")
+    printed = [cli(*command, image(name)).out for name in ("a/x.tif", "b/x.tif", "a/x.tif", "b/x.tif")]
+    assert ["skipped" in text for text in printed] == [False, False, True, True]
+    assert len(list(Path("out").glob("*.labels.tif"))) == 2
+
+
+def test_an_unwritable_folder_is_refused_before_any_image_is_read(cli, monkeypatch):
+    Path("file").touch()
+    assert cli("trace", "a.tif", "b.tif", "--out", "file/new", status=1).err.endswith("file; --out needs a folder.\n")
+
+    def refuse(**options):  # root may write anywhere
+        raise PermissionError(13, "Permission denied")
+
+    monkeypatch.setattr("tempfile.TemporaryFile", refuse)
+    for command in (("trace", "a.tif", "b.tif"), ("measure", "a.swc"), ("demo",), ("fit", "--config", "demo")):
+        error = cli(*command, "--out", "out", status=1).err
+        assert error.endswith("error: nothing can be written to out (Permission denied). Choose another --out.\n")
+
+
+def test_when_all_fail_none_is_said_to_be_done(cli):
+    assert cli("trace", "a.tif", "b.tif", "--out", "out", status=1).err.endswith("error: all 2 images failed.\n")
+
+
+@pytest.mark.parametrize("allocate", [np.empty, torch.empty])
+def test_a_lack_of_memory_fails_one_image_only(cli, monkeypatch, allocate):
+    def greedy(image, *args, **options):
+        return allocate(2**57) if image.name == "a.tif" else lt.trace(image, *args, **options)
+
+    monkeypatch.setattr("lightning_tracker.tracing.job.trace", greedy)
+    errors = cli("trace", image("a.tif"), image("b.tif"), "--out", "out", status=1).err.splitlines()
+    assert errors[0].startswith("error: a.tif: out of memory") and "1 of 2" in errors[1]
+    assert [path.name for path in Path("out").glob("*.swc")] == ["b.swc"]

@@ -1,31 +1,20 @@
 import os
-import struct
-import sys
-import types
+import warnings
 from pathlib import Path
 
 import imagecodecs
 import numpy as np
 import pytest
 import tifffile
-import zarr
 from drawing import draw, wave
 from PIL import Image as Pillow
-from pylibCZIrw import czi
+from pixels import FIVE, FLAT, STACK, written
 
 import lightning_tracker as lt
 from lightning_tracker.formats.units import microns
+from lightning_tracker.io.images import as_image
 
-RNG = np.random.default_rng(0)
-FLAT = RNG.integers(0, 256, (20, 30), np.uint8)
-FIVE = RNG.integers(0, 4096, (2, 5, 3, 20, 30), np.uint16)  # t, z, c, y, x
-STACK = FIVE[0, :, 0]
 pytestmark = pytest.mark.filterwarnings("error::lightning_tracker.TracingWarning")
-
-
-def written(data, name="a.tif", **options):
-    tifffile.imwrite(name, data, **options)
-    return name
 
 
 def same_picture(image, expected):
@@ -54,7 +43,7 @@ def test_pixel_types(data):
 
 
 def test_palettes_and_min_is_white_read_as_they_look():
-    order = RNG.permutation(256).astype(np.uint8)
+    order = np.random.default_rng(0).permutation(256).astype(np.uint8)
     colours = np.tile(np.argsort(order).astype(np.uint16) * 257, (3, 1))
     assert same_picture(lt.read_image(written(order[FLAT], colormap=colours)), FLAT)
     assert same_picture(lt.read_image(written(FLAT, colormap=colours, imagej=True)), FLAT)  # only a display table
@@ -141,93 +130,87 @@ def test_spellings_of_units():
     assert [microns(unit) for unit in spellings] == [1] * 7 + [1e-3, 1e3, None, None]
 
 
-def test_a_folder_of_slices_is_in_the_order_of_their_numbers():
-    Path("stack").mkdir()
-    for number, plane in enumerate(STACK, 8):
-        written(plane, f"stack/cell3 z{number}.tif")
-    with pytest.warns(lt.TracingWarning, match="z8.tif first"):
-        assert np.array_equal(lt.read_image("stack").data, STACK)
-    Path("stack/cell3 z10.tif").unlink()
-    with pytest.raises(lt.InputError, match="missing after cell3 z9"):
-        lt.read_image("stack")
-    written(FLAT, "stack/other.tif")
-    with pytest.raises(lt.InputError, match="one by one"):
-        lt.read_image("stack")
+def test_a_channel_has_a_name_in_any_letter_case():
+    names = ["DAPI", "488", "MAP2"]
+    written(FIVE[0], ome=True, photometric="minisblack", metadata={"axes": "ZCYX", "Channel": {"Name": names}})
+    written(FIVE[0], "ij.tif", imagej=True, metadata={"axes": "ZCYX", "Labels": names * 5})
+    for file in ("a.tif", "ij.tif"):
+        for given, number in (("map2", 2), (488, 1), ("DAPI", 0), (1, 1)):
+            image = lt.read_image(file, given)
+            assert np.array_equal(image.data, FIVE[0, :, number]) and image.provenance.channel == number
+        with pytest.raises(lt.InputError, match=r"'GFP'.*0: DAPI; 1: 488; 2: MAP2"):
+            lt.read_image(file, "GFP")
+    written(FIVE[0], imagej=True, metadata={"axes": "ZCYX", "Labels": [f"plane {n}" for n in range(15)]})
+    with pytest.raises(lt.InputError, match="does not name its channels"):
+        lt.read_image("a.tif", "plane 1")
+    written(FIVE[0], imagej=True, metadata={"axes": "ZCYX", "Labels": ["a", "b", "A"] * 5})
+    with pytest.raises(lt.InputError, match="0 and 2 are both called"):
+        lt.read_image("a.tif", "a")
 
 
-@pytest.mark.parametrize("version", [2, 3])
-def test_ome_zarr(version):
-    axes = [{"name": "t", "type": "time"}, {"name": "c", "type": "channel"}]
-    axes += [{"name": name, "type": "space", "unit": "nanometer"} for name in "zyx"]
-    steps = [{"type": "scale", "scale": [1, 1, 2000, 500, 500]}]
-    notes = {"multiscales": [{"axes": axes, "datasets": [{"path": "s0", "coordinateTransformations": steps}]}]}
-    group = zarr.create_group("a.ome.zarr", zarr_format=version, attributes=notes if version == 2 else {"ome": notes})
-    group.create_array("s0", data=FIVE.swapaxes(1, 2))
-    image = lt.read_image("a.ome.zarr", channel=1, time=1)
-    assert np.array_equal(image.data, FIVE[1, :, 1]) and image.spacing == (2, 0.5, 0.5)
+@pytest.mark.parametrize("dtype", [np.float32, np.uint8])
+@pytest.mark.parametrize(
+    ("classes", "options"),
+    [
+        (2, dict(photometric="minisblack", planarconfig="contig")),
+        (2, dict(photometric="minisblack", extrasamples=["unassalpha"])),
+        (3, dict(photometric="rgb")),
+        (4, dict(photometric="rgb", extrasamples=["unassalpha"])),
+    ],
+)
+def test_the_classes_of_a_probability_map_are_channels(classes, options, dtype):
+    chances = np.random.default_rng(0).dirichlet(np.ones(classes), (20, 30))
+    chances = (chances * (255 if dtype == np.uint8 else 1)).astype(dtype)
+    with pytest.warns(lt.TracingWarning, match=f"first of its {classes} channels.*--channel"):
+        assert np.array_equal(lt.read_image(written(chances, **options)).data, chances[..., 0])
+    assert np.array_equal(lt.read_image("a.tif", classes - 1).data, chances[..., -1])
 
 
-def test_czi():
-    with czi.create_czi("a.czi") as file:
-        for z, c in np.ndindex(5, 3):
-            file.write(FIVE[0, z, c][..., None], plane={"Z": z, "C": c})
-        file.write_metadata(scale_x=2e-7, scale_y=2e-7, scale_z=1e-6)
-    image = lt.read_image("a.czi", channel=2)
-    assert np.array_equal(image.data, FIVE[0, :, 2]) and image.spacing == pytest.approx((1, 0.2, 0.2))
+@pytest.mark.parametrize(("samples", "photometric"), [(2, "minisblack"), (4, "rgb")])
+def test_only_a_sample_that_is_tagged_so_is_alpha(samples, photometric):
+    data = np.moveaxis(STACK[:samples], 0, -1)
+    with pytest.warns(lt.TracingWarning, match="--channel"):
+        image = lt.read_image(written(data, photometric=photometric, extrasamples=["unspecified"]))
+    assert np.array_equal(image.data, STACK[0])
+    assert not np.array_equal(lt.read_image(written(data, photometric=photometric, extrasamples=[2])).data, STACK[0])
 
 
-def test_lif():
-    dimensions = "".join(
-        f'<DimensionDescription DimID="{i + 1}" NumberOfElements="{n}" Origin="0"'
-        f' Length="{(n - 1) * size}" Unit="m" BytesInc="{step}" BitInc="0"/>'
-        for i, (n, size, step) in enumerate([(30, 2e-7, 2), (20, 2e-7, 60), (5, 1e-6, 1200)])
-    )
-    channel = (
-        '<ChannelDescription DataType="0" ChannelTag="0" Resolution="16" BytesInc="0" BitInc="0"'
-        ' Min="0" Max="65535" Unit="" LUTName="Gray" IsLUTInverted="0" NameOfMeasuredQuantity=""/>'
-    )
-    xml = (
-        '<LMSDataContainerHeader Version="2"><Element Name="a"><Children><Element Name="s"><Data><Image>'
-        f"<ImageDescription><Channels>{channel}</Channels><Dimensions>{dimensions}</Dimensions></ImageDescription>"
-        "</Image></Data>"
-        f'<Memory Size="{STACK.nbytes}" MemoryBlockID="MemBlock_1"/>'
-        "</Element></Children></Element></LMSDataContainerHeader>"
-    )
-    header = struct.pack("<IIBI", 0x70, 2 * len(xml) + 5, 0x2A, len(xml)) + xml.encode("utf-16-le")
-    block = struct.pack("<IIBQBI", 0x70, 34, 0x2A, STACK.nbytes, 0x2A, 10) + "MemBlock_1".encode("utf-16-le")
-    Path("a.lif").write_bytes(header + block + STACK.tobytes())
-    image = lt.read_image("a.lif")
-    assert np.array_equal(image.data, STACK) and image.spacing == pytest.approx((1, 0.2, 0.2))
+def test_a_merge_of_stains_gets_a_warning_and_one_stain_in_colour_none():
+    one, other = ((draw(wave(middle=y), seed=y).clip(0, 1.2) * 200).astype(np.uint8) for y in (60, 140))
+    merge = np.stack([one, other, one], -1)
+    with pytest.warns(lt.TracingWarning, match="--channel red, green or blue"):
+        assert same_picture(lt.read_image(written(merge)), 0.2846 * one + 0.7154 * other)
+    with pytest.warns(lt.TracingWarning, match="several stains"):
+        as_image(merge)
+    assert np.array_equal(lt.read_image("a.tif", "green").data, other)
+    noise = np.random.default_rng(0).integers(0, 12, one.shape, np.uint8)
+    assert lt.read_image(written(np.stack([one // 3, one, noise], -1))).provenance.channel is None
+    assert lt.read_image(written(255 - merge)).provenance.channel is None  # brightfield
 
 
-def test_nd2_through_a_stand_in_for_its_reader(monkeypatch):
-    """Nothing open writes ND2, so this only tests our side: the axes, the position and the voxel size."""
+@pytest.mark.parametrize("options", [dict(metadata=None), dict(imagej=True, metadata={"axes": "ZYX"})], ids=str)
+def test_interleaved_channels(options):
+    written(FIVE[0].reshape(15, 20, 30), **options)
+    with warnings.catch_warnings(action="ignore" if "imagej" not in options else "error"):
+        assert np.array_equal(lt.read_image("a.tif", 2, interleaved=3).data, FIVE[0, :, 2])
+    assert np.array_equal(lt.read_image("a.tif", 1, time=4, axes="TYX", interleaved=3).data, FIVE[0, 4, 1])
+    with pytest.raises(lt.InputError, match="15 planes, which cannot be 2 channels"):
+        lt.read_image("a.tif", interleaved=2)
+    with pytest.raises(lt.InputError, match="says that it has 3 channels"):
+        lt.read_image(written(FIVE[0], imagej=True, metadata={"axes": "ZCYX"}), interleaved=5)
 
-    class File:
-        def __init__(self, path):
-            self.sizes = dict(zip("PZCYX", FIVE.shape, strict=True))
-            self.asarray = lambda position: FIVE[position : position + 1]
-            self.voxel_size = lambda: types.SimpleNamespace(x=0.2, y=0.2, z=1.5)
-            named = [types.SimpleNamespace(channel=types.SimpleNamespace(name=name)) for name in ("a", "b", "GFP")]
-            self.metadata = types.SimpleNamespace(channels=named)
 
-        def __enter__(self):
-            return self
-
-        def __exit__(self, *error):
-            pass
-
-    Path("a.nd2").touch()
-    monkeypatch.setitem(sys.modules, "nd2", types.SimpleNamespace(ND2File=File))
-    image = lt.read_image("a.nd2", channel="gfp", series=1)
-    assert np.array_equal(image.data, FIVE[1, :, 2]) and image.spacing == (1.5, 0.2, 0.2)
-    monkeypatch.setitem(sys.modules, "nd2", None)
-    with pytest.raises(lt.InputError, match=r"\[formats\]"):
-        lt.read_image("a.nd2")
+@pytest.mark.parametrize("mode", ["L", "RGB", "P"])
+def test_bmp(mode):
+    Pillow.fromarray(FLAT).convert(mode).save("a.bmp", dpi=(50800, 25400))
+    image = lt.read_image("a.bmp")
+    assert np.array_equal(image.data, FLAT) and (image.unit, image.spacing) == ("um", pytest.approx((1, 0.5), 1e-4))
+    Pillow.fromarray(FLAT).convert(mode).save("a.bmp")  # at 96 dpi
+    assert lt.read_image("a.bmp").unit == "px"
 
 
 @pytest.mark.parametrize("share", [0, 0.02, 0.5, 0.97])
-@pytest.mark.parametrize("kind", ["imagej", "zlib", "pages", "png", "jpg", "npy"])
+@pytest.mark.parametrize("kind", ["imagej", "zlib", "pages", "png", "jpg", "bmp", "npy"])
 def test_a_truncated_file_is_refused(kind, share):
     path = Path("a.tif" if kind in ("imagej", "zlib", "pages") else f"a.{kind}")
     if path.suffix == ".tif":

@@ -5,6 +5,7 @@ import pytest
 import roifile
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
+from pixels import written
 
 import lightning_tracker as lt
 from lightning_tracker.io.rois import write_rois
@@ -101,3 +102,53 @@ def test_imagej_rois_in_and_out():
     write_rois(lt.Trace(EXPECTED, [-1, 0], 1, spacing=(3, 3), unit="um"), Path("out.zip"))
     (branch,) = roifile.roiread("out.zip")
     assert branch.roitype == roifile.ROI_TYPE.POLYLINE and np.array_equal(branch.coordinates(), EXPECTED[:, ::-1])
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("name,x,y\nMAX_a.tif,150.5,20.25\nmean one,3,7\nTotal,153.5,27.25\n", "Total in line 4"),
+        ("x;y;\n150,5;20,25;\n3;7;\n76,75;13,6;Mittelwert:\n", "Mittelwert: in line 4"),
+        ("x,y\n150.5,20.25\nGrand Total,20.25\n3,7\n", "Grand Total in line 3"),
+        (" ,Label,X,Y\n1,,150.5,20.25\n2,,3,7\n3,Mean,77,14\n4,SD,104,9\n5,Min,3,7\n6,Max,150,20\n", "SD in line 5"),
+    ],
+)
+def test_a_row_that_sums_up_is_no_seed(text, words):
+    with pytest.warns(lt.TracingWarning, match=words) as heard:
+        assert np.array_equal(read(text), EXPECTED)
+    assert len(heard) == 1
+
+
+def with_origin(**notes):
+    metadata = dict(axes="ZYX", spacing=2, xorigin=20, yorigin=-4.5, zorigin=1) | notes
+    return lt.read_image(written(np.zeros((10, 100, 200), np.uint8), imagej=True, resolution=(2, 2), metadata=metadata))
+
+
+def test_physical_seeds_count_from_the_origin_as_in_imagej():
+    """There, x = (pixel − xorigin) × the pixel's width."""
+    image = with_origin(unit="um")
+    with pytest.warns(lt.TracingWarning, match="x = 20, y = -4.5, z = 1. Results count from its first pixel"):
+        assert read("x (um),y (um),z (um)\n-5,10,8", image).tolist() == [[5, 15.5, 10]]
+    with pytest.warns(lt.TracingWarning, match="origin"):
+        assert read(" ,X,Y,Slice\n1,-5,10,5", image, units="physical").tolist() == [[4, 15.5, 10]]
+    with pytest.warns(lt.TracingWarning, match="origin"):
+        assert read(" ,X,Y,Slice\n1,-5,10,5", with_origin(unit="pixel")).tolist() == [[4, 5.5, 15]]
+    assert read("x,y,z\n5,10,8", image).tolist() == [[8, 10, 5]]
+    with pytest.raises(lt.InputError, match="mirrored"):
+        read("x (um),y (um)\n5,10", with_origin(unit="um", inverty=True))
+    lt.Trace([[1, 2, 3]], [-1], 1, provenance=image.provenance).save("a.swc")
+    assert lt.read_trace("a.swc").provenance.origin == (1, -4.5, 20)
+
+
+@given(st.integers(1, 4), st.integers(1, 3), st.booleans(), st.data())
+def test_points_on_a_hyperstack_store_running_numbers(channels, frames, from_manager, data):
+    planes = list(np.ndindex(frames, 10, channels))  # in ImageJ's order
+    clicked = data.draw(st.lists(st.integers(0, len(planes) - 1), min_size=2, max_size=2))
+    roi = roifile.ImagejRoi.frompoints(EXPECTED[:, ::-1], z=3 if from_manager else None)
+    roi.roitype, roi.counters, roi.counter_positions = roifile.ROI_TYPE.POINT, np.zeros(2), np.add(clicked, 1)
+    roifile.roiwrite("a.roi", roi)
+    assert read_seeds(Path("a.roi"), STACK, None, (channels, frames))[:, 0].tolist() == [planes[n][1] for n in clicked]
+    roi.counter_positions[0] = len(planes) + 1
+    roifile.roiwrite("a.roi", roi)
+    with pytest.raises(lt.InputError, match="outside"):
+        read_seeds(Path("a.roi"), STACK, None, (channels, frames))

@@ -17,12 +17,14 @@ def main(args: list[str]) -> int:
 
     from lightning_tracker import Image, trace
     from lightning_tracker.cli import lightning
+    from lightning_tracker.io.batch import check_writable
     from lightning_tracker.io.results import write_results
     from lightning_tracker.metrics.centreline import polyline_segments, score_centreline
     from lightning_tracker.simulation.axon import Axon
     from lightning_tracker.simulation.scene import clip_fibres
     from lightning_tracker.training.runs import new_run_folder
 
+    check_writable(options.out)
     folder = new_run_folder(options.out, "demo")
     print("Training a small agent in the simulator ...")
     lightning.main(["fit", "--config", "demo", "--out", str(folder), "--wandb", "disabled"])

@@ -24,7 +24,7 @@ def main(args: list[str]) -> int:
     options = parser.parse_args(args)
     if not options.tolerance > 0:
         parser.error("--tolerance must be above 0")
-    from lightning_tracker.io.traces import TRACE_SUFFIXES, read_trace
+    from lightning_tracker.io.traces import TRACE_SUFFIXES, check_size, read_trace
 
     is_trace = options.result.suffix.lower() in TRACE_SUFFIXES
     kind = options.kind or (
@@ -34,7 +34,9 @@ def main(args: list[str]) -> int:
         from lightning_tracker.io.references import read_reference, read_trees
         from lightning_tracker.metrics import score_centreline, score_diadem, score_wiring
 
-        given = options.reference, read_trace(options.result), options.project
+        trace = read_trace(options.result)
+        check_size(options.result, trace, trace.positions / trace.spacing[-1])
+        given = options.reference, trace, options.project
         scores = score_centreline(*read_reference(*given), options.tolerance)._asdict()
         if options.reference.suffix.lower() in TRACE_SUFFIXES:
             trees = read_trees(*given)

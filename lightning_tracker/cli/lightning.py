@@ -24,6 +24,7 @@ from lightning_tracker.cli.predict import predict_images, prepare_to_predict, tr
 from lightning_tracker.cli.saved_config import SaveConfig
 from lightning_tracker.cli.trainer import accelerator, handed_to_module, listed, with_run_files
 from lightning_tracker.errors import InputError, TracingWarning, one_line
+from lightning_tracker.io.batch import check_writable
 from lightning_tracker.io.models import read_model_file
 from lightning_tracker.tracing.job import Job
 from lightning_tracker.training import Episodes, Evaluator, Reward
@@ -102,6 +103,7 @@ class CLI(LightningCLI):
         is_writer = self.subcommand != "predict" and getattr(rank_zero_only, "rank", 0) == 0
         mode = wandb_mode(config.wandb) if is_writer and given.logger is not False else "disabled"
         root = Path(config.trainer.default_root_dir or "runs")
+        check_writable(Path(config.out or root))
         self.folder = Path(config.out) if config.out else new_run_folder(root, config.name)
         if is_writer and (self.folder / "config.yaml").exists():
             raise InputError(f"{self.folder} holds another run. Choose a new folder, or leave --out away.")

@@ -12,7 +12,7 @@ from lightning_tracker.image import Image
 from lightning_tracker.io.images import images_in
 from lightning_tracker.io.masks import read_mask, skeleton_graph
 from lightning_tracker.io.naming import stem_of
-from lightning_tracker.io.traces import TRACE_SUFFIXES, read_trace, trace_files
+from lightning_tracker.io.traces import TRACE_SUFFIXES, check_size, read_trace, trace_files
 from lightning_tracker.traces import SOMA, Trace
 
 
@@ -55,13 +55,16 @@ def read_label(path: Path, image: Image, dims: int) -> Label:
 def placed_on(image: Image, trace: Trace, path: Path) -> tuple[Array, Array]:
     """The points and radii of the `trace` from `path` in the pixels of `image`, in the axes that both have."""
     dims = min(image.dims, trace.dims)
+    points, radius = trace.points[:, -dims:], trace.radius
     if trace.unit == "um" and image.unit == "um":
-        return trace.positions[:, -dims:] / image.spacing[-dims:], trace.radius * trace.spacing[-1] / image.spacing[-1]
-    if trace.unit == "um" and trace.spacing[-1] == 1:
+        points = trace.positions[:, -dims:] / image.spacing[-dims:]
+        radius = radius * trace.spacing[-1] / image.spacing[-1]
+    elif trace.unit == "um" and trace.spacing[-1] == 1:
         raise InputError(
             f"{path} is in µm, but {image.name} has no pixel size. Calibrate the image, or save the trace in pixels."
         )
-    return trace.points[:, -dims:], trace.radius
+    check_size(path, trace, points)
+    return points, radius
 
 
 class InMicrons(InputError):

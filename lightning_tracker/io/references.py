@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 from lightning_tracker.errors import InputError
 from lightning_tracker.geometry import Array
 from lightning_tracker.io.masks import read_mask, skeleton_graph
-from lightning_tracker.io.traces import TRACE_SUFFIXES, read_trace
+from lightning_tracker.io.traces import TRACE_SUFFIXES, check_size, read_trace
 from lightning_tracker.traces import Trace
 
 
@@ -40,7 +40,9 @@ def read_trees(path: Path, trace: Trace, project: bool = False) -> tuple[Trace, 
     if not reference.unit and _fits_better_in_microns(reference, trace):
         raise InputError(f"{path} matches the trace only if it is in µm. Say so with a first line `# unit: um`.")
     dims = 2 if project else min(trace.dims, reference.dims)
-    return _in_widths(trace, trace, dims), _in_widths(reference, trace, dims, physical)
+    theirs = _in_widths(reference, trace, dims, physical)
+    check_size(path, reference, theirs.points)
+    return _in_widths(trace, trace, dims), theirs
 
 
 def _in_widths(tree: Trace, trace: Trace, dims: int, physical: bool = False) -> Trace:

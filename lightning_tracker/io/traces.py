@@ -18,6 +18,8 @@ from lightning_tracker.traces import SOMA, Trace
 
 TRACE_SUFFIXES = (".swc", ".eswc", ".traces", ".ndf", ".asc")
 READERS = {".traces": read_snt, ".ndf": read_neuronj, ".asc": read_neurolucida}
+FARTHEST = 1e12  # a coordinate or a radius in any unit; a metre is 1e9 nm
+LONGEST_STEP, LONGEST = 100_000, 5_000_000  # in pixels, between two nodes and in all, of a trace that is sampled
 
 
 def read_trace(path: str | Path) -> Trace:
@@ -49,6 +51,22 @@ def traces_in(path: Path) -> list[Path]:
     raise InputError(f"{path}: there are no traces in this folder. These are read: {' '.join(TRACE_SUFFIXES)}.")
 
 
+def check_size(path: Path, trace: Trace, points: Array) -> None:
+    """Refuse the `trace` from `path` if it is too long to be sampled. `points` are its nodes in pixels."""
+    steps = np.linalg.norm(points - points[trace.parents], axis=1) * (trace.parents >= 0)
+    if steps.max(initial=0) > LONGEST_STEP:
+        ends = trace.positions[[steps.argmax(), trace.parents[steps.argmax()]]]
+        *_, y, x = max(ends, key=lambda end: float(np.abs(end - np.median(trace.positions, axis=0)).max()))
+        raise InputError(
+            f"{path}: the node at x = {x:g}, y = {y:g} is {steps.max():.3g} pixels from the next, and the limit is"
+            f" {LONGEST_STEP:,}. Correct or delete that node, or check the file's unit."
+        )
+    if steps.sum() > LONGEST:
+        raise InputError(
+            f"{path} is {steps.sum():.3g} pixels long, and the limit is {LONGEST:,}. Split it, or check its unit."
+        )
+
+
 def write_swc(trace: Trace, path: Path) -> None:
     """An earlier name of `Trace.save`."""
     trace.save(path)
@@ -56,6 +74,8 @@ def write_swc(trace: Trace, path: Path) -> None:
 
 def _assemble(path: Path, tracing: Tracing) -> Trace:
     table = np.asarray(tracing.nodes, float).reshape(-1, 7)
+    for name in table[(np.abs(table[:, 2:6]) > FARTHEST).any(1), 0]:
+        raise InputError(f"{path}: node {name:.0f} has a coordinate or a radius beyond {FARTHEST:g}. Correct it.")
     parents = _parents(path, table[:, 0], table[:, 6])
     order = _parents_first(path, table[:, 0], parents)
     place = np.full(len(table) + 1, -1)

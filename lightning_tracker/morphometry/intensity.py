@@ -89,11 +89,13 @@ def branch_intensity(trace: Trace, nodes: Columns) -> Columns:
 def _placed(trace: Trace, image: Image, path: Path) -> Trace:
     """`trace` in the pixels of `image`."""
     from lightning_tracker.io.labels import placed_on
+    from lightning_tracker.io.traces import check_size
 
     if traced := trace.provenance.shape[-trace.dims :]:
         if traced != image.data.shape:
             sizes = [extent(shape) for shape in (traced, image.data.shape)]
             raise InputError(f"{path} is of an image that measures {sizes[0]}, but {image.name} measures {sizes[1]}.")
+        check_size(path, trace, trace.points)
         return trace
     if not trace.unit and set(image.spacing) != {1}:
         raise InputError(
