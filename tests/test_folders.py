@@ -48,8 +48,7 @@ def filled(pattern, frames=1, names=("DAPI", "Cy5", "GFP")):
     ],
 )
 def test_a_file_for_each_slice_and_channel(pattern, channel, options):
-    Path(filled(pattern), "thumbnail.bmp").touch()
-    assert np.array_equal(lt.read_image("f", channel, **options).data, FIVE[0, :, 2])
+    assert np.array_equal(lt.read_image(filled(pattern), channel, **options).data, FIVE[0, :, 2])
     with pytest.warns(lt.TracingWarning, match="first of its 3 channels"):
         lt.read_image("f", **options)
 
@@ -72,6 +71,12 @@ def test_a_stack_for_each_channel():
 def test_names_that_do_not_say_what_they_count_are_not_guessed(pattern):
     with pytest.raises(lt.InputError, match=r"--axes.*one by one"):
         lt.read_image(filled(pattern))
+
+
+def test_a_stray_of_another_kind_is_left_out():
+    Path(filled("z{z}_ch{c}.tif"), "thumbnail.bmp").touch()
+    with pytest.warns(lt.TracingWarning, match="leaving out.*thumbnail.bmp"):
+        assert np.array_equal(lt.read_image("f", 0).data, STACK)
 
 
 def test_a_missing_file_is_named():

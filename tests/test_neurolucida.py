@@ -44,6 +44,10 @@ def test_each_tree_hangs_on_the_nearest_of_several_cells():
     assert np.bincount(trace.trees, trace.steps).tolist() == [5, 86]
 
 
+def test_a_tree_that_forks_before_its_first_point():
+    assert read("((Axon) ((0 0 0 1) (0 2 0 1) | (5 0 0 1) (5 3 0 1)))").length == 5
+
+
 def test_thousands_of_nested_forks():
     forks = "".join(f"({x} 0 0 1) ( ({x} 1 0 1) | " for x in range(3000))
     assert len(read(f"((Axon) {forks} (3000 0 0 1) {')' * 3001}").branch_points) == 2999

@@ -148,7 +148,7 @@ def test_points_on_a_hyperstack_store_running_numbers(channels, frames, from_man
     roi.roitype, roi.counters, roi.counter_positions = roifile.ROI_TYPE.POINT, np.zeros(2), np.add(clicked, 1)
     roifile.roiwrite("a.roi", roi)
     assert read_seeds(Path("a.roi"), STACK, None, (channels, frames))[:, 0].tolist() == [planes[n][1] for n in clicked]
-    roi.counter_positions[0] = len(planes) + 1
+    roi.counter_positions[0] = 2 * len(planes)
     roifile.roiwrite("a.roi", roi)
     with pytest.raises(lt.InputError, match="outside"):
         read_seeds(Path("a.roi"), STACK, None, (channels, frames))

@@ -20,6 +20,11 @@ from lightning_tracker.formats.images.source import Source
 pytestmark = pytest.mark.filterwarnings("error::lightning_tracker.TracingWarning")
 
 
+@pytest.fixture(params=["in memory", "on disk"])
+def either_way(request, monkeypatch):
+    monkeypatch.setattr(lazy, "IN_MEMORY", 10 if request.param == "on disk" else lazy.IN_MEMORY)
+
+
 def micromanager(name, positions, data):
     """Write those `positions` of `data` (position, z, channel, y, x), laid out as Micro-Manager's manual says."""
     count, slices, channels, height, width = data.shape
@@ -47,7 +52,7 @@ def micromanager(name, positions, data):
     return name
 
 
-def test_stage_positions_are_series_and_not_slices():
+def test_stage_positions_are_series_and_not_slices(either_way):
     flat = FIVE.swapaxes(0, 1)[:, :1, :1]
     with pytest.warns(lt.TracingWarning, match="first of its 5 separate images.*--series"):
         assert np.array_equal(lt.read_image(micromanager("a_MMStack.ome.tif", range(5), flat)).data, flat[0, 0, 0])
@@ -56,7 +61,7 @@ def test_stage_positions_are_series_and_not_slices():
     assert np.array_equal(image.data, FIVE[1, :, 2]) and image.spacing == (2, 0.5, 0.5)
 
 
-def test_a_file_for_each_position_gives_its_own_even_if_it_is_alone():
+def test_a_file_for_each_position_gives_its_own_even_if_it_is_alone(either_way):
     first, second = (micromanager(f"a_MMStack_Pos{p}.ome.tif", [p], FIVE) for p in range(2))
     with pytest.warns(lt.TracingWarning, match="using number 1 of its 2"):
         image = lt.read_image(second, 0)
@@ -67,7 +72,7 @@ def test_a_file_for_each_position_gives_its_own_even_if_it_is_alone():
         assert np.array_equal(lt.read_image(second, 0).data, FIVE[1, :, 0])
 
 
-def test_a_folder_that_is_one_ome_set():
+def test_a_folder_that_is_one_ome_set(either_way):
     Path("set").mkdir()
     names = {(z, c): f"T-001_Ch{c + 1}_{z + 1:06}.ome.tif" for z in range(5) for c in range(3)}
     planes = "".join(
@@ -103,7 +108,7 @@ def test_a_folder_that_is_one_ome_set():
     ],
     ids=["3", "4", "2016"],
 )
-def test_scanimage_says_itself_that_its_channels_take_turns(tags):
+def test_scanimage_says_itself_that_its_channels_take_turns(tags, either_way):
     with tifffile.TiffWriter("a.tif", bigtiff="software" in tags) as file:
         for plane in FIVE[0].reshape(-1, 20, 30):
             file.write(plane, metadata=None, **tags)
@@ -153,11 +158,9 @@ def with_tile_index_at_the_end():
     Path("a.tif").write_bytes(data)
 
 
-@pytest.mark.parametrize("in_memory", [10, 10**6])
 @pytest.mark.parametrize("kind", ["plain", "ome", "index last"])
 @pytest.mark.parametrize("data", [STACK[0], STACK[:2]], ids=["flat", "stack"])
-def test_a_tiled_file_is_refused_wherever_it_is_cut(data, kind, in_memory, monkeypatch):
-    monkeypatch.setattr(lazy, "IN_MEMORY", in_memory)
+def test_a_tiled_file_is_refused_wherever_it_is_cut(data, kind, either_way):
     written(data, tile=(16, 16), ome=kind == "ome", metadata={"axes": "ZYX"[-data.ndim :]})
     if kind == "index last":
         with_tile_index_at_the_end()

@@ -32,14 +32,15 @@ def read_neurolucida(path: Path) -> Tracing:
         words = [part[0].lower() for part in item if isinstance(part, list) and len(part) == 1 and type(part[0]) is str]
         if points and name[:1] in ("", '"') and any(map(SOMA.fullmatch, [name, *words])):
             contours.append(np.array(points)[:, :3])
-        elif points and not name:
+        elif not name and (points or KINDS.keys() & words):
             trees.append((item, next((KINDS[word] for word in words if word in KINDS), 0)))
-    somata = _somata(contours)
-    nodes = [Node(number, 1, *soma, -1) for number, soma in enumerate(somata, 1)]
+    somata = [Node(number, 1, *soma, -1) for number, soma in enumerate(_somata(contours), 1)]
+    nodes = somata.copy()
     for tree, kind in trees:
-        start = next(part for part in tree if isinstance(part, tuple))
-        soma = min(nodes[: len(somata)], key=lambda node: math.dist(node[2:5], start[:3]), default=None)
-        _add_tree(nodes, tree, kind, int(soma.id) if soma else -1)
+        _add_tree(nodes, tree, kind)
+    for row, node in enumerate(nodes):
+        if node.parent < 0 and row >= len(somata) > 0:
+            nodes[row] = node._replace(parent=min((math.dist(soma[2:5], node[2:5]), soma.id) for soma in somata)[1])
     if not nodes:
         raise InputError(f"{path} holds no tree and no cell body of Neurolucida's.")
     return Tracing(nodes, unit="um")
@@ -62,9 +63,9 @@ def _lists(path: Path) -> list[Any]:
                 raise fault(match.start(), f"{token} closes nothing")
             item: Any = stack.pop()
             if item and isinstance(item[0], str) and NUMBER.match(item[0]) and len(stack) > 1:
-                # Lists of numbers mean other things in what begins with a word.
-                is_point = not any(type(first) is str and first[0] != '"' for outer in stack[1:] for first in outer[:1])
-                if is_point and not (item := _point(item)):
+                item = _point(item)
+                # Lists of numbers mean other things within what begins with a word.
+                if not item and not any(type(first) is str and first[0] != '"' for it in stack[1:] for first in it[:1]):
                     raise fault(match.start(), "a point needs x, y, z and a diameter")
             stack[-1] += [item] * (token == ")")
         elif token[0] != ";":
@@ -95,16 +96,16 @@ def _somata(contours: list[np.ndarray]) -> list[Point]:
     return sorted(somata, key=balls.index)
 
 
-def _add_tree(nodes: list[Node], tree: list[Any], kind: int, soma: int) -> None:
+def _add_tree(nodes: list[Node], tree: list[Any], kind: int) -> None:
     """Append its nodes, without recursion: an axon may fork thousands of times."""
-    waiting = [(tree, soma)]
+    waiting = [(tree, -1)]
     while waiting:
         parts, fork = waiting.pop()
         last = fork
         for part in parts:
             if isinstance(part, tuple):
                 # Some writers begin each branch with the point at which it forks.
-                if not (last == fork != soma and part[:3] == nodes[last - 1][2:5]):
+                if not (last == fork > 0 and part[:3] == nodes[last - 1][2:5]):
                     nodes.append(Node._make((len(nodes) + 1, kind, *part, last)))
                     last = len(nodes)
             elif part == "|":

@@ -16,6 +16,7 @@ from lightning_tracker.errors import InputError, TracingWarning
 from lightning_tracker.formats.images import opener_for, suffix_of
 from lightning_tracker.formats.lazy import Box, LazyArray
 from lightning_tracker.io.axes import check_interleaved
+from lightning_tracker.io.choices import note
 from lightning_tracker.io.naming import by_name
 
 AXES = "PTZC"
@@ -49,10 +50,15 @@ def images_in(folder: Path) -> list[Path]:
 
 
 def members_of(folder: Path) -> list[Path]:
-    """The images in `folder` without strays: those of another kind than over two thirds of them."""
+    """The images in `folder` without strays: those of another kind than two thirds of them are."""
     files = images_in(folder)
     kinds = Counter(map(suffix_of, files))
-    return [file for file in files if 3 * kinds[suffix_of(file)] >= 2 * len(files)] or files
+    members = [file for file in files if 3 * kinds[suffix_of(file)] >= 2 * len(files)] or files
+    if strays := [file.name for file in files if suffix_of(file) != suffix_of(members[0])] * (members != files):
+        note(
+            folder, f"leaving out what is of another kind than most: {', '.join(strays[:3])}{' …' * (len(strays) > 3)}."
+        )
+    return members
 
 
 def grid_of(folder: Path, files: list[Path], axes: str, interleaved: int | None) -> Grid:
