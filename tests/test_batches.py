@@ -76,7 +76,7 @@ def test_wildcards_are_expanded_where_the_shell_has_not(cli):
 def test_resuming_knows_whose_the_results_are(cli):
     cli("trace", image("a/x.tif"), "--out", "out")
     first = Path("out/x.swc").read_text()
-    assert "skipped" not in cli("trace", image("b/x.tif"), "--out", "out", "--skip-existing").out
+    assert "its results are b_x.tif.*" in cli("trace", image("b/x.tif"), "--out", "out", "--skip-existing").err
     printed = cli("trace", "b/x.tif", image("c/x.tif"), "a/x.tif", "--out", "out", "--skip-existing").out
     assert ["skipped" in row for row in printed.splitlines()] == [True, False, True]
     owners = sorted(Path(lt.read_trace(path).provenance.image).parent.name for path in Path("out").glob("*.swc"))

@@ -175,6 +175,12 @@ def test_only_a_sample_that_is_tagged_so_is_alpha(samples, photometric):
     assert not np.array_equal(lt.read_image(written(data, photometric=photometric, extrasamples=[2])).data, STACK[0])
 
 
+def test_three_grey_samples_are_mixed_only_with_a_warning():
+    written(np.moveaxis(STACK[:3], 0, -1), photometric="minisblack", planarconfig="contig")
+    with pytest.warns(lt.TracingWarning, match="--channel"):
+        assert same_picture(lt.read_image("a.tif"), np.tensordot([0.2125, 0.7154, 0.0721], STACK[:3], 1))
+
+
 def test_a_merge_of_stains_gets_a_warning_and_one_stain_in_colour_none():
     one, other = ((draw(wave(middle=y), seed=y).clip(0, 1.2) * 200).astype(np.uint8) for y in (60, 140))
     merge = np.stack([one, other, one], -1)

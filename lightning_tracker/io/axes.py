@@ -56,7 +56,7 @@ class Hyperstack:
     def _has_channels(self, raw: bool) -> bool:
         """Whether what is stored as a colour is none."""
         samples = self._glance({})
-        has_extra = not self.source.alpha and self.size["S"] == 4 and (samples[..., 3] != samples[..., 3].max()).any()
+        has_extra = not self.source.alpha and self.size["S"] in (2, 4) and np.ptp(samples[..., -1].astype(float)) > 0
         return has_extra or (not raw and are_classes(samples))
 
     @property
@@ -69,7 +69,7 @@ class Hyperstack:
         """A name for each, which may be empty."""
         count, names = self.size.get("S" if self.is_colour else "C", 1), self.source.channels
         if self.is_colour:
-            return list(COLOURS[:count]) if count > 2 else ["grey", "alpha"]
+            return list(COLOURS[:count]) if count > 2 else ["grey", "alpha"][:count]
         return [str(name).strip() for name in names] if len(names) == count else [""] * count
 
     def grey(self, channel: int | None, time: int | None) -> tuple[LazyArray, int | None]:
@@ -91,7 +91,11 @@ class Hyperstack:
 
     def is_merge(self, time: int) -> bool:
         """Whether it is in colour, and the colours show different things."""
-        return self.is_colour and is_merge(self._glance({"T": time}))
+        if not self.is_colour:
+            return False
+        samples = self._glance({"T": time})
+        is_untagged = not self.source.alpha and self.size["S"] == 3  # three samples that do not claim to be RGB
+        return bool((samples != samples[..., :1]).any()) if is_untagged else is_merge(samples)
 
     def _glance(self, picks: dict[str, int]) -> NDArray:
         """(planes, y, x, samples) from all through the image, or from the middle of a large one."""

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from tqdm import tqdm
 
 from lightning_tracker.errors import InputError, memory_reported
+from lightning_tracker.io.choices import note
 from lightning_tracker.io.naming import FRAME, is_same_image, longer_stems, made_from, output_stems
 from lightning_tracker.io.naming import stem_of as stem_of  # where the first release had it
 
@@ -109,13 +110,19 @@ class Batch:
         planned, stems = dict(zip(paths, output_stems(paths), strict=True)), {}
         taken = {stem.casefold() for stem in planned.values()}
         for path, stem in planned.items():
-            names = [stem, *longer_stems(path), *(f"{stem}_{number}" for number in range(2, 10))]
+            names = [stem, *longer_stems(path)]
             own = (name for name in names if owner(name) and is_same_image(Path(owner(name)), path))
             free = (name for name in names if not owner(name) and (name == stem or name.casefold() not in taken))
             stems[path] = next(chain(own, free), "")
             if not stems[path]:
                 raise InputError(f"{self.out} holds results of too many images named as {path}. Choose another --out.")
             taken.add(stems[path].casefold())
+        if moved := [path for path, stem in stems.items() if stem != planned[path] and not owner(stem)]:
+            first, more = moved[0], f", and likewise for {len(moved) - 1} more" * (len(moved) > 1)
+            note(
+                first,
+                f"{planned[first]}{telling} is of {owner(planned[first])}, so its results are {stems[first]}.*{more}.",
+            )
         return list(stems.values())
 
     def run(self, work: Sequence[tuple[Path, str]], do: Callable[[Path, str], str]) -> int:

@@ -51,9 +51,9 @@ def output_stems(paths: Sequence[Path]) -> list[str]:
 
 
 def longer_stems(path: Path) -> list[str]:
-    """The names that `output_stems` may give `path` in any batch, the shortest first."""
+    """The names that `output_stems` may give `path` in any batch, those with its folders first."""
     parts = path.absolute().parts[1:]
-    return [stem_of(path), *("_".join(parts[-depth:]) for depth in range(1, len(parts) + 1))]
+    return [*("_".join(parts[-depth:]) for depth in range(2, len(parts) + 1)), parts[-1], stem_of(path)]
 
 
 def made_from(result: Path) -> Provenance:

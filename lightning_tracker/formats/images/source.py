@@ -27,7 +27,7 @@ class Source:
             turned against the pixels, or if programs disagree on them.
         values: turns stored values into grey values, such as through a palette.
         channels: their names, if it has any.
-        alpha: whether a second or fourth colour sample may be opacity.
+        alpha: False if it has extra samples, and says of none that it is opacity.
         series: a name for each separate image in the file.
         chosen: which of those this is.
         position: where that lies along P.

@@ -76,8 +76,6 @@ def open_tiff(path: Path, series: int | None, raw: bool) -> Source:
         source.alpha = not page.extrasamples or any(page.extrasamples)
         if source.axes.endswith("SYX") and file.shaped_metadata and "axes" not in file.shaped_metadata[0]:
             source.doubt = "tifffile stores a stack of 3 or 4 slices and a colour image alike"
-        elif page.photometric <= tifffile.PHOTOMETRIC.MINISBLACK and not source.alpha and "C" not in source.axes:
-            source.axes = source.axes.replace("S", "C")
         return as_scanned(source, f"{page.software}\n{page.description}")
 
 
