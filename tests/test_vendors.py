@@ -64,7 +64,9 @@ def test_lif_wavelengths_are_channels():
     assert np.array_equal(lt.read_image("a.lif", "540 nm").data, STACK[2])
 
 
-def test_lif_tiles_are_series_and_images_keep_their_numbers():
+@pytest.mark.parametrize("in_memory", [10, 10**6])
+def test_lif_tiles_are_series_and_images_keep_their_numbers(in_memory, monkeypatch):
+    monkeypatch.setattr("lightning_tracker.formats.lazy.IN_MEMORY", in_memory)
     lif(("MYX", STACK[:3]), ("ZYX", FIVE[1, :, 1]))
     for series, expected in enumerate([STACK[0], FIVE[1, :, 1], STACK[1], STACK[2]]):
         assert np.array_equal(lt.read_image("a.lif", series=series).data, expected)
