@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from typing import Any
 
 
 class InputError(ValueError):
@@ -38,6 +39,11 @@ def memory_reported(name: object = "") -> Iterator[None]:
 def extent(shape: Sequence[int]) -> str:
     """An array's `shape` as messages give it, x first: `640 × 480`."""
     return " × ".join(map(str, shape[::-1]))
+
+
+def position(point: Any) -> str:
+    """A `point`, which is `(z,) y, x`, as messages give it: `x = 3, y = 4`."""
+    return ", ".join(f"{axis} = {value:g}" for axis, value in zip("xyz", point[::-1], strict=False))
 
 
 def check_within(least: float, most: float = math.inf, /, **values: float) -> None:

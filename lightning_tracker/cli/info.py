@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from lightning_tracker.cli import report
 from lightning_tracker.cli.options import Files, Parser, chosen
-from lightning_tracker.errors import InputError, TracingWarning, extent, memory_reported
+from lightning_tracker.errors import InputError, TracingWarning, extent, memory_reported, position
 
 if TYPE_CHECKING:
     from lightning_tracker.io.images import Reading
@@ -64,7 +64,7 @@ def _of_image(path: Path, reading: "Reading") -> Rows:
     is_unknown = image.unit == "px" and set(image.spacing) == {1}
     yield "voxel size", "not known" if is_unknown else f"{sizes} {'µm' if image.unit == 'um' else 'pixel widths'}"
     if known.origin != ():
-        place = ", ".join(f"{axis} = {at:g}" for axis, at in zip("xyz", (known.origin or ())[::-1], strict=False))
+        place = position(known.origin or ())
         yield "origin", f"the pixel {place}" if place else "mirrored, turned or in doubt, so seeds must be in pixels"
     parts = [f"{'a stack' if image.dims == 3 else 'a flat image'} of {extent(image.data.shape)}"]
     parts += ["luminance" if known.channel is None else f"channel {known.channel}"] * (len(file.channels) > 1)

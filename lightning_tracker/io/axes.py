@@ -45,7 +45,7 @@ class Hyperstack:
         source = _named(path, source, axes.upper()) if axes else _as_stated(path, source)
         source = _parted(path, source, interleaved) if interleaved else source
         self._adopt(source if axes else _settled(path, source))
-        if "S" in self.size and "C" not in self.size and (self.size["S"] > 4 or (not axes and self._has_channels(raw))):
+        if self.is_colour and (self.size["S"] > 4 or (not axes and self._has_channels(raw))):
             self._adopt(replace(self.source, axes=self.source.axes.replace("S", "C")))
 
     def _adopt(self, source: Source) -> None:

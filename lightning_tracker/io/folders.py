@@ -54,10 +54,10 @@ def members_of(folder: Path) -> list[Path]:
     files = images_in(folder)
     kinds = Counter(map(suffix_of, files))
     members = [file for file in files if 3 * kinds[suffix_of(file)] >= 2 * len(files)] or files
-    if strays := [file.name for file in files if suffix_of(file) != suffix_of(members[0])] * (members != files):
-        note(
-            folder, f"leaving out what is of another kind than most: {', '.join(strays[:3])}{' …' * (len(strays) > 3)}."
-        )
+    if len(members) < len(files):
+        strays = [file.name for file in files if suffix_of(file) != suffix_of(members[0])]
+        shown = ", ".join(strays[:3]) + " …" * (len(strays) > 3)
+        note(folder, f"leaving out what is of another kind than most: {shown}.")
     return members
 
 

@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any, Literal, Self
 
@@ -78,8 +79,9 @@ class ImageFile:
         interleaved: int | None = None,
     ) -> None:
         self.path, self.spacing, self.raw, self.files = path, spacing, raw, None
+        self._open = lru_cache(1)(partial(_open, raw=raw))  # a folder's first file is asked for three times
         members = members_of(path) if path.is_dir() and not is_zarr(path) else None
-        source = _open(members[0] if members else path, series, raw) if members != [] else None
+        source = self._open(members[0] if members else path, series) if members != [] else None
         # The first file of an OME-TIFF set leads to all the others.
         if source and not (members and source.files < max(len(members), 2)):
             self.series = source.series
@@ -136,7 +138,7 @@ class ImageFile:
         return image
 
     def _member(self, file: Path) -> Hyperstack:
-        source = _open(file, None, self.raw)
+        source = self._open(file, None)
         choose(file, "series", None, source.series, "separate images", source.chosen)
         return Hyperstack(file, source, None, None, self.raw)
 

@@ -8,7 +8,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from lightning_tracker.errors import InputError
+from lightning_tracker.errors import InputError, position
 from lightning_tracker.formats.text import read_lines
 from lightning_tracker.formats.units import microns
 from lightning_tracker.geometry import Array
@@ -98,7 +98,7 @@ def _to_pixels(path: Path, points: Array, layout: Layout, image: Image, units: S
             " Give seeds in pixels, with --seed-units pixel."
         )
     points[:, :scaled] += origin[::-1][:scaled]
-    place = ", ".join(f"{axis} = {at:g}" for axis, at in zip("xyz", origin[::-1], strict=False))
+    place = position(origin)
     note(path, f"seeds count from the origin of {image.name}, the pixel {place}. Results count from its first pixel.")
     return " If they count from its first pixel, give them in pixels."
 

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from lightning_tracker.agent import Agent, Pyramid
 from lightning_tracker.agent.tiles import TiledPyramid
-from lightning_tracker.errors import InputError, TracingWarning, extent
+from lightning_tracker.errors import InputError, TracingWarning, extent, position
 from lightning_tracker.formats.lazy import box_around
 from lightning_tracker.geometry import Array
 from lightning_tracker.image import Image
@@ -68,8 +68,7 @@ def checked_seeds(seeds: ArrayLike, image: Image) -> Array:
     inside = (points >= -0.5) & (points <= np.array(image.data.shape) - 0.5)
     inside[:, :-2] |= np.isnan(points[:, :-2])
     for point in points[~inside.all(axis=1)]:
-        place = ", ".join(f"{axis} = {value:g}" for axis, value in zip("xyz", point[::-1], strict=False))
-        size = extent(image.data.shape)
+        place, size = position(point), extent(image.data.shape)
         raise InputError(f"{image.name}: the seed at {place.removesuffix(', z = nan')} lies outside the {size} image.")
     return points
 

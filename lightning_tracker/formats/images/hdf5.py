@@ -9,8 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from lightning_tracker.errors import InputError
-from lightning_tracker.formats.images.source import Assembled, Source, nearest, unnamed_axes
+from lightning_tracker.formats.images.source import Assembled, Source, as_typed, from_extra, nearest, unnamed_axes
 from lightning_tracker.formats.units import microns
 
 
@@ -30,9 +29,7 @@ def open_hdf5(path: Path, series: int | None, raw: bool) -> Source:
     if len(labels) == data.ndim and {*"xy"} <= {*map(str.lower, labels)}:
         source.axes = "".join(label.upper() if label.upper() in tuple("XYZCT") else "Q" for label in labels)
     if "element_size_um" in data.attrs:  # Fiji's, as z, y, x
-        source.sizes = dict(
-            zip("XYZ", (float(str(size)) for size in data.attrs["element_size_um"][::-1]), strict=False)
-        )
+        source.sizes = dict(zip("XYZ", map(as_typed, data.attrs["element_size_um"][::-1]), strict=False))
         source.axes = source.axes.replace("QYX", "ZYX") if source.axes.count("Q") == 1 else source.axes
     return source
 
@@ -89,12 +86,7 @@ def _decodable(path: Path, data: Any) -> Any:
 
     chain = data.id.get_create_plist()
     if not all(h5z.filter_avail(chain.get_filter(index)[0]) for index in range(chain.get_nfilters())):
-        try:
-            import hdf5plugin  # noqa: F401
-        except ImportError as error:
-            raise InputError(
-                f'{path}: its compression needs an extra. In the checkout, run pip install ".[formats]".'
-            ) from error
+        from_extra("hdf5plugin", f"{path}: its compression needs")
     return data
 
 

@@ -2,10 +2,13 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from importlib import import_module
 from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
+
+from lightning_tracker.errors import InputError
 
 Key = tuple[int | slice, ...]  # with an entry for each axis
 LUMINANCE = np.array([0.2125, 0.7154, 0.0721], np.float32)
@@ -76,6 +79,19 @@ def unnamed_axes(shape: tuple[int, ...]) -> str:
     """The axes of an array that has no metadata: a last one of 3 or 4 is colour, and of 1 or 2 channels."""
     last = "YX" + {1: "C", 2: "C", 3: "S", 4: "S"}.get(shape[-1], "") * (len(shape) > 2) if shape else ""
     return last.rjust(len(shape), "Q")[-len(shape) :]
+
+
+def from_extra(module: str, who_needs: str) -> Any:
+    """A `module` of the extra `formats`. If it is missing, the message begins with `who_needs`."""
+    try:
+        return import_module(module)
+    except ImportError as error:
+        raise InputError(f'{who_needs} an extra. In the checkout, run pip install ".[formats]".') from error
+
+
+def as_typed(number: Any) -> float:
+    """A 32-bit number as it was typed: 0.3, not 0.30000001."""
+    return float(str(number))
 
 
 def nearest(series: int | None, count: int) -> int:

@@ -1,15 +1,13 @@
 """Zeiss, Nikon and Leica files, through the readers of the `formats` extra."""
 
 import math
-from importlib import import_module
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
 import numpy as np
 
-from lightning_tracker.errors import InputError
-from lightning_tracker.formats.images.source import Source, nearest, with_positions
+from lightning_tracker.formats.images.source import Source, from_extra, nearest, with_positions
 from lightning_tracker.formats.lazy import is_large
 
 # liffile's letters for emission and excitation wavelength; for mosaic tile and rotation; and for loop.
@@ -17,12 +15,7 @@ LIF_AXES = {"λ": "C", "Λ": "C", "M": "P", "A": "P", "L": "T"} | {letter: lette
 
 
 def _reader(module: str, path: Path) -> Any:
-    try:
-        return import_module(module)
-    except ImportError as error:
-        raise InputError(
-            f'{path}: {path.suffix} files need an extra. In the checkout, run pip install ".[formats]".'
-        ) from error
+    return from_extra(module, f"{path}: {path.suffix} files need")
 
 
 def open_czi(path: Path, series: int | None, raw: bool) -> Source:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from lightning_tracker.formats.images.source import LARGEST_PLAIN_PIXEL, Source
+from lightning_tracker.formats.images.source import LARGEST_PLAIN_PIXEL, Source, as_typed
 from lightning_tracker.formats.units import in_seconds, microns
 
 NRRD_KINDS = {
@@ -31,7 +31,7 @@ def open_nifti(path: Path, series: int | None, raw: bool) -> Source:
         source.array, source.axes = array[..., None].view(np.uint8), source.axes + "S"
     elif (slope, offset) != (1, 0):
         source.values = lambda stored: stored * np.float32(slope) + np.float32(offset)
-    (length, time), zooms = image.header.get_xyzt_units(), [_short(size) for size in image.header.get_zooms()]
+    (length, time), zooms = image.header.get_xyzt_units(), [as_typed(size) for size in image.header.get_zooms()]
     source.sizes = {"T": in_seconds(zooms[3], time)} if len(zooms) > 3 else {}
     if set(zooms[:3]) != {1} or length == "micron":  # 1 mm is what writers put where they know no size
         source.unitless = not microns(length)
@@ -91,7 +91,7 @@ def open_mrc(path: Path, series: int | None, raw: bool) -> Source:
     order = [int(header[name]) for name in ("maps", "mapr", "mapc")]
     axes = "".join("XYZ"[axis - 1] for axis in order) if sorted(order) == [1, 2, 3] else "ZYX"
     source = Source(array, f"T{axes}"[-array.ndim :])
-    lengths = {axis: (_short(header.cella[axis.lower()]), int(header[f"m{axis.lower()}"])) for axis in "XYZ"}
+    lengths = {axis: (as_typed(header.cella[axis.lower()]), int(header[f"m{axis.lower()}"])) for axis in "XYZ"}
     # The cell is in Å, and one of 1 Å a voxel was never calibrated.
     if lengths["X"][0] != lengths["X"][1]:
         source.sizes = {axis: length / count / 1e4 for axis, (length, count) in lengths.items() if count}
@@ -116,11 +116,6 @@ def _origin(steps: NDArray, first: NDArray) -> dict[str, float] | None:
     sizes = np.diagonal(steps)
     is_aligned = (sizes > 0).all() and np.allclose(np.linalg.norm(steps, axis=1)[: len(sizes)], sizes, 1e-9, 0)
     return dict(zip("XYZ", (-first[: len(sizes)] / sizes).tolist(), strict=False)) if is_aligned else None
-
-
-def _short(number: Any) -> float:
-    """A 32-bit number as it was typed: 0.3, not 0.30000001."""
-    return float(str(number))
 
 
 def _with_doubt_about_size(source: Source) -> Source:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from lightning_tracker.errors import position
 from lightning_tracker.formats.lazy import is_large
 from lightning_tracker.geometry import Array, Mask
 from lightning_tracker.tracing.screening.specimen import Polarity, Specimen
@@ -17,13 +18,9 @@ NAMED = 3  # seeds that get a warning each
 
 def notes_on_seeds(seeds: Array, found: Mask, broken: Sequence[int] = ()) -> list[str]:
     """Which `seeds` were not `found` on a fibre, and which legs between the others are `broken`. Many are summed up."""
-
-    def place(seed: Array) -> str:
-        return f"x = {seed[-1]:g}, y = {seed[-2]:g}"
-
-    missed, met = seeds[~found], seeds[found]
-    notes = [f"no fibre at the seed {place(seed)}" for seed in missed[:NAMED]]
-    legs = [f"no way from the seed {place(met[leg])} to the seed {place(met[leg + 1])}" for leg in broken[:NAMED]]
+    missed, met = seeds[~found, -2:], seeds[found, -2:]
+    notes = [f"no fibre at the seed {position(seed)}" for seed in missed[:NAMED]]
+    legs = [f"no way from the seed {position(met[leg])} to the seed {position(met[leg + 1])}" for leg in broken[:NAMED]]
     if len(missed) > NAMED:
         notes = [f"{notes[0]}, nor at {len(missed) - 1:,} more of the {len(seeds):,} seeds; the overlay shows all"]
     return notes + ([f"{legs[0]}, nor on {len(broken) - 1:,} more legs"] if len(broken) > NAMED else legs)
