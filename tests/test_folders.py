@@ -79,6 +79,17 @@ def test_a_stray_of_another_kind_is_left_out():
         assert np.array_equal(lt.read_image("f", 0).data, STACK)
 
 
+@pytest.mark.parametrize("blank", [[0, 3], [2]])
+def test_blank_slices_of_a_probability_map_are_read_as_the_others_are(blank):
+    chances = np.random.default_rng(0).dirichlet([1, 1, 1], (5, 20, 30))
+    chances[blank] = 1, 0, 0
+    Path("f").mkdir()
+    for z, plane in enumerate(chances):
+        written(plane, f"f/z{z}.tif", photometric="rgb")
+    with pytest.warns(lt.TracingWarning, match="first of its 3 channels"):
+        assert np.array_equal(lt.read_image("f").data, chances[..., 0])
+
+
 def test_a_missing_file_is_named():
     Path(filled("z{z}_ch{c}.tif"), "z10_ch1.tif").unlink()
     with pytest.raises(lt.InputError, match="z10 and ch1 is missing"):

@@ -33,19 +33,33 @@ def reading(path: Path) -> Iterator[None]:
 
 
 class Hyperstack:
-    """The `source` from `path`, with a meaning for each axis. The other arguments are `read_image`'s.
+    """The `source` from `path`, with a meaning for each axis. The next arguments are `read_image`'s.
+
+    `as_channels` says whether samples are channels rather than a colour, where that is not to be judged by the pixels.
 
     Attributes:
         source: with Q left only on axes of length 1.
         size: along each letter.
+        as_channels: as it was given or judged.
     """
 
-    def __init__(self, path: Path, source: Source, axes: str | None, interleaved: int | None, raw: bool) -> None:
+    def __init__(
+        self,
+        path: Path,
+        source: Source,
+        axes: str | None,
+        interleaved: int | None,
+        raw: bool,
+        as_channels: bool | None = None,
+    ) -> None:
         self.path = path
         source = _named(path, source, axes.upper()) if axes else _as_stated(path, source)
         source = _parted(path, source, interleaved) if interleaved else source
         self._adopt(source if axes else _settled(path, source))
-        if self.is_colour and (self.size["S"] > 4 or (not axes and self._has_channels(raw))):
+        if as_channels is None:
+            as_channels = self.is_colour and (self.size["S"] > 4 or (not axes and self._has_channels(raw)))
+        self.as_channels = as_channels
+        if as_channels and self.is_colour:
             self._adopt(replace(self.source, axes=self.source.axes.replace("S", "C")))
 
     def _adopt(self, source: Source) -> None:

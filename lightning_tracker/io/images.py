@@ -120,8 +120,7 @@ class ImageFile:
         channel, source = self.channel_number(channel), self.stack.source
         if self.files is None:
             data, channel = self.stack.grey(channel, time)
-            if channel is None and not self.raw and self.stack.is_merge(time or 0):
-                note(self.path, f"{MERGE} Choose one with --channel red, green or blue.")
+            self._warn_of_merge(self.stack, channel, time)
         else:
             data, channel, source = self._from_folder(self.files, channel, time)
         image = _calibrated(self.path, data if is_large(data) else data[:], source, self.spacing)
@@ -137,10 +136,10 @@ class ImageFile:
         )
         return image
 
-    def _member(self, file: Path) -> Hyperstack:
+    def _member(self, file: Path, as_channels: bool | None = None) -> Hyperstack:
         source = self._open(file, None)
         choose(file, "series", None, source.series, "separate images", source.chosen)
-        return Hyperstack(file, source, None, None, self.raw)
+        return Hyperstack(file, source, None, None, self.raw, as_channels)
 
     def _from_folder(self, files: NDArray, channel: int | None, time: int | None) -> tuple[Any, int | None, Source]:
         """The grey values, their channel, and the first file. What the names leave open is chosen within each file."""
@@ -150,17 +149,27 @@ class ImageFile:
         if files.shape[2] > 1:
             column, channel = choose(self.path, "channel", channel, self.channels, "channels"), None
         slices = files[frame, :, column].tolist()
-        first = self._member(slices[0])
+        first = middle = self._member(slices[0])
+        # A stack's first slice is often blank, and says nothing about what its samples are.
+        if first.is_colour and len(slices) > 1:
+            with warnings.catch_warnings(action="ignore", category=TracingWarning):
+                middle = self._member(slices[len(slices) // 2])
+            first = self._member(slices[0], True) if middle.as_channels else first
         (data, inner), source = first.grey(channel, time), first.source
         if len(slices) > 1:
             note(self.path, f"taking {len(slices)} images as the slices of one stack, {slices[0].name} first.")
-            data = stacked(slices, data[:], lambda file: self._member(file).grey(channel, time)[0][:])
+            data = stacked(
+                slices, data[:], lambda file: self._member(file, first.as_channels).grey(channel, time)[0][:]
+            )
             source = replace(source, sizes=source.sizes | {"Z": 0})  # a flat file's own depth says nothing of that
         if files.shape[2] > 1:
             return data, column, source
-        if inner is None and not self.raw and self._member(slices[len(slices) // 2]).is_merge(time or 0):
-            note(self.path, f"{MERGE} Choose one with --channel red, green or blue.")
+        self._warn_of_merge(middle, inner, time)
         return data, inner, source
+
+    def _warn_of_merge(self, stack: Hyperstack, channel: int | None, time: int | None) -> None:
+        if channel is None and not self.raw and stack.is_merge(time or 0):
+            note(self.path, f"{MERGE} Choose one with --channel red, green or blue.")
 
 
 def read_colours(path: Path) -> list[Image]:
