@@ -1,4 +1,5 @@
 import gzip
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -99,3 +100,50 @@ def test_neuronj():
         "|// Segment 1 of Tracing N2|9|9|9|10|// End of NeuronJ Data File"
     )
     assert edges(read(text.replace("|", "\n"), "a.ndf")) == [(0, 0, 4, 3), (4, 3, 6, 3), (9, 9, 10, 9)]
+
+
+PLACES = st.lists(st.tuples(st.integers(0, 999), st.integers(0, 999)), min_size=2, max_size=30, unique=True)
+
+
+def links_of(trace):
+    return sorted(sorted(map(tuple, segment[:, ::-1].tolist())) for segment in trace.segments)
+
+
+@given(PLACES, st.randoms(), st.booleans())
+def test_any_snt_paths_in_any_order_give_their_tree(places, random, packed):
+    paths, links, elements = [], [], []
+    while places:
+        size = random.randint(2, 4)
+        points, places, start = places[:size], places[size:], ""
+        links += pairwise(points)
+        if paths:
+            host = random.randrange(len(paths))
+            x, y = random.choice(paths[host])
+            start = f'startson="{host}" startx="{x}" starty="{y}" startz="0"'
+            links.append(((x, y), points[0]))
+        # Old files have only the pixels.
+        rows = (f'<point x="{2 * x}" y="{2 * y}" z="0"/>' for x, y in points)
+        elements.append(f'<path id="{len(paths)}" {start}>{"".join(rows)}</path>')
+        paths.append(points)
+    random.shuffle(elements)
+    xml = f'<tracings><samplespacing x="0.5" y="0.5" z="1" units="um"/>{"".join(elements)}</tracings>'.encode()
+    data = gzip.compress(xml) if packed else xml
+    Path("a.traces").write_bytes(data)
+    assert links_of(lt.read_trace("a.traces")) == sorted(map(sorted, links))
+    Path("a.traces").write_bytes(data[: random.randrange(len(data))])
+    with pytest.raises(lt.InputError, match="damaged"):
+        lt.read_trace("a.traces")
+
+
+@given(st.lists(PLACES, min_size=1, max_size=3), st.integers(1, 5), st.sampled_from(["\n", "\r\n"]), st.randoms())
+def test_any_neuronj_tracings_in_any_segments(tracings, size, ending, random):
+    lines = ["// NeuronJ Data File - DO NOT CHANGE", "1.4.3", "// Parameters", "1", "2.0"]
+    for number, points in enumerate(tracings, 1):
+        lines += [f"// Tracing N{number}", str(number), "0", "0", "Default"]
+        for start in range(0, len(points), size):
+            lines += [f"// Segment {start // size + 1} of Tracing N{number}"]
+            lines += [str(value) for point in points[start : start + size] for value in point]
+    trace = read(ending.join([*lines, "// End of NeuronJ Data File"]), "a.ndf")
+    assert links_of(trace) == sorted(sorted(link) for points in tracings for link in pairwise(points))
+    with pytest.raises(lt.InputError, match="truncated"):
+        read(ending.join(lines[: random.randint(1, len(lines))]), "a.ndf")
