@@ -1,5 +1,6 @@
 import re
 import sys
+from io import BytesIO
 from pathlib import Path
 from typing import get_args
 
@@ -87,7 +88,8 @@ def test_links_lead_somewhere(page):
 
 def test_the_demo_says_where_its_pictures_are(cli):
     printed = cli("demo").out
-    assert [Pillow.open(name).format for name in re.findall(r"^  (\S+\.png)$", printed, re.MULTILINE)] == ["PNG", "PNG"]
+    pictures = [BytesIO(Path(name).read_bytes()) for name in re.findall(r"^  (\S+\.png)$", printed, re.MULTILINE)]
+    assert [Pillow.open(picture).format for picture in pictures] == ["PNG", "PNG"]
     assert float(re.search(r"(\d+)% covered", printed)[1]) > 90
 
 

@@ -5,6 +5,7 @@ import pytest
 import tifffile
 import torch
 from drawing import BRIEF, draw, labelled_folder, length_of, line, wave
+from hearing import warned
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.ndimage import map_coordinates
@@ -23,10 +24,10 @@ from lightning_tracker.training.tracker.strokes import fibres_of
 def test_files_are_paired_by_name_and_the_rest_are_named():
     folder = labelled_folder(3)
     (folder / "images/mouse0 cell0.tif").rename(folder / "images/stray.tif")
-    with pytest.warns(lt.TracingWarning) as heard:
+    with warned() as heard:
         pairs = pair_files(folder / "images", folder / "labels")
     assert [(image.stem, label.stem) for image, label in pairs] == [("mouse0 cell1",) * 2, ("mouse1 cell2",) * 2]
-    assert "stray.tif" in str(heard[0].message) and "mouse0 cell0" in str(heard[1].message)
+    assert "stray.tif" in heard[0] and "mouse0 cell0" in heard[1]
 
 
 def test_folds_hold_out_every_image_once_and_keep_groups_together():

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import tifffile
 from drawing import draw, wave
+from hearing import warned
 from PIL import Image as Pillow
 from pixels import FIVE, FLAT, STACK, written
 
@@ -77,9 +78,9 @@ def test_a_thin_stack_is_not_colour(slices):
 def test_channels_and_time_are_not_depth_and_the_choice_is_said(flavour):
     written(FIVE, metadata={"axes": "TZCYX"}, photometric="minisblack", **{flavour: True})
     assert np.array_equal(lt.read_image("a.tif", channel=2, time=1).data, FIVE[1, :, 2])
-    with pytest.warns(lt.TracingWarning) as heard:
+    with warned() as heard:
         assert np.array_equal(lt.read_image("a.tif").data, STACK)
-    assert ["--time" in str(heard[0].message), "--channel" in str(heard[1].message)] == [True, True]
+    assert ["--time" in heard[0], "--channel" in heard[1]] == [True, True]
     with pytest.raises(lt.InputError, match="no channel 3"):
         lt.read_image("a.tif", channel=3, time=0)
 
@@ -197,7 +198,7 @@ def test_a_merge_of_stains_gets_a_warning_and_one_stain_in_colour_none():
 @pytest.mark.parametrize("options", [dict(metadata=None), dict(imagej=True, metadata={"axes": "ZYX"})], ids=str)
 def test_interleaved_channels(options):
     written(FIVE[0].reshape(15, 20, 30), **options)
-    with warnings.catch_warnings(action="ignore" if "imagej" not in options else "error"):
+    with warnings.catch_warnings(action="ignore" if "imagej" not in options else "error", category=lt.TracingWarning):
         assert np.array_equal(lt.read_image("a.tif", 2, interleaved=3).data, FIVE[0, :, 2])
     assert np.array_equal(lt.read_image("a.tif", 1, time=4, axes="TYX", interleaved=3).data, FIVE[0, 4, 1])
     with pytest.raises(lt.InputError, match="15 planes, which cannot be 2 channels"):

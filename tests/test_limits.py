@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from drawing import draw, line
+from hearing import warned
 from pixels import written
 
 import lightning_tracker as lt
@@ -16,9 +17,9 @@ def test_many_seeds_give_one_warning_and_the_same_trace_in_pieces_of_any_size(mo
     missed, traces = (seeds[:, 0] == 60).sum(), []
     for piece in (1000, 77):
         monkeypatch.setattr(batch, "PIECE", piece)
-        with pytest.warns(lt.TracingWarning) as heard:
+        with warned() as heard:
             traces.append(lt.trace(IMAGE, seeds, mode=mode))
-        assert f"nor at {missed - 1} more of the 600 seeds" in str(heard[0].message)
+        assert f"nor at {missed - 1} more of the 600 seeds" in heard[0]
         assert len(heard) == 1 + (mode == "path")  # no way leads from one fibre to the other
     assert np.array_equal(traces[0].points, traces[1].points) and len(traces[0].roots) == 2
     assert traces[0].length == pytest.approx(180 if mode == "path" else 200, abs=6)

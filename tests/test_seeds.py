@@ -3,6 +3,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import roifile
+from hearing import warned
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from pixels import written
@@ -114,7 +115,7 @@ def test_imagej_rois_in_and_out():
     ],
 )
 def test_a_row_that_sums_up_is_no_seed(text, words):
-    with pytest.warns(lt.TracingWarning, match=words) as heard:
+    with warned(words) as heard:
         assert np.array_equal(read(text), EXPECTED)
     assert len(heard) == 1
 

@@ -111,7 +111,8 @@ def test_the_command_takes_the_spacing_from_the_file_or_the_flag(cli):
     cli("trace", "bare.tif", "--seed", "6,40", "--out", "out", "--spacing", "0.5,0.5,1.5")
     assert Path("out/told.swc").read_text() == Path("out/bare.swc").read_text().replace("bare.tif", "told.tif")
     assert np.loadtxt("out/told.swc")[0, 2:5] == pytest.approx((3, 20, 10), abs=1)
-    assert min(Pillow.open("out/told.png").size) > 1500  # xy at 900 px, and the side views
+    with Pillow.open("out/told.png") as overlay:
+        assert min(overlay.size) > 1500  # xy at 900 px, and the side views
 
     assert "--spacing" in cli("trace", "bare.tif", "--seed", "6,40", "--out", "guessed").err
     assert lt.read_trace("guessed/bare.swc").points[0] == pytest.approx((20 / 3, 40, 6), abs=2)

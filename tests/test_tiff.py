@@ -1,5 +1,6 @@
 """The TIFF files of acquisition programs, and files that were cut short."""
 
+import gc
 import json
 import struct
 import warnings
@@ -179,3 +180,13 @@ def test_a_file_that_breaks_off_is_refused_and_a_sparse_one_read():
     with pytest.warns(lt.TracingWarning, match="1 of its 4 tiles"):
         image = lt.read_image(written(iter([tile, None, tile, tile]), **options))
     assert np.array_equal(image.data, np.block([[tile, 0 * tile], [tile, tile]]))
+
+
+def test_a_file_that_stays_on_disk_is_closed_with_its_image(monkeypatch):
+    monkeypatch.setattr(lazy, "IN_MEMORY", 100)
+    image = lt.read_image(written(STACK[0], tile=(16, 16), compression="zlib"))
+    assert np.array_equal(image.data[:, :], STACK[0])
+    with warnings.catch_warnings(record=True, action="always") as heard:
+        del image
+        gc.collect()
+    assert not [one for one in heard if str(Path.cwd()) in str(one.message)]

@@ -3,6 +3,7 @@
 import logging
 import math
 import re
+import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -139,4 +140,7 @@ def _pixels(image: Any) -> Any:
         return image.asarray()
     import zarr
 
-    return zarr.open(image.aszarr(level=0), mode="r")
+    store = image.aszarr(level=0)
+    array = zarr.open(store, mode="r")
+    weakref.finalize(array, store.close)  # reading opens the file again, and nothing else would close it
+    return array
