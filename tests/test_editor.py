@@ -276,3 +276,10 @@ def test_work_that_is_interrupted_anywhere_is_done_again_whole():
         assert not editor.history
         editor.trace_all()
         assert same(editor.trace, whole.trace)
+
+
+def test_a_seed_in_an_image_without_fibres_is_refused_plainly():
+    editor = lt.Editor(np.random.default_rng(0).normal(100, 3, (100, 100)))
+    with pytest.raises(lt.InputError, match="No fibre was found at x = 40, y = 50"):
+        editor.seed((50, 40))
+    assert not editor.history

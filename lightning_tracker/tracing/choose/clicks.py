@@ -32,7 +32,7 @@ def clicks_at(graph: Graph, odds: Odds, seeds: Array) -> list[Click | None]:
     centres, reach = graph.places[len(graph.strands.radius) :], np.array([body.reach for body in graph.bodies]) + SLACK
     clicks = []
     for piece in in_pieces(seeds, "placing", "seed"):
-        around = nodes.query_ball_point(piece, SLACK + 2 * graph.strands.radius.max(), return_sorted=True)
+        around = nodes.query_ball_point(piece, SLACK + 2 * graph.strands.radius.max(initial=0), return_sorted=True)
         for seed, close, bodies in zip(piece, around, cdist(piece, centres) <= reach, strict=True):
             is_alone = not close and not bodies.any()
             clicks.append(None if is_alone else _click(graph, odds, seed, np.array(close, int), np.flatnonzero(bodies)))
