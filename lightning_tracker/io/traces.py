@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from lightning_tracker.errors import InputError
+from lightning_tracker.errors import InputError, position
 from lightning_tracker.formats.neurolucida import read_neurolucida
 from lightning_tracker.formats.swc import Tracing, read_swc
 from lightning_tracker.formats.tracers import read_neuronj, read_snt
@@ -56,9 +56,9 @@ def check_size(path: Path, trace: Trace, points: Array) -> None:
     steps = np.linalg.norm(points - points[trace.parents], axis=1) * (trace.parents >= 0)
     if steps.max(initial=0) > LONGEST_STEP:
         ends = trace.positions[[steps.argmax(), trace.parents[steps.argmax()]]]
-        *_, y, x = max(ends, key=lambda end: float(np.abs(end - np.median(trace.positions, axis=0)).max()))
+        stray = max(ends, key=lambda end: float(np.abs(end - np.median(trace.positions, axis=0)).max()))
         raise InputError(
-            f"{path}: the node at x = {x:g}, y = {y:g} is {steps.max():.3g} pixels from the next, and the limit is"
+            f"{path}: the node at {position(stray[-2:])} is {steps.max():.3g} pixels from the next, and the limit is"
             f" {LONGEST_STEP:,}. Correct or delete that node, or check the file's unit."
         )
     if steps.sum() > LONGEST:

@@ -12,7 +12,7 @@ from lightning_tracker import __version__
 from lightning_tracker.agent import Agent, Linker, StackSurvey, Survey
 from lightning_tracker.agent.screen import KIND as SCREEN
 from lightning_tracker.agent.screen import Screen
-from lightning_tracker.errors import InputError
+from lightning_tracker.errors import InputError, position
 from lightning_tracker.formats.provenance import Provenance
 from lightning_tracker.geometry import Array
 from lightning_tracker.image import Image
@@ -105,8 +105,8 @@ class Subject:
     def checked(self, seeds: ArrayLike | None) -> Array:
         """`seeds` as (n, the image's dims), if they lie within the image and the region."""
         points = np.empty((0, self.image.dims)) if seeds is None else checked_seeds(seeds, self.whole)
-        for *_, y, x in points[~self.region.flat().holds(points)] if self.region else ():
-            raise InputError(f"{self.image.name}: the seed at x = {x:g}, y = {y:g} lies outside the region.")
+        for point in points[~self.region.flat().holds(points)] if self.region else ():
+            raise InputError(f"{self.image.name}: the seed at {position(point[-2:])} lies outside the region.")
         return points
 
     def screen(self, seeds: Array) -> None:
