@@ -1,7 +1,7 @@
 """Images at halving resolutions, packed so that one call samples any of them at any scale."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 import torch
@@ -9,9 +9,10 @@ from torch import Tensor
 from torch.nn.functional import grid_sample
 
 from lightning_tracker.formats.lazy import Box
-from lightning_tracker.geometry import Array
+from lightning_tracker.geometry import Array, Indices
 
 LEVELS = 7  # enough for the widest view at the greatest scale
+SLAB = 500_000  # voxels that are halved at once: more would fall out of the processor's cache
 
 
 def halve(image: Tensor, axis: int) -> Tensor:
@@ -20,11 +21,13 @@ def halve(image: Tensor, axis: int) -> Tensor:
     even, odd = image[0::2], image[1::2]
     if len(odd) < len(even):
         odd = torch.cat([odd, even[-1:]])
+    if even.stride(0) == 2:  # every second number of a row is slow to add, and is needed twice
+        even, odd = even.clone(), odd.clone()
     result = (even + odd).mul_(3)
-    result[1:] += odd[:-1]
-    result[:-1] += even[1:]
-    result[0] += even[0]
-    result[-1] += odd[-1]
+    result[1:].add_(odd[:-1])
+    result[:-1].add_(even[1:])
+    result[0].add_(even[0])
+    result[-1].add_(odd[-1])
     return result.div_(8).movedim(0, axis)
 
 
@@ -35,10 +38,20 @@ def halvings(spacing: Sequence[float], level: int) -> list[int]:
 
 def shrunk(image: Tensor, times: Iterable[int]) -> Tensor:
     """`image` halved `times` along each axis."""
-    for axis, count in reversed(list(enumerate(times))):
+    for axis, count in enumerate(times):
         for _ in range(count):
             image = halve(image, axis)
     return image
+
+
+def shrunk_by_slabs(read: Callable[[slice], Tensor], shape: Sequence[int], times: Sequence[int] | Indices) -> Tensor:
+    """A stack of `shape`, halved `times` along each axis, in float32. `read` gives a few of its slices at a time."""
+    depth, sides = max(1, SLAB // math.prod(shape[1:])), -(-np.array(shape[1:]) // 2 ** np.array(times[1:]))
+    result = torch.empty(shape[0], *sides.tolist())
+    for start in range(0, shape[0], depth):
+        slab = slice(start, min(start + depth, shape[0]))
+        result[slab] = shrunk(read(slab).float(), (0, *times[1:]))
+    return shrunk(result, times[:1])
 
 
 def interpolate(

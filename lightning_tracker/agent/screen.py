@@ -1,13 +1,15 @@
 """The network that takes the first look at a flat image: what is specimen, and how its fibres show."""
 
 from collections.abc import Sequence
+from contextlib import nullcontext
 from typing import Generic, Literal, NamedTuple, TypeVar, get_args
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from lightning_tracker.agent.survey import enlarged, local_mean, local_range
+from lightning_tracker.agent.filters import as_channels, asinh, block_mean, enlarged, local_mean
+from lightning_tracker.agent.survey import local_range
 from lightning_tracker.agent.unet import UNet
 
 KIND = "screen"
@@ -34,24 +36,25 @@ class Findings(NamedTuple, Generic[Layer]):
     looks: Layer
 
 
-def _inputs(images: Tensor) -> Tensor:
-    """Four channels (n, 4, h, w) from `images` (n, 1, h, w), which favour neither bright nor dark.
+@torch.no_grad()
+def _inputs(images: Tensor) -> list[Tensor]:
+    """Four channels from `images` (n, 1, h, w), which favour neither bright nor dark.
 
     They are the level between the darkest and the brightest nearby, the contrast at two scales, and the roughness,
     which is nil on what was drawn. The offsets and factors are set by hand; every screen has learned with them.
     """
-    coarse = functional.avg_pool2d(images, 4)
+    coarse = block_mean(images, 4)
     low, high = local_range(coarse)
-    span = enlarged(high - low, 16) + 1e-4
+    span = enlarged(high - low + 1e-4, 16)
     fine = images - enlarged(local_mean(coarse, 3), 4)
-    broad = images - enlarged(local_mean(functional.avg_pool2d(coarse, 4), 3), 16)
-    texture = functional.avg_pool2d(fine.abs(), 4)
-    near = enlarged(local_mean(texture, 5), 4) + 1e-3 * span
-    far = enlarged(local_mean(functional.avg_pool2d(texture, 4), 5), 16) + 1e-3 * span
+    broad = images - enlarged(local_mean(block_mean(coarse, 4), 3), 16)
+    texture = block_mean(fine.abs(), 4)
+    near = enlarged(local_mean(texture, 5), 4).add_(span, alpha=1e-3)
+    far = enlarged(local_mean(block_mean(texture, 4), 5), 16).add_(span, alpha=1e-3)
     padded = functional.pad(images, (0, 1, 0, 1), "replicate")
-    rough = (padded[..., 1:, :-1] - images).abs() + (padded[..., :-1, 1:] - images).abs()
-    level = (3 * (images - enlarged(low + high, 16) / 2) / span).clamp(-4, 4)
-    return torch.cat([level, (fine / near).asinh(), (0.5 * broad / far).asinh(), 0.5 * (rough / far + 0.01).log()], 1)
+    rough = (padded[..., 1:, :-1] - images).abs_().add_((padded[..., :-1, 1:] - images).abs_())
+    level = (images - enlarged((low + high) / 2, 16)).div_(span).mul_(3).clamp_(-4, 4)
+    return [level, asinh(fine.div_(near)), asinh(broad.div_(far).div_(2)), rough.div_(far).add_(0.01).log_().div_(2)]
 
 
 class Screen(nn.Module):
@@ -63,7 +66,7 @@ class Screen(nn.Module):
 
     def __init__(self, widths: Sequence[int] = (24, 40, 64, 80, 80)) -> None:
         super().__init__()
-        self.init_args = {"widths": list(widths)}
+        self.init_args, self.low_precision = {"widths": list(widths)}, False
         self.network = UNet(4, widths, outputs=4 + len(LOOKS))
         nn.init.zeros_(self.network.head.weight)
         self.network.head.bias = nn.Parameter(torch.tensor([-3.0] * 4 + [0.0] * len(LOOKS)).repeat_interleave(4))
@@ -81,6 +84,8 @@ class Screen(nn.Module):
             inputs = _inputs(functional.pad(images[:, None], (0, -width % 16, 0, -height % 16), "replicate"))
         # Zeros take the place of the padding, whose streaks would look like fibres.
         lack = (0, -width % self.network.multiple, 0, -height % self.network.multiple)
-        levels = self.network.encode(functional.pad(inputs[..., :height, :width], lack))
-        logits = self.network.layers(levels)[..., :height, :width]
+        channels = as_channels([channel[:, 0, :height, :width] for channel in inputs], self.low_precision)
+        with torch.autocast(images.device.type, torch.bfloat16) if self.low_precision else nullcontext():
+            levels = self.network.encode(functional.pad(channels, lack) if any(lack) else channels)
+            logits = self.network.layers(levels)[..., :height, :width]
         return Findings._make([*logits[:, :4].unbind(1), logits[:, 4:]])

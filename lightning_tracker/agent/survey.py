@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from lightning_tracker.agent.filters import as_channels, asinh, block_max, block_mean, enlarged, local_max, local_mean, shuffled
 from lightning_tracker.agent.unet import convolutions
 from lightning_tracker.errors import check_within
 
@@ -35,23 +36,9 @@ class Maps(NamedTuple, Generic[Layer]):
     crossing: Layer
 
 
-def local_mean(images: Tensor, side: int) -> Tensor:
-    """Over a square of `side` pixels around each of `images` (n, 1, h, w)."""
-    return functional.avg_pool2d(images, side, 1, side // 2, count_include_pad=False)
-
-
-def enlarged(images: Tensor, factor: int) -> Tensor:
-    """`images` (n, 1, h, w), interpolated."""
-    return functional.interpolate(images, scale_factor=factor, mode="bilinear")
-
-
 def local_range(coarse: Tensor) -> tuple[Tensor, Tensor]:
     """The darkest and the brightest level around each block of 16 px, from images that are shrunk 4 times."""
-    low, high = (
-        sign
-        * local_mean(functional.max_pool2d(functional.max_pool2d(sign * coarse, 4), 2 * CONTEXT - 1, 1, CONTEXT - 1), 3)
-        for sign in (-1, 1)
-    )
+    low, high = (sign * local_mean(local_max(block_max(sign * coarse, 4), 2 * CONTEXT - 1), 3) for sign in (-1, 1))
     if coarse.shape[1] > 1:
         low, high = (sign * _through_slices(sign * level) for sign, level in ((-1, low), (1, high)))
     return low, high
@@ -63,20 +50,26 @@ def _through_slices(levels: Tensor) -> Tensor:
     return functional.avg_pool1d(highest, 5, 1, 2, count_include_pad=False).transpose(1, 2).reshape(levels.shape)
 
 
-def contrasts(images: Tensor) -> Tensor:
-    """Three channels (n, 3 × slices, h, w) from `images` (n, slices, h, w), whose range is about 1.
+@torch.no_grad()
+def contrasts(images: Tensor) -> list[Tensor]:
+    """Three channels from `images` (n, slices, h, w), whose range is about 1.
 
     Each is relative to the pixel's surroundings alone, so that a tile of an image reads as the whole does: the
     level between the darkest and the brightest nearby, its logarithm, and the contrast against the local texture.
     `h` and `w` must be multiples of 16.
     """
-    coarse = functional.avg_pool2d(images, 4)
+    coarse = block_mean(images, 4)
     low, high = local_range(coarse)
-    level = (images - enlarged(low, 16)) / enlarged(high - low + 4e-3, 16)
     detail = images - enlarged(local_mean(coarse, 3), 4)
-    texture = enlarged(local_mean(functional.avg_pool2d(detail.abs(), 4), 5), 4)
-    floor = 2e-3 * enlarged(high - low, 16) + 2e-4
-    return torch.cat([2 * level.clamp(-1, 3), (25 * level).asinh() / 2 - 0.7, (detail / (texture + floor)).asinh()], 1)
+    texture = enlarged(local_mean(block_mean(detail.abs(), 4), 5), 4)
+    return channels_of(images, detail, enlarged(low, 16), enlarged(high - low, 16), texture)
+
+
+def channels_of(images: Tensor, detail: Tensor, low: Tensor, span: Tensor, texture: Tensor) -> list[Tensor]:
+    """`contrasts` pixel by pixel, from what it has measured around each. The last three are overwritten."""
+    contrast = asinh(detail / texture.add_(span, alpha=2e-3).add_(2e-4))
+    level = low.neg_().add_(images).div_(span.add_(4e-3))
+    return [level.clamp(-1, 3).mul_(2), asinh(level.mul_(25)).div_(2).sub_(0.7), contrast]
 
 
 def maps_head(features: int, base_rates: Maps[float]) -> nn.Conv2d:
@@ -118,9 +111,8 @@ class Survey(nn.Module):
         height, width = images.shape[-2:]
         padded = functional.pad(images[:, None], (0, -width % 16, 0, -height % 16), "replicate")
         # The padding is cut off again, since its streaks would look like fibres.
-        inputs = contrasts(padded)[..., : height + height % 2, : width + width % 2].contiguous(
-            memory_format=torch.channels_last
-        )
+        channels = [channel[:, 0, : height + height % 2, : width + width % 2] for channel in contrasts(padded)]
+        inputs = as_channels(channels, low_precision)
         with torch.autocast(images.device.type, torch.bfloat16, enabled=low_precision):
             levels = [self.down[0](self.stem(inputs).relu_())]
             for block in self.down[1:]:
@@ -130,4 +122,4 @@ class Survey(nn.Module):
                 skip, below = levels.pop(), functional.interpolate(narrow(features), scale_factor=2.0)
                 features = block(below[..., : skip.shape[2], : skip.shape[3]] + skip)
             logits = self.head(features)
-        return Maps(*functional.pixel_shuffle(logits.float().contiguous(), 2)[..., :height, :width].unbind(1))
+        return Maps(*shuffled(logits, 2)[..., :height, :width].unbind(1))

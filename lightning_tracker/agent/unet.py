@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from torch import Tensor, nn
 from torch.nn import functional
 
+from lightning_tracker.agent.filters import shuffled
 from lightning_tracker.errors import check_within
 from lightning_tracker.formats.lazy import Box
 
@@ -50,7 +51,7 @@ class UNet(nn.Module):
 
     def encode(self, images: Tensor) -> list[Tensor]:
         """The features of each level; the last is the bottleneck. The sides must be multiples of `multiple`."""
-        levels = [self.stem(images.contiguous(memory_format=torch.channels_last)).relu()]
+        levels = [self.stem(images.contiguous(memory_format=torch.channels_last)).relu_()]
         for depth, block in enumerate(self.down):
             levels.append(block(functional.max_pool2d(levels[-1], 2) if depth else levels[-1]))
         return levels[1:]
@@ -64,7 +65,7 @@ class UNet(nn.Module):
         features = levels[-1]
         for narrow, block, skip in zip(self.narrow, self.up, levels[-2::-1], strict=True):
             features = block(functional.interpolate(narrow(features), scale_factor=2.0) + skip)
-        return functional.pixel_shuffle(self.head(features).float().contiguous(), self.stride)
+        return shuffled(self.head(features), self.stride)
 
     def forward(self, images: Tensor) -> Tensor:
         """Logits for images of any size."""

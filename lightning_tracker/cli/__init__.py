@@ -12,6 +12,7 @@ from typing import Any
 
 from lightning_tracker import InputError, TracingWarning, __version__
 from lightning_tracker.errors import memory_reported
+from lightning_tracker.io.allocator import keep_freed_memory
 
 COMMANDS = {
     "trace": "trace the fibres in images",
@@ -83,6 +84,7 @@ def run() -> None:
     # more at exit, takes longer than tracing an axon.
     if not {*LIGHTNING, "demo"} & set(sys.argv[1:2]):
         gc.set_threshold(500_000)
+        keep_freed_memory()
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name or a µ that the terminal lacks is no reason to fail
         sys.stdout.reconfigure(errors="backslashreplace")
     status = main()

@@ -76,13 +76,14 @@ def survey_and_choose(
 
 def map_for(predictor: Predictor, survey: Survey | StackSurvey, mode: Mode, nuclei: Image | None = None) -> Surveyed:
     """An empty map of `predictor`'s image, in tiles that suit its size and the `mode`."""
-    pyramid, low_precision = predictor.pyramid, predictor.agent.low_precision
+    pyramid = predictor.pyramid
     if isinstance(survey, StackSurvey):
         side = 2**30 if not isinstance(pyramid, TiledPyramid) else 2 * BLOCK if mode == "auto" else BLOCK
-        return StackMap(survey, pyramid, side, low_precision)
+        return StackMap(survey, pyramid, side, predictor.agent.low_precision)
     is_small = math.prod(predictor.extent + 1) <= 0.6 * WHOLE**2 and predictor.extent.max() < 2 * WHOLE
     side = 2 * WHOLE if is_small else 3 * TILE if mode == "auto" else TILE
-    return SurveyMap(survey, pyramid, side, nuclei, low_precision)
+    # In float32 always: rounding moves a flat skeleton by a pixel here and there, and with it the close calls.
+    return SurveyMap(survey, pyramid, side, nuclei)
 
 
 def choose(

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lightning_tracker.agent import Agent, Pyramid
+from lightning_tracker.agent.stack_pyramid import StackPyramid
 from lightning_tracker.agent.tiles import TiledPyramid
 from lightning_tracker.errors import InputError, TracingWarning, extent, position
 from lightning_tracker.formats.lazy import box_around
@@ -23,6 +24,8 @@ def predictor_on(agent: Agent, image: Image) -> Predictor:
     if not all(ASPECTS[0] < ratio < ASPECTS[1] for ratio in image.aspect):
         sizes = " × ".join(f"{size:g}" for size in image.spacing[::-1])
         raise InputError(f"{image.name}: a voxel of {sizes} µm cannot be right. Give its size with --spacing.")
+    if isinstance(image.data, np.ndarray) and image.dims == 3:
+        return Predictor(agent, StackPyramid(image.data, image.aspect, agent.device))
     if isinstance(image.data, np.ndarray):
         return Predictor(agent, Pyramid([image.data], [image.aspect], agent.device))
     return Predictor(agent, TiledPyramid(image.data.shape, image.aspect, image.data.__getitem__, agent.device))
@@ -37,8 +40,8 @@ def with_slice_distance(image: Image) -> Image:
         return image
     data = np.asarray(image.around().data)
     middle = len(data) // 2
-    block = data[max(0, middle - 16) : middle + 16]
-    block = block - block.mean()
+    block = data[max(0, middle - 16) : middle + 16].astype(np.float32)
+    block -= block.mean()
 
     def likeness(axis: int, lag: int) -> float:
         along = np.moveaxis(block, axis, 0)
@@ -77,7 +80,7 @@ def at_brightest_depth(seeds: Array, image: Image) -> Array:
     """`seeds`, each missing z replaced by the slice in which a small spot near the seed is brightest."""
     seeds = seeds.copy()
     for seed in (seed for piece in in_pieces(seeds, "finding depths", "seed") for seed in piece if np.isnan(seed[0])):
-        column = image.data[slice(None), *box_around(seed[1:] + 1, image.data.shape[1:], 5)]
+        column = image.data[slice(None), *box_around(seed[1:] + 1, image.data.shape[1:], 5)].astype(np.float32)
         spots = np.lib.stride_tricks.sliding_window_view(column, (3, 3), (1, 2)).mean(axis=(3, 4))
         seed[0] = (spots.max(axis=(1, 2)) + spots.mean(axis=(1, 2))).argmax()
     return seeds

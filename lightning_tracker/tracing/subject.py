@@ -1,15 +1,20 @@
 """An image with the model and the options that it is traced with, and the way from its pixels to the graph's."""
 
 import math
+from copy import copy, deepcopy
 from dataclasses import replace
+from functools import lru_cache
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
+import torch
 from numpy.typing import ArrayLike
+from torch import nn
 
 from lightning_tracker import __version__
 from lightning_tracker.agent import Agent, Linker, StackSurvey, Survey
+from lightning_tracker.agent.inference import Module, checked_device, frozen, traces_in_bfloat16
 from lightning_tracker.agent.screen import KIND as SCREEN
 from lightning_tracker.agent.screen import Screen
 from lightning_tracker.errors import InputError, position
@@ -53,6 +58,7 @@ class Subject:
         keep_artefacts: bool = False,
         screen: str | Path | Screen | None = None,
         region: str | Path | Region | ArrayLike | None = None,
+        device: str | torch.device | None = None,
     ) -> None:
         self.whole = self.image = image = as_image(image)
         self.dims, self._corner = 2 if project else image.dims, np.zeros(image.dims, int)
@@ -68,7 +74,8 @@ class Subject:
             )
         if self.agent.dims > self.dims:
             raise InputError(f"{image.name} is flat{' once projected' * project}, and this model traces stacks.")
-        self.screening = Screening(polarity, project, keep_artefacts, choose_screen(screen))
+        weights, self.agent = fingerprint(self.agent), _placed(self.agent, device)
+        self.screening = Screening(polarity, project, keep_artefacts, self._ready(choose_screen(screen)))
         self._screen_name = screen and _name_of(screen)
         whole = self.whole
         self.provenance = replace(
@@ -76,7 +83,7 @@ class Subject:
             whole.provenance if whole.provenance.shape == whole.data.shape else Provenance(shape=whole.data.shape),
             version=__version__,
             model=model_name(model, self.dims),
-            weights=fingerprint(self.agent),
+            weights=weights,
             region=self.region.size(whole.data.shape[-self.dims :]) if self.region else None,
         )
 
@@ -86,7 +93,11 @@ class Subject:
         survey = self.agent.survey or bundled_agent(self.dims).survey
         linker = self.agent.linker or bundled_agent(self.dims).linker
         assert survey and linker
-        return survey, linker
+        return self._ready(survey), self._ready(linker)
+
+    def _ready(self, network: Module) -> Module:
+        """`network` as it runs beside the agent."""
+        return cast(Module, _frozen(network, fingerprint(network), self.agent.device, self.agent.low_precision))
 
     @property
     def stain(self) -> Image | None:
@@ -154,6 +165,23 @@ class Subject:
             provenance=replace(self.provenance, options=options | {name: v for name, v in chosen.items() if v}),
         )
         return clipped(result, self.region, self.whole.data.shape[-dims:]) if self.region else result
+
+
+def _placed(agent: Agent, device: str | torch.device | None) -> Agent:
+    """A copy of `agent` on `device`, or else on its own, in the precision that tracing uses there."""
+    device = agent.device if device is None else checked_device(device)
+    agent = copy(agent) if device == agent.device else deepcopy(agent).to(device)
+    agent.low_precision = traces_in_bfloat16(device)
+    return agent
+
+
+@lru_cache(8)
+def _frozen(network: nn.Module, weights: str, device: torch.device, low_precision: bool) -> nn.Module:
+    """Made once for as long as the fingerprint of its `weights` stays the same."""
+    network = frozen(network, device)
+    if isinstance(network, Screen):
+        network.low_precision = low_precision
+    return network
 
 
 def _checked_stain(stain: Image, image: Image, project: bool) -> Image:

@@ -10,14 +10,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from lightning_tracker.agent.inference import has_fast_bfloat16
+
 QUINTIC = (3.4445, -4.7750, 2.0315)  # the published coefficients: they lift small singular values fastest
-
-
-def has_fast_bfloat16(device: torch.device) -> bool:
-    """Whether `device` multiplies bfloat16 in hardware; emulated, it is slower than float32."""
-    if device.type == "cuda":
-        return torch.cuda.is_bf16_supported(including_emulation=False)
-    return device.type == "cpu" and torch.cpu._is_avx512_bf16_supported()
 
 
 def orthogonalise(matrix: Tensor, steps: int = 4) -> Tensor:

@@ -147,9 +147,20 @@ def _belonging(graph: Graph, odds: Odds, forest: Forest, prior: float) -> Array:
     )
     rest = (light[roots] - light) / (length[roots] - length + 1e-9)
     share = np.where(length < 2 * (length[roots] - length), light.clip(1e-12) / length / rest.clip(1e-9), 1)
-    kin = np.append(odds.kin, 1)[forest.arc]
+    kin = _kin_to_parent(graph, odds, forest)
     needed = prior + ORPHAN * _orphaned(graph, odds, forest)
     return np.asarray(expit(logit(kin) + needed + DIM_POWER * np.log((share / DIM).clip(max=1))))
+
+
+def _kin_to_parent(graph: Graph, odds: Odds, forest: Forest) -> Array:
+    """(ports,), the probability that each piece is its parent's kin: by its own link, or by one to a sibling.
+
+    Across a gap, it is a toss-up which of the ends at a fork the tree takes the link from.
+    """
+    kin, (tail, head) = np.append(odds.kin, 1)[forest.arc], graph.arcs.T
+    beside = (forest.parent[head] >= 0) & (forest.parent[tail] == forest.parent[head])
+    np.maximum.at(kin, head[beside], np.minimum(odds.kin, kin[tail])[beside])
+    return kin
 
 
 def _orphaned(graph: Graph, odds: Odds, forest: Forest) -> Array:

@@ -22,14 +22,17 @@ def count_labels(data: NDArray) -> int:
     low, high = data.min(), data.max()
     if not low < high:
         return 0
-    if ((data == low) | (data == high)).all():
+    planes = data.reshape(-1, *data.shape[-2:])
+    if all(((plane == low) | (plane == high)).all() for plane in planes):
         return 1
     if low != 0 or np.count_nonzero(data) > (1 - GROUND) * data.size:
         return 0
     pairs = differing = 0
-    for one, other in ((data[..., 1:], data[..., :-1]), (data[..., 1:, :], data[..., :-1, :])):
-        both = (one != 0) & (other != 0)
-        pairs, differing = pairs + int(both.sum()), differing + int((both & (one != other)).sum())
+    for plane in planes:
+        for one, other in ((plane[:, 1:], plane[:, :-1]), (plane[1:], plane[:-1])):
+            both = (one != 0) & (other != 0)
+            pairs += int(np.count_nonzero(both))
+            differing += int(np.count_nonzero(both & (one != other)))
     return len(np.unique(data[data != 0])) if differing < UNEVEN * pairs else 0
 
 

@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any, Literal
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 
 from lightning_tracker.agent.screen import Findings, Look, Screen
@@ -27,7 +28,7 @@ class Specimen:
     """What screening makes of an image.
 
     Attributes:
-        image: in float32, with bright fibres; a large one is screened as it is read. Of a label image, its mask.
+        image: in floating point, with bright fibres; a large one is screened as it is read. Of a label image, its mask.
         look: how the fibres show in the original.
         level: how often `image` was halved.
         labels: the original, if it is a label image of several cells.
@@ -139,10 +140,19 @@ class Screening:
         return plane, hidden, found
 
 
+def _in_half_precision(stack: NDArray, dark: bool) -> NDArray:
+    """A `stack` of 16 bits or fewer, cleaned. Its noise is coarser than the rounding, which is nil near the ground."""
+    result, ground = np.empty(stack.shape, np.float16), ground_of(stack)
+    for plane, target in zip(stack, torch.from_numpy(result), strict=True):
+        target.copy_(torch.from_numpy(cleaned(plane, ground, dark)).div_(2))  # 65,535 would overflow
+    return result
+
+
 def _cleaned(data: Any, sample: NDArray, dark: bool) -> Any:
     """`data` with bright fibres. If it is large, it is cleaned as it is read, and scaled to the range of `sample`."""
     if not is_large(data):
-        return cleaned(np.asarray(data), dark=dark)
+        is_narrow_stack = data.ndim == 3 and data.dtype.kind != "f" and data.dtype.itemsize <= 2
+        return _in_half_precision(np.asarray(data), dark) if is_narrow_stack else cleaned(np.asarray(data), dark=dark)
     ground = ground_of(sample)
     span = np.float32(np.ptp(cleaned(sample, ground)) or 1)
     return LazyArray(data.shape, np.float32, lambda box: cleaned(np.asarray(data[box]), ground, dark) / span)

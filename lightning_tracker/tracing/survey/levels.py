@@ -13,20 +13,26 @@ from torch import Tensor
 
 from lightning_tracker.agent import Pyramid, StackSurvey
 from lightning_tracker.agent.pyramid import halvings, shrunk
+from lightning_tracker.agent.sparse_survey import BLOCK, marks_in
 from lightning_tracker.agent.survey import Maps
 from lightning_tracker.geometry import Array, Indices, Mask
 from lightning_tracker.geometry.frills import without_frills
 from lightning_tracker.geometry.skeletons import touching_pairs
 from lightning_tracker.geometry.thinning import STEPS, neighbours_of, thinned
-from lightning_tracker.io.watching import reported
+from lightning_tracker.io.watching import report
 from lightning_tracker.tracing.predictor import scale_of
 from lightning_tracker.tracing.survey.maps import NEGLIGIBLE
-from lightning_tracker.tracing.survey.occupancy import MARGIN, boxes_over, is_filling
+from lightning_tracker.tracing.survey.occupancy import is_filling
 from lightning_tracker.tracing.survey.pieces import STUB
 from lightning_tracker.tracing.survey.ridges import FAINTEST
 
 # Set by hand, on simulated scenes and the sets of docs/results.md.
-BLOCK = np.array([2, 8, 8])  # slices and pixels that are surveyed or skipped together
+GRID = np.array([8, 16, 16])  # the network's coarsest pixels; on this grid, it sees a tile as it would the whole
+import os
+FIVE=np.argwhere(np.ones((7,7,7)))-3
+BESIDE = FIVE[(FIVE**2).sum(1) <= int(os.environ.get("R2",2))]  # the blocks that are surveyed with an occupied one
+CROWD, CROWDED = 25, float(os.environ.get("CR",0.4))  # and so are all where over this share is, in a cube of so many blocks
+LARGEST = 3_000_000  # voxels that are surveyed at once
 SMOOTHING = 0.2  # the σ by which a ridge is blurred before it is thinned, in radii of its fibre
 CREST = 0.5  # a voxel of a crest has this share of the highest probability beside it
 TIP = 0.6  # and one at which a ridge may end, this share; a spur runs downhill
@@ -93,34 +99,51 @@ class Level:
         start, stop = (corner * 2**self._further - first.long().cpu().numpy() for corner in (low, high))
         return shrunk(plane[tuple(map(slice, start, stop))], self._further)
 
-    def extend(self, low: Indices, high: Indices, near: Array | None) -> None:
-        """Survey the voxels from `low` up to `high`: all of them, or those around the points `near` (n, 3)."""
-        wanted = np.full(-(-(high - low) // BLOCK), near is None)
-        if near is not None:
-            blocks = (self.nearest(near) - low) // BLOCK
-            held = blocks.clip(0, np.subtract(wanted.shape, 1))
-            wanted[tuple(held[(np.abs(held - blocks) <= 1).all(1)].T)] = True
-            wanted = ndimage.binary_dilation(wanted)
-        voxels, values = [self.voxels], [self._values]
-        for first, last in reported(list(boxes_over(np.argwhere(wanted), BLOCK)), "surveying"):
-            found, marks = self._survey(low + first, np.minimum(low + last, high))
-            voxels.append(found)
-            values.append(marks)
-        self._codes, order = np.unique(np.ravel_multi_index(tuple(np.vstack(voxels).T), self.shape), return_index=True)
-        self.voxels, self._values = np.vstack(voxels)[order], np.vstack(values)[order]
+    def extend(self, low: Indices, high: Indices, near: Array | None, margin: int) -> None:
+        """Survey the voxels from `low` up to `high`: all of them, or those around the points `near` (n, 3).
 
-    def _survey(self, low: Indices, high: Indices) -> tuple[Indices, Array]:
-        start = (low - MARGIN).clip(min=0) // [1, 2, 2] * [1, 2, 2]
-        stack = self.read(start, np.minimum(high + MARGIN, self.shape))
-        own = tuple(map(slice, low - start, high - start))
-        maps = Maps(*(m[own] for m in self.survey.logits(stack, self.spacing[0] / 2**self.level, self.low_precision)))
-        is_marked = torch.maximum(maps.centre, maps.soma) > logit(NEGLIGIBLE)
+        The network also sees `margin` of the image's pixel widths around them.
+        """
+        found = list(self._survey(low, high, None if near is None else self.nearest(near) // BLOCK, margin))
+        self.add(np.vstack([self.voxels[:0], *(v for v, _ in found)]), np.vstack([self._values[:0], *(m for _, m in found)]))
+
+    def add(self, voxels: Indices, values: Array) -> None:
+        """Take in the marks (n, 5) at `voxels` (n, 3)."""
+        voxels, values = np.vstack([self.voxels, voxels]), np.vstack([self._values, values])
+        self._codes, order = np.unique(np.ravel_multi_index(tuple(voxels.T), self.shape), return_index=True)
+        self.voxels, self._values = voxels[order], values[order]
+
+    def _survey(self, low: Indices, high: Indices, near: Indices | None, margin: int) -> Iterator[tuple[Indices, Array]]:
+        reach = np.maximum(np.ceil(margin / self.spacing).astype(int), BLOCK)
+        start, stop = (low - reach).clip(min=0) // GRID * GRID, np.minimum(high + reach, self.shape)
+        wanted = np.full(-(-(stop - start) // BLOCK), near is None)
+        if near is not None:
+            blocks = (near - start // BLOCK)[:, None] + BESIDE
+            wanted[*blocks[((blocks >= 0) & (blocks < wanted.shape)).all(2)].T] = True
+            wanted |= ndimage.uniform_filter(wanted.astype(np.float32), CROWD) > CROWDED
+        if not wanted[tuple(map(slice, (low - start) // BLOCK, -(-(high - start) // BLOCK)))].any():
+            return
+        if wanted.sum() * BLOCK.prod() > LARGEST and ((high - low) > reach).any():
+            half = (high - low) // 2 * (np.arange(3) == ((high - low) / reach).argmax())
+            yield from self._survey(low, high - half, near, margin)
+            yield from self._survey(low + (high - low - half) * (half > 0), high, near, margin)
+            return
+        report("surveying")
+        is_even = np.empty(stop - start, bool)
+
+        def read(slices: slice) -> Tensor:
+            slab = self.read(np.r_[start[0] + slices.start, start[1:]], np.r_[start[0] + slices.stop, stop[1:]])
+            is_even[slices] = is_filling(slab.cpu().numpy())
+            return slab
+
+        pitch, least = self.spacing[0] / 2**self.level, float(logit(NEGLIGIBLE))
+        voxels, logits = marks_in(self.survey, read, stop - start, wanted, pitch, least, self.low_precision)
+        marks = Maps(*(layer.sigmoid() for layer in logits))
+        marks = marks._replace(log_radius=logits.log_radius + self.level * np.log(2))
         # A thin ridge may cross a clipped background, where its fibre fades.
-        is_thin = (maps.log_radius < np.log(THIN)) & (self.level == 0)
-        voxels = torch.nonzero(is_marked & (is_thin | ~is_filling(stack)[own]), as_tuple=True)
-        marks = Maps(*(layer[voxels].sigmoid() for layer in maps))
-        marks = marks._replace(log_radius=maps.log_radius[voxels] + self.level * np.log(2))
-        return torch.stack(voxels, 1).cpu().numpy() + low, torch.stack(marks, 1).cpu().numpy()
+        is_thin = (logits.log_radius.cpu().numpy() < np.log(THIN)) & (self.level == 0)
+        kept = (is_thin | ~is_even[*voxels.T]) & ((voxels >= low - start) & (voxels < high - start)).all(1)
+        yield voxels[kept] + start, torch.stack(marks, 1).cpu().numpy()[kept]
 
     def skeleton(self, among: Mask) -> Ridges:
         """Of the ridges `among` the voxels."""

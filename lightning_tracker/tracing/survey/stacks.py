@@ -76,13 +76,13 @@ class StackMap:
             if np.prod(np.subtract(*box(fine)[::-1])) > SMALL:
                 cells = ((lv, box(lv)[0] + occupied_cells(lv.read(*box(lv)))) for lv in (middle, coarse))
                 occupied = np.vstack([level.places(first + np.array([0, 1, 1]) * CELL / 2) for level, first in cells])
-            fine.extend(*box(fine), occupied)
-            coarse.extend(*box(coarse), occupied)
+            fine.extend(*box(fine), occupied, 16)
+            coarse.extend(*box(coarse), occupied, 16)
             # That level is cheap, and says where the two beside it might find something wide.
             maps = coarse.maps
             for level in (middle, coarsest):
                 is_wide = (maps.centre > FAINTEST) & (maps.log_radius > np.log(0.7 * WIDE[level.level]))
-                level.extend(*box(level), coarse.places(coarse.voxels[is_wide | (maps.soma > LIKELY)]))
+                level.extend(*box(level), coarse.places(coarse.voxels[is_wide | (maps.soma > LIKELY)]), 16)
         self._assemble()
 
     def _assemble(self) -> None:

@@ -139,7 +139,7 @@ class LabelledImages(SimulatedScenes):
             points = ((label.points + 0.5) / zoom - 0.5) * image.aspect
             if fibres := fibres_of(points, label.radius / zoom, label.pairs):
                 known = {"complete": self.complete, "kinship": label.is_tree, "rooted": False}
-                scenes.append(Scene(np.asarray(image.data), fibres, image.aspect, **known))
+                scenes.append(Scene(np.asarray(image.data, np.float32), fibres, image.aspect, **known))
             else:
                 warnings.warn(f"left out because its label is empty: {image_path.name}", TracingWarning, stacklevel=2)
         if not scenes:

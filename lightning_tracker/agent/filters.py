@@ -1,0 +1,71 @@
+"""Filters over the last two axes of images. On a processor, each is several times quicker than PyTorch's own."""
+
+from collections.abc import Callable, Sequence
+from functools import reduce
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+
+def asinh(values: Tensor) -> Tensor:
+    """The inverse hyperbolic sine, without gradients."""
+    return (values * values).add_(1).sqrt_().add_(values.abs()).log_().copysign_(values)
+
+
+def _over_blocks(images: Tensor, side: int, combine: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
+    rows = reduce(combine, images.unflatten(-2, (-1, side)).unbind(-2))
+    return reduce(combine, rows.unflatten(-1, (-1, side)).unbind(-1))
+
+
+def block_mean(images: Tensor, side: int) -> Tensor:
+    """Of each square of `side` pixels, of which the images' sides must be multiples."""
+    return _over_blocks(images, side, torch.add) / side**2
+
+
+def block_max(images: Tensor, side: int) -> Tensor:
+    """Likewise."""
+    return _over_blocks(images, side, torch.maximum)
+
+
+def _around(images: Tensor, side: int, combine: Callable[..., Tensor]) -> Tensor:
+    for axis in (-2, -1):
+        size, result = images.shape[axis], images.clone()
+        for shift in range(1, min(side // 2 + 1, size)):
+            for start in (0, shift):
+                part = result.narrow(axis, start, size - shift)
+                combine(part, images.narrow(axis, shift - start, size - shift), out=part)
+        images = result
+    return images
+
+
+def local_mean(images: Tensor, side: int) -> Tensor:
+    """Over as much of a square of `side` pixels, an odd number, around each as lies in the image."""
+    height, width = (
+        torch.tensor([min(i, side // 2) + min(size - 1 - i, side // 2) + 1 for i in range(size)], device=images.device)
+        for size in images.shape[-2:]
+    )
+    return _around(images, side, torch.add).div_((height[:, None] * width).to(images.dtype))
+
+
+def local_max(images: Tensor, side: int) -> Tensor:
+    """Likewise."""
+    return _around(images, side, torch.maximum)
+
+
+def enlarged(images: Tensor, factor: int) -> Tensor:
+    """`images` (n, k, h, w), interpolated."""
+    return functional.interpolate(images, scale_factor=factor, mode="bilinear")
+
+
+def as_channels(layers: Sequence[Tensor], low_precision: bool) -> Tensor:
+    """`layers` (n, ...) as one input (n, channels, ...), laid out as convolutions want it."""
+    result = layers[0].new_empty(*layers[0].shape, len(layers), dtype=torch.bfloat16 if low_precision else None)
+    for channel, layer in enumerate(layers):
+        result[..., channel] = layer.to(result.dtype)
+    return result.movedim(-1, 1)
+
+
+def shuffled(logits: Tensor, factor: int) -> Tensor:
+    """The pixel shuffle of `logits` (n, k × factor², h, w), in float32."""
+    return functional.pixel_shuffle(logits.contiguous(), factor).float()
