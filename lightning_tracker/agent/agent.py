@@ -85,7 +85,12 @@ class Agent(nn.Module):
 
     def read(self, pyramid: Pyramid, pose: Pose) -> Outputs:
         """Look at the images from `pose`."""
-        return self(self.views(pyramid, pose))
+        observation = self.views(pyramid, pose)
+        if not self.low_precision or self.training:
+            return self(observation)
+        # A kernel for bfloat16 is compiled, and kept, for each size of batch.
+        rounded = nn.functional.pad(observation, (0, 0, 0, -len(pose) % (32 if len(pose) < 128 else 128)))
+        return Outputs(*(output[: len(pose)] for output in self(rounded)))
 
     def place(self, image: Tensor, position: Tensor, heading: Tensor, scale: Tensor) -> Pose:
         """Agents at the start of their way."""

@@ -44,14 +44,15 @@ def shrunk(image: Tensor, times: Iterable[int]) -> Tensor:
     return image
 
 
-def shrunk_by_slabs(read: Callable[[slice], Tensor], shape: Sequence[int], times: Sequence[int] | Indices) -> Tensor:
-    """A stack of `shape`, halved `times` along each axis, in float32. `read` gives a few of its slices at a time."""
-    depth, sides = max(1, SLAB // math.prod(shape[1:])), -(-np.array(shape[1:]) // 2 ** np.array(times[1:]))
-    result = torch.empty(shape[0], *sides.tolist())
+def shrunk_by_slabs(read: Callable[[slice], Tensor], shape: Sequence[int], times: Indices, dtype: torch.dtype) -> Tensor:
+    """A stack of `shape`, halved `times` along each axis, as `dtype`. `read` gives a few of its slices at a time."""
+    depth, sides = max(1, SLAB // math.prod(shape[1:])), -(-np.array(shape[1:]) // 2 ** times[1:])
+    result = torch.empty(shape[0], *sides.tolist(), dtype=dtype)
     for start in range(0, shape[0], depth):
         slab = slice(start, min(start + depth, shape[0]))
         result[slab] = shrunk(read(slab).float(), (0, *times[1:]))
-    return shrunk(result, times[:1])
+    rows = result.split(max(1, SLAB // result[:, 0].numel()), 1)
+    return torch.cat([shrunk(part.float(), times[:1]).to(dtype) for part in rows], 1) if times[0] else result
 
 
 def interpolate(

@@ -19,9 +19,10 @@ CHILDREN = np.argwhere(np.ones((2, 2, 2)))
 
 def rows_of(table: Tensor, index: Indices) -> Tensor:
     """`table[index]`, for which NumPy is twice as quick."""
-    if not table.is_cpu or not len(index):
+    if not table.is_cpu:
         return table[torch.from_numpy(index).to(table.device)]
-    return torch.from_numpy(table.view(torch.uint8).numpy().take(index, 0)).view(table.dtype)
+    same_size = torch.int16 if table.itemsize == 2 else torch.int32
+    return torch.from_numpy(table.view(same_size).numpy().take(index, 0)).view(table.dtype)
 
 
 @cache

@@ -44,10 +44,8 @@ class StackPyramid(Pyramid):
         times = np.array([halvings(spacing, level) for level in range(LEVELS)])
         levels = [torch.from_numpy(np.require(stack, None, ["C", "W"]))]
         for before, after in pairwise([0 * times[0], *times]):
-            finer = levels[-1]
-            levels.append(
-                shrunk_by_slabs(finer.__getitem__, finer.shape, after - before) if any(after - before) else finer
-            )
+            finer, more = levels[-1], after - before
+            levels.append(shrunk_by_slabs(finer.__getitem__, finer.shape, more, finer.dtype) if more.any() else finer)
         low, high = levels[2].aminmax()
         self._ground, self._span = float(levels[-1].float().mean()), float(high) - float(low) or 1.0
         self._levels = [level.to(device) for level in levels[1:]]

@@ -3,14 +3,11 @@
 scikit-image's 3D skeleton ignores the map's values, and takes its time by the volume, nearly all of which is empty.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 
 from lightning_tracker.geometry import Array, Indices, Mask
 
 STEPS = np.argwhere(np.ones((3, 3, 3))) - 1  # to the voxels of a neighbourhood; the 13th is its middle
-STAGES = 16  # of the heights, each thinned before the next is touched
 
 
 def _bits(chosen: Mask) -> int:
@@ -18,7 +15,8 @@ def _bits(chosen: Mask) -> int:
     return sum(1 << int(bit) for bit in np.flatnonzero(chosen))
 
 
-FACES, NEAR, AROUND = (_bits(STEPS.any(1) & (np.abs(STEPS).sum(1) <= most)) for most in (1, 2, 3))
+AROUND, EDGES = _bits(STEPS.any(1)), np.uint32(_bits(np.abs(STEPS).sum(1) == 2))
+MIDDLES = [(3 ** (2 - axis), _bits(STEPS[:, axis] == 0)) for axis in range(3)]
 SHIFTS = [(3 ** (2 - axis), _bits(STEPS[:, axis] > -1), _bits(STEPS[:, axis] < 1)) for axis in range(3)]
 
 
@@ -27,19 +25,24 @@ def neighbours_of(voxels: Indices) -> Indices:
     shape = voxels.max(0, initial=0) + 3
     strides = np.array([shape[1] * shape[2], shape[2], 1])
     codes, table = voxels @ strides, np.empty((len(voxels), len(STEPS)), np.int32)
+    padded = np.append(codes, np.iinfo(codes.dtype).max)
     for column, step in enumerate(STEPS @ strides):
-        index = np.searchsorted(codes, codes + step).clip(max=len(codes) - 1)
-        table[:, column] = np.where(codes[index] == codes + step, index, -1)
+        if not column % 3:  # the next two lie right behind it
+            index = np.searchsorted(codes, codes + step)
+        is_there = padded[index] == codes + step
+        table[:, column] = np.where(is_there, index, -1)
+        index += is_there
     return table
 
 
-def thinned(voxels: Indices, neighbours: Indices, height: Array, among: Mask, ends: Mask) -> Mask:
+def thinned(voxels: Indices, neighbours: Indices, height: Array, among: Mask, ends: Mask, stages: Array) -> Mask:
     """Which of the `voxels` (n, 3) `among` (n,) are left when the lowest go first.
 
-    No part or loop is lost, and a curve stops shortening at one of the possible `ends` (n,).
+    No part or loop is lost, and a curve stops shortening at one of the possible `ends` (n,). All that lies below
+    each of the rising heights `stages` is thinned before the rest is touched.
     """
     alive, parity = np.append(among, False), voxels % 2 @ [4, 2, 1]
-    for limit in np.quantile(height[among], np.linspace(0, 1, STAGES + 1)[1:]) if among.any() else ():
+    for limit in (*stages, np.inf):
         waiting = alive[:-1] & (height <= limit)
         while waiting.any():
             touched, rows = np.zeros_like(alive), np.flatnonzero(waiting)
@@ -53,28 +56,23 @@ def thinned(voxels: Indices, neighbours: Indices, height: Array, among: Mask, en
 
 
 def _is_simple(around: Indices) -> Mask:
-    """Whether voxels with these neighbours can go without a change of topology (Bertrand and Malandain 1994)."""
-    empty = ~around & NEAR
-    is_whole = _flood(around, around, _by_corners) == around
-    return is_whole & (empty & FACES > 0) & (_flood(empty & FACES, empty, _by_faces) & FACES == empty & FACES)
+    """Whether voxels with these neighbours can go without a change of topology (Lee, Kashyap and Chu 1994).
 
-
-def _flood(starts: Indices, room: Indices, grow: Callable[[Indices], Indices]) -> Indices:
-    """The part of `room` that is connected to the first of `starts`."""
-    filled = starts & (~starts + 1)
-    while ((more := grow(filled) & room) != filled).any():
+    That is so if the neighbours are connected, and the part of the voxel's surface that they touch has no hole.
+    """
+    touched = around  # each bit now stands for a face, an edge or a corner of the voxel
+    for shift, middle in MIDDLES:
+        touched = touched | (touched & middle) << shift | (touched & middle) >> shift
+    is_simple = np.bitwise_count(touched & ~EDGES) == np.bitwise_count(touched & EDGES) + 1  # Euler's number is 1
+    room = around[is_simple]
+    filled = room & (~room + 1)
+    while ((more := _grown(filled) & room) != filled).any() and (more != room).any():
         filled = more
-    return filled
+    is_simple[is_simple] = more == room
+    return np.asarray(is_simple)
 
 
-def _by_corners(sets: Indices) -> Indices:
+def _grown(sets: Indices) -> Indices:
     for shift, upper, lower in SHIFTS:
         sets = sets | (sets << shift) & upper | (sets >> shift) & lower
     return sets
-
-
-def _by_faces(sets: Indices) -> Indices:
-    grown = sets
-    for shift, upper, lower in SHIFTS:
-        grown = grown | (sets << shift) & upper | (sets >> shift) & lower
-    return grown

@@ -28,22 +28,26 @@ def colour_of(cell: int) -> str:
 
 def to_grey(data: Array) -> Pillow.Image:
     """A 2D array as an RGB picture, stretched so that faint fibres show."""
+    return _stretched(data).convert("RGB")
+
+
+def _stretched(data: Array, brightness: float = 1.0) -> Pillow.Image:
     values = np.asarray(data, np.float32)
     finite = values[np.isfinite(values)]
     sample = finite[:: finite.size // 40_000 | 1] if finite.size else np.zeros(1)
     low, middle, high = np.quantile(sample, [0.002, 0.5, 0.999])
     high = high if high > low else max(float(sample.max()), low + 1)
     gamma = 0.65 if middle - low < 0.25 * (high - low) else 1.0
-    shown = np.nan_to_num((values - low) / (high - low)).clip(0, 1) ** gamma
-    return Pillow.fromarray((255 * shown).astype(np.uint8)).convert("RGB")
+    shown = np.fmin(np.fmax((values - float(low)) / float(high - low), 0), 1) ** gamma
+    return Pillow.fromarray((255 * brightness * shown).astype(np.uint8))
 
 
 class Panel:
     """A 2D image, magnified by `zoom` (y, x), to draw on in its coordinates. Give `shape` if `data` is shrunk."""
 
-    def __init__(self, data: Array, zoom: tuple[float, ...], shape: tuple[int, ...] = ()) -> None:
+    def __init__(self, data: Array, zoom: tuple[float, ...], shape: tuple[int, ...] = (), brightness: float = 1.0) -> None:
         size = [max(1, round(count * factor)) for count, factor in zip(shape or data.shape, zoom, strict=True)]
-        self.picture = to_grey(data).resize((size[1], size[0]), Pillow.Resampling.BILINEAR)
+        self.picture = _stretched(data, brightness).resize((size[1], size[0]), Pillow.Resampling.BILINEAR).convert("RGB")
         self.zoom = np.array(size) / (shape or data.shape)
         self.pen = ImageDraw.Draw(self.picture)
 
@@ -90,7 +94,7 @@ def draw_overlay(image: Image, trace: Trace, dark: bool = False, region: Region 
     planes = [[0, 1]] if image.dims == 2 else [[1, 2], [1, 0], [0, 2]]
     pictures = []
     for axes, data in zip(planes, _projections(image, trace, planes, dark), strict=True):
-        panel = Panel(data, tuple(zoom[axes]), tuple(shape[axes]))
+        panel = Panel(data, tuple(zoom[axes]), tuple(shape[axes]), DIMMING)
         _draw_trace(panel, trace, axes, zoom[-1])
         if region and axes == planes[0]:
             panel.outline(region.flat())
@@ -134,7 +138,6 @@ def _projections(image: Image, trace: Trace, planes: list[list[int]], dark: bool
 
 def _draw_trace(panel: Panel, trace: Trace, axes: list[int], magnification: float) -> None:
     points = trace.points[:, axes]
-    panel.picture.paste(panel.picture.point(lambda level: DIMMING * level))
     cells, somata = trace.cells, trace.roots[trace.kinds[trace.roots] == SOMA]
     for branch in trace.branches:
         first = trace.parents[branch.nodes[0]]

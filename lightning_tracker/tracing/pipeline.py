@@ -67,7 +67,7 @@ def survey_and_choose(
             if answer.broken
             else answer
         )
-        if not (wanted := tiles_ahead(predictor, survey_map, reached.trace)):
+        if mode == "auto" or not (wanted := tiles_ahead(predictor, survey_map, reached.trace)):
             break
     if mode == "auto" and not agent.loops:
         return answer._replace(trace=with_bare_cells(predictor, survey_map.bodies, answer.trace))

@@ -1,19 +1,19 @@
 """The survey's maps of a stack at one resolution, kept only where they show something."""
 
 from collections.abc import Iterator
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy import ndimage
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.special import logit
 from torch import Tensor
 
 from lightning_tracker.agent import Pyramid, StackSurvey
-from lightning_tracker.agent.pyramid import halvings, shrunk
-from lightning_tracker.agent.sparse_survey import BLOCK, marks_in
+from lightning_tracker.agent.pyramid import SLAB, halvings, shrunk
+from lightning_tracker.agent.sparse_survey import BLOCK, CONTEXT, GRID, marks_in
 from lightning_tracker.agent.survey import Maps
 from lightning_tracker.geometry import Array, Indices, Mask
 from lightning_tracker.geometry.frills import without_frills
@@ -22,18 +22,14 @@ from lightning_tracker.geometry.thinning import STEPS, neighbours_of, thinned
 from lightning_tracker.io.watching import report
 from lightning_tracker.tracing.predictor import scale_of
 from lightning_tracker.tracing.survey.maps import NEGLIGIBLE
-from lightning_tracker.tracing.survey.occupancy import is_filling
 from lightning_tracker.tracing.survey.pieces import STUB
 from lightning_tracker.tracing.survey.ridges import FAINTEST
 
 # Set by hand, on simulated scenes and the sets of docs/results.md.
-GRID = np.array([8, 16, 16])  # the network's coarsest pixels; on this grid, it sees a tile as it would the whole
-import os
-FIVE=np.argwhere(np.ones((7,7,7)))-3
-BESIDE = FIVE[(FIVE**2).sum(1) <= int(os.environ.get("R2",2))]  # the blocks that are surveyed with an occupied one
-CROWD, CROWDED = 25, float(os.environ.get("CR",0.4))  # and so are all where over this share is, in a cube of so many blocks
-LARGEST = 3_000_000  # voxels that are surveyed at once
+BESIDE = STEPS[np.abs(STEPS).sum(1) <= 2]  # the blocks that are surveyed with an occupied one
+LARGEST = 1_500_000  # voxels that are surveyed at once
 SMOOTHING = 0.2  # the σ by which a ridge is blurred before it is thinned, in radii of its fibre
+STAGES = np.geomspace(FAINTEST, 1, 17)[1:-1]  # of thinning: fixed, so that a block is thinned as the whole would be
 CREST = 0.5  # a voxel of a crest has this share of the highest probability beside it
 TIP = 0.6  # and one at which a ridge may end, this share; a spur runs downhill
 LOOP = 14.0  # in units of the agent's scale: a shorter loop has no hole to go round
@@ -99,6 +95,12 @@ class Level:
         start, stop = (corner * 2**self._further - first.long().cpu().numpy() for corner in (low, high))
         return shrunk(plane[tuple(map(slice, start, stop))], self._further)
 
+    def slabs(self, low: Indices, high: Indices) -> Iterator[Tensor]:
+        """The same, a few slices at a time."""
+        depth = max(1, SLAB // int(np.prod((high - low)[1:])))
+        for start in range(low[0], high[0], depth):
+            yield self.read(np.r_[start, low[1:]], np.r_[min(start + depth, high[0]), high[1:]])
+
     def extend(self, low: Indices, high: Indices, near: Array | None, margin: int) -> None:
         """Survey the voxels from `low` up to `high`: all of them, or those around the points `near` (n, 3).
 
@@ -120,7 +122,6 @@ class Level:
         if near is not None:
             blocks = (near - start // BLOCK)[:, None] + BESIDE
             wanted[*blocks[((blocks >= 0) & (blocks < wanted.shape)).all(2)].T] = True
-            wanted |= ndimage.uniform_filter(wanted.astype(np.float32), CROWD) > CROWDED
         if not wanted[tuple(map(slice, (low - start) // BLOCK, -(-(high - start) // BLOCK)))].any():
             return
         if wanted.sum() * BLOCK.prod() > LARGEST and ((high - low) > reach).any():
@@ -129,20 +130,21 @@ class Level:
             yield from self._survey(low + (high - low - half) * (half > 0), high, near, margin)
             return
         report("surveying")
-        is_even = np.empty(stop - start, bool)
+        used = np.argwhere(wanted) * BLOCK
+        first, last = (used.min(0) - CONTEXT).clip(min=0) // GRID * GRID, used.max(0) + BLOCK + CONTEXT
+        wanted = wanted[tuple(map(slice, first // BLOCK, last // BLOCK))]
+        start, stop = start + first, np.minimum(start + last, stop)
 
         def read(slices: slice) -> Tensor:
-            slab = self.read(np.r_[start[0] + slices.start, start[1:]], np.r_[start[0] + slices.stop, stop[1:]])
-            is_even[slices] = is_filling(slab.cpu().numpy())
-            return slab
+            return self.read(np.r_[start[0] + slices.start, start[1:]], np.r_[start[0] + slices.stop, stop[1:]])
 
         pitch, least = self.spacing[0] / 2**self.level, float(logit(NEGLIGIBLE))
-        voxels, logits = marks_in(self.survey, read, stop - start, wanted, pitch, least, self.low_precision)
+        voxels, logits, is_filling = marks_in(self.survey, read, stop - start, wanted, pitch, least, self.low_precision)
         marks = Maps(*(layer.sigmoid() for layer in logits))
         marks = marks._replace(log_radius=logits.log_radius + self.level * np.log(2))
         # A thin ridge may cross a clipped background, where its fibre fades.
         is_thin = (logits.log_radius.cpu().numpy() < np.log(THIN)) & (self.level == 0)
-        kept = (is_thin | ~is_even[*voxels.T]) & ((voxels >= low - start) & (voxels < high - start)).all(1)
+        kept = (is_thin | ~is_filling) & ((voxels >= low - start) & (voxels < high - start)).all(1)
         yield voxels[kept] + start, torch.stack(marks, 1).cpu().numpy()[kept]
 
     def skeleton(self, among: Mask) -> Ridges:
@@ -151,12 +153,14 @@ class Level:
         voxels, height = self.voxels[rows], self.maps.centre[rows]
         neighbours = neighbours_of(voxels)
         sigma = SMOOTHING * np.exp(self.maps.log_radius[rows]) / 2**self.level
-        beyond = ((voxels[:, None, 1:] + STEPS[:, 1:]) % (self.shape[1:] + 1) == self.shape[1:]).any(2)
-        mirrored = np.where(beyond, np.arange(len(rows))[:, None], neighbours)  # a ridge goes on past the edge
+        edge, mirrored = np.flatnonzero((voxels[:, 1:] % (self.shape[1:] - 1).clip(1) == 0).any(1)), neighbours.copy()
+        beyond = ((voxels[edge, None, 1:] + STEPS[:, 1:]) % (self.shape[1:] + 1) == self.shape[1:]).any(2)
+        mirrored[edge] = np.where(beyond, edge[:, None], neighbours[edge])  # a ridge goes on past the edge
         height = _smoothed(height, mirrored, sigma, self.spacing[0] / 2**self.level)
-        around = np.append(height, np.float32(0))[neighbours]
-        kept = thinned(voxels, neighbours, height, height > CREST * around.max(1), height > TIP * around.max(1))
-        weights = around[kept] ** 2
+        padded = np.append(height, np.float32(0))
+        highest = _most(padded, neighbours)
+        kept = thinned(voxels, neighbours, height, height > CREST * highest, height > TIP * highest, STAGES)
+        weights = padded[neighbours[kept]] ** 2
         points = self.places(voxels[kept] + weights @ STEPS / weights.sum(1, keepdims=True))
         radius = np.exp((weights * self.maps.log_radius[rows][neighbours[kept]]).sum(1) / weights.sum(1))
         unit = np.maximum(scale_of(radius), 2**self.level)
@@ -173,11 +177,16 @@ class Level:
         return iter(np.split(rows[labels.argsort(kind="stable")], np.bincount(labels).cumsum())[:-1])
 
 
+def _most(values: Array, neighbours: Indices) -> Array:
+    """The greatest of `values` in each row of `neighbours` (n, k)."""
+    return reduce(np.maximum, (values.take(column) for column in neighbours.T))
+
+
 def _smoothed(height: Array, neighbours: Indices, sigma: Array, pitch: float) -> Array:
     """`height` (n,) blurred over `sigma` (n,) pixels: a wide fibre's ridge is broad and rippled."""
     height, sigma = np.append(height, np.float32(0)), np.append(sigma.clip(max=3), np.float32(0))
     for _ in range(3):  # a ridge's flanks are blurred as much as its middle, or its crest would shift to them
-        sigma[:-1] = sigma[neighbours[:, 9:18]].max(1)
+        sigma[:-1] = _most(sigma, neighbours[:, 9:18])
     passes = 1.5 * sigma[:-1] ** 2  # each has a variance of 2/3
     weights = np.where(STEPS[:, 0], pitch**-2, 1).astype(np.float32)
     # What lies above or below a ridge counts as its own height, or a flat one would sag in its middle.

@@ -74,7 +74,7 @@ class StackMap:
 
             occupied = None
             if np.prod(np.subtract(*box(fine)[::-1])) > SMALL:
-                cells = ((lv, box(lv)[0] + occupied_cells(lv.read(*box(lv)))) for lv in (middle, coarse))
+                cells = ((lv, box(lv)[0] + occupied_cells(lv.slabs(*box(lv)))) for lv in (middle, coarse))
                 occupied = np.vstack([level.places(first + np.array([0, 1, 1]) * CELL / 2) for level, first in cells])
             fine.extend(*box(fine), occupied, 16)
             coarse.extend(*box(coarse), occupied, 16)
