@@ -73,7 +73,7 @@ class Image:
         means = np.array([block.mean(dtype=float) if block.size else 0 for block in blocks])
         return np.asarray((means - means.mean()) / (means.std() or 1))
 
-    def around(self, point: Sequence[float] | None = None) -> Self:
+    def around(self, point: Sequence[float] | NDArray | None = None) -> Self:
         """The image or, if it is large, a piece around `point` (by default its middle) to judge it by."""
         if not is_large(self.data):
             return self

@@ -17,7 +17,7 @@ def small_tiles(monkeypatch):
     monkeypatch.setattr(lazy, "IN_MEMORY", 10_000)
     monkeypatch.setattr(tiles, "CELL", {2: 64, 3: 16})
     monkeypatch.setattr(tiles, "REGION", {2: 100, 3: 32})
-    monkeypatch.setattr(tiles, "SLAB", 5000)
+    monkeypatch.setattr(tiles, "AT_ONCE", 5000)
 
 
 @pytest.mark.parametrize(("shape", "spacing"), [((301, 250), (1, 1)), ((21, 70, 81), (3, 1, 1))])
@@ -53,7 +53,7 @@ def test_tracing_from_a_seed_reads_only_what_it_visits():
     assert min(compare(trace, curve + 70_000)[:2]) > 0.98
     assert sum(read) < 5e7
     with pytest.raises(lt.InputError, match="at most 1,000,000,000"):
-        lt.trace(image)
+        lt.Editor(image).trace_all()
 
 
 def test_auto_leaves_no_seams_in_a_tiled_file(small_tiles):

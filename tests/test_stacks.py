@@ -4,7 +4,6 @@ from pathlib import Path
 import numpy as np
 import pytest
 import tifffile
-import torch
 from drawing import BRIEF, compare, disc, draw, length_of, line
 from PIL import Image as Pillow
 from scipy.ndimage import gaussian_filter1d
@@ -12,10 +11,10 @@ from torchrl.envs.utils import check_env_specs
 
 import lightning_tracker as lt
 from lightning_tracker import lazy
-from lightning_tracker.agent import StackSurvey
+from lightning_tracker.agent.sparse_survey import BLOCK, marks_in
 from lightning_tracker.io.models import BUNDLED, load_agent
 from lightning_tracker.simulation import Axon
-from lightning_tracker.tracing.survey.occupancy import is_filling
+from lightning_tracker.tracing.survey import levels
 from lightning_tracker.training import Tracker
 from lightning_tracker.training.tracker.bank import Bank
 
@@ -92,10 +91,9 @@ def test_a_thick_dendrite_that_is_smeared_and_fades_in_depth_is_one_fibre(pitch)
 def test_skipping_empty_blocks_and_reading_from_disk_lose_nothing(monkeypatch):
     curves, seen = [curve + np.array([0, 70, 60]) for curve in CURVES["tree"]], []
     image = imaged(draw(*curves, shape=(72, 220, 220), noise=0) - 0.2, 2)
-    logits = StackSurvey.logits
-    monkeypatch.setattr(StackSurvey, "logits", lambda *args: seen.append(args[1].numel()) or logits(*args))
+    monkeypatch.setattr(levels, "marks_in", lambda *args: seen.append(args[3].sum() * BLOCK.prod()) or marks_in(*args))
     assert min(compare(lt.trace(image), *curves)[:2]) > 0.97
-    assert sum(seen) < 0.6 * image.data.size
+    assert 0 < sum(seen) < 0.3 * image.data.size
     monkeypatch.setattr(lazy, "IN_MEMORY", 10_000)
     trace = lt.trace(image, [curves[0][0] / (2, 1, 1)])
     assert min(compare(trace, *curves)[:2]) > 0.97 and len(trace.branch_points) == 2
@@ -141,13 +139,6 @@ def test_fine_tuning_on_stacks(cli):
     assert "--data.project" in cli("fit", "--config", "finetune", *BRIEF, *options, status=1).err
     cli("fit", "--config", "finetune3d", *BRIEF, *options, "--out", "run")
     assert compare(lt.trace(image, model="run/model.pt"), 0.5 * CURVES["helix about z"][0])[0] > 0.95
-
-
-def test_unwritten_chunks_are_told_from_noise_and_from_saturation():
-    data = np.random.default_rng(0).normal(0.4, 0.05, (12, 64, 64))
-    data[:4], data[8:10, 30:36, 30:36] = 0.404, 1
-    filling = is_filling(torch.from_numpy(data))
-    assert filling[:4].all() and not filling[4:].any()
 
 
 @pytest.mark.parametrize(("pitch", "radius"), [(1, 24), (3, 36)])

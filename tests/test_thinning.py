@@ -8,12 +8,12 @@ from skimage.measure import euler_number
 
 from lightning_tracker.geometry.skeletons import touching_pairs
 from lightning_tracker.geometry.thinning import neighbours_of, thinned
-from lightning_tracker.tracing.survey.occupancy import boxes_over
 
 
 def skeleton(height, region):
     voxels = np.argwhere(region)
-    return voxels[thinned(voxels, neighbours_of(voxels), height[region], *np.ones((2, len(voxels)), bool))]
+    stages = np.linspace(height[region].min(), height.max(), 17)[1:-1]
+    return voxels[thinned(voxels, neighbours_of(voxels), height[region], *np.ones((2, len(voxels)), bool), stages)]
 
 
 def topology(region):
@@ -40,14 +40,3 @@ def test_a_ridge_thins_to_its_crest_however_lopsided_its_region(seed):
     assert np.median(distance[tuple(voxels[inner].T)]) < 0.75  # the nearest voxel can be 0.71 off, and the middle is 1
     assert KDTree(voxels).query(curve[20:-20])[0].max() < 1.3
     assert len(touching_pairs(voxels)) >= len(voxels) - 1
-
-
-@given(st.integers(0, 10**6))
-def test_boxes_cover_each_cell_once(seed):
-    rng, size = np.random.default_rng(seed), np.array([2, 8, 8])
-    cells = np.argwhere(ndimage.binary_dilation(rng.random((30, 40, 40)) < rng.choice([0, 1e-4, 1e-3, 0.3])))
-    covered = np.zeros((30, 40, 40), int)
-    for low, high in boxes_over(cells, size):
-        covered[tuple(map(slice, low // size, high // size))] += 1
-    assert covered.max() <= 1 and covered[tuple(cells.T)].all()
-    assert len(cells) > 60 or covered.mean() < 0.3

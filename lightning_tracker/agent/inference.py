@@ -40,9 +40,10 @@ def traces_in_bfloat16(device: torch.device) -> bool:
     return wanted == "bfloat16" if wanted else has_fast_bfloat16(device)
 
 
+@torch.inference_mode(False)
 def frozen(network: Module, device: torch.device) -> Module:
-    """A copy of `network` on `device` that cannot learn: each batch normalisation is folded into its convolution."""
-    network = deepcopy(network).to(device).eval().requires_grad_(False)
+    """A copy of `network` on `device` that cannot learn: flat convolutions take in their batch normalisations."""
+    network = deepcopy(network).eval()
     for layers in [part for part in network.modules() if isinstance(part, nn.Sequential)]:
         for place, (layer, norm) in reversed(list(enumerate(pairwise(layers)))):
             if isinstance(layer, nn.Conv2d) and isinstance(norm, nn.BatchNorm2d):
@@ -50,6 +51,5 @@ def frozen(network: Module, device: torch.device) -> Module:
                 del layers[place + 1]
     for layer in network.modules():
         if isinstance(layer, nn.Conv2d):
-            order = torch.channels_last if layer.weight.ndim == 4 else torch.channels_last_3d
-            layer.weight.data = layer.weight.contiguous(memory_format=order)
-    return network
+            layer.weight.data = layer.weight.contiguous(memory_format=torch.channels_last)
+    return network.to(device).requires_grad_(False)

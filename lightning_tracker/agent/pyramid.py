@@ -44,7 +44,9 @@ def shrunk(image: Tensor, times: Iterable[int]) -> Tensor:
     return image
 
 
-def shrunk_by_slabs(read: Callable[[slice], Tensor], shape: Sequence[int], times: Indices, dtype: torch.dtype) -> Tensor:
+def shrunk_by_slabs(
+    read: Callable[[slice], Tensor], shape: Sequence[int], times: Indices, dtype: torch.dtype
+) -> Tensor:
     """A stack of `shape`, halved `times` along each axis, as `dtype`. `read` gives a few of its slices at a time."""
     depth, sides = max(1, SLAB // math.prod(shape[1:])), -(-np.array(shape[1:]) // 2 ** times[1:])
     result = torch.empty(shape[0], *sides.tolist(), dtype=dtype)
@@ -135,6 +137,9 @@ class Pyramid:
             0 * shrink,
             shrink,
         )
+
+    def forget(self) -> None:
+        """Free whatever can be read again."""
 
     def contains(self, image: Tensor, position: Tensor) -> Tensor:
         """Whether each `position` (n, dims) lies on a pixel of its `image` (n,)."""

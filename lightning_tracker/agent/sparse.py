@@ -14,7 +14,6 @@ from lightning_tracker.geometry import Indices
 from lightning_tracker.geometry.thinning import STEPS, neighbours_of
 
 ROWS = 2048  # sites that are multiplied at once: always as many, for one kernel, and few enough for the cache
-CHILDREN = np.argwhere(np.ones((2, 2, 2)))
 
 
 def rows_of(table: Tensor, index: Indices) -> Tensor:
@@ -27,7 +26,7 @@ def rows_of(table: Tensor, index: Indices) -> Tensor:
 
 @cache
 def _ways(size: tuple[int, ...]) -> tuple[Indices, Indices]:
-    """For each site of a block of `size` and each of `STEPS`: the step to the block that it leads into, and the site."""
+    """For each site of a block of `size` and each of `STEPS`: into which block beside it that leads, and where."""
     step, place = np.divmod(np.argwhere(np.ones(size))[:, None] + STEPS, size)
     return ((step + 1) @ [9, 3, 1]).ravel(), np.ravel_multi_index(tuple(place.T), size).T.ravel()
 
@@ -73,7 +72,7 @@ class Sites:
         return self.padded(result[: len(table)])
 
     def halved(self) -> tuple["Sites", Indices, Indices]:
-        """The sites of a grid that is half as fine, eight rows (m, 8) that cover each one's children, and the parents."""
+        """The sites of a grid half as fine, rows (m, 8) that cover the children of each, and each row's parent."""
         merged = 1 + (self.size == 1)
         grid = -(-self.shape // self.size // merged)
         codes, block = np.unique(np.ravel_multi_index(tuple((self.blocks // merged).T), grid), return_inverse=True)

@@ -34,7 +34,7 @@ def marks_in(
     least: float,
     low_precision: bool = False,
 ) -> tuple[Indices, Maps[Tensor], Mask]:
-    """The voxels (n, 3) at which the logit of a centreline or a soma is over `least`, their logits, and which are filling.
+    """The voxels (n, 3) that may lie on a centreline or in a soma, their logits, and which of them are filling.
 
     Filling has no noise and no contrast, as in the unwritten chunks of a file. The survey goes by local contrast, and
     takes a wide patch of it for the inside of something saturated.
@@ -45,7 +45,7 @@ def marks_in(
         shape: (3,), the stack's.
         wanted: for each `BLOCK` of the stack, whether it is surveyed.
         pitch: the distance between slices, in pixels.
-        least: see above.
+        least: the logit from which they may.
         low_precision: whether the network runs in bfloat16.
     """
     sites = Sites(np.argwhere(wanted), BLOCK // SITE, -(-shape // SITE))
@@ -117,7 +117,7 @@ def _enlarged_in(coarse: Tensor, blocks: Indices, factor: int = 4) -> Tensor:
     y, x = ((first[:, [axis]] + np.arange(count)).clip(0, coarse.shape[1 + axis] - 1) for axis in (0, 1))
     z = 2 * blocks[:, [0]] + np.arange(2)
     index = (z[:, :, None, None] * coarse.shape[1] + y[:, None, :, None]) * coarse.shape[2] + x[:, None, None]
-    around = rows_of(coarse.reshape(-1, 1), index.ravel()).view(-1, count**2)
+    around = rows_of(coarse.flatten(), np.asarray(index, np.intp).ravel()).view(-1, count**2)
     weights = _bilinear(factor, count, coarse.device)
     if factor == 4:
         return (around @ weights).view(-1, 2, 8, 8)

@@ -36,9 +36,12 @@ def trilinear(
 
 
 class StackPyramid(Pyramid):
-    """Gives the same samples as a `Pyramid` of the one `stack`, with this `spacing`, would."""
+    """Gives the same samples as a `Pyramid` of the one `stack`, with this `spacing`, would.
 
-    def __init__(self, stack: Array, spacing: Sequence[float], device: torch.device) -> None:
+    If it `is_scaled`, it is part of an image whose range is about 1, and keeps its values.
+    """
+
+    def __init__(self, stack: Array, spacing: Sequence[float], device: torch.device, is_scaled: bool = False) -> None:
         self.dims, self.spacing = 3, torch.tensor([spacing], dtype=torch.float32, device=device)
         self.extent = (torch.tensor([stack.shape], device=device) - 1) * self.spacing
         times = np.array([halvings(spacing, level) for level in range(LEVELS)])
@@ -46,15 +49,19 @@ class StackPyramid(Pyramid):
         for before, after in pairwise([0 * times[0], *times]):
             finer, more = levels[-1], after - before
             levels.append(shrunk_by_slabs(finer.__getitem__, finer.shape, more, finer.dtype) if more.any() else finer)
-        low, high = levels[2].aminmax()
-        self._ground, self._span = float(levels[-1].float().mean()), float(high) - float(low) or 1.0
+        self._ground, self._span = 0.0, 1.0
+        if not is_scaled:
+            low, high = levels[2].aminmax()
+            self._ground, self._span = float(levels[-1].float().mean()), float(high) - float(low) or 1.0
         self._levels = [level.to(device) for level in levels[1:]]
         self._shrinks = torch.tensor(2**times, dtype=torch.float32, device=device)
 
     def plane(self, level: int, region: Box) -> tuple[Tensor, Tensor, Tensor]:
         """`region` at one resolution, its first pixel's index there, and how it is shrunk."""
         shrink = self._shrinks[level]
-        box = [slice(part.start // n, -(-part.stop // n)) for part, n in zip(region, shrink.int().tolist(), strict=True)]
+        box = [
+            slice(part.start // n, -(-part.stop // n)) for part, n in zip(region, shrink.int().tolist(), strict=True)
+        ]
         values = self._levels[level][tuple(box)].to(torch.float32, copy=True)
         return values.sub_(self._ground).div_(self._span), shrink.new_tensor([part.start for part in box]), shrink
 

@@ -8,7 +8,16 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from lightning_tracker.agent.filters import as_channels, asinh, block_max, block_mean, enlarged, local_max, local_mean, shuffled
+from lightning_tracker.agent.filters import (
+    as_channels,
+    asinh,
+    block_max,
+    block_mean,
+    enlarged,
+    local_max,
+    local_mean,
+    shuffled,
+)
 from lightning_tracker.agent.unet import convolutions
 from lightning_tracker.errors import check_within
 
@@ -99,10 +108,10 @@ class Survey(nn.Module):
         self.head = maps_head(widths[0], Maps(centre=-3.0, log_radius=0.3, soma=-4.0, fork=-5.0, crossing=-5.0))
 
     @torch.no_grad()
-    def mark(self, images: Tensor, low_precision: bool = False) -> Maps[Tensor]:
+    def mark(self, images: Tensor) -> Maps[Tensor]:
         """The maps as probabilities, and by the network as it has learned, even in the midst of training."""
         training = self.training
-        logits = self.eval()(images, low_precision)
+        logits = self.eval()(images)
         self.train(training)
         return Maps(*(layer.sigmoid() for layer in logits))._replace(log_radius=logits.log_radius)
 

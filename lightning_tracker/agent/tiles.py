@@ -8,14 +8,17 @@ import torch
 from torch import Tensor
 
 from lightning_tracker.agent.pyramid import LEVELS, Pyramid, halvings, interpolate, shrunk
+from lightning_tracker.agent.stack_pyramid import trilinear
 from lightning_tracker.formats.lazy import Box
-from lightning_tracker.geometry import Array
+from lightning_tracker.geometry import Array, Indices
 
 # Set by hand, for speed and memory.
 CELL = {2: 512, 3: 64}  # agents in one cell of this many pixels a side share a tile
 REGION = {2: 2048, 3: 256}  # the side of the boxes that `regions` gives
 BUDGET = 40_000_000  # pixels of all tiles together
-SLAB = 2_000_000  # pixels that are read at once
+AT_ONCE = 8_000_000  # pixels that are read
+REACH = {2: 16, 3: 8}  # how far around its cell a tile reaches at least, in its own pixels
+TOGETHER = 3  # the finest levels, whose tiles are made from one reading
 
 
 class TiledPyramid(Pyramid):
@@ -49,36 +52,57 @@ class TiledPyramid(Pyramid):
         """`region` at one resolution, its first pixel's index there, and how it is shrunk."""
         shrink = 2 ** self._halvings[level]
         low, high = np.array([[part.start, part.stop] for part in region]).T
-        block, first = self._block(level, low // shrink, -(-high // shrink))
+        block, first = self._block(level, low // shrink, -(-high // shrink), self._read)
         return block, first, torch.tensor(shrink, dtype=torch.float32, device=self.device)
 
     def sample(self, image: Tensor, level: Tensor, centre: Tensor, axes: Tensor, grid: Tensor) -> tuple[Tensor, Tensor]:
         """As `Pyramid.sample`."""
         values, inside = centre.new_zeros(2, len(centre), len(grid))
-        spacing, side = self.spacing[0].cpu().numpy(), CELL[self.dims]
-        margin = 16 * (float(grid.norm(dim=1).max()) * axes.norm(dim=2).amax(1) / 16).ceil()
+        side = CELL[self.dims]
+        # The default views of one level all reach about as far, and so share its tiles.
+        usual = 2.0**level * REACH[self.dims]
+        margin = usual * (float(grid.norm(dim=1).max()) * axes.norm(dim=2).amax(1) / usual).ceil().clamp(min=1)
         cell = (centre.clamp(min=0).minimum(self.extent) / side).floor()
         keys, which = np.unique(
             torch.column_stack([level, margin, cell]).long().cpu().numpy(), axis=0, return_inverse=True
         )
-        for number, key in enumerate(keys):
-            rows, shrink = torch.as_tensor(np.flatnonzero(which == number)), 2 ** self._halvings[key[0]]
-            name = tuple(key.tolist())
-            if name not in self._tiles:
-                low, high = ((key[2:] + end) * side + (2 * end - 1) * key[1] for end in (0, 1))
-                pitch = spacing * shrink
-                self._tiles[name] = self._block(key[0], (low // pitch).astype(int) - 1, (high // pitch).astype(int) + 2)
-                while len(self._tiles) > 1 and sum(tile.numel() for tile, _ in self._tiles.values()) > BUDGET:
-                    self._tiles.popitem(last=False)
-            self._tiles.move_to_end(name)
-            tile, first = self._tiles[name]
-            factor, last = (centre.new_tensor(np.array(v))[None] for v in (shrink, np.array(tile.shape) - 1))
-            local = centre[rows] - first * factor * self.spacing
-            found = interpolate(tile[None, None], 0 * last, last, factor, self.spacing, local, axes[rows], grid)
+        for number, key in enumerate(keys.tolist()):
+            rows = torch.as_tensor(np.flatnonzero(which == number))
+            (tile, first), shrink = self._tile(*key), centre.new_tensor(2 ** self._halvings[key[0]])
+            local = centre[rows] - first * shrink * self.spacing
+            if self.dims == 3:
+                found = trilinear(tile, shrink, self.spacing[0], local, axes[rows], grid)
+            else:
+                last = centre.new_tensor([tile.shape]) - 1
+                found = interpolate(
+                    tile[None, None], 0 * last, last, shrink[None], self.spacing, local, axes[rows], grid
+                )
             values[rows], inside[rows] = found
         return values, inside
 
-    def _block(self, level: int, low: np.ndarray, high: np.ndarray) -> tuple[Tensor, Tensor]:
+    def forget(self) -> None:
+        """Free the tiles."""
+        self._tiles.clear()
+
+    def _tile(self, level: int, margin: int, *cell: int) -> tuple[Tensor, Tensor]:
+        """A `cell` with its `margin` at one resolution, and the first pixel's index there."""
+        if (key := (level, margin, *cell)) not in self._tiles:
+            # An agent looks at three levels in turn, and what is read for the coarsest holds the other two.
+            is_usual = level < TOGETHER and margin == REACH[self.dims] << level
+            wanted = [(n, REACH[self.dims] << n) for n in reversed(range(TOGETHER))] if is_usual else [(level, margin)]
+            read = _remembering(self._read) if is_usual else self._read
+            for number, around in wanted:
+                pitch = self.spacing[0].cpu().numpy() * 2 ** self._halvings[number]
+                low, high = ((np.array(cell) + end) * CELL[self.dims] + (2 * end - 1) * around for end in (0, 1))
+                bounds = (low // pitch).astype(int) - 1, (high // pitch).astype(int) + 2
+                self._tiles[number, around, *cell] = self._block(number, *bounds, read)
+            self._tiles.move_to_end(key)
+            while len(self._tiles) > 1 and sum(tile.numel() for tile, _ in self._tiles.values()) > BUDGET:
+                self._tiles.popitem(last=False)
+        self._tiles.move_to_end(key)
+        return self._tiles[key]
+
+    def _block(self, level: int, low: Indices, high: Indices, read: Callable[[Box], Array]) -> tuple[Tensor, Tensor]:
         """The pixels from `low` to `high` of one resolution, as far as there are any, and the first one's index."""
         times = self._halvings[level]
         shrink = 2**times
@@ -86,13 +110,25 @@ class TiledPyramid(Pyramid):
         # Two more on each side take up the edge effects of halving, and of the search for hot pixels.
         start, stop = (low - 2).clip(min=0) * shrink, np.minimum((high + 2) * shrink, self._shape)
         box = tuple(map(slice, start.tolist(), stop.tolist()))
-        if self.dims == 2:
-            block = shrunk(torch.from_numpy(self._read(box)), times)
-        else:
-            depth = max(1, SLAB // int(np.prod((stop - start)[1:])))
-            slabs = (self._read((slice(z, min(z + depth, stop[0])), *box[1:])) for z in range(start[0], stop[0], depth))
-            block = shrunk(
-                torch.cat([shrunk(torch.from_numpy(slab), times * (0, 1, 1)) for slab in slabs]), times * (1, 0, 0)
-            )
+        depth = max(1, AT_ONCE // int(np.prod((stop - start)[1:]))) if self.dims == 3 else stop[0]
+        slabs = (read((slice(z, min(z + depth, stop[0])), *box[1:])) for z in range(start[0], stop[0], depth))
+        within = times * (np.arange(self.dims) > 0)
+        block = shrunk(torch.cat([shrunk(torch.from_numpy(slab), within) for slab in slabs]), times - within)
         inner = tuple(map(slice, (low - start // shrink).tolist(), (high - start // shrink).tolist()))
         return block[inner].contiguous().to(self.device), torch.tensor(low, dtype=torch.float32, device=self.device)
+
+
+def _remembering(read: Callable[[Box], Array]) -> Callable[[Box], Array]:
+    """`read`, but a box that lies within the last one that was read is taken from there."""
+    last: list[tuple[Box, Array]] = []
+
+    def remembered(box: Box) -> Array:
+        for outer, values in last:
+            if all(a.start <= b.start and b.stop <= a.stop for a, b in zip(outer, box, strict=True)):
+                return values[
+                    tuple(slice(b.start - a.start, b.stop - a.start) for a, b in zip(outer, box, strict=True))
+                ]
+        last[:] = [(box, read(box))]
+        return last[0][1]
+
+    return remembered

@@ -1,6 +1,8 @@
 """Trace the fibres in images. Each gets <stem>.swc, an overlay, and tables of its nodes, branches and doubts."""
 
-from lightning_tracker.cli.options import Parser, channel, chosen, import_modules
+from contextlib import ExitStack
+
+from lightning_tracker.cli.options import Parser, channel, chosen, count, import_modules
 
 
 def point(text: str) -> tuple[float, ...]:
@@ -67,9 +69,21 @@ def main(args: list[str]) -> int:
     parser.add_batch_arguments()
     parser.add_argument("--model", metavar="NAME_OR_FILE", help="a bundled model, a model file or a checkpoint")
     add_options(parser)
+    group = parser.add_argument_group("where it runs")
+    group.add_argument("--device", help="of the networks, such as cuda or mps; only the processor has been tested")
+    where = group.add_mutually_exclusive_group()
+    where.add_argument("--jobs", type=count, default=1, metavar="N", help="share the work between N processes")
+    where.add_argument("--scheduler", metavar="ADDRESS", help="or between a Dask cluster's, such as tls://head:8786")
     options = parser.parse_args(args)
     import_modules(options.modules)
     from lightning_tracker.tracing.job import Job
 
     job = chosen(Job, options)
-    return int(job.run(*job.plan(options.images, options.out), options.model) > 0)
+    batch, work = job.plan(options.images, options.out)
+    with ExitStack() as stack:
+        workers = None
+        if options.jobs > 1 or options.scheduler is not None:
+            from lightning_tracker.io.cluster import cluster_of
+
+            workers = stack.enter_context(cluster_of(options.jobs, options.scheduler, options.modules))
+        return int(job.run(batch, work, options.model, device=options.device, workers=workers) > 0)

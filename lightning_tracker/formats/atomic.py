@@ -1,9 +1,11 @@
 """Writing a file so that it is either whole or untouched."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+
+DRAFTS = ".*.draft.*"  # what a process that is killed leaves behind
 
 
 @contextmanager
@@ -18,3 +20,10 @@ def atomic(path: Path) -> Iterator[Path]:
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def remove_drafts(folder: Path, is_ours: Callable[[str], bool]) -> None:
+    """Those in `folder` of the files whose names are ours. No process may be writing any of these."""
+    for draft in folder.glob(DRAFTS):
+        if is_ours(draft.name.partition(".draft.")[2]):
+            draft.unlink(missing_ok=True)

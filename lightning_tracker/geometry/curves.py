@@ -26,6 +26,18 @@ class Curves:
     def __len__(self) -> int:
         return len(self.bounds) - 1
 
+    def chosen(self, curves: Indices) -> tuple[Self, Indices]:
+        """Only these `curves`, in this order, and the index that each of their nodes has here."""
+        counts = self.bounds[curves + 1] - self.bounds[curves]
+        bounds = np.r_[0, counts.cumsum()]
+        index = np.arange(bounds[-1]) + np.repeat(self.bounds[curves] - bounds[:-1], counts)
+        return type(self)(self.points[index], bounds), index
+
+    @staticmethod
+    def ends_of(curves: Indices) -> Indices:
+        """The numbers of both ends of each of `curves`."""
+        return (2 * curves[:, None] + np.arange(2)).ravel()
+
     @cached_property
     def owner(self) -> Indices:
         """(n,), each node's curve."""

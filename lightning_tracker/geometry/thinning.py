@@ -15,7 +15,7 @@ def _bits(chosen: Mask) -> int:
     return sum(1 << int(bit) for bit in np.flatnonzero(chosen))
 
 
-AROUND, EDGES = _bits(STEPS.any(1)), np.uint32(_bits(np.abs(STEPS).sum(1) == 2))
+AROUND, EDGES = _bits(np.abs(STEPS).sum(1) > 0), np.uint32(_bits(np.abs(STEPS).sum(1) == 2))
 MIDDLES = [(3 ** (2 - axis), _bits(STEPS[:, axis] == 0)) for axis in range(3)]
 SHIFTS = [(3 ** (2 - axis), _bits(STEPS[:, axis] > -1), _bits(STEPS[:, axis] < 1)) for axis in range(3)]
 

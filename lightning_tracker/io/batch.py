@@ -5,22 +5,36 @@ import sys
 import tempfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from itertools import chain
 from pathlib import Path
-from typing import Literal, TypeVar
+from typing import Literal, Protocol, TypeVar
 
 from numpy.typing import NDArray
 from tqdm import tqdm
 
 from lightning_tracker.errors import InputError, memory_reported
+from lightning_tracker.formats.atomic import remove_drafts
 from lightning_tracker.io.choices import note
 from lightning_tracker.io.naming import FRAME, is_same_image, longer_stems, made_from, output_stems
 from lightning_tracker.io.naming import stem_of as stem_of  # where the first release had it
 
 Item = TypeVar("Item")
+Result = TypeVar("Result")
 Existing = Literal["refuse", "overwrite", "skip"]
 PIECE = 1000
+
+
+class Workers(Protocol):
+    """Other processes. `io/cluster.py` has them, which only those who want any import."""
+
+    def map(
+        self, do: Callable[[Item], Result], items: Sequence[Item], doing: str, unit: str, lost: Callable[[Item], Result]
+    ) -> Iterator[Result]: ...
+
+
+class TooLargeForOne(Exception):
+    """An image of a batch that all workers should share."""
 
 
 def progress(items: Sequence[Item], doing: str, unit: str) -> Iterable[Item]:
@@ -125,23 +139,61 @@ class Batch:
             )
         return list(stems.values())
 
-    def run(self, work: Sequence[tuple[Path, str]], do: Callable[[Path, str], str]) -> int:
-        """Call `do(path, stem)` for each of `work`, print the line that it returns, and count the failures."""
+    def run(
+        self,
+        work: Sequence[tuple[Path, str]],
+        do: Callable[[Path, str], str],
+        workers: Workers | None = None,
+        share_out: Callable[[Path, str], str] | None = None,
+    ) -> int:
+        """Call `do(path, stem)` for each of `work`, print the line that it returns, and count the failures.
+
+        With `workers`, they call it. Where it raises `TooLargeForOne` there, `share_out` is called here instead.
+        """
+        marks = [self.out / f"{stem}{self.suffixes[-1]}" for _, stem in work]
+        is_done = [self.existing == "skip" and not self.by_frame and mark.exists() for mark in marks]
+        left, attempt = [item for item, done in zip(work, is_done, strict=True) if not done], partial(_attempt, do)
+        outcomes = (
+            workers.map(attempt, left, "images", "image", _lost)
+            if workers
+            else map(attempt, progress(left, "images", "image"))
+        )
         failures, say = 0, tqdm.write
-        for path, stem in progress(work, "images", "image"):
-            mark = self.out / f"{stem}{self.suffixes[-1]}"
-            if self.existing == "skip" and not self.by_frame and mark.exists():
-                say(f"{path}: skipped, {mark} exists", file=sys.stdout)
-                continue
-            try:
-                with memory_reported(path):
-                    say(f"{path}: {do(path, stem)}", file=sys.stdout)
-            except (InputError, OSError) as error:
-                failures, cause = failures + 1, str(error)
-                say(f"error: {cause if str(path) in cause else f'{path}: {cause}'}", file=sys.stderr)
+        for (path, stem), mark, done in zip(work, marks, is_done, strict=True):
+            outcome = (True, f"skipped, {mark} exists") if done else next(outcomes)
+            worked, text = outcome or _attempt(share_out or do, (path, stem)) or _lost((path, stem))
+            if worked:
+                say(f"{path}: {text}", file=sys.stdout)
+            else:
+                say(f"error: {text if str(path) in text else f'{path}: {text}'}", file=sys.stderr)
+            failures += not worked
+        next(outcomes, None)  # which takes the bar away
+        self._remove_drafts({stem for _, stem in left})
         if failures and len(work) > 1:
             print(f"error: {tally(failures, len(work))}", file=sys.stderr)
         return failures
+
+    def _remove_drafts(self, stems: set[str]) -> None:
+        def is_ours(name: str) -> bool:
+            own = (name.removesuffix(suffix) for suffix in self.suffixes if name.endswith(suffix))
+            return not stems.isdisjoint([frame[1]] if self.by_frame and (frame := FRAME.match(name)) else own)
+
+        remove_drafts(self.out, is_ours)
+
+
+def _attempt(do: Callable[[Path, str], str], item: tuple[Path, str]) -> tuple[bool, str] | None:
+    """Whether `do` works on `item`, with its line or else the cause; None if that is too large for one worker."""
+    try:
+        with memory_reported(item[0]):
+            return True, do(*item)
+    except (InputError, OSError) as error:
+        return False, str(error)
+    except TooLargeForOne:
+        return None
+
+
+def _lost(item: tuple[Path, str]) -> tuple[bool, str]:
+    return False, "each worker that took it was killed, perhaps for lack of memory. Give each more, or use fewer."
 
 
 def _identity(path: Path) -> tuple[int, int]:

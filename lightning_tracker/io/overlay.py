@@ -45,9 +45,13 @@ def _stretched(data: Array, brightness: float = 1.0) -> Pillow.Image:
 class Panel:
     """A 2D image, magnified by `zoom` (y, x), to draw on in its coordinates. Give `shape` if `data` is shrunk."""
 
-    def __init__(self, data: Array, zoom: tuple[float, ...], shape: tuple[int, ...] = (), brightness: float = 1.0) -> None:
+    def __init__(
+        self, data: Array, zoom: tuple[float, ...], shape: tuple[int, ...] = (), brightness: float = 1.0
+    ) -> None:
         size = [max(1, round(count * factor)) for count, factor in zip(shape or data.shape, zoom, strict=True)]
-        self.picture = _stretched(data, brightness).resize((size[1], size[0]), Pillow.Resampling.BILINEAR).convert("RGB")
+        self.picture = (
+            _stretched(data, brightness).resize((size[1], size[0]), Pillow.Resampling.BILINEAR).convert("RGB")
+        )
         self.zoom = np.array(size) / (shape or data.shape)
         self.pen = ImageDraw.Draw(self.picture)
 

@@ -25,7 +25,7 @@ def write_overlay(path: Path, picture: Pillow.Image) -> None:
     chunks = {
         b"IHDR": struct.pack(">2I5B", *picture.size, 8, RGB, 0, 0, 0),
         CHUNK: as_jpeg(_shrunk(picture.reduce(max(1, max(picture.size) // SIDE)), SIDE), 85),
-        b"IDAT": bytes(imagecodecs.deflate_encode(lines, level=1)),
+        b"IDAT": bytes(imagecodecs.deflate_encode(lines.tobytes(), level=1)),
         b"IEND": b"",
     }
     with atomic(path) as draft, draft.open("wb") as file:

@@ -18,6 +18,7 @@ from lightning_tracker.geometry import Array
 from lightning_tracker.image import Image
 from lightning_tracker.io.regions import Region
 from lightning_tracker.traces import Trace
+from lightning_tracker.tracing.blocks.auto import Sharing, trace_in_blocks
 from lightning_tracker.tracing.choose.doubts import concerns
 from lightning_tracker.tracing.pipeline import Answer, Mode, survey_and_choose
 from lightning_tracker.tracing.preparation import checked_seeds, predictor_on
@@ -45,6 +46,7 @@ def trace(
     keep_artefacts: bool = False,
     screen: str | Path | Screen | None = None,
     region: str | Path | Region | ArrayLike | None = None,
+    device: str | torch.device | None = None,
 ) -> Trace:
     """Trace the fibres in an image.
 
@@ -67,6 +69,7 @@ def trace(
         keep_artefacts: do not paint over what looks like a scale bar, text, a seam or padding.
         screen: a file from `fit --config screen`, in place of the bundled network that finds those and the polarity.
         region: a mask, which is 0 outside, or a file with one or with ImageJ's ROIs. Only what lies inside is traced.
+        device: where the networks run, such as `cuda`; by default where the model is. Only the processor is tested.
 
     Raises:
         InputError: for anything unusable among the arguments.
@@ -77,10 +80,15 @@ def trace(
     """
     mode = mode or ("auto" if seeds is None else "tree")
     check_options(mode, seeds is not None, polarity, sensitivity, prune)
-    subject = Subject(image, model, project, polarity, nuclei, keep_artefacts, screen, region)
+    subject = Subject(image, model, project, polarity, nuclei, keep_artefacts, screen, region, device)
+    return trace_subject(subject, seeds, mode, sensitivity, prune, Sharing())
+
+
+def trace_subject(
+    subject: Subject, seeds: ArrayLike | None, mode: Mode, sensitivity: float, prune: float, sharing: Sharing
+) -> Trace:
+    """The work of `trace`, with options that have been checked. `sharing` is for a large image in the mode auto."""
     points, name = subject.checked(seeds), subject.image.name
-    if mode == "auto":
-        subject.check_size_for_auto()
     if mode == "path" and len(points) < 2:
         raise InputError(f"{name}: the mode path needs at least two seeds, its start and its end.")
     if len(points) > (most := PATH_LIMIT if mode == "path" else SEED_LIMIT):
@@ -88,10 +96,13 @@ def trace(
     with torch.inference_mode():
         subject.screen(points)
         points = subject.with_depth(points)
-        answer = _answer(subject, subject.inward(points), mode, sensitivity)
+        if mode == "auto" and subject.is_large:
+            answer = Answer(trace_in_blocks(subject, sensitivity, sharing), np.zeros(0, bool))
+        else:
+            answer = _answer(subject, subject.inward(points), mode, sensitivity)
     result = subject.result(answer.trace, points, mode, sensitivity, prune=float(prune))
-    for note in _notes(answer._replace(trace=result), subject.specimen, mode, polarity):
-        warnings.warn(f"{name}: {note}.", TracingWarning, stacklevel=2)
+    for note in _notes(answer._replace(trace=result), subject.specimen, mode, subject.screening.polarity):
+        warnings.warn(f"{name}: {note}.", TracingWarning, stacklevel=3)
     return result.pruned(prune) if prune else result
 
 

@@ -109,6 +109,7 @@ class Graph:
         links: (links, 2), pairs of ports. A body is always second.
         ways: (links, k, dims), the course of each link; to a body, only as far as its rim.
         extent: (dims,), the position of the image's last pixel.
+        usual_contrast: of the image's fibres, if these are only some of them.
     """
 
     strands: Strands
@@ -116,6 +117,16 @@ class Graph:
     links: Indices
     ways: Array
     extent: Array
+    usual_contrast: float | None = None
+
+    def part(self, ports: Indices, links: Indices) -> "Graph":
+        """The graph of these `ports`, which must be in order and hold their twins, and of these `links` among them."""
+        strands, ends = self.strands, ports[ports < self.ends]
+        curves, nodes = strands.curves.chosen(ends[::2] // 2)
+        at_nodes = strands.radius[nodes], strands.confidence[nodes], strands.entropy[nodes], strands.contrast[nodes]
+        bodies = [self.bodies[port - self.ends] for port in ports[len(ends) :]]
+        pairs = np.searchsorted(ports, self.links[links])
+        return Graph(Strands(curves, *at_nodes, strands.junction[ends]), bodies, pairs, self.ways[links], self.extent)
 
     @property
     def ends(self) -> int:

@@ -29,7 +29,8 @@ Mode = Literal["follow", "tree", "auto", "path"]
 # Set by hand, for speed and memory.
 WHOLE = 2048  # an image with up to 0.6 of this square's area, and under twice its side, is one tile
 TILE = 512  # the side of a larger one's tiles, when only those near the trace are surveyed
-BLOCK = 96  # and of a stack that stays on disk; one in memory is one tile
+AUTO_TILE = 1536  # and when all are
+BLOCK = 96  # the side of those of a stack that stays on disk; one in memory is one tile
 SCOUTING = 3000  # steps that agents walk ahead at most; on a ring they would never stop
 FRONTIER = 40.0  # a tile is surveyed once the trace comes within this many pixels of it
 
@@ -81,8 +82,7 @@ def map_for(predictor: Predictor, survey: Survey | StackSurvey, mode: Mode, nucl
         side = 2**30 if not isinstance(pyramid, TiledPyramid) else 2 * BLOCK if mode == "auto" else BLOCK
         return StackMap(survey, pyramid, side, predictor.agent.low_precision)
     is_small = math.prod(predictor.extent + 1) <= 0.6 * WHOLE**2 and predictor.extent.max() < 2 * WHOLE
-    side = 2 * WHOLE if is_small else 3 * TILE if mode == "auto" else TILE
-    # In float32 always: rounding moves a flat skeleton by a pixel here and there, and with it the close calls.
+    side = 2 * WHOLE if is_small else AUTO_TILE if mode == "auto" else TILE
     return SurveyMap(survey, pyramid, side, nuclei)
 
 

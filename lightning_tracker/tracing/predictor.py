@@ -1,7 +1,7 @@
 """An agent and one image, behind an interface of NumPy arrays."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import torch
@@ -69,6 +69,15 @@ def scale_of(radius: Array) -> Array:
 def directions(dims: int) -> Array:
     """Unit vectors (k, dims), evenly spread."""
     return unit(spokes(dims, torch.device("cpu")).double().numpy())
+
+
+class Photometer(Protocol):
+    """What linking needs of a `Predictor`."""
+
+    dims: int
+
+    def brightness(self, points: Array, around: Array, size: Array, blur: Array) -> Array: ...
+    def contrast(self, points: Array, radius: Array) -> Array: ...
 
 
 class Predictor:

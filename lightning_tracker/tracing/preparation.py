@@ -31,14 +31,15 @@ def predictor_on(agent: Agent, image: Image) -> Predictor:
     return Predictor(agent, TiledPyramid(image.data.shape, image.aspect, image.data.__getitem__, agent.device))
 
 
-def with_slice_distance(image: Image) -> Image:
+def with_slice_distance(image: Image, place: Array | None = None) -> Image:
     """A stack without a calibration, given the distance between slices that its own blur suggests; else `image`.
 
-    That is the shift within a slice which changes the image as much as the step to the next slice does.
+    That is the shift within a slice which changes the image as much as the step to the next slice does. A large
+    stack is judged around `place`.
     """
     if image.dims == 2 or image.unit != "px" or image.spacing != (1, 1, 1) or min(image.data.shape[1:]) < 24:
         return image
-    data = np.asarray(image.around().data)
+    data = np.asarray(image.around(place).data)
     middle = len(data) // 2
     block = data[max(0, middle - 16) : middle + 16].astype(np.float32)
     block -= block.mean()

@@ -18,6 +18,7 @@ from lightning_tracker.agent.inference import Module, checked_device, frozen, tr
 from lightning_tracker.agent.screen import KIND as SCREEN
 from lightning_tracker.agent.screen import Screen
 from lightning_tracker.errors import InputError, position
+from lightning_tracker.formats import lazy
 from lightning_tracker.formats.provenance import Provenance
 from lightning_tracker.geometry import Array
 from lightning_tracker.image import Image
@@ -75,7 +76,8 @@ class Subject:
         if self.agent.dims > self.dims:
             raise InputError(f"{image.name} is flat{' once projected' * project}, and this model traces stacks.")
         weights, self.agent = fingerprint(self.agent), _placed(self.agent, device)
-        self.screening = Screening(polarity, project, keep_artefacts, self._ready(choose_screen(screen)))
+        self._screen = choose_screen(screen)
+        self.screening = Screening(polarity, project, keep_artefacts, self._ready(self._screen))
         self._screen_name = screen and _name_of(screen)
         whole = self.whole
         self.provenance = replace(
@@ -105,12 +107,17 @@ class Subject:
         stain, level = self._stain, self.specimen.level
         return replace(stain, data=at_level(stain.data, level)) if stain and level else stain
 
+    @property
+    def is_large(self) -> bool:
+        """Whether the mode auto goes through it in blocks."""
+        return math.prod(self.image.data.shape[-self.dims :]) > lazy.IN_MEMORY
+
     def check_size_for_auto(self) -> None:
-        """Refuse an image that is too large to survey whole."""
+        """Refuse an image whose whole survey is too large to keep for corrections."""
         if (size := math.prod(self.image.data.shape[-self.dims :])) > AUTO_LIMIT:
             raise InputError(
-                f"{self.image.name} has {size:,} pixels, and the mode auto takes at most {AUTO_LIMIT:,}."
-                " Give seeds, or crop it."
+                f"{self.image.name} has {size:,} pixels, and all fibres can be corrected in at most {AUTO_LIMIT:,}."
+                " Give seeds, or crop it; `trace` takes any size."
             )
 
     def checked(self, seeds: ArrayLike | None) -> Array:
@@ -124,7 +131,25 @@ class Subject:
         """Make the `specimen`, whose look is judged near the `checked` seeds."""
         report("screening")
         specimen = self.screening(self.image, seeds - self._corner)
-        self.specimen = replace(specimen, image=with_slice_distance(specimen.image))
+        self.specimen = replace(specimen, image=with_slice_distance(specimen.image, specimen.place))
+
+    def screen_all(self) -> None:
+        """The same without seeds."""
+        self.screen(self.checked(None))
+
+    def identity(self) -> dict[str, Any]:
+        """What the survey and the agents' work depend on, as far as it can be told without reading all pixels."""
+        known, specimen, file = self.provenance, self.specimen, Path(self.provenance.image)
+        return {
+            "release": known.version,
+            "file": [known.image, file.stat().st_mtime_ns if known.image else 0],
+            "channel_or_frame": [*known.reading().values(), self._stain and self._stain.provenance.channel],
+            "pixels": [*specimen.image.data.shape, *self.image.sketch().round(5).tolist()],
+            "spacing": list(specimen.image.aspect),
+            "region": self._corner.tolist(),
+            "model": known.weights,
+            "screening": [specimen.look, self.screening.keep_artefacts, fingerprint(self._screen)],
+        }
 
     def with_depth(self, seeds: Array) -> Array:
         """The `checked` seeds as (n, dims), each missing z at the brightest depth."""

@@ -179,6 +179,13 @@ def _orphaned(graph: Graph, odds: Odds, forest: Forest) -> Array:
     return np.asarray(np.exp(-forest.below((contacts + beginnings).astype(float))) * size / (size + ARBOR))
 
 
+def usual_contrast(graph: Graph, real: Array) -> float:
+    """That of the fibres in `graph`, given each port's chance of being `real`."""
+    curves = graph.strands.curves
+    contrast, weights = curves.mean(graph.strands.contrast).clip(min=1e-9), curves.lengths * real[: graph.ends : 2]
+    return float(np.quantile(contrast, USUAL, weights=weights, method="inverted_cdf"))
+
+
 def _unprompted(graph: Graph, odds: Odds, strictness: float, evidence_factor: float) -> Array:
     """(ports,), the chance that a strand is wanted though no click vouches for it.
 
@@ -187,7 +194,7 @@ def _unprompted(graph: Graph, odds: Odds, strictness: float, evidence_factor: fl
     """
     curves = graph.strands.curves
     contrast = curves.mean(graph.strands.contrast).clip(min=1e-9)
-    usual = np.quantile(contrast, USUAL, weights=curves.lengths * odds.real[: graph.ends : 2], method="inverted_cdf")
+    usual = graph.usual_contrast or usual_contrast(graph, odds.real)
     prominence = 1 / (1 + (FAINT * (1 + evidence_factor) / 2 * strictness**2 * usual / contrast) ** 4)
     agent = curves.mean(logit(graph.strands.confidence.clip(0.01, 0.999)))
     return graph.for_ports(prominence * expit(logit(odds.real[: graph.ends : 2]) + agent - WARY * evidence_factor))

@@ -8,7 +8,7 @@ from lightning_tracker.geometry import Array, Indices
 from lightning_tracker.geometry.curves import Curves
 from lightning_tracker.tracing.graph import Strands
 from lightning_tracker.tracing.predictor import Predictor, scale_of, sigmoid
-from lightning_tracker.tracing.survey.maps import Surveyed
+from lightning_tracker.tracing.survey.pieces import Pieces
 
 # Set by hand, on simulated scenes and the sets of docs/results.md. Lengths are in units of the agent's scale.
 NODE_SPACING = 1.5
@@ -20,13 +20,13 @@ TRIM = 1.5  # how much of a piece is left to the links at a junction
 AT_EDGE = 3  # a tip that is this near the image's edge is drawn out to it
 
 
-def centred(predictor: Predictor, survey_map: Surveyed, pieces: Curves, junction: Indices) -> Strands:
-    """The strands along `pieces`, whose ends meet as `junction` says."""
-    curves, radius = _nodes_along(predictor, survey_map, pieces, junction)
+def centred(predictor: Predictor, pieces: Pieces) -> Strands:
+    """The strands along `pieces`. None depends on the others."""
+    curves, radius = _nodes_along(predictor, pieces.curves, pieces.meeting, pieces.log_radius)
 
     # Every other node is looked at backwards, so that smoothing cancels whatever bias a direction has.
     heading = curves.tangents(2)
-    heading[::2] *= -1
+    heading[(np.arange(len(heading)) - curves.bounds[curves.owner]) % 2 == 0] *= -1
     seen = predictor.predict(curves.points, heading, radius)
     shift, wide = seen.centre - curves.points, radius > WIDE
     shift[wide] += (
@@ -40,17 +40,16 @@ def centred(predictor: Predictor, survey_map: Surveyed, pieces: Curves, junction
         np.column_stack([np.log(radius) + trust * np.log(seen.radius / radius), seen.logit, seen.entropy]), 2
     ).T
     contrast = predictor.contrast(points, np.exp(radius))
-    return Strands(replace(curves, points=points), np.exp(radius), sigmoid(logit), entropy, contrast, junction)
+    return Strands(replace(curves, points=points), np.exp(radius), sigmoid(logit), entropy, contrast, pieces.junction)
 
 
-def _nodes_along(predictor: Predictor, survey_map: Surveyed, pieces: Curves, junction: Indices) -> tuple[Curves, Array]:
+def _nodes_along(predictor: Predictor, pieces: Curves, meeting: Indices, log_radius: Array) -> tuple[Curves, Array]:
     """Evenly spaced nodes from end to end of each of `pieces`, and the survey's radius at each."""
-    log_radius = pieces.smooth(survey_map.at(pieces.points).log_radius[:, None], 3)[:, 0]
+    log_radius = pieces.smooth(log_radius[:, None], 3)[:, 0]
     scale = scale_of(np.exp(pieces.mean(log_radius)))
     pieces = replace(pieces, points=pieces.smooth(pieces.points, 2))
     # A skeleton bends towards a junction, so its last pixels there are left to the links. At a tip it runs on
     # into the blur, and an agent that stands there points back at where the fibre ends.
-    meeting = np.bincount(junction)[junction]
     # A trunk is not bent where a twig has cut it in two, and its course is finer than its width.
     fine = scale.clip(max=COARSEST)
     trim, tips = TRIM * np.where(meeting == 2, fine.repeat(2), scale.repeat(2)), meeting == 1

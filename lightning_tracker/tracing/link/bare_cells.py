@@ -4,13 +4,13 @@ import numpy as np
 
 from lightning_tracker.traces import SOMA, Trace
 from lightning_tracker.tracing.graph import Body
-from lightning_tracker.tracing.predictor import Predictor
+from lightning_tracker.tracing.predictor import Photometer
 
 # The share of the traced cells' contrast that a bare one has at least; a nucleus shining through has less.
 STAINED = 0.5  # set by hand, on drawn cultures
 
 
-def with_bare_cells(predictor: Predictor, bodies: list[Body], trace: Trace) -> Trace:
+def with_bare_cells(predictor: Photometer, bodies: list[Body], trace: Trace) -> Trace:
     """`trace`, and a lone soma for each of `bodies` that is none of its own, has a nucleus and is stained as it is."""
     somata = trace.points[trace.kinds == SOMA]
     bare = [

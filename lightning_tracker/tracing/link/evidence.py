@@ -9,14 +9,14 @@ from lightning_tracker.geometry import Array, unit
 from lightning_tracker.geometry.curves import project
 from lightning_tracker.tracing.follow.attempts import Attempts
 from lightning_tracker.tracing.graph import Graph
-from lightning_tracker.tracing.predictor import Predictor, scale_of
-from lightning_tracker.tracing.survey.maps import Surveyed
+from lightning_tracker.tracing.predictor import Photometer, scale_of
+from lightning_tracker.tracing.survey.maps import Mapped
 
 # The factors and offsets in this file only bring each measure to about ±1. The linker has learned with them.
 DEPTHS = np.array([1.0, 3.0, 5.0, 8.0])  # where a strand is sampled near an end, in units of the agent's scale
 
 
-def evidence_of(predictor: Predictor, survey_map: Surveyed, graph: Graph, attempts: Attempts) -> Evidence:
+def evidence_of(predictor: Photometer, survey_map: Mapped, graph: Graph, attempts: Attempts) -> Evidence:
     """The inputs of the linker. Changing a column, or their order, changes the format of model files."""
     ports = _Ports(predictor, survey_map, graph)
     tables = _port_columns(ports, graph, attempts), _arc_columns(ports, predictor, survey_map, graph, attempts)
@@ -27,7 +27,7 @@ def evidence_of(predictor: Predictor, survey_map: Surveyed, graph: Graph, attemp
 class _Ports:
     """Measures of all ports, ends first and then bodies, that both tables draw on."""
 
-    def __init__(self, predictor: Predictor, survey_map: Surveyed, graph: Graph) -> None:
+    def __init__(self, predictor: Photometer, survey_map: Mapped, graph: Graph) -> None:
         strands, curves, bodies = graph.strands, graph.strands.curves, graph.bodies
         self.curves, self.maps, self.padding = curves, survey_map.at(curves.points), len(bodies)
         scale = scale_of(strands.radius[curves.ends])
@@ -92,7 +92,7 @@ def _port_columns(ports: _Ports, graph: Graph, attempts: Attempts) -> list[NDArr
 
 
 def _arc_columns(
-    ports: _Ports, predictor: Predictor, survey_map: Surveyed, graph: Graph, attempts: Attempts
+    ports: _Ports, predictor: Photometer, survey_map: Mapped, graph: Graph, attempts: Attempts
 ) -> list[NDArray]:
     (tail, head), ways = graph.arcs.T, graph.ways
     scale, count = np.maximum(ports.scale[tail], ports.scale[head]), len(ways)

@@ -18,10 +18,10 @@ from lightning_tracker.tracing.survey.pieces import pieces_of
 
 def examine(predictor: Predictor, survey_map: Surveyed, seeds: Array | None = None) -> tuple[Graph, Evidence] | None:
     """The graph of all that has been surveyed, and what speaks for and against its parts; None if it has no strand."""
-    pieces, junction = pieces_of(survey_map)
-    if not len(pieces):
+    pieces = pieces_of(survey_map)
+    if not len(pieces.curves):
         return None
-    strands = centred(predictor, survey_map, pieces, junction)
+    strands = centred(predictor, pieces)
     attempts = attempts_from(predictor, strands)
     clicked = [] if seeds is None else bodies_at(predictor, seeds, strands, survey_map.bodies)
     graph = graph_of(strands, survey_map.bodies + clicked, attempts, predictor.extent, predictor.squash)

@@ -18,7 +18,7 @@ from lightning_tracker.io.models import bundled_screen
 from lightning_tracker.tracing.screening.artefacts import artefacts_in, paint_over_slices, painted_over
 from lightning_tracker.tracing.screening.labels import count_labels
 from lightning_tracker.tracing.screening.looks import Poll, findings_in, virtual_stain
-from lightning_tracker.tracing.screening.tiles import WHOLE, at_level, tile_by_tile, windows
+from lightning_tracker.tracing.screening.tiles import WHOLE, at_level, liveliest, tile_by_tile, windows
 
 Polarity = Literal["auto", "bright", "dark", "unstained"]
 
@@ -34,6 +34,7 @@ class Specimen:
         labels: the original, if it is a label image of several cells.
         poll: the votes for each look; None for a mask, which needs none.
         hidden: the share of the pixels that were looked at and painted over.
+        place: around which a large stack was judged; None for its middle.
     """
 
     image: Image
@@ -42,6 +43,7 @@ class Specimen:
     labels: Any = None
     poll: Poll | None = None
     hidden: float = 0.0
+    place: Array | None = None
 
     @property
     def zoom(self) -> int:
@@ -68,7 +70,10 @@ class Screening:
     def __call__(self, image: Image, seeds: Array | None = None) -> Specimen:
         """The specimen in `image`. With `seeds` (n, dims), their surroundings say most about its look."""
         seeds = np.empty((0, image.dims)) if seeds is None else seeds
-        sample = np.asarray(image.around(seeds[0] if len(seeds) else None).data)
+        place = seeds[0] if len(seeds) else liveliest(image.data)
+        return replace(self._judged(image, np.asarray(image.around(place).data), seeds), place=place)
+
+    def _judged(self, image: Image, sample: NDArray, seeds: Array) -> Specimen:
         if count := count_labels(sample):
             return self._mask(image, sample, count)
         if image.dims == 2:
@@ -106,7 +111,11 @@ class Screening:
     def _flat(self, image: Image, seeds: Array, polarity: Polarity) -> Specimen:
         poll, planes, hidden = self._examine(image.data, seeds)
         look = next(iter(poll.shares)) if polarity == "auto" else polarity
-        ground, span, sign = ground_of(image.around().data), float(np.ptp(planes[0])) or 1, -1 if look == "dark" else 1
+        ground, span, sign = (
+            ground_of(image.around().data),
+            float(max(map(np.ptp, planes))) or 1,
+            -1 if look == "dark" else 1,
+        )
         data = sign * planes[0]
         if image.data.size > WHOLE:
             data = tile_by_tile(image.data, lambda block: sign / span * self._screened(cleaned(block, ground))[0])

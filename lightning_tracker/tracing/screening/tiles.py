@@ -7,15 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from lightning_tracker.formats.lazy import Box, LazyArray, box_around
+from lightning_tracker.formats.lazy import Box, LazyArray, box_around, is_large
 from lightning_tracker.geometry import Array
+from lightning_tracker.io.cleaning import cleaned
 from lightning_tracker.tracing.screening.looks import halved
 
 # Set by hand, for speed and memory.
 WHOLE = 5_000_000  # pixels that are screened at once
 TILE, MARGIN = 512, 64  # the side of a larger image's tiles, and what the screen sees around each
-KEPT = 48  # tiles
+KEPT = 100  # tiles
 WINDOW, WINDOWS = 1024, 4  # the side of the places at which a larger image is judged, and how many there are
+PROBE, PROBES = 48, 4  # the radius of the places among which that of a stack is chosen, and how many along an axis
 
 
 def windows(shape: tuple[int, ...], seeds: Array) -> list[Box]:
@@ -25,6 +27,15 @@ def windows(shape: tuple[int, ...], seeds: Array) -> list[Box]:
     places = seeds if len(seeds) else np.linspace(0, shape, WINDOWS + 3)[1:-1]
     apart = places[np.unique(places // (WINDOW // 2), axis=0, return_index=True)[1]]
     return [box_around(place, shape, WINDOW // 2) for place in apart[: WINDOWS + 1]]
+
+
+def liveliest(data: Any) -> Array | None:
+    """Where to judge a large stack without seeds: of some evenly spread places, that with the widest range."""
+    if data.ndim == 2 or not is_large(data):
+        return None
+    counts = (np.array(data.shape) // (4 * PROBE)).clip(1, PROBES)
+    places = (np.argwhere(np.ones(counts)) + 0.5) * data.shape / counts
+    return max(places, key=lambda place: float(np.ptp(cleaned(np.asarray(data[box_around(place, data.shape, PROBE)])))))
 
 
 def tile_by_tile(data: Any, change: Callable[[Array], Array]) -> Any:

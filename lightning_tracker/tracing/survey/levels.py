@@ -38,12 +38,13 @@ THIN = 4.0  # the radius, in pixels, under which a fibre is thin
 
 
 class Ridges(NamedTuple):
-    """A skeleton's `points` (n, 3), the `pairs` (m, 2) that touch, and each point's `chance` and `radius` (n,)."""
+    """A skeleton's `points` (n, 3), the `pairs` (m, 2) that touch, and each point's `chance`, `radius` and `voxel`."""
 
     points: Array
     pairs: Indices
     chance: Array
     radius: Array
+    voxel: Indices
 
 
 class Level:
@@ -62,7 +63,7 @@ class Level:
         self._further = np.array([halvings(self._given.tolist(), level + 1)[0] - times[0], 0, 0])
         self.shrink = 2 ** (times + self._further)
         self.spacing = self._given * self.shrink
-        self.squash = np.array([min(1, PITCH * 2**level / self.spacing[0]), 1, 1])
+        self.squash = squash_of(self.spacing[0], level)
         self.shape = np.rint(pyramid.extent[0].cpu().numpy() / self._given).astype(int) // self.shrink + 1
         self.voxels: Indices = np.empty((0, 3), np.int64)
         self._codes, self._values = np.empty(0, np.int64), np.empty((0, len(Maps._fields)), np.float32)
@@ -107,7 +108,9 @@ class Level:
         The network also sees `margin` of the image's pixel widths around them.
         """
         found = list(self._survey(low, high, None if near is None else self.nearest(near) // BLOCK, margin))
-        self.add(np.vstack([self.voxels[:0], *(v for v, _ in found)]), np.vstack([self._values[:0], *(m for _, m in found)]))
+        self.add(
+            np.vstack([self.voxels[:0], *(v for v, _ in found)]), np.vstack([self._values[:0], *(m for _, m in found)])
+        )
 
     def add(self, voxels: Indices, values: Array) -> None:
         """Take in the marks (n, 5) at `voxels` (n, 3)."""
@@ -115,7 +118,9 @@ class Level:
         self._codes, order = np.unique(np.ravel_multi_index(tuple(voxels.T), self.shape), return_index=True)
         self.voxels, self._values = voxels[order], values[order]
 
-    def _survey(self, low: Indices, high: Indices, near: Indices | None, margin: int) -> Iterator[tuple[Indices, Array]]:
+    def _survey(
+        self, low: Indices, high: Indices, near: Indices | None, margin: int
+    ) -> Iterator[tuple[Indices, Array]]:
         reach = np.maximum(np.ceil(margin / self.spacing).astype(int), BLOCK)
         start, stop = (low - reach).clip(min=0) // GRID * GRID, np.minimum(high + reach, self.shape)
         wanted = np.full(-(-(stop - start) // BLOCK), near is None)
@@ -168,13 +173,20 @@ class Level:
             points * self.squash, touching_pairs(voxels[kept]), height[kept], LOOP * unit, STUB * unit
         )
         used, pairs = np.unique(pairs, return_inverse=True)
-        return Ridges(points[used], pairs.reshape(-1, 2), self.maps.centre[rows[kept][used]], radius[used])
+        return Ridges(
+            points[used], pairs.reshape(-1, 2), self.maps.centre[rows[kept][used]], radius[used], voxels[kept][used]
+        )
 
     def regions(self, among: Mask) -> Iterator[Indices]:
         """The rows of `voxels` in each connected part of those `among` them."""
         rows = np.flatnonzero(among)
         labels = parts_of(len(rows), touching_pairs(self.voxels[rows]))
         return iter(np.split(rows[labels.argsort(kind="stable")], np.bincount(labels).cumsum())[:-1])
+
+
+def squash_of(pitch: float, level: int) -> Array:
+    """(3,), the factors by which steps are shortened in a skeleton at this `level`, whose slices are `pitch` apart."""
+    return np.array([min(1, PITCH * 2**level / pitch), 1, 1])
 
 
 def _most(values: Array, neighbours: Indices) -> Array:

@@ -5,6 +5,7 @@ from typing import Protocol
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch.nn.functional import avg_pool2d, interpolate
 
 from lightning_tracker.agent import Pyramid, Survey
@@ -22,7 +23,13 @@ NEGLIGIBLE = 0.02  # probabilities below this are not kept
 Tile = tuple[int, ...]
 
 
-class Surveyed(Protocol):
+class Mapped(Protocol):
+    """What linking needs of a survey."""
+
+    def at(self, points: Array) -> Maps[Array]: ...
+
+
+class Surveyed(Mapped, Protocol):
     """What the later steps need of a `SurveyMap` or a `StackMap`. `squash` (dims,) shortens steps between slices."""
 
     bodies: list[Body]
@@ -32,29 +39,25 @@ class Surveyed(Protocol):
     def tiles(self, points: Array | None = None, distance: float = 0.0) -> set[Tile]: ...
     def extend(self, tiles: Iterable[Tile]) -> None: ...
     def skeleton(self) -> tuple[Array, Indices]: ...
-    def at(self, points: Array) -> Maps[Array]: ...
 
 
 class SurveyMap:
     """The survey's maps of the first image of `pyramid`, as far as it has been surveyed.
 
-    Only pixels near fibres and somata are kept, so memory follows the specimen and not the image.
+    Only pixels near fibres and somata are kept, so memory follows the specimen and not the image. The network runs in
+    float32: bfloat16 moves the skeleton by a pixel here and there, and with it the close calls of a crowded image.
 
     Args:
         survey: the network.
         pyramid: the image, bright on dark.
         side: of a tile, in pixels; a multiple of 32.
         nuclei: a nuclear stain of the same field.
-        low_precision: whether the network runs in bfloat16.
     """
 
-    def __init__(
-        self, survey: Survey, pyramid: Pyramid, side: int, nuclei: Image | None = None, low_precision: bool = False
-    ) -> None:
+    def __init__(self, survey: Survey, pyramid: Pyramid, side: int, nuclei: Image | None = None) -> None:
         self.survey, self.pyramid, self.side, self.nuclei = survey, pyramid, side, nuclei
         self.spacing: Array = pyramid.spacing[0].cpu().double().numpy()
         self.shape = np.rint(pyramid.extent[0].cpu().numpy() / self.spacing).astype(int) + 1
-        self.low_precision = low_precision
         self.squash: Array = np.ones(2)
         self.surveyed: set[Tile] = set()
         self.bodies: list[Body] = []
@@ -81,7 +84,7 @@ class SurveyMap:
 
     def extend(self, tiles: Iterable[Tile]) -> None:
         """Survey `tiles` too."""
-        ridges, codes, values = [self._ridges], [self._codes], [self._values]
+        found = []
         for tile in tiles:
             self.surveyed.add(tile)
             corner = np.array(tile) * self.side
@@ -91,13 +94,22 @@ class SurveyMap:
             own[tuple(map(slice, corner - low, corner - low + self.side))] = True
             bodies, filled = find_bodies(maps.soma, low, self.spacing, self.nuclei.data[box] if self.nuclei else None)
             self.bodies += [body for body in bodies if self.tiles(body.centre[None]) == {tile}]
-            ridges.append(self._encode(np.argwhere(ridges_of(maps.centre, maps.log_radius) & ~filled & own) + low))
+            ridges = self._encode(np.argwhere(ridges_of(maps.centre, maps.log_radius) & ~filled & own) + low)
             kept = own & (np.maximum(maps.centre, maps.soma) > NEGLIGIBLE)
-            codes.append(self._encode(np.argwhere(kept) + low))
-            values.append(np.column_stack([layer[kept] for layer in maps]).astype(np.float16))
-        order = np.argsort(np.concatenate(codes), kind="stable")
-        self._ridges = np.sort(np.concatenate(ridges))
-        self._codes, self._values = np.concatenate(codes)[order], np.vstack(values)[order]
+            values = np.column_stack([layer[kept] for layer in maps]).astype(np.float16)
+            found.append({"ridges": ridges, "codes": self._encode(np.argwhere(kept) + low), "values": values})
+        self.add(found)
+
+    def marks(self) -> dict[str, NDArray]:
+        """All that it holds but the bodies."""
+        return {"ridges": self._ridges, "codes": self._codes[1:], "values": self._values[1:]}
+
+    def add(self, marks: list[dict[str, NDArray]]) -> None:
+        """Take in the `marks` of other tiles."""
+        own = {"ridges": self._ridges, "codes": self._codes, "values": self._values}
+        ridges, codes, values = (np.concatenate([part[name] for part in (own, *marks)]) for name in own)
+        order = np.argsort(codes, kind="stable")
+        self._ridges, self._codes, self._values = np.sort(ridges), codes[order], values[order]
 
     def _encode(self, pixels: Indices) -> Indices:
         return pixels[..., 0] * self.shape[1] + pixels[..., 1]
@@ -106,9 +118,9 @@ class SurveyMap:
         plane, first, _ = self.pyramid.plane(0, tuple(map(slice, low.tolist(), high.tolist())))
         start = low - first.long().cpu().numpy()
         image = plane[tuple(map(slice, start, start + high - low))][None]
-        maps = Maps(*(layer[0].cpu().numpy() for layer in self.survey.mark(image, self.low_precision)))
+        maps = Maps(*(layer[0].cpu().numpy() for layer in self.survey.mark(image)))
         # The largest somata and fibres fill the network's view, and it sees them whole only from further away.
-        coarse = torch.stack(self.survey.mark(avg_pool2d(image, 2, ceil_mode=True), self.low_precision), 1)
+        coarse = torch.stack(self.survey.mark(avg_pool2d(image, 2, ceil_mode=True)), 1)
         coarse = interpolate(coarse, scale_factor=2.0, mode="bilinear")[0, :, : image.shape[1], : image.shape[2]]
         far = Maps(*coarse.cpu().numpy())
         far = far._replace(log_radius=far.log_radius + np.float32(np.log(2)))

@@ -20,7 +20,7 @@ NO_NOISE = 1e-4  # as a share of the range: a background that was clipped or mas
 
 
 def occupied_cells(slabs: Iterable[Tensor]) -> Indices:
-    """(n, 3), the first pixel of each cell that holds something brighter than its surroundings, in a stack of `slabs`."""
+    """(n, 3), the first pixel of each cell of a stack, given in `slabs`, that outshines its surroundings."""
     heights = []
     for slab in slabs:
         lack = (0, -slab.shape[2] % CELL, 0, -slab.shape[1] % CELL)

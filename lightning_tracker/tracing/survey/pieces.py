@@ -1,6 +1,7 @@
 """Cutting the survey's ridges into unbranched pieces, wherever one meets or points at another."""
 
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import coo_array
@@ -23,10 +24,36 @@ SIDE_GAP = 14.0  # the longest gap between a free end and the side of a piece
 BODY_GAP = 7.0  # and between a body and the side of a piece
 
 
-def pieces_of(survey_map: Surveyed) -> tuple[Curves, Indices]:
-    """The pieces, and for each of their ends a number that it shares with the ends that it meets."""
+class Pieces(NamedTuple):
+    """Unbranched pieces of a skeleton.
+
+    Attributes:
+        curves: their points, in pixel widths.
+        junction: (ends,), a number that each shares with the ends that it meets.
+        meeting: (ends,), how many ends share that, be their pieces among these or not.
+        log_radius: (points,), the survey's.
+    """
+
+    curves: Curves
+    junction: Indices
+    meeting: Indices
+    log_radius: Array
+
+    def chosen(self, pieces: Indices) -> "Pieces":
+        """Only these."""
+        (curves, points), ends = self.curves.chosen(pieces), Curves.ends_of(pieces)
+        return Pieces(curves, self.junction[ends], self.meeting[ends], self.log_radius[points])
+
+
+def pieces_of(survey_map: Surveyed) -> Pieces:
+    """Of all that has been surveyed."""
     places, pairs = survey_map.skeleton()
-    points, scale = places * survey_map.squash, scale_of(np.exp(survey_map.at(places).log_radius))
+    return cut_into_pieces(places, pairs, survey_map.at(places).log_radius, survey_map.squash, survey_map.bodies)
+
+
+def cut_into_pieces(places: Array, pairs: Indices, log_radius: Array, squash: Array, bodies: list[Body]) -> Pieces:
+    """Of the skeleton in which these `pairs` (m, 2) of `places` (n, dims) touch. See `Surveyed` for the rest."""
+    points, scale = places * squash, scale_of(np.exp(log_radius))
 
     def chained(pairs: Indices) -> tuple[list[list[int]], Indices, Indices, Mask]:
         """The chains, their end pixels (c, 2), how many chains meet at those, and whether each is a stub."""
@@ -44,13 +71,14 @@ def pieces_of(survey_map: Surveyed) -> tuple[Curves, Indices]:
     if chains:
         curves, index = Curves.through(points, chains)
         cuts = _opposite_ends(curves, scale[index], np.flatnonzero(degree[~is_stub].ravel() == 1))
-        cuts += _beside_bodies(Curves.through(places, chains)[0], scale[index], survey_map.bodies)
+        cuts += _beside_bodies(Curves.through(places, chains)[0], scale[index], bodies)
         # A ring is two pieces, since none is linked to itself.
         first, last = curves.ends.reshape(-1, 2).T
         cuts += ((first + last) // 2)[junction[index[first]] == junction[index[last]]].tolist()
         chains = _cut(chains, curves, scale[index], cuts)
     curves, index = Curves.through(places, chains)
-    return curves, junction[index[curves.ends]]
+    junction = junction[index[curves.ends]]
+    return Pieces(curves, junction, np.bincount(junction)[junction], log_radius[index])
 
 
 def _opposite_ends(curves: Curves, scale: Array, free: Indices) -> list[int]:
@@ -76,9 +104,11 @@ def _opposite_ends(curves: Curves, scale: Array, free: Indices) -> list[int]:
 def _beside_bodies(curves: Curves, scale: Array, bodies: list[Body]) -> list[int]:
     """The node of each curve that comes closest to a body: a stem may fork as soon as it has left."""
     nodes: list[int] = []
+    finder, furthest = KDTree(curves.points if bodies else curves.points[:1]), BODY_GAP * scale.max()
     for body in bodies:
-        gap = KDTree(body.rim).query(curves.points, distance_upper_bound=BODY_GAP * scale.max())[0] / scale
-        near = np.argsort(gap, kind="stable")[: (gap < BODY_GAP).sum()]
+        around = np.array(finder.query_ball_point(body.centre, body.reach + furthest, return_sorted=True), int)
+        gap = KDTree(body.rim).query(curves.points[around], distance_upper_bound=furthest)[0] / scale[around]
+        near = around[np.argsort(gap, kind="stable")[: (gap < BODY_GAP).sum()]]
         nodes += near[np.unique(curves.owner[near], return_index=True)[1]].tolist()
     return nodes
 

@@ -17,6 +17,7 @@ from lightning_tracker.tracing.survey.occupancy import CELL, occupied_cells
 from lightning_tracker.tracing.survey.ridges import FAINTEST
 
 # Set by hand, on simulated scenes and the sets of docs/results.md.
+MARGIN = 16  # pixels around a tile that the network sees too
 SMALL = 1_500_000  # voxels of a tile that is surveyed whole, whatever it seems to hold
 WIDE = (0.0, 6.0, 12.0, 24.0)  # the radius, in pixels, from which a fibre is best seen at each level
 LARGE = (0.0, 12.0, 24.0, 48.0)  # and a soma
@@ -33,6 +34,10 @@ class StackMap:
         pyramid: the stack, bright on dark.
         side: of a tile, in pixels and slices; a multiple of 32.
         low_precision: whether the network runs in bfloat16.
+
+    Attributes:
+        voxels: (n, 3), the image's at each point of the skeleton.
+        codes: (n,), rising numbers for those points, the same in any map of the image.
     """
 
     def __init__(self, survey: StackSurvey, pyramid: Pyramid, side: int, low_precision: bool = False) -> None:
@@ -41,7 +46,8 @@ class StackMap:
         self.shape, self.side = np.rint(pyramid.extent[0].cpu().numpy() / self.spacing).astype(int) + 1, side
         self.squash = self.levels[0].squash
         self.surveyed: set[Tile] = set()
-        self._assemble()
+        self._wide: list[tuple[int, KDTree, Array]] = []
+        self.assemble()
 
     def tiles(self, points: Array | None = None, distance: float = 0.0) -> set[Tile]:
         """All tiles, or those within `distance` of `points` (n, 3)."""
@@ -64,28 +70,46 @@ class StackMap:
 
     def extend(self, tiles: Iterable[Tile]) -> None:
         """Survey `tiles` too."""
-        fine, middle, coarse, coarsest = self.levels
         for tile in tiles:
             self.surveyed.add(tile)
             corner = np.array(tile) * self.side
+            self.survey(corner, np.minimum(corner + self.side, self.shape), MARGIN)
+        self.assemble()
 
-            def box(level: Level, corner: Indices = corner) -> tuple[Indices, Indices]:
-                return corner // level.shrink, np.minimum((corner + self.side) // level.shrink, level.shape)
+    def survey(self, low: Indices, high: Indices, margin: int) -> None:
+        """Give the levels their marks from the voxel `low` up to `high`, with a view of `margin` pixels around."""
+        fine, middle, coarse, coarsest = self.levels
 
-            occupied = None
-            if np.prod(np.subtract(*box(fine)[::-1])) > SMALL:
-                cells = ((lv, box(lv)[0] + occupied_cells(lv.slabs(*box(lv)))) for lv in (middle, coarse))
-                occupied = np.vstack([level.places(first + np.array([0, 1, 1]) * CELL / 2) for level, first in cells])
-            fine.extend(*box(fine), occupied, 16)
-            coarse.extend(*box(coarse), occupied, 16)
-            # That level is cheap, and says where the two beside it might find something wide.
-            maps = coarse.maps
-            for level in (middle, coarsest):
-                is_wide = (maps.centre > FAINTEST) & (maps.log_radius > np.log(0.7 * WIDE[level.level]))
-                level.extend(*box(level), coarse.places(coarse.voxels[is_wide | (maps.soma > LIKELY)]), 16)
-        self._assemble()
+        def box(level: Level, margin: int = 0) -> tuple[Indices, Indices]:
+            more = np.ceil(margin / level.spacing / CELL).astype(int) * CELL
+            return (low // level.shrink - more).clip(min=0), np.minimum(-(-high // level.shrink) + more, level.shape)
 
-    def _assemble(self) -> None:
+        occupied = None
+        if np.prod(high - low) > SMALL:
+            cells = ((lv, box(lv, margin)[0] + occupied_cells(lv.slabs(*box(lv, margin)))) for lv in (middle, coarse))
+            occupied = np.vstack([level.places(first + np.array([0, 1, 1]) * CELL / 2) for level, first in cells])
+        fine.extend(*box(fine), occupied, margin)
+        coarse.extend(*box(coarse), occupied, margin)
+        # That level is cheap, and says where the two beside it might find something wide.
+        maps = coarse.maps
+        for level in (middle, coarsest):
+            is_wide = (maps.centre > FAINTEST) & (maps.log_radius > np.log(0.7 * WIDE[level.level]))
+            level.extend(*box(level), coarse.places(coarse.voxels[is_wide | (maps.soma > LIKELY)]), margin)
+
+    @property
+    def wide(self) -> Array:
+        """(n, 5), for each point of a wide fibre: its level, its place, and how far the fibre reaches from there."""
+        rows = (
+            np.column_stack([np.full(len(reach), level), finder.data, reach]) for level, finder, reach in self._wide
+        )
+        return np.vstack([np.empty((0, 5)), *rows])
+
+    @wide.setter
+    def wide(self, table: Array) -> None:
+        parts = ((level, table[table[:, 0] == level]) for level in reversed(range(len(WIDE))))
+        self._wide = [(level, KDTree(rows[:, 1:4]), rows[:, 4]) for level, rows in parts if len(rows)]
+
+    def assemble(self) -> None:
         """Take bodies and ridges from the coarsest level first; a finer one adds what lies outside those."""
         self.bodies: list[Body] = []
         for level, least in zip(self.levels[::-1], LARGE[::-1], strict=True):
@@ -101,7 +125,7 @@ class StackMap:
         ridges = [level.skeleton(level.maps.soma < LIKELY) for level in self.levels]
         self._join(ridges, np.zeros(len(ridges[0].points), bool))
         # Glowing tissue looks wide too, and must not hide the fibres that run through it.
-        points, pairs, chance, radius = ridges[0]
+        points, pairs, chance, radius, _ = ridges[0]
         hidden = (_along(pairs, radius) < THIN) & self._is_covered(points)
         hidden &= _part_sums(pairs, chance - DISTINCT, hidden) > SPECK
         if hidden.any():
@@ -110,9 +134,9 @@ class StackMap:
     def _join(self, ridges: list[Ridges], distinct: Mask) -> None:
         """One skeleton of each level's `ridges`. The finest's `distinct` points stay; nothing wide may hold them."""
         self._points, self._pairs = np.empty((0, 3)), np.empty((0, 2), np.int64)
-        self._wide: list[tuple[int, KDTree, Array]] = []
+        self.voxels, self.codes, self._wide = np.empty((0, 3), np.int64), np.empty(0, np.int64), []
         finder = KDTree(ridges[0].points[distinct])
-        for number, (points, pairs, chance, radius) in reversed(list(enumerate(ridges))):
+        for number, (points, pairs, chance, radius, voxel) in reversed(list(enumerate(ridges))):
             kept = ~self._is_covered(points) & (_along(pairs, radius) > WIDE[number])
             kept = kept & (finder.query(points)[0] > radius) if number else kept | distinct
             kept &= _part_sums(pairs, chance - FAINTEST, kept) > SPECK
@@ -125,6 +149,9 @@ class StackMap:
             place = len(self._points) + kept.cumsum() - 1
             self._pairs = np.vstack([self._pairs, place[pairs[kept[pairs].all(1)]]])
             self._points = np.vstack([self._points, points[kept]])
+            self.voxels = np.vstack([self.voxels, voxels := voxel[kept] * self.levels[number].shrink])
+            codes = np.ravel_multi_index(tuple(voxels.T), self.shape) + (len(ridges) - number) * self.shape.prod()
+            self.codes = np.r_[self.codes, codes]
 
     def _is_covered(self, points: Array) -> Mask:
         """Which of `points` (n, 3) lie in a wide fibre or a body."""

@@ -1,0 +1,117 @@
+"""What is done in one block, on whichever worker gets it."""
+
+import hashlib
+import warnings
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from lightning_tracker.agent import StackSurvey
+from lightning_tracker.errors import InputError, TracingWarning, memory_reported
+from lightning_tracker.geometry import Array, Indices
+from lightning_tracker.geometry.curves import Curves
+from lightning_tracker.tracing.blocks.grid import Grid
+from lightning_tracker.tracing.blocks.store import Arrays, Store
+from lightning_tracker.tracing.blocks.surveys import FlatBlocks, StackBlocks
+from lightning_tracker.tracing.follow.attempts import attempts_from
+from lightning_tracker.tracing.follow.centring import centred
+from lightning_tracker.tracing.predictor import Predictor
+from lightning_tracker.tracing.preparation import predictor_on
+from lightning_tracker.tracing.subject import Subject
+from lightning_tracker.tracing.survey.maps import Tile
+from lightning_tracker.tracing.survey.pieces import Pieces
+
+AT_NODES = ("radius", "confidence", "entropy", "contrast")
+
+
+class Task(NamedTuple):
+    """The method `step` of `Steps`, for one `block`, with these `arguments`."""
+
+    step: Literal["survey", "skeleton", "follow", "maps", "brightness", "contrast"]
+    block: Tile
+    arguments: tuple[NDArray, ...] = ()
+
+
+class Steps:
+    """Does `Task`s on a screened `subject`, each only if its result is not in the `store`.
+
+    It is pickled without the subject, which a worker makes anew with `reopen`.
+    """
+
+    def __init__(self, subject: Subject, store: Store, reopen: Callable[[], Subject] | None) -> None:
+        self.subject, self.store, self._reopen = subject, store, reopen
+        self._identity, image = subject.identity(), subject.specimen.image
+        self.grid = Grid.over(image.data.shape, image.aspect)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: vars(self)[name] for name in ("store", "grid", "_reopen", "_identity")}
+
+    @cached_property
+    def subject(self) -> Subject:
+        """On a worker."""
+        assert self._reopen
+        with warnings.catch_warnings(action="ignore", category=TracingWarning):  # they have been given
+            subject = self._reopen()
+            subject.screen_all()
+        if other := next((name for name, value in subject.identity().items() if value != self._identity[name]), None):
+            raise InputError(f"{subject.image.name}: a worker finds another {other}. Has a file changed meanwhile?")
+        return subject
+
+    @cached_property
+    def predictor(self) -> Predictor:
+        """The agent on the whole image, of which it reads what it looks at."""
+        return predictor_on(self.subject.agent, self.subject.specimen.image)
+
+    @cached_property
+    def _surveys(self) -> FlatBlocks | StackBlocks:
+        survey, subject = self.subject.companions[0], self.subject
+        if isinstance(survey, StackSurvey):
+            return StackBlocks(survey, self.predictor, self.grid, subject.specimen.image)
+        return FlatBlocks(survey, self.predictor, self.grid, subject.stain)
+
+    def __call__(self, task: Task) -> Arrays:
+        """The result of `task`. That of a survey stays in the store."""
+        with memory_reported(), torch.inference_mode():
+            result = self._kept(task)
+        return {} if task.step == "survey" else result
+
+    def _kept(self, task: Task) -> Arrays:
+        digest = hashlib.sha256(b"".join(argument.tobytes() for argument in task.arguments)).hexdigest()[:16]
+        name = ".".join([task.step, "_".join(map(str, task.block)), *[digest] * bool(task.arguments)])
+        return self.store.kept(name, partial(getattr(self, task.step), task.block, *task.arguments))
+
+    def survey(self, block: Tile) -> Arrays:
+        """The network's marks."""
+        self.predictor.pyramid.forget()
+        return self._surveys.marks(block)
+
+    def skeleton(self, block: Tile) -> Arrays:
+        """Its part of the skeleton, and its bodies."""
+        return self._surveys.skeleton(block, lambda other: self._kept(Task("survey", other)))
+
+    def follow(self, block: Tile, points: Array, bounds: Indices, *more: NDArray) -> Arrays:
+        """The strands along these `Pieces`, wherever they lead, and the attempts from their ends."""
+        strands = centred(self.predictor, Pieces(Curves(points, bounds), *more))
+        found = {"points": strands.curves.points, "counts": np.diff(strands.curves.bounds)}
+        return (
+            found
+            | {name: getattr(strands, name) for name in AT_NODES}
+            | attempts_from(self.predictor, strands)._asdict()
+        )
+
+    def maps(self, block: Tile, points: Array) -> Arrays:
+        """The survey's, at `points` in it."""
+        marks, skeleton = (self._kept(Task(step, block)) for step in ("survey", "skeleton"))  # type: ignore[arg-type]
+        return {"values": self._surveys.maps_at(marks, skeleton, points)}
+
+    def brightness(self, block: Tile, points: Array, size: Array, blur: Array, around: Array) -> Arrays:
+        """As `Predictor.brightness`."""
+        return {"values": self.predictor.brightness(points, around, size, blur)}
+
+    def contrast(self, block: Tile, points: Array, radius: Array) -> Arrays:
+        """As `Predictor.contrast`."""
+        return {"values": self.predictor.contrast(points, radius)}

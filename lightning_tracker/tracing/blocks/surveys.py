@@ -1,0 +1,125 @@
+"""The survey of one block, as arrays that can be stored, and joined with those of the others.
+
+Each pixel's maps come from one block alone. A stack's skeleton is thinned from the block's maps and its neighbours',
+so both sides of a seam find the same points there, and know them by the same codes.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from lightning_tracker.agent import StackSurvey, Survey
+from lightning_tracker.agent.stack_pyramid import StackPyramid
+from lightning_tracker.geometry import Array
+from lightning_tracker.image import Image
+from lightning_tracker.tracing.blocks.grid import MARGIN, Grid
+from lightning_tracker.tracing.blocks.store import Arrays
+from lightning_tracker.tracing.graph import Body
+from lightning_tracker.tracing.pipeline import AUTO_TILE
+from lightning_tracker.tracing.predictor import Predictor
+from lightning_tracker.tracing.survey.maps import SurveyMap, Tile
+from lightning_tracker.tracing.survey.stacks import StackMap
+
+MarksOf = Callable[[Tile], Arrays]
+
+
+class FlatBlocks:
+    """For a flat image, which `predictor` looks at, with perhaps a stain of its `nuclei`."""
+
+    def __init__(self, survey: Survey, predictor: Predictor, grid: Grid, nuclei: Image | None) -> None:
+        self.survey, self.predictor, self.grid, self.nuclei = survey, predictor, grid, nuclei
+
+    def _map(self, marks: Arrays | None = None) -> SurveyMap:
+        survey_map = SurveyMap(self.survey, self.predictor.pyramid, min(AUTO_TILE, self.grid.side), self.nuclei)
+        if marks:
+            survey_map.add([marks])
+        return survey_map
+
+    def marks(self, block: Tile) -> Arrays:
+        """What the network makes of `block`."""
+        survey_map, (low, high) = self._map(), self.grid.box(block)
+        first, counts = low // survey_map.side, -(-(high - low) // survey_map.side)
+        survey_map.extend(tuple((first + tile).tolist()) for tile in np.ndindex(*counts))
+        return survey_map.marks() | packed(survey_map.bodies, 2)
+
+    def skeleton(self, block: Tile, marks_of: MarksOf) -> Arrays:
+        """The `codes`, `points` and `log_radius` of its part of the skeleton, and its bodies."""
+        survey_map = self._map(marks := marks_of(block))
+        points = survey_map.skeleton()[0]
+        found = {"codes": marks["ridges"], "points": points, "log_radius": survey_map.at(points).log_radius}
+        return found | {name: marks[name] for name in ("bodies", "rims")}
+
+    def maps_at(self, marks: Arrays, skeleton: Arrays, points: Array) -> Array:
+        """(n, 5), the maps at `points` (n, 2) of the block that has these `marks` and this `skeleton`."""
+        return np.column_stack(self._map(marks).at(points))
+
+
+class StackBlocks:
+    """For a screened stack, `image`, which `predictor` looks at."""
+
+    def __init__(self, survey: StackSurvey, predictor: Predictor, grid: Grid, image: Image) -> None:
+        self.survey, self.predictor, self.grid, self.image = survey, predictor, grid, image
+
+    def _map(self) -> StackMap:
+        return StackMap(self.survey, self.predictor.pyramid, self.grid.side)
+
+    def marks(self, block: Tile) -> Arrays:
+        """What the network makes of `block`, which is read once, with its margin."""
+        low, high = self.grid.box(block)
+        start, stop = (low - MARGIN).clip(min=0), np.minimum(high + MARGIN, self.grid.shape)
+        window = self.image.data[tuple(map(slice, start.tolist(), stop.tolist()))]
+        pyramid = StackPyramid(window, self.grid.spacing, self.predictor.pyramid.device, is_scaled=True)
+        survey_map = StackMap(self.survey, pyramid, self.grid.side, self.predictor.agent.low_precision)
+        survey_map.survey(low - start, high - start, MARGIN)
+        marks = {}
+        for level in survey_map.levels:
+            marks[f"voxels{level.level}"] = (level.voxels + start // level.shrink).astype(np.int32)
+            marks[f"values{level.level}"] = np.column_stack(level.maps)
+        return marks
+
+    def skeleton(self, block: Tile, marks_of: MarksOf) -> Arrays:
+        """As for a flat image; also the `pairs` of codes that touch, and the `wide` fibres."""
+        survey_map, (low, high) = self._map(), self.grid.box(block)
+        has_marks = any(map(len, marks_of(block).values()))
+        for marks in map(marks_of, self.grid.around(block) if has_marks else ()):
+            for level in survey_map.levels:
+                voxels, halo = marks[f"voxels{level.level}"], MARGIN * 2**level.level
+                near = ((voxels * level.shrink >= low - halo) & (voxels * level.shrink < high + halo)).all(1)
+                level.add(voxels[near], marks[f"values{level.level}"][near])
+        survey_map.assemble()
+        (points, pairs), codes, voxels = survey_map.skeleton(), survey_map.codes, survey_map.voxels
+        own = np.asarray(((voxels >= low) & (voxels < high)).all(1))
+        bodies = [body for body in survey_map.bodies if self.grid.sharing(body.centre[None])[0][0] == block]
+        return packed(bodies, 3) | {
+            "codes": codes[own],
+            "points": points[own],
+            "log_radius": survey_map.at(points[own]).log_radius,
+            "pairs": codes[pairs[own[pairs[:, 0]]]],
+            "wide": survey_map.wide,
+        }
+
+    def maps_at(self, marks: Arrays, skeleton: Arrays, points: Array) -> Array:
+        """As for a flat image."""
+        survey_map = self._map()
+        for level in survey_map.levels:
+            level.add(marks[f"voxels{level.level}"], marks[f"values{level.level}"])
+        survey_map.wide = skeleton["wide"]
+        return np.column_stack(survey_map.at(points))
+
+
+def packed(bodies: list[Body], dims: int) -> Arrays:
+    """`bodies` as two tables."""
+    rows = [(*b.centre, b.radius, b.support, -1 if b.nucleated is None else b.nucleated, len(b.rim)) for b in bodies]
+    return {
+        "bodies": np.reshape(rows, (-1, dims + 4)),
+        "rims": np.vstack([np.empty((0, dims)), *(b.rim for b in bodies)]),
+    }
+
+
+def unpacked(arrays: Arrays) -> list[Body]:
+    """The reverse of `packed`."""
+    rims = np.split(arrays["rims"], arrays["bodies"][:, -1].astype(int).cumsum())
+    return [
+        Body(np.array(centre), radius, rim, support, None if nucleated < 0 else bool(nucleated))
+        for (*centre, radius, support, nucleated, _), rim in zip(arrays["bodies"].tolist(), rims, strict=False)
+    ]
