@@ -52,4 +52,4 @@ def frozen(network: Module, device: torch.device) -> Module:
     for layer in network.modules():
         if isinstance(layer, nn.Conv2d):
             layer.weight.data = layer.weight.contiguous(memory_format=torch.channels_last)
-    return network.to(device).requires_grad_(False)
+    return (network if next(network.parameters()).device == device else network.to(device)).requires_grad_(False)

@@ -117,12 +117,12 @@ def _enlarged_in(coarse: Tensor, blocks: Indices, factor: int = 4) -> Tensor:
     y, x = ((first[:, [axis]] + np.arange(count)).clip(0, coarse.shape[1 + axis] - 1) for axis in (0, 1))
     z = 2 * blocks[:, [0]] + np.arange(2)
     index = (z[:, :, None, None] * coarse.shape[1] + y[:, None, :, None]) * coarse.shape[2] + x[:, None, None]
-    around = rows_of(coarse.flatten(), np.asarray(index, np.intp).ravel()).view(-1, count**2)
+    around = rows_of(coarse.flatten(), index.ravel()).view(-1, count**2)
     weights = _bilinear(factor, count, coarse.device)
     if factor == 4:
         return (around @ weights).view(-1, 2, 8, 8)
     quarter = (1 - blocks[:, 1:] % 2) @ [2, 1]  # of the square between four coarse pixels
-    rows = 4 * np.arange(len(around)) + quarter.repeat(2)
+    rows = np.asarray(4 * np.arange(len(around)) + quarter.repeat(2), np.intp)
     return rows_of((around @ weights).view(-1, 64), rows).view(-1, 2, 8, 8)
 
 

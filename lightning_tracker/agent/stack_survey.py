@@ -12,10 +12,20 @@ from lightning_tracker.agent.survey import Maps, contrasts, maps_head
 from lightning_tracker.errors import check_within
 
 
+class _Convolution(nn.Conv3d):
+    """On fewer than three slices, oneDNN's gradient in bfloat16 has whatever the memory held. This avoids it."""
+
+    def forward(self, input: Tensor) -> Tensor:
+        if input.shape[2] >= 3:
+            return super().forward(input)
+        with torch.autocast(input.device.type, enabled=False):
+            return super().forward(input.float())
+
+
 def _convolutions(*widths: int) -> nn.Sequential:
     layers: list[nn.Module] = []
     for before, after in pairwise(widths):
-        layers += [nn.Conv3d(before, after, 3, padding=1, bias=False), nn.BatchNorm3d(after), nn.ReLU(inplace=True)]
+        layers += [_Convolution(before, after, 3, padding=1, bias=False), nn.BatchNorm3d(after), nn.ReLU(inplace=True)]
     return nn.Sequential(*layers)
 
 
@@ -36,7 +46,7 @@ class StackSurvey(nn.Module):
         check_within(1, widths=min(widths, default=0))
         self.init_args = {"widths": list(widths)}
         first = widths[0]
-        self.stem, self.pitch = nn.Conv3d(3, first, (3, 4, 4), (1, 2, 2), 1), nn.Linear(1, sum(widths))
+        self.stem, self.pitch = _Convolution(3, first, (3, 4, 4), (1, 2, 2), 1), nn.Linear(1, sum(widths))
         deeper = (_convolutions(before, after, after) for before, after in pairwise(widths))
         self.down = nn.ModuleList([_convolutions(first, first), *deeper])
         self.narrow = nn.ModuleList(nn.Conv3d(wide, narrow, 1) for wide, narrow in pairwise(widths[::-1]))

@@ -27,9 +27,10 @@ from lightning_tracker.tracing.survey.ridges import FAINTEST
 
 # Set by hand, on simulated scenes and the sets of docs/results.md.
 BESIDE = STEPS[np.abs(STEPS).sum(1) <= 2]  # the blocks that are surveyed with an occupied one
+DEPTH = 6.0  # and how far above and below it they reach, in pixels, where slices are close
 LARGEST = 1_500_000  # voxels that are surveyed at once
 SMOOTHING = 0.2  # the σ by which a ridge is blurred before it is thinned, in radii of its fibre
-STAGES = np.geomspace(FAINTEST, 1, 17)[1:-1]  # of thinning: fixed, so that a block is thinned as the whole would be
+STAGES = np.linspace(FAINTEST, 1, 49)[1:-1]  # of thinning: fixed, so that a block is thinned as the whole would be
 CREST = 0.5  # a voxel of a crest has this share of the highest probability beside it
 TIP = 0.6  # and one at which a ridge may end, this share; a spur runs downhill
 LOOP = 14.0  # in units of the agent's scale: a shorter loop has no hole to go round
@@ -65,6 +66,8 @@ class Level:
         self.spacing = self._given * self.shrink
         self.squash = squash_of(self.spacing[0], level)
         self.shape = np.rint(pyramid.extent[0].cpu().numpy() / self._given).astype(int) // self.shrink + 1
+        more = max(0, round(DEPTH * 2**level / self.spacing[0] / BLOCK[0]) - 1)
+        self._beside = np.unique(np.vstack([BESIDE + np.array([z, 0, 0]) for z in range(-more, more + 1)]), axis=0)
         self.voxels: Indices = np.empty((0, 3), np.int64)
         self._codes, self._values = np.empty(0, np.int64), np.empty((0, len(Maps._fields)), np.float32)
 
@@ -107,7 +110,8 @@ class Level:
 
         The network also sees `margin` of the image's pixel widths around them.
         """
-        found = list(self._survey(low, high, None if near is None else self.nearest(near) // BLOCK, margin))
+        blocks = None if near is None else np.unique(self.nearest(near) // BLOCK, axis=0)
+        found = list(self._survey(low, high, blocks, margin))
         self.add(
             np.vstack([self.voxels[:0], *(v for v, _ in found)]), np.vstack([self._values[:0], *(m for _, m in found)])
         )
@@ -125,8 +129,8 @@ class Level:
         start, stop = (low - reach).clip(min=0) // GRID * GRID, np.minimum(high + reach, self.shape)
         wanted = np.full(-(-(stop - start) // BLOCK), near is None)
         if near is not None:
-            blocks = (near - start // BLOCK)[:, None] + BESIDE
-            wanted[*blocks[((blocks >= 0) & (blocks < wanted.shape)).all(2)].T] = True
+            for blocks in (near - start // BLOCK + step for step in self._beside):
+                wanted[*blocks[((blocks >= 0) & (blocks < wanted.shape)).all(1)].T] = True
         if not wanted[tuple(map(slice, (low - start) // BLOCK, -(-(high - start) // BLOCK)))].any():
             return
         if wanted.sum() * BLOCK.prod() > LARGEST and ((high - low) > reach).any():

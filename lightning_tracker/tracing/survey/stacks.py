@@ -126,10 +126,14 @@ class StackMap:
         self._join(ridges, np.zeros(len(ridges[0].points), bool))
         # Glowing tissue looks wide too, and must not hide the fibres that run through it.
         points, pairs, chance, radius, _ = ridges[0]
-        hidden = (_along(pairs, radius) < THIN) & self._is_covered(points)
-        hidden &= _part_sums(pairs, chance - DISTINCT, hidden) > SPECK
-        if hidden.any():
-            self._join(ridges, hidden)
+        is_thin, distinct = _along(pairs, radius) < THIN, np.zeros(len(points), bool)
+        for _ in self.levels[1:]:  # a wide ridge that goes may uncover another
+            hidden = is_thin & self._is_covered(points) & ~distinct
+            hidden &= _part_sums(pairs, chance - DISTINCT, hidden) > SPECK
+            if not hidden.any():
+                break
+            distinct |= hidden
+            self._join(ridges, distinct)
 
     def _join(self, ridges: list[Ridges], distinct: Mask) -> None:
         """One skeleton of each level's `ridges`. The finest's `distinct` points stay; nothing wide may hold them."""
