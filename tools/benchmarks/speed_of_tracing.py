@@ -93,12 +93,6 @@ def many_seeds() -> Iterator[Row]:
     yield "256 seeds in one image", f"{many:.2f} s", f"one seed: {one:.2f} s", f"{many / one:.1f}×"
 
 
-def megapixel() -> Iterator[Row]:
-    """Everything in a 1024² image."""
-    image = thicket(1024)[0]
-    yield "A megapixel with 48 fibres, `auto`, after start-up", f"{best_of(3, partial(lt.trace, image)):.2f} s", "", ""
-
-
 def start_up() -> Iterator[Row]:
     """Whole processes."""
     tifffile.imwrite("axon.tif", drawn((512, 512), [wavy(512)], 2.7))

@@ -8,28 +8,21 @@ import numpy as np
 from lightning_tracker.geometry import Array, Indices
 from lightning_tracker.tracing.survey.maps import Tile
 
-# Set by hand, for speed and memory. A stack's blocks begin `MARGIN` before each multiple of their side, so that with
-# their margins they begin and end where the chunks of most files do, and where the survey's coarse pixels do.
-SIDE = {2: 3072, 3: 384}
-MARGIN = 32
+SIDE = {2: 3072, 3: 384}  # set by hand, for speed and memory; multiples of the chunks of most files
 
 
 @dataclass(frozen=True)
 class Grid:
-    """Blocks of `side` pixels over an image of `shape`, the first of which lacks `shift` along each axis.
-
-    `spacing` is the size of a pixel along each axis, in units of its width.
-    """
+    """Blocks of `side` pixels over an image of `shape`, whose pixels have this `spacing` in units of their width."""
 
     shape: tuple[int, ...]
     spacing: tuple[float, ...]
     side: int
-    shift: int
 
     @classmethod
     def over(cls, shape: tuple[int, ...], spacing: tuple[float, ...]) -> "Grid":
         """The usual one."""
-        return cls(tuple(shape), spacing, SIDE[len(shape)], MARGIN * (len(shape) == 3))
+        return cls(tuple(shape), spacing, SIDE[len(shape)])
 
     @property
     def _counts(self) -> Indices:
@@ -41,8 +34,8 @@ class Grid:
 
     def box(self, block: Tile) -> tuple[Indices, Indices]:
         """Its first pixel, and the one after its last."""
-        low, is_last = np.array(block) * self.side - self.shift, np.array(block) == self._counts - 1
-        return low.clip(min=0), np.where(is_last, self.shape, low + self.side)
+        low = np.array(block) * self.side
+        return low, np.minimum(low + self.side, self.shape)
 
     def around(self, block: Tile) -> list[Tile]:
         """It, and those that touch it."""
@@ -51,7 +44,7 @@ class Grid:
 
     def sharing(self, points: Array) -> list[tuple[Tile, Indices]]:
         """Each block that holds any of `points` (n, dims), which are in pixel widths, with their rows."""
-        places = ((np.rint(points / self.spacing).astype(int) + self.shift) // self.side).clip(0, self._counts - 1)
+        places = (np.rint(points / self.spacing).astype(int) // self.side).clip(0, self._counts - 1)
         codes = np.ravel_multi_index(tuple(places.T), self._counts)
         order = np.argsort(codes, kind="stable")
         groups = np.split(order, np.flatnonzero(np.diff(codes[order])) + 1) if len(order) else []

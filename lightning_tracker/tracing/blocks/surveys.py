@@ -10,9 +10,9 @@ import numpy as np
 
 from lightning_tracker.agent import StackSurvey, Survey
 from lightning_tracker.agent.stack_pyramid import StackPyramid
-from lightning_tracker.geometry import Array
+from lightning_tracker.geometry import Array, Indices
 from lightning_tracker.image import Image
-from lightning_tracker.tracing.blocks.grid import MARGIN, Grid
+from lightning_tracker.tracing.blocks.grid import Grid
 from lightning_tracker.tracing.blocks.store import Arrays
 from lightning_tracker.tracing.graph import Body
 from lightning_tracker.tracing.pipeline import AUTO_TILE
@@ -20,6 +20,9 @@ from lightning_tracker.tracing.predictor import Predictor
 from lightning_tracker.tracing.survey.maps import SurveyMap, Tile
 from lightning_tracker.tracing.survey.stacks import StackMap
 
+# Set by hand: with less, results differ more from those of a whole stack, and with more they do not differ less.
+MARGIN = 64  # voxels around a block that the network sees too; a multiple of its coarsest pixels
+HALO = 32  # voxels of each level around a block that are thinned with it
 MarksOf = Callable[[Tile], Arrays]
 
 
@@ -63,14 +66,24 @@ class StackBlocks:
     def _map(self) -> StackMap:
         return StackMap(self.survey, self.predictor.pyramid, self.grid.side)
 
-    def marks(self, block: Tile) -> Arrays:
-        """What the network makes of `block`, which is read once, with its margin."""
-        low, high = self.grid.box(block)
-        start, stop = (low - MARGIN).clip(min=0), np.minimum(high + MARGIN, self.grid.shape)
+    def _window(self, start: Indices, stop: Indices) -> StackMap:
+        """An empty map of a part of the stack, which is read at once."""
         window = self.image.data[tuple(map(slice, start.tolist(), stop.tolist()))]
         pyramid = StackPyramid(window, self.grid.spacing, self.predictor.pyramid.device, is_scaled=True)
-        survey_map = StackMap(self.survey, pyramid, self.grid.side, self.predictor.agent.low_precision)
-        survey_map.survey(low - start, high - start, MARGIN)
+        return StackMap(self.survey, pyramid, self.grid.side, self.predictor.agent.low_precision)
+
+    def marks(self, block: Tile) -> Arrays:
+        """What the network makes of `block`. Its margin is read only where it holds something."""
+        low, high = self.grid.box(block)
+        survey_map, start = self._map(), low
+        if len(occupied := self._window(low, high).occupied(0 * low, high - low, 0) / self.grid.spacing + low):
+            # Wide fibres and bodies reach further than what stands out at their rims.
+            low = np.maximum(low, (occupied.min(0) // MARGIN - 1).astype(int) * MARGIN)
+            high = np.minimum(high, (occupied.max(0) // MARGIN + 2).astype(int) * MARGIN)
+            start = (low - MARGIN).clip(min=0)
+            survey_map = self._window(start, np.minimum(high + MARGIN, self.grid.shape))
+            box = low - start, high - start
+            survey_map.survey(*box, survey_map.occupied(*box, MARGIN), MARGIN)
         marks = {}
         for level in survey_map.levels:
             marks[f"voxels{level.level}"] = (level.voxels + start // level.shrink).astype(np.int32)
@@ -83,7 +96,7 @@ class StackBlocks:
         has_marks = any(map(len, marks_of(block).values()))
         for marks in map(marks_of, self.grid.around(block) if has_marks else ()):
             for level in survey_map.levels:
-                voxels, halo = marks[f"voxels{level.level}"], MARGIN * 2**level.level
+                voxels, halo = marks[f"voxels{level.level}"], HALO * 2**level.level
                 near = ((voxels * level.shrink >= low - halo) & (voxels * level.shrink < high + halo)).all(1)
                 level.add(voxels[near], marks[f"values{level.level}"][near])
         survey_map.assemble()

@@ -8,9 +8,10 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from lightning_tracker.agent.pyramid import shrunk
 from lightning_tracker.agent.screen import Findings, Look, Screen
 from lightning_tracker.errors import InputError
-from lightning_tracker.formats.lazy import LazyArray, is_large
+from lightning_tracker.formats.lazy import Box, LazyArray, is_large
 from lightning_tracker.geometry import Array, Mask
 from lightning_tracker.image import Image
 from lightning_tracker.io.cleaning import cleaned, ground_of
@@ -163,5 +164,11 @@ def _cleaned(data: Any, sample: NDArray, dark: bool) -> Any:
         is_narrow_stack = data.ndim == 3 and data.dtype.kind != "f" and data.dtype.itemsize <= 2
         return _in_half_precision(np.asarray(data), dark) if is_narrow_stack else cleaned(np.asarray(data), dark=dark)
     ground = ground_of(sample)
-    span = np.float32(np.ptp(cleaned(sample, ground)) or 1)
-    return LazyArray(data.shape, np.float32, lambda box: cleaned(np.asarray(data[box]), ground, dark) / span)
+    # As a `Pyramid` measures the range of a whole image.
+    span = np.float32(np.ptp(shrunk(torch.from_numpy(cleaned(sample, ground)), (0, 1, 1)[-data.ndim :]).numpy()) or 1)
+
+    def read(box: Box) -> Array:
+        block = cleaned(np.asarray(data[box]), ground, dark)
+        return np.divide(block, span, out=block)
+
+    return LazyArray(data.shape, np.float32, read)

@@ -92,6 +92,10 @@ class Level:
         values[is_marked] = self._values[index[is_marked]]
         return values
 
+    def box(self, low: Indices, high: Indices) -> tuple[Indices, Indices]:
+        """The first of its voxels and the one after the last, for those of the image."""
+        return low // self.shrink, -(-high // self.shrink)
+
     def read(self, low: Indices, high: Indices) -> Tensor:
         """The voxels from `low` up to `high`."""
         region = tuple(map(slice, (low * self.shrink).tolist(), (high * self.shrink).tolist()))
@@ -106,12 +110,12 @@ class Level:
             yield self.read(np.r_[start, low[1:]], np.r_[min(start + depth, high[0]), high[1:]])
 
     def extend(self, low: Indices, high: Indices, near: Array | None, margin: int) -> None:
-        """Survey the voxels from `low` up to `high`: all of them, or those around the points `near` (n, 3).
+        """Survey from the image's voxel `low` up to `high`: all of them, or those around the points `near` (n, 3).
 
         The network also sees `margin` of the image's pixel widths around them.
         """
         blocks = None if near is None else np.unique(self.nearest(near) // BLOCK, axis=0)
-        found = list(self._survey(low, high, blocks, margin))
+        found = list(self._survey(*self.box(low, high), blocks, margin))
         self.add(
             np.vstack([self.voxels[:0], *(v for v, _ in found)]), np.vstack([self._values[:0], *(m for _, m in found)])
         )

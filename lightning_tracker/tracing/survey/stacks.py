@@ -73,28 +73,34 @@ class StackMap:
         for tile in tiles:
             self.surveyed.add(tile)
             corner = np.array(tile) * self.side
-            self.survey(corner, np.minimum(corner + self.side, self.shape), MARGIN)
+            box = corner, np.minimum(corner + self.side, self.shape)
+            self.survey(*box, self.occupied(*box, MARGIN) if np.prod(box[1] - corner) > SMALL else None, MARGIN)
         self.assemble()
 
-    def survey(self, low: Indices, high: Indices, margin: int) -> None:
-        """Give the levels their marks from the voxel `low` up to `high`, with a view of `margin` pixels around."""
+    def occupied(self, low: Indices, high: Indices, margin: int) -> Array:
+        """The points (n, 3) that stand out from the voxel `low` up to `high`, or within `margin` pixels of there."""
+        points = []
+        for level in self.levels[1:3]:
+            (first, last), more = level.box(low, high), np.ceil(margin / level.spacing / CELL).astype(int) * CELL
+            first, last = (first - more).clip(min=0), np.minimum(last + more, level.shape)
+            points.append(
+                level.places(first + occupied_cells(level.slabs(first, last)) + np.array([0, 1, 1]) * CELL / 2)
+            )
+        return np.vstack(points)
+
+    def survey(self, low: Indices, high: Indices, occupied: Array | None, margin: int) -> None:
+        """Give the levels their marks from the voxel `low` up to `high`: all over, or around the `occupied` points.
+
+        The network sees `margin` pixels further.
+        """
         fine, middle, coarse, coarsest = self.levels
-
-        def box(level: Level, margin: int = 0) -> tuple[Indices, Indices]:
-            more = np.ceil(margin / level.spacing / CELL).astype(int) * CELL
-            return (low // level.shrink - more).clip(min=0), np.minimum(-(-high // level.shrink) + more, level.shape)
-
-        occupied = None
-        if np.prod(high - low) > SMALL:
-            cells = ((lv, box(lv, margin)[0] + occupied_cells(lv.slabs(*box(lv, margin)))) for lv in (middle, coarse))
-            occupied = np.vstack([level.places(first + np.array([0, 1, 1]) * CELL / 2) for level, first in cells])
-        fine.extend(*box(fine), occupied, margin)
-        coarse.extend(*box(coarse), occupied, margin)
+        fine.extend(low, high, occupied, margin)
+        coarse.extend(low, high, occupied, margin)
         # That level is cheap, and says where the two beside it might find something wide.
         maps = coarse.maps
         for level in (middle, coarsest):
             is_wide = (maps.centre > FAINTEST) & (maps.log_radius > np.log(0.7 * WIDE[level.level]))
-            level.extend(*box(level), coarse.places(coarse.voxels[is_wide | (maps.soma > LIKELY)]), margin)
+            level.extend(low, high, coarse.places(coarse.voxels[is_wide | (maps.soma > LIKELY)]), margin)
 
     @property
     def wide(self) -> Array:
