@@ -3,6 +3,7 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.ndimage import gaussian_filter
 from torch.nn import functional
 
 from lightning_tracker.agent import Pyramid, filters
@@ -60,13 +61,20 @@ def test_unwritten_chunks_are_told_from_noise_and_from_saturation():
 
 
 @given(st.integers(1, 6), st.integers(1, 6), st.sampled_from([3, 5, 7]))
-def test_the_filters_are_pytorchs(height, width, side):
+def test_the_filters_are_the_usual_ones(height, width, side):
     images = 30 * torch.randn(2, 1, 4 * height, 4 * width, generator=torch.Generator().manual_seed(0))
+    plane, layers = images[0, 0].numpy(), images.view(2, 16, height, width)[:, :12]
     for ours, theirs in (
         (filters.asinh(images), images.asinh()),
         (filters.block_mean(images, 4), functional.avg_pool2d(images, 4)),
         (filters.block_max(images, 4), functional.max_pool2d(images, 4)),
         (filters.local_mean(images, side), functional.avg_pool2d(images, side, 1, side // 2, count_include_pad=False)),
+        (
+            torch.from_numpy(filters.gaussian(plane, side, 2.5)),
+            torch.from_numpy(gaussian_filter(plane, side, truncate=2.5)),
+        ),
+        (filters.shuffled(layers, 2), functional.pixel_shuffle(layers, 2)),
+        (filters.shuffled(layers.bfloat16(), 2), functional.pixel_shuffle(layers.bfloat16(), 2).float()),
         (filters.local_max(images, side), functional.max_pool2d(images, side, 1, side // 2)),
     ):
         assert ours.shape == theirs.shape and torch.allclose(ours, theirs, atol=1e-4)

@@ -1,11 +1,14 @@
-"""Filters over the last two axes of images. On a processor, each is several times quicker than PyTorch's own."""
+"""Filters over the last two axes of images. On a processor, each is several times quicker than the usual one."""
 
 from collections.abc import Callable, Sequence
 from functools import reduce
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
+
+from lightning_tracker.geometry import Array
 
 
 def asinh(values: Tensor) -> Tensor:
@@ -53,6 +56,18 @@ def local_max(images: Tensor, side: int) -> Tensor:
     return _around(images, side, torch.maximum)
 
 
+def gaussian(image: Array, sigma: float, truncate: float) -> Array:
+    """SciPy's `gaussian_filter` of a flat `image`, in float32."""
+    radius = int(truncate * sigma + 0.5)
+    weights = np.exp(-0.5 * (np.arange(-radius, radius + 1) / sigma) ** 2)
+    result = torch.from_numpy(np.pad(image.astype(np.float32, copy=False), radius, "symmetric"))
+    for axis, size in enumerate(image.shape):
+        padded, result = result, torch.zeros_like(result.narrow(axis, 0, size))
+        for start, weight in enumerate((weights / weights.sum()).tolist()):
+            result.add_(padded.narrow(axis, start, size), alpha=weight)
+    return result.numpy()
+
+
 def enlarged(images: Tensor, factor: int) -> Tensor:
     """`images` (n, k, h, w), interpolated."""
     return functional.interpolate(images, scale_factor=factor, mode="bilinear")
@@ -68,4 +83,10 @@ def as_channels(layers: Sequence[Tensor], low_precision: bool) -> Tensor:
 
 def shuffled(logits: Tensor, factor: int) -> Tensor:
     """The pixel shuffle of `logits` (n, k × factor², h, w), in float32."""
-    return functional.pixel_shuffle(logits.contiguous(), factor).float()
+    if logits.requires_grad or factor != 2 or not logits.is_cpu:
+        return functional.pixel_shuffle(logits.float().contiguous(), factor)
+    # Two numbers that stay side by side are moved as one.
+    count, _, height, width = logits.shape
+    pairs = logits.permute(0, 2, 3, 1).contiguous().view(torch.int32 if logits.itemsize == 2 else torch.int64)
+    pairs = pairs.unflatten(3, (-1, 2)).permute(0, 3, 1, 4, 2).contiguous().flatten()
+    return pairs.view(logits.dtype).view(count, -1, 2 * height, 2 * width).float()

@@ -1,7 +1,7 @@
 """Images at halving resolutions, packed so that one call samples any of them at any scale."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import torch
@@ -44,15 +44,12 @@ def shrunk(image: Tensor, times: Iterable[int]) -> Tensor:
     return image
 
 
-def shrunk_by_slabs(
-    read: Callable[[slice], Tensor], shape: Sequence[int], times: Indices, dtype: torch.dtype
-) -> Tensor:
-    """A stack of `shape`, halved `times` along each axis, as `dtype`. `read` gives a few of its slices at a time."""
-    depth, sides = max(1, SLAB // math.prod(shape[1:])), -(-np.array(shape[1:]) // 2 ** times[1:])
-    result = torch.empty(shape[0], *sides.tolist(), dtype=dtype)
-    for start in range(0, shape[0], depth):
-        slab = slice(start, min(start + depth, shape[0]))
-        result[slab] = shrunk(read(slab).float(), (0, *times[1:]))
+def shrunk_by_slabs(stack: Tensor, times: Indices, dtype: torch.dtype) -> Tensor:
+    """A `stack` of any type, halved `times` along each axis, as `dtype`."""
+    depth, sides = max(1, SLAB // stack[0].numel()), -(-np.array(stack.shape[1:]) // 2 ** times[1:])
+    result = torch.empty(len(stack), *sides.tolist(), dtype=dtype)
+    for slab, target in zip(stack.split(depth), result.split(depth), strict=True):
+        target.copy_(shrunk(slab.float(), (0, *times[1:])))
     rows = result.split(max(1, SLAB // result[:, 0].numel()), 1)
     return torch.cat([shrunk(part.float(), times[:1]).to(dtype) for part in rows], 1) if times[0] else result
 

@@ -72,15 +72,16 @@ class Sites:
         return self.padded(result[: len(table)])
 
     def halved(self) -> tuple["Sites", Indices, Indices]:
-        """The sites of a grid half as fine, rows (m, 8) that cover the children of each, and each row's parent."""
+        """The sites of a grid half as fine, rows (8, m) that cover the children of each, and each row's parent."""
         merged = 1 + (self.size == 1)
         grid = -(-self.shape // self.size // merged)
         codes, block = np.unique(np.ravel_multi_index(tuple((self.blocks // merged).T), grid), return_inverse=True)
         above = Sites(np.column_stack(np.unravel_index(codes, grid)), self.size * merged // 2, -(-self.shape // 2))
         inner = np.ravel_multi_index(tuple((self._inner // 2).T), above.size)
-        parents = (block[:, None] * above._each + inner).ravel()
-        corner = ((self.blocks * self.size % 2 @ [4, 2, 1])[:, None] + self._inner % 2 @ [4, 2, 1]).ravel()
-        rows = np.delete(np.arange(self.count), self._padding[: -self._each])
-        children = np.full((above.count, 8), -1)
-        children[parents[rows], corner[rows]] = rows
-        return above, np.where(children < 0, children.max(1, keepdims=True), children), parents
+        parents = (block[:, None] * above._each + inner).astype(np.int32)
+        corner = (self.blocks * self.size % 2 @ [4, 2, 1])[:, None] + self._inner % 2 @ [4, 2, 1]
+        rows = np.arange(self.count, dtype=np.int32)
+        rows[self._padding[: -self._each]] = -1
+        children = np.full((8, above.count), -1, np.int32)
+        children[corner.ravel(), parents.ravel()] = rows
+        return above, np.where(children < 0, children.max(0), children), parents.ravel()

@@ -1,7 +1,7 @@
 """A `StackSurvey`, run on those blocks of a stack that hold something. On all of them, it gives what `forward` does."""
 
 from collections.abc import Callable, Iterator
-from functools import cache, reduce
+from functools import cache, partial, reduce
 
 import numpy as np
 import torch
@@ -147,7 +147,7 @@ def _features(survey: StackSurvey, sites: Sites, inputs: Tensor, pitch: float) -
         if number:
             above, children, parents = sites.halved()
             skips.append((sites, features, parents))
-            eighths = [rows_of(features, column) for column in children.T]
+            eighths = map(partial(rows_of, features), children)
             sites, features = above, above.table(reduce(torch.maximum, eighths))
         features = sites.padded(_through(block, sites, features).add_(shift.flatten().to(features.dtype)))
     for narrow, block in zip(survey.narrow, survey.up, strict=True):

@@ -1,4 +1,4 @@
-"""A pyramid over one stack in memory. It makes no copy of the stack, which may be in half precision."""
+"""A pyramid over one stack in memory. It makes no copy of the stack, which may be in half precision or in bytes."""
 
 from collections.abc import Sequence
 from itertools import pairwise, product
@@ -17,7 +17,7 @@ def trilinear(
 ) -> tuple[Tensor, Tensor]:
     """`Pyramid.sample` in one contiguous `stack`, whose voxels are `shrink` (3,) times the `spacing` (3,).
 
-    Unlike `grid_sample` it takes half precision, and on a processor it is quicker.
+    Unlike `grid_sample` it takes any type, and on a processor it is quicker.
     """
     pitch, count, flat = shrink * spacing, len(centre), stack.view(-1)
     middle, linear = (centre / pitch + 0.5 / shrink - 0.5).T, (axes / pitch).permute(2, 0, 1)
@@ -48,7 +48,8 @@ class StackPyramid(Pyramid):
         levels = [torch.from_numpy(np.require(stack, None, ["C", "W"]))]
         for before, after in pairwise([0 * times[0], *times]):
             finer, more = levels[-1], after - before
-            levels.append(shrunk_by_slabs(finer.__getitem__, finer.shape, more, finer.dtype) if more.any() else finer)
+            dtype = torch.float16 if finer is levels[0] and finer.itemsize < 4 else torch.float32
+            levels.append(shrunk_by_slabs(finer, more, dtype) if more.any() else finer)
         self._ground, self._span = 0.0, 1.0
         if not is_scaled:
             low, high = levels[2].aminmax()

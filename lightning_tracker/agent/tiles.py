@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_tracker.agent.pyramid import LEVELS, Pyramid, halvings, interpolate, shrunk
+from lightning_tracker.agent.pyramid import LEVELS, SLAB, Pyramid, halvings, interpolate, shrunk
 from lightning_tracker.agent.stack_pyramid import trilinear
 from lightning_tracker.formats.lazy import Box
 from lightning_tracker.geometry import Array, Indices
@@ -110,10 +110,12 @@ class TiledPyramid(Pyramid):
         # Two more on each side take up the edge effects of halving, and of the search for hot pixels.
         start, stop = (low - 2).clip(min=0) * shrink, np.minimum((high + 2) * shrink, self._shape)
         box = tuple(map(slice, start.tolist(), stop.tolist()))
-        depth = max(1, AT_ONCE // int(np.prod((stop - start)[1:]))) if self.dims == 3 else stop[0]
+        depth = max(1, AT_ONCE // int(np.prod((stop - start)[1:]))) if self.dims == 3 else int(stop[0])
         slabs = (read((slice(z, min(z + depth, stop[0])), *box[1:])) for z in range(start[0], stop[0], depth))
         within = times * (np.arange(self.dims) > 0)
-        block = shrunk(torch.cat([shrunk(torch.from_numpy(slab), within) for slab in slabs]), times - within)
+        thin = max(1, SLAB // int(np.prod((stop - start)[1:]))) if self.dims == 3 else depth
+        parts = [shrunk(part, within) for slab in slabs for part in torch.from_numpy(slab).split(thin)]
+        block = shrunk(torch.cat(parts), times - within)
         inner = tuple(map(slice, (low - start // shrink).tolist(), (high - start // shrink).tolist()))
         return block[inner].contiguous().to(self.device), torch.tensor(low, dtype=torch.float32, device=self.device)
 

@@ -12,7 +12,7 @@ from typing import Any
 
 from lightning_tracker import InputError, TracingWarning, __version__
 from lightning_tracker.errors import memory_reported
-from lightning_tracker.io.allocator import keep_freed_memory
+from lightning_tracker.io.allocator import tune_memory
 
 COMMANDS = {
     "trace": "trace the fibres in images",
@@ -80,13 +80,10 @@ def main(args: Sequence[str] | None = None) -> int:
 
 def run() -> None:
     """The installed command."""
-    # Importing torch makes a million objects that never die. Searching them for cycles, again and again and once
-    # more at exit, takes longer than tracing an axon.
     if not {*LIGHTNING, "demo"} & set(sys.argv[1:2]):
-        gc.set_threshold(500_000)
-        keep_freed_memory()
+        tune_memory()
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name or a µ that the terminal lacks is no reason to fail
         sys.stdout.reconfigure(errors="backslashreplace")
     status = main()
-    gc.freeze()
+    gc.freeze()  # or all objects are searched once more at exit
     sys.exit(status)

@@ -35,6 +35,12 @@ def cleaned(data: NDArray, ground: float | None = None, dark: bool = False) -> A
     return np.negative(result, out=result) if dark else result
 
 
+def flatten_spikes(stack: NDArray[np.uint8]) -> None:
+    """As `cleaned` does, but in place."""
+    for slab in np.array_split(stack, min(len(stack), 1 + stack.size // SLAB)):
+        _flatten_spikes(slab, slab)
+
+
 def _neighbours(planes: NDArray, plane: NDArray, rows: NDArray, columns: NDArray) -> NDArray:
     """The eight pixels (8, n) around each of n places, mirrored at the edge."""
     y, x = (np.abs(at + step[:, None]) for at, step in zip((rows, columns), STEPS.T, strict=True))
@@ -48,7 +54,7 @@ def _fill(planes: Array, known: NDArray) -> None:
     planes[places] = _neighbours(planes, *places).sum(0) / _neighbours(known, *places).sum(0).clip(min=1)
 
 
-def _flatten_spikes(planes: Array, narrow: NDArray) -> None:
+def _flatten_spikes(planes: NDArray, narrow: NDArray) -> None:
     """`narrow` orders its pixels as `planes` do, and is faster to compare."""
     if min(planes.shape[1:]) < 3:
         return
@@ -65,4 +71,4 @@ def _flatten_spikes(planes: Array, narrow: NDArray) -> None:
     index = np.flatnonzero(np.maximum(excess, spread) - spread > spread)
     index = index[excess.ravel()[index].astype(float) > SPIKE * spread.ravel()[index].astype(float)]
     places = np.unravel_index(index, planes.shape)
-    planes[places] = _neighbours(planes, *places).mean(0)
+    planes[places] = _neighbours(planes, *places).mean(0) + (0.5 if planes.dtype.kind == "u" else 0)

@@ -31,7 +31,7 @@ OWN_CLUSTER = {
     "distributed.worker.profile.enabled": False,
     "distributed.scheduler.worker-ttl": None,  # on one machine, a slow worker is not a lost one
     "distributed.admin.tick.interval": "1s",
-    "distributed.nanny.pre-spawn-environ.MALLOC_ARENA_MAX": 1,  # or `keep_freed_memory` misses the tasks' thread
+    "distributed.nanny.pre-spawn-environ.MALLOC_ARENA_MAX": 1,  # or `tune_memory` misses the tasks' thread
 }
 
 

@@ -17,7 +17,7 @@ from uuid import uuid4
 
 from lightning_tracker import __version__
 from lightning_tracker.errors import InputError
-from lightning_tracker.io.allocator import keep_freed_memory
+from lightning_tracker.io.allocator import tune_memory
 
 SETTINGS = "LIGHTNING_TRACKER_"  # how the names of our environment variables begin
 _one_at_a_time = threading.Lock()  # the folder, the warnings and the standard streams belong to the whole process
@@ -62,7 +62,7 @@ def _unpacked(setting: Setting, do: bytes) -> Callable[[Any], Any]:
     for name in [name for name in os.environ if name.startswith(SETTINGS)]:
         del os.environ[name]
     os.environ.update(setting.environment)
-    keep_freed_memory()
+    tune_memory()
     import_module("torch").set_num_threads(1)
     sys.path += [setting.folder] * bool(setting.modules and setting.folder not in sys.path)
     for name in setting.modules:

@@ -14,7 +14,7 @@ from lightning_tracker.agent.walk import Way, walk
 from lightning_tracker.geometry import Array, unit
 from lightning_tracker.io.watching import reported
 
-CHUNK = 1024  # views read at once: more would fall out of the processor's cache
+CHUNK = 512  # views read at once: more would fall out of the processor's cache
 
 
 @dataclass

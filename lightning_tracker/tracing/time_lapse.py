@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.ndimage import gaussian_filter
-from scipy.optimize import linear_sum_assignment
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
@@ -81,6 +80,8 @@ def _matched(before: list[_Seen], after: list[_Seen]) -> tuple[float, list[tuple
     overlap = (_overlap(before, after) + _overlap(after, before).T) / 2
     likeness = (SOMA_WEIGHT * nearness + overlap) * FADING ** np.array([tree.age for tree in before])[:, None]
     likeness[likeness < ALIKE] = 0
+    from scipy.optimize import linear_sum_assignment  # which would add to every start
+
     pairs = [(int(a), int(b)) for a, b in zip(*linear_sum_assignment(-likeness), strict=True) if likeness[a, b]]
     return float(sum(likeness[pair] for pair in pairs)), pairs
 

@@ -112,7 +112,7 @@ def _write_volume(path: str, shape: tuple[int, ...], count: int, length: int) ->
     """An 8-bit OME-Zarr with noise in every chunk, and `count` fibres of up to this `length`, which are returned."""
     rng, curves, passing = np.random.default_rng(0), [], defaultdict(set)
     while len(curves) < count:
-        curve = resample(random_curve(rng, rng.uniform(0.1, 0.9, 3) * shape, rng.normal(size=3), length))
+        curve = resample(random_curve(rng, rng.uniform(0.1, 0.9, 3) * shape, rng.normal(size=3), length, bend=0.03))
         inside = np.logical_and.accumulate(((curve > 6) & (curve < np.subtract(shape, 7))).all(1))
         curves += [curve[inside]] * bool(inside.sum() > length / 2)
     for number, shift in product(range(count), product((-8, 8), repeat=3)):

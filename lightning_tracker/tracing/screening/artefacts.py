@@ -48,7 +48,8 @@ def _mostly(marked: Mask, regions: Indices, counted: Mask) -> Mask:
 def paint_over_slices(stack: Array, hidden: Mask) -> None:
     """Paint over the same `hidden` pixels in every slice of `stack`, in place."""
     for box in ndimage.find_objects(ndimage.label(ndimage.maximum_filter(hidden, 2 * REACH + 1))[0]):
-        stack[:, *box] = painted_over(stack[:, *box].astype(np.float32), hidden[box])
+        painted = painted_over(stack[:, *box].astype(np.float32), hidden[box])
+        stack[:, *box] = painted if stack.dtype.kind == "f" else np.rint(painted)
 
 
 def painted_over(plane: Array, hidden: Mask) -> Array:

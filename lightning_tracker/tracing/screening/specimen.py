@@ -14,7 +14,7 @@ from lightning_tracker.errors import InputError
 from lightning_tracker.formats.lazy import Box, LazyArray, is_large
 from lightning_tracker.geometry import Array, Mask
 from lightning_tracker.image import Image
-from lightning_tracker.io.cleaning import cleaned, ground_of
+from lightning_tracker.io.cleaning import cleaned, flatten_spikes, ground_of
 from lightning_tracker.io.models import bundled_screen
 from lightning_tracker.tracing.screening.artefacts import artefacts_in, paint_over_slices, painted_over
 from lightning_tracker.tracing.screening.labels import count_labels
@@ -29,7 +29,7 @@ class Specimen:
     """What screening makes of an image.
 
     Attributes:
-        image: in floating point, with bright fibres; a large one is screened as it is read. Of a label image, its mask.
+        image: with bright fibres, in float32 or, of a stack, perhaps in less; a large one is screened as it is read. Of a label image, its mask.
         look: how the fibres show in the original.
         level: how often `image` was halved.
         labels: the original, if it is a label image of several cells.
@@ -150,8 +150,12 @@ class Screening:
         return plane, hidden, found
 
 
-def _in_half_precision(stack: NDArray, dark: bool) -> NDArray:
-    """A `stack` of 16 bits or fewer, cleaned. Its noise is coarser than the rounding, which is nil near the ground."""
+def _narrow(stack: NDArray, dark: bool) -> NDArray:
+    """A `stack` of 8 or 16 bits, cleaned, in no more memory than it takes itself. The rounding is finer than noise."""
+    if stack.dtype == np.uint8:
+        result = np.invert(stack) if dark else stack.copy()
+        flatten_spikes(result)
+        return result
     result, ground = np.empty(stack.shape, np.float16), ground_of(stack)
     for plane, target in zip(stack, torch.from_numpy(result), strict=True):
         target.copy_(torch.from_numpy(cleaned(plane, ground, dark)).div_(2))  # 65,535 would overflow
@@ -162,7 +166,7 @@ def _cleaned(data: Any, sample: NDArray, dark: bool) -> Any:
     """`data` with bright fibres. If it is large, it is cleaned as it is read, and scaled to the range of `sample`."""
     if not is_large(data):
         is_narrow_stack = data.ndim == 3 and data.dtype.kind != "f" and data.dtype.itemsize <= 2
-        return _in_half_precision(np.asarray(data), dark) if is_narrow_stack else cleaned(np.asarray(data), dark=dark)
+        return _narrow(np.asarray(data), dark) if is_narrow_stack else cleaned(np.asarray(data), dark=dark)
     ground = ground_of(sample)
     # As a `Pyramid` measures the range of a whole image.
     span = np.float32(np.ptp(shrunk(torch.from_numpy(cleaned(sample, ground)), (0, 1, 1)[-data.ndim :]).numpy()) or 1)

@@ -28,7 +28,8 @@ from lightning_tracker.tracing.survey.ridges import FAINTEST
 # Set by hand, on simulated scenes and the sets of docs/results.md.
 BESIDE = STEPS[np.abs(STEPS).sum(1) <= 2]  # the blocks that are surveyed with an occupied one
 DEPTH = 6.0  # and how far above and below it they reach, in pixels, where slices are close
-LARGEST = 1_500_000  # voxels that are surveyed at once
+LARGEST = 1_200_000  # voxels that are surveyed at once
+ROWS = 8192  # and that are smoothed at once
 SMOOTHING = 0.2  # the σ by which a ridge is blurred before it is thinned, in radii of its fibre
 STAGES = np.linspace(FAINTEST, 1, 49)[1:-1]  # of thinning: fixed, so that a block is thinned as the whole would be
 CREST = 0.5  # a voxel of a crest has this share of the highest probability beside it
@@ -170,6 +171,7 @@ class Level:
         beyond = ((voxels[edge, None, 1:] + STEPS[:, 1:]) % (self.shape[1:] + 1) == self.shape[1:]).any(2)
         mirrored[edge] = np.where(beyond, edge[:, None], neighbours[edge])  # a ridge goes on past the edge
         height = _smoothed(height, mirrored, sigma, self.spacing[0] / 2**self.level)
+        del mirrored
         padded = np.append(height, np.float32(0))
         highest = _most(padded, neighbours)
         kept = thinned(voxels, neighbours, height, height > CREST * highest, height > TIP * highest, STAGES)
@@ -203,20 +205,22 @@ def _most(values: Array, neighbours: Indices) -> Array:
 
 
 def _smoothed(height: Array, neighbours: Indices, sigma: Array, pitch: float) -> Array:
-    """`height` (n,) blurred over `sigma` (n,) pixels: a wide fibre's ridge is broad and rippled."""
+    """`height` (n,) blurred over `sigma` (n,) pixels: a wide fibre's ridge is broad and rippled.
+
+    `neighbours` is overwritten.
+    """
     height, sigma = np.append(height, np.float32(0)), np.append(sigma.clip(max=3), np.float32(0))
     for _ in range(3):  # a ridge's flanks are blurred as much as its middle, or its crest would shift to them
         sigma[:-1] = _most(sigma, neighbours[:, 9:18])
     passes = 1.5 * sigma[:-1] ** 2  # each has a variance of 2/3
     weights = np.where(STEPS[:, 0], pitch**-2, 1).astype(np.float32)
     # What lies above or below a ridge counts as its own height, or a flat one would sag in its middle.
-    own = neighbours[:, 9:18]
-    neighbours = np.where(neighbours < 0, np.tile(own, 3), neighbours)
+    for part in np.split(neighbours, range(ROWS, len(neighbours), ROWS)):
+        np.copyto(part, np.tile(part[:, 9:18], 3), where=part < 0)
     for done in range(int(np.ceil(passes.max(initial=0)))):
         rows = np.flatnonzero(passes > done)
-        height[rows] += (passes[rows] - done).clip(max=1) * (
-            height[neighbours[rows]] @ weights / weights.sum() - height[rows]
-        )
+        sums = [height.take(neighbours[some]) @ weights for some in np.split(rows, range(ROWS, len(rows), ROWS))]
+        height[rows] += (passes[rows] - done).clip(max=1) * (np.concatenate(sums) / weights.sum() - height[rows])
     return height[:-1]
 
 

@@ -5,6 +5,7 @@ from scipy import ndimage
 from skimage.draw import disk
 from skimage.morphology import remove_small_holes, skeletonize
 
+from lightning_tracker.agent.filters import gaussian
 from lightning_tracker.geometry import Array, Mask
 
 # Set by hand, on simulated scenes and the sets of docs/results.md.
@@ -25,7 +26,7 @@ def ridges_of(centre: Array, log_radius: Array) -> Mask:
     """
 
     def blurred(values: Array, octave: int = 0) -> Array:
-        return ndimage.gaussian_filter(values, CREST_BLUR * 2**octave, truncate=2.5)
+        return gaussian(values, CREST_BLUR * 2**octave, truncate=2.5)
 
     smooth, around = centre, blurred(centre)
     octaves = (blurred(centre * log_radius) / (around + 1e-9) - np.log(THIN)) / np.log(2) * (around > FAINTEST / 2)
