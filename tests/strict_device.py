@@ -119,4 +119,5 @@ if __name__ == "__main__":
     with Factories(), FromData():
         for command in json.loads(sys.argv[1]):
             OnDevice.calls = 0
-            assert main([*command, *ON_DEVICE]) == 0 and OnDevice.calls > 100, command
+            where = ("--device", "strict:0") if command[0] == "trace" else ON_DEVICE
+            assert main([*command, *where]) == 0 and OnDevice.calls > 100, command

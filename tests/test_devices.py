@@ -3,12 +3,14 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 import tifffile
 import torch
-from drawing import BRIEF, BUNDLES, MEMBRANES, MERGER, draw, line, scene_of, tissue_folder, wave
+from drawing import BRIEF, BUNDLES, MEMBRANES, MERGER, compare, draw, line, scene_of, tissue_folder, wave
 from lightning.pytorch.accelerators import MPSAccelerator
 
+import lightning_tracker as lt
 from lightning_tracker.training.tracker.bank import Bank
 
 HERE = Path(__file__).parent
@@ -29,7 +31,7 @@ def test_no_float64_and_no_cpu_tensor_reaches_the_device(kind):
             *(("fit", "--config", name, *small, "--model.evaluator.max_steps", 3) for name in ("axon", "axon3d")),
             ("fit", "--config", "paper/si", *small, "--model.evaluator.max_steps", 3),
             ("predict", "--config", "axon", "--weights", "axon", "--images", "flat.tif"),
-            ("predict", "--config", "axon", "--weights", "axon3d", "--images", "stack.tif", "--spacing", "1,1,2"),
+            ("trace", "stack.tif", "--spacing", "1,1,2", "--out", "out"),
         ],
         "others": [("fit", *MEMBRANES, *folders), ("fit", *MERGER, *folders), ("fit", *BUNDLES)],
     }[kind]
@@ -50,6 +52,27 @@ with Factories(), FromData():
 """
     printed = python("-c", script).stdout
     assert "[2.0, 2.0]" in printed and "float64 on the device" in printed and "a CPU tensor meets" in printed
+
+
+def test_a_device_that_is_not_there_is_refused_once(cli, monkeypatch):
+    for device in ("cuda:99", "gpu", "meta"):
+        (error,) = cli("trace", "a.tif", "b.tif", "--out", "out", "--device", device, status=1).err.splitlines()
+        assert error.startswith(f"error: The device {device} cannot be used")
+    monkeypatch.setenv("LIGHTNING_TRACKER_PRECISION", "half")
+    assert "float32 or bfloat16" in cli("trace", "a.tif", "--out", "out", status=1).err
+
+
+@pytest.mark.parametrize("shape", [(80, 100), (13, 40, 50)])
+def test_both_precisions_trace_alike(shape, monkeypatch):
+    spacing = (2, 1, 1)[-len(shape) :]
+    curve = wave(10, 90, 40) if len(shape) == 2 else line((3, 5, 4), (21, 35, 45))
+    image, traces = lt.Image(draw(curve, shape=shape, spacing=spacing), spacing, "um"), []
+    for precision in ("float32", "bfloat16"):
+        monkeypatch.setenv("LIGHTNING_TRACKER_PRECISION", precision)
+        traces.append(lt.trace(image))
+    full, low = traces
+    assert 0 < compare(low, *(line(*segment) for segment in full.segments))[2] < 0.1
+    assert not np.array_equal(full.points, low.points) and low.length == pytest.approx(full.length, abs=2)
 
 
 def test_a_mac_trains_on_its_cpu_unless_told_otherwise(cli, monkeypatch):

@@ -53,7 +53,7 @@ def test_a_config_with_the_old_keys_and_class_paths_trains(cli):
 
 def test_every_imported_library_is_declared():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
-    extras = (project["optional-dependencies"][name] for name in ("dashboard", "formats", "gym", "napari"))
+    extras = (project["optional-dependencies"][name] for name in ("cluster", "dashboard", "formats", "gym", "napari"))
     declared = {re.match(r"[\w-]+", line)[0].lower() for lines in (project["dependencies"], *extras) for line in lines}
     imported = set()
     for path in (ROOT / "lightning_tracker").rglob("*.py"):

@@ -87,6 +87,6 @@ def shuffled(logits: Tensor, factor: int) -> Tensor:
         return functional.pixel_shuffle(logits.float().contiguous(), factor)
     # Two numbers that stay side by side are moved as one.
     count, _, height, width = logits.shape
-    pairs = logits.permute(0, 2, 3, 1).contiguous().view(torch.int32 if logits.itemsize == 2 else torch.int64)
-    pairs = pairs.unflatten(3, (-1, 2)).permute(0, 3, 1, 4, 2).contiguous().flatten()
+    pairs = logits.permute(0, 2, 3, 1).contiguous().flatten().view(torch.int32 if logits.itemsize == 2 else torch.int64)
+    pairs = pairs.view(count, height, width, -1, 2).permute(0, 3, 1, 4, 2).contiguous().flatten()
     return pairs.view(logits.dtype).view(count, -1, 2 * height, 2 * width).float()

@@ -19,7 +19,7 @@ ROWS = 2048  # sites that are multiplied at once: always as many, for one kernel
 def rows_of(table: Tensor, index: Indices) -> Tensor:
     """`table[index]`, for which NumPy is twice as quick."""
     if not table.is_cpu:
-        return table[torch.from_numpy(index).to(table.device)]
+        return table[torch.from_numpy(index).long().to(table.device)]
     same_size = torch.int16 if table.itemsize == 2 else torch.int32
     return torch.from_numpy(table.view(same_size).numpy().take(index, 0)).view(table.dtype)
 

@@ -58,12 +58,12 @@ def marks_in(
         index = np.flatnonzero((torch.maximum(layers.centre, layers.soma) > least).cpu().numpy())
         index = index[index < 4 * (sites.count - number * ROWS)]
         found.append(4 * number * ROWS + index)
-        marks.append(logits[index // 4, :, index % 4])
+        marks.append(logits[torch.from_numpy(index // 4), :, torch.from_numpy(index % 4)])
     rows, corner = np.divmod(np.concatenate(found), 4)
     voxels = sites.places(rows) * SITE + np.column_stack([0 * corner, corner // 2, corner % 2])
     inside = (voxels < shape).all(1)
     is_filling = is_filling[rows // (BLOCK // SITE).prod(), *(voxels % BLOCK).T]
-    return voxels[inside], Maps(*torch.cat(marks)[inside].float().T), is_filling[inside]
+    return voxels[inside], Maps(*rows_of(torch.cat(marks), np.flatnonzero(inside)).float().T), is_filling[inside]
 
 
 def _inputs(read: Callable[[slice], Tensor], shape: Indices, wanted: Mask, dtype: torch.dtype) -> tuple[Tensor, Mask]:
@@ -79,9 +79,10 @@ def _inputs(read: Callable[[slice], Tensor], shape: Indices, wanted: Mask, dtype
         own = slice(start // 2, (start + depth) // 2)
         means.append(coarse := block_mean(slab, 4))
         if len(blocks := np.argwhere(near[own])):
-            images, texture = _blocks_of(slab, 8)[*blocks.T], torch.zeros_like(coarse)
+            index = torch.from_numpy(blocks).unbind(1)
+            images, texture = _blocks_of(slab, 8)[index], torch.zeros_like(coarse)
             detail = images - _enlarged_in(local_mean(coarse, 3), blocks)
-            _blocks_of(texture, 2)[*blocks.T] = block_mean(detail.abs(), 4)
+            _blocks_of(texture, 2)[index] = block_mean(detail.abs(), 4)
             rows = np.flatnonzero(wanted[own][near[own]])
             images, detail, blocks = rows_of(images, rows), rows_of(detail, rows), blocks[rows]
             texture = _enlarged_in(local_mean(texture, 5), blocks)

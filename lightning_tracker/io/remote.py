@@ -63,11 +63,13 @@ def _unpacked(setting: Setting, do: bytes) -> Callable[[Any], Any]:
         del os.environ[name]
     os.environ.update(setting.environment)
     tune_memory()
-    import_module("torch").set_num_threads(1)
     sys.path += [setting.folder] * bool(setting.modules and setting.folder not in sys.path)
     for name in setting.modules:
         try:
             import_module(name)
         except ImportError as error:
             raise InputError(f"--import {name}, on a worker: {error}.") from error
-    return pickle.loads(do)  # type: ignore[no-any-return]
+    work: Callable[[Any], Any] = pickle.loads(do)
+    if torch := sys.modules.get("torch"):
+        torch.set_num_threads(1)
+    return work

@@ -178,9 +178,10 @@ def sparse_volumes() -> Iterator[Row]:
         trace, size = lt.read_trace("out/a.swc"), np.prod(shape) / 1e9
         points = np.linspace(*trace.segments.transpose(1, 0, 2), 4).reshape(-1, 3)
         coverage, precision = ((KDTree(a).query(b)[0] < 1).mean() for a, b in ((points, curves), (curves, points)))
+        f1 = 200 / (1 / coverage + 1 / precision)
         yield (
             f"{size:.1f} gigavoxels with {trace.length:,.0f} px of fibre, `auto`, two workers",
             f"{used.seconds:.0f} s; a worker {peak:,.0f} MB, the command {used.peak:.0f} MB and {used.cpu:.0f} CPU s",
-            f"the {depth // 64} fibres: {len(trace.roots)} trees, F1 {200 / (1 / coverage + 1 / precision):.1f} at 1 px",
+            f"the {depth // 64} fibres: {len(trace.roots)} trees, F1 {f1:.1f} at 1 px",
             f"{used.seconds / size:.1f} s a gigavoxel",
         )

@@ -29,7 +29,8 @@ class Specimen:
     """What screening makes of an image.
 
     Attributes:
-        image: with bright fibres, in float32 or, of a stack, perhaps in less; a large one is screened as it is read. Of a label image, its mask.
+        image: with bright fibres, in float32 or, for a stack of 8 or 16 bits, in as few. A large one is screened as it
+            is read. Of a label image, its mask.
         look: how the fibres show in the original.
         level: how often `image` was halved.
         labels: the original, if it is a label image of several cells.
