@@ -96,6 +96,16 @@ def test_a_doubtful_branch_is_kept_unless_it_seems_to_begin_elsewhere(origin, le
     assert trace.length == pytest.approx(length, abs=1.5)
 
 
+@pytest.mark.parametrize(("to_sibling", "length"), [(0.9, 129), (0.02, 80)])
+def test_a_branch_belongs_to_a_cell_if_it_is_kin_to_its_sibling(to_sibling, length):
+    graph, odds = cross(2, 0.95)
+    joined = np.tile([0.99, 0.01, 0.95, 0.01, 0.001, 0.01], 2)  # the third arm hangs on the first, beside the second
+    kin = np.tile([0.99, 0.01, 0.02, 0.01, to_sibling, 0.01], 2)
+    odds = odds._replace(joined=joined, feeds=joined / 2, kin=kin, origin=np.array([0.9, 0, 0, 0, 0, 0, 0, 0.9]) + 1e-4)
+    trace = choose(graph, odds, np.array([(50.0, 10)]), "tree", 0.5, 1.0).trace
+    assert trace.length == pytest.approx(length, abs=2)
+
+
 @pytest.mark.parametrize(("joined", "length"), [(0.95, 190), (0.05, 100)])
 def test_a_speck_is_not_worth_a_long_and_doubtful_link(joined, length):
     arms = [line((50, 0), (50, 100))[::10], line((50, 170), (50, 190))[::10]]
