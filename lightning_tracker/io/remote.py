@@ -17,7 +17,7 @@ from uuid import uuid4
 
 from lightning_tracker import __version__
 from lightning_tracker.errors import InputError
-from lightning_tracker.io.allocator import tune_memory
+from lightning_tracker.io.allocator import give_back, tune_memory
 
 SETTINGS = "LIGHTNING_TRACKER_"  # how the names of our environment variables begin
 _one_at_a_time = threading.Lock()  # the folder, the warnings and the standard streams belong to the whole process
@@ -52,6 +52,7 @@ def perform(setting: Setting, do: bytes, item: bytes) -> bytes:
         work = _unpacked(setting, do)
         with warnings.catch_warnings(record=True, action="always") as heard:
             result = work(pickle.loads(item))
+        give_back()
     ours = [note for note in heard if result is not None and note.category.__module__.startswith("lightning_tracker.")]
     return pickle.dumps((result, [(str(note.message), note.category) for note in ours]))
 
