@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 from tqdm import tqdm
 
 from lightning_tracker.errors import InputError, one_line
-from lightning_tracker.io.remote import Setting, perform
+from lightning_tracker.io.remote import Setting, ignore_interrupts, perform
 
 try:
     import dask
@@ -48,6 +48,7 @@ def cluster_of(jobs: int, scheduler: str | None, modules: Sequence[str] = ()) ->
                 n_workers=jobs, threads_per_worker=1, silence_logs=logging.CRITICAL, **options
             )
             client = stack.enter_context(distributed.Client(stack.enter_context(own), set_as_default=False))
+            client.run(ignore_interrupts)
         else:
             try:
                 client = stack.enter_context(distributed.Client(scheduler, timeout=PATIENCE, set_as_default=False))

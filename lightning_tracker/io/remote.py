@@ -4,6 +4,7 @@ import contextlib
 import io
 import os
 import pickle
+import signal
 import sys
 import threading
 import warnings
@@ -34,6 +35,11 @@ class Setting:
         default_factory=lambda: tuple(item for item in os.environ.items() if item[0].startswith(SETTINGS))
     )
     run: str = field(default_factory=lambda: uuid4().hex)  # files may change between two runs, so nothing is reused
+
+
+def ignore_interrupts() -> None:
+    """A terminal sends one to the command's own workers too, and it is for the command alone to report."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
 def perform(setting: Setting, do: bytes, item: bytes) -> bytes:
