@@ -78,7 +78,8 @@ def test_killed_workers_lose_nothing_and_the_files_are_those_of_one_process(cli,
     shared = cli("trace", "*.tif", "--out", "shared", "--scheduler", scheduler, "--import", "sabotage", status=1)
     assert Path("killed.1").exists() and Path("killed.2").exists()
     assert files_in("shared") == files_in("alone") and len(files_in("alone")) == 6 * 6
-    assert shared.out == alone.out.replace("alone", "shared") and shared.err == alone.err
+    assert shared.out == alone.out.replace("alone", "shared")
+    assert shared.err.removeprefix(f"The scheduler at {scheduler} has no worker yet; waiting for one.\n") == alone.err
     assert "3.tif: no fibre found" in shared.err and "1 of 7 images failed" in shared.err
 
     Path("shared/1.swc").rename("shared/.77.draft.1.swc")  # as a killed run leaves it
