@@ -21,7 +21,7 @@ def compared(path: Path, model: str | None, channel: int | None, side: int) -> l
     with patch.object(lazy, "IN_MEMORY", 0), patch.object(grid, "SIDE", {image.dims: side}):
         traces.append(lt.trace(image, model=model))
     whole, blocks = (
-        np.linspace(*trace.segments.transpose(1, 0, 2), 8).reshape(-1, image.dims) / trace.spacing[-1]
+        np.linspace(trace.segments[:, 0], trace.segments[:, 1], 8).reshape(-1, image.dims) / trace.spacing[-1]
         for trace in traces
     )
     shares = [(KDTree(one).query(other)[0] < 1).mean() for one, other in ((whole, blocks), (blocks, whole))]

@@ -51,7 +51,7 @@ def usage(*command: object) -> Usage:
 
 
 def _copies(file: Path, count: int) -> list[Path]:
-    return [shutil.copy(file, file.with_stem(f"{file.stem}_{number}")) for number in range(count)]
+    return [Path(shutil.copy(file, file.with_stem(f"{file.stem}_{number}"))) for number in range(count)]
 
 
 def _field() -> Path:
@@ -70,7 +70,8 @@ def batches(stacks: Sequence[Path] = (), seeds: Path | None = None) -> Iterator[
     }
     for name, (files, options) in cases.items():
         # The first image pays for the start, and then comes again under another name.
-        first = shutil.copy(files[0], Path("first").mkdir(exist_ok=True) or "first")
+        Path("first").mkdir(exist_ok=True)
+        first = shutil.copy(files[0], "first")
         trace = [*COMMAND, "trace", "--out", "out", "--overwrite", *options, first]
         rounds = [
             [usage(sys.executable, "-c", "import torch"), usage(*trace), usage(*trace, *files)] for _ in range(ROUNDS)
@@ -110,7 +111,8 @@ def two_workers() -> Iterator[Row]:
 
 def _write_volume(path: str, shape: tuple[int, ...], count: int, length: int) -> list[Array]:
     """An 8-bit OME-Zarr with noise in every chunk, and `count` fibres of up to this `length`, which are returned."""
-    rng, curves, passing = np.random.default_rng(0), [], defaultdict(set)
+    rng, passing = np.random.default_rng(0), defaultdict(set)
+    curves: list[Array] = []
     while len(curves) < count:
         curve = resample(random_curve(rng, rng.uniform(0.1, 0.9, 3) * shape, rng.normal(size=3), length, bend=0.03))
         inside = np.logical_and.accumulate(((curve > 6) & (curve < np.subtract(shape, 7))).all(1))
@@ -176,7 +178,7 @@ def sparse_volumes() -> Iterator[Row]:
             used = usage(*COMMAND, "trace", "a.zarr", "--out", "out", "--overwrite", "--scheduler", address)
             peak = max(map(_peak, workers))  # which fails if one was killed
         trace, size = lt.read_trace("out/a.swc"), np.prod(shape) / 1e9
-        points = np.linspace(*trace.segments.transpose(1, 0, 2), 4).reshape(-1, 3)
+        points = np.linspace(trace.segments[:, 0], trace.segments[:, 1], 4).reshape(-1, 3)
         coverage, precision = ((KDTree(a).query(b)[0] < 1).mean() for a, b in ((points, curves), (curves, points)))
         f1 = 200 / (1 / coverage + 1 / precision)
         yield (
