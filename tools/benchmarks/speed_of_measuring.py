@@ -12,7 +12,7 @@ from lightning_tracker.geometry.trees import from_roots
 from lightning_tracker.io.results import write_results
 from lightning_tracker.io.tables import write_nodes
 from lightning_tracker.traces import AXON, SOMA
-from tools.benchmarks.speed_of_tracing import Row, process
+from tools.benchmarks.speed_of_tracing import COMMAND, Row, usage
 
 TRACES, NODES, SIDE = 1000, 5000, 1024
 
@@ -47,7 +47,7 @@ def thousand_traces() -> Iterator[Row]:
             if folder == "whole":
                 write_nodes(trace, Path(f"{folder}/{number}.nodes.csv"))
                 shutil.copy("first.png", f"{folder}/{number}.png")
-        seconds, memory = process("measure", folder, "--groups", "groups.csv", "--out", f"{folder}_measures")
+        seconds, _, memory = usage(*COMMAND, "measure", folder, "--groups", "groups.csv", "--out", f"{folder}_measures")
         report = Path(f"{folder}_measures/report.html").stat().st_size / 1e6
         measured = f"{seconds:.0f} s, {memory:.0f} MB; a report of {report:.0f} MB"
         yield f"`measure --groups` on {TRACES:,} traces of {NODES:,} nodes, {what}", measured, "", ""

@@ -11,7 +11,6 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from itertools import product
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 import psutil
@@ -22,32 +21,9 @@ from scipy.spatial import KDTree
 import lightning_tracker as lt
 from lightning_tracker.geometry import Array, resample
 from lightning_tracker.simulation import Canvas, Fibre, random_curve
-from tools.benchmarks.speed_of_tracing import COMMAND, Row, thicket
+from tools.benchmarks.speed_of_tracing import COMMAND, Row, thicket, usage
 
-# Runs a command and prints what it used. A child of this large process would inherit that process's peak.
-GAUGE = """import resource, subprocess, sys
-subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL)
-used = resource.getrusage(resource.RUSAGE_CHILDREN)
-print(used.ru_utime + used.ru_stime, used.ru_maxrss)"""
 ROUNDS, FIELDS, CHUNK = 5, 200, 128
-
-
-class Usage(NamedTuple):
-    """Of one process: its seconds on the clock and on the processor, and its peak MB."""
-
-    seconds: float
-    cpu: float
-    peak: float
-
-
-def usage(*command: object) -> Usage:
-    """Of one run of `command`."""
-    start = time.perf_counter()
-    done = subprocess.run([sys.executable, "-c", GAUGE, *map(str, command)], capture_output=True, text=True)
-    if done.returncode:
-        raise lt.InputError(done.stderr)
-    cpu, peak = map(float, done.stdout.split())
-    return Usage(time.perf_counter() - start, cpu, peak / (1e6 if sys.platform == "darwin" else 1e3))
 
 
 def _copies(file: Path, count: int) -> list[Path]:

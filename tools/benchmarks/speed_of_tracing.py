@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import imagecodecs
 import numpy as np
@@ -22,10 +22,11 @@ from lightning_tracker.simulation import Canvas, Fibre, add_noise, random_curve
 
 Row = tuple[str, str, str, str]
 COMMAND = [sys.executable, "-m", "lightning_tracker"]
-# Runs a command and prints its peak memory. A child of this large process would inherit that process's peak.
+# Runs a command and prints what it used. A child of this large process would inherit that process's peak.
 GAUGE = """import resource, subprocess, sys
 subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL)
-print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"""
+used = resource.getrusage(resource.RUSAGE_CHILDREN)
+print(used.ru_utime + used.ru_stime, used.ru_maxrss)"""
 
 
 def best_of(count: int, work: Callable[[], Any]) -> float:
@@ -38,11 +39,22 @@ def best_of(count: int, work: Callable[[], Any]) -> float:
     return min(times)
 
 
-def process(*args: object) -> tuple[float, float]:
-    """The seconds and the peak MB of one run of the command line."""
+class Usage(NamedTuple):
+    """Of one process: its seconds on the clock and on the processor, and its peak MB."""
+
+    seconds: float
+    cpu: float
+    peak: float
+
+
+def usage(*command: object) -> Usage:
+    """Of one run of `command`."""
     start = time.perf_counter()
-    done = subprocess.run([sys.executable, "-c", GAUGE, *COMMAND, *map(str, args)], check=True, capture_output=True)
-    return time.perf_counter() - start, int(done.stdout) / (1e6 if sys.platform == "darwin" else 1e3)
+    done = subprocess.run([sys.executable, "-c", GAUGE, *map(str, command)], capture_output=True, text=True)
+    if done.returncode:
+        raise lt.InputError(done.stderr)
+    cpu, peak = map(float, done.stdout.split())
+    return Usage(time.perf_counter() - start, cpu, peak / (1e6 if sys.platform == "darwin" else 1e3))
 
 
 def drawn(shape: tuple[int, ...], curves: Sequence[Array], radius: float = 1.3) -> Array:
@@ -101,14 +113,14 @@ def start_up() -> Iterator[Row]:
     rounds = [
         [best_of(1, partial(subprocess.run, c, check=True, capture_output=True)) for c in commands] for _ in range(4)
     ]
-    ours, torch, usage = np.min(rounds, axis=0)
+    ours, torch, helping = np.min(rounds, axis=0)
     yield (
         "`trace` on one image, whole process",
         f"{ours:.2f} s",
         f"`import torch`: {torch:.2f} s",
         f"{ours / torch:.2f}×",
     )
-    yield "`--help`", f"{usage:.2f} s", "", ""
+    yield "`--help`", f"{helping:.2f} s", "", ""
 
 
 def growth() -> Iterator[Row]:
@@ -123,11 +135,8 @@ def growth() -> Iterator[Row]:
             with warnings.catch_warnings(action="error", category=lt.TracingWarning):
                 times.append(best_of(2 - number, partial(lt.trace, image, seeds, mode="follow" if seeds else "auto")))
             tifffile.imwrite("a.tif", image)
-            peaks.append(
-                process(
-                    "trace", "a.tif", "--out", "out", "--overwrite", *["--seed=6,66", "--mode=follow"] * bool(seeds)
-                )[1]
-            )
+            options = ["--seed=6,66", "--mode=follow"] * bool(seeds)
+            peaks.append(usage(*COMMAND, "trace", "a.tif", "--out", "out", "--overwrite", *options).peak)
         small, large = (f"{seconds:.2f} s, {peak:.0f} MB" for seconds, peak in zip(times, peaks, strict=True))
         yield name, large, f"1×: {small}", f"{times[1] / times[0]:.1f}× the time"
 
@@ -166,6 +175,6 @@ def large_files() -> Iterator[Row]:
                 tiles: Any = (empty if block is None else imagecodecs.zlib_encode(block.tobytes()) for block in blocks)
                 tifffile.imwrite(path, tiles, shape=(size, size), dtype="uint8", tile=(side, side), compression="zlib")
             seed = ",".join(f"{value:.0f}" for value in curve[0, ::-1])
-            seconds, peak = process("trace", path, "--seed", seed, "--out", "out", "--overwrite")
+            seconds, _, peak = usage(*COMMAND, "trace", path, "--seed", seed, "--out", "out", "--overwrite")
             results.append(f"{lt.read_trace('out/a.swc').length:,.0f} px: {seconds:.1f} s, {peak:.0f} MB")
         yield f"One fibre in a {name}, whole process", results[1], results[0], ""
