@@ -52,7 +52,7 @@ def trace_in_blocks(subject: Subject, sensitivity: float, sharing: Sharing) -> T
     with ExitStack() as stack:
         store = sharing.store or Store(Path(stack.enter_context(tempfile.TemporaryDirectory())))
         steps, agent = Steps(subject, store, sharing.reopen), subject.agent
-        if store.open(subject.identity() | {"size_of_block": steps.grid.side}, sharing.afresh):
+        if store.open(steps.identity | {"size_of_block": steps.grid.side}, sharing.afresh):
             note(store.folder, "resuming with the blocks that are finished. To begin again, pass --overwrite.")
         blocks = Blocks(steps, sharing.workers)
         pieces, bodies = blocks.survey()

@@ -44,11 +44,11 @@ class Steps:
 
     def __init__(self, subject: Subject, store: Store, reopen: Callable[[], Subject] | None) -> None:
         self.subject, self.store, self._reopen = subject, store, reopen
-        self._identity, image = subject.identity(), subject.specimen.image
+        self.identity, image = subject.identity(), subject.specimen.image
         self.grid = Grid.over(image.data.shape, image.aspect)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: vars(self)[name] for name in ("store", "grid", "_reopen", "_identity")}
+        return {name: vars(self)[name] for name in ("store", "grid", "_reopen", "identity")}
 
     @cached_property
     def subject(self) -> Subject:
@@ -57,7 +57,7 @@ class Steps:
         with warnings.catch_warnings(action="ignore", category=TracingWarning):  # they have been given
             subject = self._reopen()
             subject.screen_all()
-        if other := next((name for name, value in subject.identity().items() if value != self._identity[name]), None):
+        if other := next((name for name, value in subject.identity().items() if value != self.identity[name]), None):
             raise InputError(f"{subject.image.name}: a worker finds another {other}. Has a file changed meanwhile?")
         return subject
 
