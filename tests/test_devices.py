@@ -31,6 +31,7 @@ def test_no_float64_and_no_cpu_tensor_reaches_the_device(kind):
             *(("fit", "--config", name, *small, "--model.evaluator.max_steps", 3) for name in ("axon", "axon3d")),
             ("fit", "--config", "paper/si", *small, "--model.evaluator.max_steps", 3),
             ("predict", "--config", "axon", "--weights", "axon", "--images", "flat.tif"),
+            ("predict", "--config", "axon", "--weights", "axon3d", "--images", "stack.tif", "--spacing", "1,1,2"),
             ("trace", "stack.tif", "--spacing", "1,1,2", "--out", "out"),
         ],
         "others": [("fit", *MEMBRANES, *folders), ("fit", *MERGER, *folders), ("fit", *BUNDLES)],
