@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from itertools import pairwise, product
+from typing import Any
 
 import numpy as np
 import torch
@@ -31,16 +32,23 @@ class UNet(nn.Module):
         stride: the first level works at 1 / stride of the resolution. Few channels on many pixels are slow on a
             processor, so a strided first layer and a pixel shuffle at the end take their place.
         outputs: how many maps `layers` gives.
+        pixel_size: in µm, of the images that it is trained for, if that is known.
     """
 
     def __init__(
-        self, channels: int = 1, widths: Sequence[int] = (24, 40, 64, 96), stride: int = 2, outputs: int = 1
+        self,
+        channels: int = 1,
+        widths: Sequence[int] = (24, 40, 64, 96),
+        stride: int = 2,
+        outputs: int = 1,
+        pixel_size: float | None = None,
     ) -> None:
         super().__init__()
         check_within(1, channels=channels, widths=min(widths, default=0), stride=stride, outputs=outputs)
-        self.init_args = {"channels": channels, "widths": list(widths), "stride": stride} | (
+        self.sizes = {"channels": channels, "widths": list(widths), "stride": stride} | (
             {"outputs": outputs} if outputs > 1 else {}
         )
+        self.pixel_size = pixel_size
         self.stride, self.multiple = stride, stride * 2 ** (len(widths) - 1)
         self.stem = nn.Conv2d(channels, widths[0], stride + 2, stride, padding=1)
         self.down = nn.ModuleList(convolutions(before, after) for before, after in pairwise([widths[0], *widths]))
@@ -48,6 +56,11 @@ class UNet(nn.Module):
         self.up = nn.ModuleList(convolutions(width, width) for width in widths[-2::-1])
         self.head = nn.Conv2d(widths[0], outputs * stride**2, 1)
         self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+
+    @property
+    def init_args(self) -> dict[str, Any]:
+        """What builds this network again."""
+        return self.sizes | ({"pixel_size": self.pixel_size} if self.pixel_size else {})
 
     def encode(self, images: Tensor) -> list[Tensor]:
         """The features of each level; the last is the bottleneck. The sides must be multiples of `multiple`."""
@@ -95,4 +108,4 @@ class UNet(nn.Module):
             views = ((), (-2, -1), (-1,), (-2,))[:turns]
             logits = torch.stack([self(tile.flip(axes)).flip(axes)[0] for axes in views]).mean(0)
             inner = tuple(slice(b.start - o.start, b.stop - o.start) for b, o in zip(box, outer, strict=True))
-            yield box, logits[inner].sigmoid().cpu().numpy()
+            yield box, logits[inner].float().sigmoid().cpu().numpy()

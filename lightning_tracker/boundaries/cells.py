@@ -10,13 +10,17 @@ from lightning_tracker.geometry.contacts import contacts
 from lightning_tracker.metrics.segmentation import membranes_of
 
 # Set by hand, on the labelled sections of docs/boundaries.md.
-SMALLEST_CELL = 25  # pixels
+SMALLEST_CELL = 11  # pixels of 6 nm
+HALF_WIDTH = 3.3  # the same: how far from a border its membrane reaches
 
 
-def close(membrane: Mask, height: Array) -> tuple[NDArray, Mask]:
-    """Flood the cells that `membrane` encloses until they meet, and keep only the membrane that parts two of them."""
+def close(membrane: Mask, height: Array, scale: float = 2 / 3) -> tuple[NDArray, Mask]:
+    """Flood the cells that `membrane` encloses until they meet, and keep only the membrane that parts two of them.
+
+    A pixel is `scale` times 6 nm wide.
+    """
     seeds = ndimage.label(~membrane)[0]
-    large = np.bincount(seeds.ravel()) >= SMALLEST_CELL
+    large = np.bincount(seeds.ravel()) >= SMALLEST_CELL / scale**2
     large[0] = False
     if not large.any():
         return np.ones(membrane.shape, np.int32), np.zeros_like(membrane)
@@ -24,8 +28,13 @@ def close(membrane: Mask, height: Array) -> tuple[NDArray, Mask]:
     # Only the membrane and a rim of the seeds need flooding, which is several times faster than the whole.
     rim = ndimage.binary_dilation(seeds == 0)
     labels = np.where(rim, watershed(height, seeds, mask=rim), seeds)
+    return labels, parting(seeds == 0, labels, scale)
+
+
+def parting(membrane: Mask, labels: NDArray, scale: float) -> Mask:
+    """The borders between `labels`, as wide as `membrane` is along them."""
     borders = membranes_of(labels)
-    return labels, borders | ((seeds == 0) & ndimage.binary_dilation(borders, iterations=5))
+    return borders | (membrane & ndimage.binary_dilation(borders, iterations=max(1, round(HALF_WIDTH / scale))))
 
 
 def between_cells(membrane: Mask, added: Mask, height: Array, margin: float) -> Mask:

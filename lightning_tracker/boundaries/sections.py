@@ -10,7 +10,7 @@ from scipy import ndimage
 from skimage.measure import label
 from torch.nn.functional import grid_sample
 
-from lightning_tracker.boundaries.membranes import standardised
+from lightning_tracker.boundaries.greys import standardised
 from lightning_tracker.errors import InputError, check_within
 from lightning_tracker.geometry import Array
 from lightning_tracker.io.images import read_image, sections_of
@@ -66,10 +66,10 @@ def _halves(section: Section) -> list[Section]:
     return [Section(image.copy(), label(cells, connectivity=1).astype(np.int32)) for image, cells in halves]
 
 
-def varied(rng: np.random.Generator, section: Section, size: int, zooms: tuple[float, float] = (0.8, 1.9)) -> Section:
-    """A crop of `size`, turned, mirrored, shrunk by a factor within `zooms`, warped, and toned at random."""
+def cropped(rng: np.random.Generator, section: Section, size: int, zoom: float) -> Section:
+    """A crop of `size`, turned, mirrored, shrunk by the factor `zoom`, and warped at random."""
     canvas, shape = Canvas((size, size), (1.0, 1.0)), np.array(section.image.shape)
-    zoom, angle = log_uniform(rng, *zooms), rng.uniform(0, 2 * np.pi)
+    angle = rng.uniform(0, 2 * np.pi)
     turn = zoom * np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]]) * (1, rng.choice([-1, 1]))
     offsets = (
         np.indices((size, size), np.float32)
@@ -79,22 +79,42 @@ def varied(rng: np.random.Generator, section: Section, size: int, zooms: tuple[f
     room = np.minimum(0.4 * zoom * size, shape / 2)
     places = (np.moveaxis(offsets, 0, -1) @ turn + rng.uniform(room, shape - room)) / (shape - 1) * 2 - 1
     grid = torch.from_numpy(places[None, ..., ::-1].astype(np.float32))
+    sharp = ndimage.gaussian_filter(section.image, rng.uniform(0, 0.45) * zoom) if zoom > 1.3 else section.image
     image, cells = (
         grid_sample(torch.from_numpy(plane).float()[None, None], grid, mode, "reflection", True)[0, 0].numpy()
-        for plane, mode in ((section.image, "bilinear"), (section.cells, "nearest"))
+        for plane, mode in ((sharp, "bilinear"), (section.cells, "nearest"))
     )
-    if rng.random() < 0.6:
-        image = _restained(rng, canvas, image, cells.astype(np.int32))
+    return Section(image, cells.astype(np.int32))
+
+
+def toned(rng: np.random.Generator, section: Section, restain: float = 0.6) -> Section:
+    """As another microscope would show it. With the chance `restain`, its membranes and organelles change too."""
+    canvas, (image, cells) = Canvas(section.image.shape, (1.0, 1.0)), section
+    if rng.random() < restain:
+        image = _restained(rng, canvas, image, cells)
     if rng.random() < 0.5:  # stains differ in which greys they spread apart
         knots = np.cumsum(rng.lognormal(0, 0.6, 7))
         image = standardised(np.interp(image, np.linspace(-3, 3, 7), knots))
-    if rng.random() < 0.3:
-        image = ndimage.gaussian_filter(image, rng.uniform(0.5, 1.3))
+    if rng.random() < 0.35:  # a scanning microscope's wide spot, and the noise of its coarser pixels
+        grain = rng.uniform(0, 0.35) * canvas.field(rng, rng.uniform(0.7, 1.5))
+        image = standardised(ndimage.gaussian_filter(image, rng.uniform(0.5, 1.6))) + grain
     elif rng.random() < 0.4:
         image = image + rng.uniform(0.3, 1.5) * (image - ndimage.gaussian_filter(image, 2))
     image = image * log_uniform(rng, 0.7, 1.3) + rng.normal(0, 0.25) + rng.uniform(0, 0.3) * canvas.field(rng, 30)
     image = image + rng.uniform(0, 0.6) ** 2 * rng.standard_normal(image.shape, np.float32)
-    return Section(image.astype(np.float32), cells.astype(np.int32))
+    return Section(image.astype(np.float32), cells)
+
+
+def drifting(rng: np.random.Generator, section: Section, count: int, pace: float) -> Section:
+    """A stack (count, y, x), in which the cells of `section` wander by `pace` pixels a step."""
+    canvas = Canvas(section.image.shape, (1.0, 1.0))
+    places, images, cells = np.indices(canvas.shape, np.float32), [], []
+    for _ in range(count):
+        places = places + pace * np.stack([canvas.field(rng, 25) for _ in "yx"])
+        image = ndimage.map_coordinates(section.image, places, order=1, mode="mirror")
+        images.append(image + 0.2 * canvas.field(rng, 1))
+        cells.append(ndimage.map_coordinates(section.cells, places, order=0, mode="mirror"))
+    return Section(np.stack(images), np.stack(cells))
 
 
 def _restained(rng: np.random.Generator, canvas: Canvas, image: Array, cells: NDArray) -> Array:
@@ -119,4 +139,20 @@ def _restained(rng: np.random.Generator, canvas: Canvas, image: Array, cells: ND
                 Fibre(centre + ring if rng.random() < 0.65 else sac, np.array(rng.uniform(0.9, 1.8)), darkness)
             )
         image = image - canvas.tubes(organelles) * (1 - near)
+        for centre in rng.choice(roomy, rng.integers(3)):
+            image = _with_mitochondrion(rng, canvas, image, depth * (cells == cells[*centre]), centre)
     return standardised(image)
+
+
+def _with_mitochondrion(
+    rng: np.random.Generator, canvas: Canvas, image: Array, depth: NDArray, centre: NDArray
+) -> Array:
+    """In the cell whose `depth` is given. It may be darker than any membrane, and lie against one."""
+    radius, heading = min(rng.uniform(0.6, 1.2) * depth[*centre], 30), random_direction(rng, 2)
+    offsets = (canvas.positions() - centre) / radius
+    along, across = offsets @ heading / rng.uniform(1, 2.2), offsets @ (heading[::-1] * (1, -1))
+    inside = (along**2 + across**2 < 1 + 0.2 * canvas.field(rng, 8)) & (depth > rng.uniform(2, 5))
+    body = ndimage.gaussian_filter(inside.astype(np.float32), 1)
+    cristae = rng.uniform(0, 0.7) * np.sin(rng.uniform(3, 10) * canvas.field(rng, 9))
+    rim = rng.uniform(0, 6) * body * (1 - body)
+    return image + body * (cristae - rng.uniform(0.3, 3) - 0.6 * image) - rim

@@ -13,6 +13,7 @@ def main(args: list[str]) -> int:
     parser = Parser("boundaries", __doc__)
     parser.add_batch_arguments()
     parser.add_argument("--method", choices=["learned", "fusion"], default="learned", help="a U-Net, or Zhu et al.'s")
+    parser.add_argument("--link", action="store_true", help="give a cell one id through a stack")
     parser.add_argument("--no-amend", action="store_true", help="leave gaps open")
     parser.add_argument("--model", metavar="NAME_OR_FILE", help="in place of the bundled model `membranes`")
     parser.add_reading_arguments()
@@ -35,7 +36,7 @@ def main(args: list[str]) -> int:
 
     def one(path: Path, stem: str) -> str:
         image = chosen(Reading, options).read(path)
-        found = find_boundaries(image, options.method, amend=not options.no_amend, model=network)
+        found = find_boundaries(image, options.method, amend=not options.no_amend, model=network, link=options.link)
         boundaries, picture, labels = (options.out / f"{stem}{suffix}" for suffix in SUFFIXES)
         write_label_map(boundaries, np.where(found.membrane, 0, 255).astype(np.uint8), image)
         sections = sections_of(image)
@@ -49,6 +50,7 @@ def main(args: list[str]) -> int:
         write_picture(picture, side_by_side(pictures, 3), image=path)
         write_label_map(labels, found.labels, image)
         gaps = sum(ndimage.label(plane, np.ones((3, 3)))[1] for plane in amended)
-        return f"{found.labels.max()} cells, {gaps} gaps amended (red in the picture) -> {labels}"
+        seen = f"{found.look}: " if network is None or network.pixel_size else ""
+        return f"{seen}{found.labels.max()} cells, {gaps} gaps amended (red in the picture) -> {labels}"
 
     return int(batch.run(work, one) > 0)

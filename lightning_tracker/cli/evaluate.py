@@ -2,7 +2,7 @@
 
 A trace is scored against a trace or a mask, with distances in pixels; against a trace, its wiring is scored
 too. Cell labels are scored against labels or a membrane map, and bundle masks against charts. The scores of a
-stack are means over its sections.
+stack are means over its sections; where the reference's ids go on through them, volume_* score the 3D objects.
 """
 
 import json
@@ -53,7 +53,14 @@ def _score_maps(result: Path, reference: Path, kind: str) -> dict[str, float]:
     from lightning_tracker.image import Image
     from lightning_tracker.io.label_maps import read_label_map
     from lightning_tracker.metrics.detection import score_detections
-    from lightning_tracker.metrics.segmentation import membranes_of, objects_of, score_boundaries, score_partition
+    from lightning_tracker.metrics.segmentation import (
+        is_linked,
+        is_membrane_map,
+        membranes_of,
+        objects_of,
+        score_boundaries,
+        score_partition,
+    )
 
     found = read_label_map(result)
     truth = read_label_map(reference, Image(found, name=str(result)))
@@ -68,4 +75,9 @@ def _score_maps(result: Path, reference: Path, kind: str) -> dict[str, float]:
     ]
     if not rows:
         raise InputError(f"{reference}: the reference is empty, so there is nothing to score against.")
-    return {name: float(np.mean([row[name] for row in rows])) for name in rows[0]}
+    scores = {name: float(np.mean([row[name] for row in rows])) for name in rows[0]}
+    if len(sections) > 1 and not is_membrane_map(truth) and is_linked(truth):
+        scores |= {
+            f"volume_{name}": value for name, value in score_partition(objects_of(found), truth)._asdict().items()
+        }
+    return scores

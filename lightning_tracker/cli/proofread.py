@@ -1,4 +1,8 @@
-"""Mend merge and split errors in EM labels. Each image gets <stem>.labels.tif, <stem>.edits.csv and <stem>.png."""
+"""Mend merge and split errors in EM labels.
+
+Each image gets <stem>.labels.tif, <stem>.edits.csv and <stem>.png; and <stem>.suggestions.csv, the edits that were
+too doubtful to make.
+"""
 
 from pathlib import Path
 
@@ -13,10 +17,18 @@ def main(args: list[str]) -> int:
     how = parser.add_mutually_exclusive_group()
     how.add_argument("--suggest", action="store_true", help="list and draw the edits, but write no labels")
     how.add_argument("--edits", metavar="FILE", help="apply this list in place of the agents'; {stem} works here too")
+    parser.add_argument(
+        "--confidence",
+        type=float,
+        metavar="P",
+        help="make the edits that help with this probability or more (default: 0.5)",
+    )
     parser.add_argument("--model", metavar="NAME_OR_FILE", help="in place of the bundled model `proofreader`")
     parser.add_argument("--membranes", metavar="NAME_OR_FILE", help="in place of the bundled model `membranes`")
     parser.add_reading_arguments()
     options = parser.parse_args(args)
+    if options.confidence is not None and (options.edits or not 0.01 <= options.confidence <= 1):
+        parser.error("--edits makes all that it lists" if options.edits else "--confidence must lie between 0.01 and 1")
     from lightning_tracker.boundaries.membranes import membrane_network
     from lightning_tracker.io.batch import Batch
     from lightning_tracker.io.images import Reading
@@ -25,12 +37,18 @@ def main(args: list[str]) -> int:
     from lightning_tracker.proofreading import apply_edits, proofread, read_edits
     from lightning_tracker.proofreading.api import load_team
     from lightning_tracker.proofreading.edits import write_edits
+    from lightning_tracker.proofreading.mending import CONFIDENCE
     from lightning_tracker.proofreading.picture import draw_edits
 
     def beside(pattern: str, image: Path) -> Path:
         return Path(pattern.replace("{stem}", stem_of(image)))
 
-    suffixes = (".png", ".edits.csv", ".labels.tif")[: 2 if options.suggest else 3]
+    suffixes = [
+        ".png",
+        *[".suggestions.csv"] * (not options.edits),
+        ".edits.csv",
+        *[".labels.tif"] * (not options.suggest),
+    ]
     batch = Batch(options.images, options.out, suffixes, options.existing)
     work = batch.plan(
         beside(given, image) for given in (options.labels, options.edits) if given for image in options.images
@@ -43,13 +61,20 @@ def main(args: list[str]) -> int:
         if options.edits:
             result = apply_edits(image, labels, read_edits(beside(options.edits, path)), membranes=network)
         else:
-            result = proofread(image, labels, model=team, membranes=network)
-        files = [options.out / f"{stem}{suffix}" for suffix in suffixes]
-        write_picture(files[0], draw_edits(image, labels, result), image=path)
-        write_edits(result.edits, files[1])
+            result = proofread(
+                image, labels, model=team, membranes=network, confidence=options.confidence or CONFIDENCE
+            )
+        files = {suffix: options.out / f"{stem}{suffix}" for suffix in suffixes}
+        write_picture(files[".png"], draw_edits(image, labels, result), image=path)
+        if not options.edits:
+            write_edits(result.suggestions, files[".suggestions.csv"])
+        write_edits(result.edits, files[".edits.csv"])
         if not options.suggest:
-            write_label_map(files[2], result.labels, image)
-        splits = sum(edit.kind == "split" for edit in result.edits)
-        return f"{len(result.edits) - splits} merges and {splits} splits{' suggested' * options.suggest} -> {files[-1]}"
+            write_label_map(files[".labels.tif"], result.labels, image)
+        splits = sum(edit.kind.startswith("split") for edit in result.edits)
+        made = f"{len(result.edits) - splits} merges and {splits} splits{' suggested' * options.suggest}"
+        return (
+            f"{made}{f', {len(result.suggestions)} more in doubt' * bool(result.suggestions)} -> {files[suffixes[-1]]}"
+        )
 
     return int(batch.run(work, one) > 0)

@@ -1,5 +1,6 @@
 """Where the regions of a label map touch."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -22,10 +23,11 @@ class Contacts(NamedTuple):
     border: Indices
 
 
-def contacts(regions: NDArray) -> Contacts:
-    """The contacts in `regions` (h, w), which numbers them from 1; 0 touches nothing."""
+def contacts(regions: NDArray, axes: Sequence[int] = (0, 1)) -> Contacts:
+    """The contacts along these `axes` of `regions`, which numbers them from 1; 0 touches nothing."""
     index, found = np.arange(regions.size).reshape(regions.shape), []
-    for one, other in ((np.s_[:-1], np.s_[1:]), (np.s_[:, :-1], np.s_[:, 1:])):
+    for axis in axes:
+        one, other = ((slice(None),) * axis + (part,) for part in (np.s_[:-1], np.s_[1:]))
         touch = (regions[one] != regions[other]) & (regions[one] > 0) & (regions[other] > 0)
         found.append([index[one][touch], index[other][touch]])
     sides, count = np.hstack(found), int(regions.max()) + 1

@@ -1,6 +1,7 @@
-"""How well a section's segmentation matches the truth. Pixels that are 0 in the truth never count."""
+"""How well a segmentation matches the truth. Pixels that are 0 in the truth never count."""
 
 from functools import cache
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from scipy import ndimage
 
 from lightning_tracker.geometry import Array, Indices, Mask
 
+LINKED = 0.25  # the share of pixels that do so in even the thickest sections; set by hand
 RING = [(-1, -1), (-1, 0), (-1, 1), (0, 1), (1, 1), (1, 0), (1, -1), (0, -1)]
 
 
@@ -67,9 +69,20 @@ def membranes_of(labels: NDArray) -> Mask:
     return membrane
 
 
+def is_membrane_map(labels: NDArray) -> bool:
+    """Whether `labels` only tell cell from membrane (0)."""
+    return bool(labels.min() == 0 and np.isin(labels, (0, labels.max())).all())
+
+
 def objects_of(labels: NDArray) -> NDArray:
-    """`labels` as they are or, if they only tell cell from membrane (0), the 4-connected cells."""
-    return ndimage.label(labels)[0] if labels.min() == 0 and np.isin(labels, (0, labels.max())).all() else labels
+    """`labels` as they are or, if they are a membrane map, the cells whose pixels share faces."""
+    return ndimage.label(labels)[0] if is_membrane_map(labels) else labels
+
+
+def is_linked(labels: NDArray) -> bool:
+    """Whether the ids in `labels` (sections, y, x) are of 3D objects: many pixels keep theirs in the next section."""
+    kept = sum(np.count_nonzero((one == other) & (one != 0)) for one, other in pairwise(labels))
+    return len(labels) == 1 or kept >= LINKED * np.count_nonzero(labels[:-1])
 
 
 def rand_error(membrane: Mask, true_membrane: Mask) -> float:

@@ -1,38 +1,48 @@
 """From an image and its labels to mended labels and the list of edits."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import lru_cache
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from lightning_tracker.agent.unet import UNet
-from lightning_tracker.boundaries.membranes import membrane_network, membrane_probability, standardised
-from lightning_tracker.errors import InputError
+from lightning_tracker.boundaries.fragments import fragments_of
+from lightning_tracker.boundaries.look import look_of
+from lightning_tracker.boundaries.membranes import greys_of, membrane_maps, membrane_network
+from lightning_tracker.boundaries.plausibility import check_membranes
+from lightning_tracker.errors import InputError, check_within, position
+from lightning_tracker.geometry import Indices
 from lightning_tracker.image import Image
 from lightning_tracker.io.batch import progress
+from lightning_tracker.io.choices import note
 from lightning_tracker.io.images import as_image, sections_of
 from lightning_tracker.io.label_maps import read_label_map
 from lightning_tracker.io.models import load_module
+from lightning_tracker.metrics.segmentation import is_linked
 from lightning_tracker.proofreading.edits import Edit
-from lightning_tracker.proofreading.episodes import EPISODES, windows
-from lightning_tracker.proofreading.policies import PATCHES, ROLES, Role, Team
-from lightning_tracker.proofreading.volume import Volume
-from lightning_tracker.proofreading.voting import by_vote, opinions_of
-from lightning_tracker.proofreading.workspace import Workspace
+from lightning_tracker.proofreading.ledger import Ledger
+from lightning_tracker.proofreading.mending import CONFIDENCE, mend, suggestions
+from lightning_tracker.proofreading.policies import ROLES, Team
+from lightning_tracker.proofreading.workspace import Kind, Workspace
 
 KIND = "proofreading"
-CACHED = 40_000_000  # pixels of sections whose membranes are kept between proposing edits and making them
 
 
 @dataclass
 class Proofreading:
-    """The mended `labels`, of the input's shape and, unless new ids overflow it, its type; and the `edits` made."""
+    """What was mended.
+
+    Attributes:
+        labels: of the input's shape and, unless new ids overflow it, its type.
+        edits: those made, in their order.
+        suggestions: further edits that may help, the likeliest first. Any of them can follow `edits`.
+    """
 
     labels: NDArray
     edits: list[Edit]
+    suggestions: list[Edit] = field(default_factory=list)
 
 
 def proofread(
@@ -41,29 +51,33 @@ def proofread(
     *,
     model: str | Path | Team | None = None,
     membranes: str | Path | UNet | None = None,
+    confidence: float = CONFIDENCE,
 ) -> Proofreading:
     """Mend merge and split errors. `labels` is not changed; untouched segments keep their ids, and 0 stays 0.
 
     Args:
         image: an EM section or stack: a file, an `Image` or an array.
-        labels: its segmentation, of the same shape.
+        labels: its segmentation, of the same shape. Where ids go on from section to section, they are 3D objects.
         model: a model file with all four agents, in place of the bundled `proofreader`.
         membranes: a model file in place of the bundled `membranes`.
+        confidence: the probability of helping from which an edit is made.
     """
-    team = load_team(model)
-    volume, shape = _volume(image, labels, membranes)
-    proposed, opinions, outcomes = [], [], []
-    for z in progress(range(len(volume.labels)), "sections", "section"):
-        work = volume.workspace(z)
-        sweep(work, team, ["locator"])
-        for change in work.changes:
-            (y, x), (other_y, other_x) = work.fragments.place[[change.first, change.second]].tolist()
-            proposed.append(Edit(change.kind, x, y, z, other_x, other_y, 0, 0, change.confidence))
-        outcomes.append(work.segment.astype(np.min_scalar_type(work.segment.max()))[work.fragments.map])
-        work.restart()
-        opinions.append(opinions_of(work, volume.original[z], team))
-    edits = list(filter(None, map(volume.apply, by_vote(volume.original, proposed, opinions, outcomes))))
-    return Proofreading(volume.labels.reshape(shape), edits)
+    check_within(0.01, 1, confidence=confidence)
+    team, subject = load_team(model), _Subject(image, labels, membranes)
+    ledger, suggested = Ledger(subject.ids), []
+    outcome = "If that is so of most of the image, edits are only suggested."
+    trusted = check_membranes(subject.name, subject.network, subject.sections, subject.look, outcome)
+    parts = [slice(0, None)] if is_linked(subject.ids) else [slice(z, z + 1) for z in range(len(subject.ids))]
+    if len(parts) > 1:
+        note(subject.name, "the ids do not go on from one section to the next, so each is proofread on its own.")
+    for part in progress(parts, "sections", "section"):
+        work = subject.open(subject.ids, part)
+        if trusted:
+            mend(work, team, confidence)
+        ledger.enter(work, part.start)
+        suggested += ledger.worded(work, part.start, suggestions(work, team))
+    suggested.sort(key=lambda edit: -edit.confidence)
+    return Proofreading(ledger.labels.reshape(subject.shape), ledger.edits, suggested)
 
 
 def apply_edits(
@@ -73,10 +87,37 @@ def apply_edits(
     *,
     membranes: str | Path | UNet | None = None,
 ) -> Proofreading:
-    """Make `edits`, in their order, on a copy of `labels`. The image is needed to find the cuts again."""
-    volume, shape = _volume(image, labels, membranes)
-    made = list(filter(None, map(volume.apply, edits)))
-    return Proofreading(volume.labels.reshape(shape), made)
+    """Make `edits` on a copy of `labels`: those of the whole stack in their order, then those of each section.
+
+    The image is needed to find the cuts again.
+    """
+    subject = _Subject(image, labels, membranes)
+    ledger = Ledger(subject.ids, max((edit.new_id for edit in edits if edit.kind.startswith("split")), default=0))
+    parts: dict[int, list[Edit]] = {}
+    for edit in edits:
+        for z, y, x in edit.places.tolist():
+            if (
+                not all(0 <= at < size for at, size in zip((z, y, x), subject.ids.shape, strict=True))
+                or not subject.ids[z, y, x]
+            ):
+                raise InputError(f"The {edit.kind} at x = {x}, y = {y}, z = {z} is not on a segment.")
+        if not edit.kind.endswith("_stack") and edit.places[1, 0] != edit.z:
+            raise InputError(
+                f"The {edit.kind} at {position(edit.places[0])} spans sections. Call it {edit.kind}_stack."
+            )
+        parts.setdefault(-1 if edit.kind.endswith("_stack") else edit.z, []).append(edit)
+    for z, listed in sorted(parts.items()):
+        part = slice(0, None) if z < 0 else slice(z, z + 1)
+        kinds: list[Kind] = ["merge" if edit.kind.startswith("merge") else "split" for edit in listed]
+        places = [edit.places - (part.start, 0, 0) for edit in listed]
+        apart = [pair for pair, kind in zip(places, kinds, strict=True) if kind == "split"]
+        work, new_ids = subject.open(ledger.labels, part, apart), []
+        for edit, kind, pair in zip(listed, kinds, places, strict=True):
+            if change := work.change(kind, *work.fragments.map[*pair.T].tolist(), confidence=edit.confidence):
+                work.make(change)
+                new_ids.append(edit.new_id)
+        ledger.enter(work, part.start, new_ids)
+    return Proofreading(ledger.labels.reshape(subject.shape), ledger.edits)
 
 
 def load_team(model: str | Path | Team | None) -> Team:
@@ -87,24 +128,23 @@ def load_team(model: str | Path | Team | None) -> Team:
     return team
 
 
-def sweep(workspace: Workspace, team: Team, roles: Sequence[Role]) -> None:
-    """Let `roles`, in turn, work on every window of the section or, below the locator, on every patch."""
-    for window in windows(workspace.image.shape, team.window):
-        for square in [window] if "locator" in roles else map(window.patch, range(PATCHES**2)):
-            for role in roles:
-                EPISODES[role](workspace, square, team).play()
+class _Subject:
+    """An image and its labels, as (sections, y, x)."""
 
+    def __init__(
+        self, image: str | Path | Image | ArrayLike, labels: str | Path | ArrayLike, membranes: str | Path | UNet | None
+    ) -> None:
+        image = as_image(image)
+        self.name, self.shape, self.sections = image.name, image.data.shape, sections_of(image)
+        self.ids, self.network = read_label_map(labels, image).reshape(self.sections.shape), membrane_network(membranes)
+        self.look = look_of(image, self.sections, gauged=bool(self.network.pixel_size))
 
-def _volume(
-    image: str | Path | Image | ArrayLike, labels: str | Path | ArrayLike, membranes: str | Path | UNet | None
-) -> tuple[Volume, tuple[int, ...]]:
-    image = as_image(image)
-    ids, sections, network = read_label_map(labels, image), sections_of(image), membrane_network(membranes)
-    stack = ids.reshape(sections.shape)
-
-    @lru_cache(max(1, CACHED // stack[0].size))
-    def open_section(z: int) -> Workspace:
-        section = standardised(sections[z])
-        return Workspace(section, membrane_probability(network, section, turns=4), stack[z])
-
-    return Volume(stack, open_section), ids.shape
+    def open(self, ids: NDArray, part: slice, apart: Sequence[Indices] = ()) -> Workspace:
+        """A workspace on the sections in `part` of `ids`. See `fragments_of` for `apart`."""
+        sections = self.sections[part]
+        look = self.look if len(sections) > 1 else self.look.flat()
+        membrane, greys = (
+            np.stack(list(membrane_maps(self.network, sections, look))),
+            np.stack(list(greys_of(sections, look))),
+        )
+        return Workspace(fragments_of(ids[part], greys, membrane, look, apart), greys)

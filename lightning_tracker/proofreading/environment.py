@@ -1,7 +1,6 @@
 """The TorchRL environment in which each of the four agents trains."""
 
 from collections.abc import Sequence
-from copy import copy
 from typing import Any
 
 import numpy as np
@@ -11,9 +10,11 @@ from torchrl.data import Categorical, Composite, Unbounded
 from torchrl.envs import EnvBase
 
 from lightning_tracker.geometry import Array
-from lightning_tracker.proofreading.episodes import EPISODES, Episode, Merger, Square
+from lightning_tracker.proofreading.episodes import Episode, Picker, PointingMerger, episode_of
 from lightning_tracker.proofreading.exercises import Exercise
-from lightning_tracker.proofreading.policies import Role, Team
+from lightning_tracker.proofreading.features import stakes
+from lightning_tracker.proofreading.policies import SLOTS, Role, Team
+from lightning_tracker.proofreading.squares import first_window
 
 FACTS = 4  # what the critic sees
 SELECTOR_LIMIT = 6  # in training, to encourage exploration
@@ -30,7 +31,7 @@ class ProofreadingEnv(EnvBase):
     """`agents` episodes of `role` side by side, each in its own copy of one of `exercises`.
 
     An observation has `observation` and `bias` for the actor; `truth` for the critic; and `answers`, which is 1
-    where the edit on offer is right and 0 where it is wrong, with their `weights`, for the supervised loss.
+    where the edit on offer helps and 0 where it does not, with their `weights`, for the supervised loss.
     """
 
     def __init__(
@@ -58,36 +59,33 @@ class ProofreadingEnv(EnvBase):
         self._rng = np.random.default_rng(seed)
 
     def _begin(self) -> Episode:
-        team, work = self._team[0], copy(self.exercises[int(self._rng.integers(len(self.exercises)))])
-        work.restart()
-        side = team.window if self.role == "locator" else team.window // 4
-        top, left = (int(self._rng.integers(max(0, size - side) + 1)) for size in work.image.shape)
-        episode = EPISODES[self.role](work, Square(top, left, side), team)
+        team, work = self._team[0], self.exercises[int(self._rng.integers(len(self.exercises)))].copy()
+        square = first_window(work.fragments, team)
+        square = square if self.role == "locator" else square.patch(0)
+        room = np.subtract(work.image.shape, (square.depth, square.side, square.side)).clip(min=0)
+        z, top, left = self._rng.integers(room + 1).tolist()
+        square, order = square._replace(z=z, top=top, left=left), self._rng.permutation(len(work.spots))
+        episode = episode_of(self.role, team)(work, square, team, among=order)
+        if isinstance(episode, Picker):
+            episode.most = SLOTS * team.picks
         episode.limit = SELECTOR_LIMIT if self.role == "selector" else episode.limit
         return episode
 
     def _observe(self, episode: Any) -> dict[str, Array]:
-        kinds = {"merger": ["merge"], "splitter": ["split"]}.get(self.role, ["merge", "split"])
-        answers, weights = [], []
-        for kind, offers, places in zip(kinds, episode.offers(), episode.places(), strict=True):
-            group = offers.group[places]
-            answers.append(episode.workspace.right(offers, kind)[places])
-            weights.append((offers.other[places] > 0) / np.bincount(group.ravel())[group])  # each edit counts once
-        errors = float(np.sum(np.multiply(answers, weights)))
-        facts = [
-            np.tanh(errors / 2),
-            errors > 0,
-            episode.steps / episode.limit,
-            getattr(episode, "first", None) is None,
-        ]
+        work, slots = episode.workspace, episode.slots()
+        gains, weights = np.zeros((2, *slots.shape))
+        for kind, rows, gain, weight in zip(episode.kinds, slots, gains, weights, strict=True):
+            gain[rows >= 0] = work.gains(kind, rows[rows >= 0])
+            weight[rows >= 0] = stakes(work.features[kind][rows[rows >= 0]])
+        errors, first = float((gains > 0).sum()), getattr(episode, "first", None)
+        facts = [np.tanh(errors / 2), errors > 0, episode.steps / episode.limit, first is None]
         observation = episode.observe()
-        truth = observation if self._team[0].body == "residual" else facts
         parts = {
             "observation": observation,
             "bias": episode.bias(),
-            "truth": truth,
-            "answers": answers,
-            "weights": weights,
+            "truth": observation if self._team[0].body == "residual" else facts,
+            "answers": gains > 0,
+            "weights": weights * (gains != 0),
         }
         return {key: np.asarray(value, np.float32) for key, value in parts.items()}
 
@@ -109,13 +107,15 @@ class ProofreadingEnv(EnvBase):
         rewards, done = np.zeros((len(actions), 1), np.float32), np.ones((len(actions), 1), bool)
         for index, (episode, action) in enumerate(zip(self.episodes, actions, strict=True)):
             work: Any = episode.workspace
-            before = after = work.score()
-            errors_left = bool(self._seen[index]["answers"].any())
+            before = after = work.score().cremi_score
+            errors_left = self.role == "selector" and any(
+                (work.gains(kind, work.offers(kind, episode.rows)) > 0).any() for kind in episode.kinds
+            )
             if action != self.stop:
                 episode.act(action)
-                after, self._seen[index] = work.score(), self._observe(episode)
+                after, self._seen[index] = work.score().cremi_score, self._observe(episode)
                 done[index] = episode.steps >= episode.limit
-            halfway = action != self.stop and isinstance(episode, Merger) and episode.first is not None
+            halfway = action != self.stop and isinstance(episode, PointingMerger) and episode.first is not None
             rewards[index] = 0 if halfway else reward_for(before, after, self.role, action == self.stop, errors_left)
         # The step limit is part of the task, and the critic sees the count, so reaching it is a true end.
         return self._stacked(reward=rewards, done=done, terminated=done.copy(), truncated=np.zeros_like(done))

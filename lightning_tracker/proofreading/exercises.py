@@ -1,17 +1,36 @@
-"""Sections with errors made on purpose, and the truth about every edit in them."""
+"""Segmentations to practise on, and the truth about every edit in them."""
+
+from dataclasses import replace
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
+from scipy.special import entr
 from skimage.measure import label
 from skimage.segmentation import expand_labels, watershed
 
-from lightning_tracker.geometry import Array, Indices, Mask
-from lightning_tracker.metrics.segmentation import score_overlaps
-from lightning_tracker.proofreading.workspace import Offers, Workspace
+from lightning_tracker.boundaries.fragments import INTERIOR, fragments_of, measured, supervoxels
+from lightning_tracker.boundaries.linking import OPEN, agglomerated
+from lightning_tracker.boundaries.look import ISOTROPIC, Look
+from lightning_tracker.geometry import Array, Indices
+from lightning_tracker.geometry.contacts import contacts
+from lightning_tracker.metrics.segmentation import PartitionScore, score_overlaps
+from lightning_tracker.proofreading.workspace import Kind, Workspace
 from lightning_tracker.simulation import Canvas, log_uniform
 
 SMALLEST = 60  # pixels of a segment that is worth cutting
+STRICTNESS = 3
+FEW = 8  # merges
+
+
+class Scene(NamedTuple):
+    """A standardised `image`, its `membrane` map and its true `cells`, all (sections, y, x), and its `look`."""
+
+    image: Array
+    membrane: Array
+    cells: NDArray
+    look: Look
 
 
 def with_errors(
@@ -26,11 +45,11 @@ def with_errors(
         canvas = Canvas(ids.shape, (1.0, 1.0))
         places = np.indices(ids.shape) + shake * np.stack([canvas.field(rng, 7) for _ in "yx"])
         ids = ndimage.map_coordinates(ids, places, order=0, mode="nearest")
-    touching = np.unique(
-        np.sort(np.column_stack([ids[:-1].ravel(), ids[1:].ravel()])[(ids[:-1] != ids[1:]).ravel()]), axis=0
-    )
+    touching = contacts(ids).pairs
+    # The errors that matter are those between large cells, and they are drawn first more often.
+    touching = touching[np.argsort(rng.exponential(size=len(touching)) / np.bincount(ids.ravel())[touching].min(1))]
     spoilt: set[int] = set()
-    for first, second in rng.permutation(touching).tolist():
+    for first, second in touching.tolist():
         if len(spoilt) < 2 * merges and not spoilt & {first, second}:
             spoilt |= {first, second}
             ids[ids == second] = first
@@ -51,40 +70,88 @@ def with_errors(
     return (rng.permutation(ids.max() + 1) + 1)[ids]
 
 
-class Exercise(Workspace):
-    """A workspace that knows the true `cells`."""
+def darkness(rng: np.random.Generator, scene: Scene) -> Array:
+    """A membrane map that knows no organelles."""
+    sigma = rng.uniform(0.8, 2) * np.array([scene.look.isotropic, 1, 1]) / scene.look.scale
+    return (0.2 - 0.5 * ndimage.gaussian_filter(scene.image, sigma)).clip(0, 1)
 
-    def __init__(self, image: Array, membrane: Array, ids: NDArray, cells: NDArray) -> None:
-        super().__init__(image, membrane, ids)
-        true = label(cells, connectivity=1)
-        shape = len(self.segment), true.max() + 1
-        self.overlap = np.bincount((self.fragments.map * shape[1] + true).ravel(), minlength=np.prod(shape)).reshape(
-            shape
-        )[:, 1:]
+
+def automatic(rng: np.random.Generator, scene: Scene) -> NDArray:
+    """What a segmenter makes of `scene`: `boundaries`, or a watershed at some level of a map that is partly the image.
+
+    Half the time, most cells have since been put right, so that the errors left are few.
+    """
+    membrane, whole, interior, threshold = scene.membrane, np.ones(scene.image.shape, np.uint8), INTERIOR, OPEN
+    look = scene.look
+    if rng.random() < 0.75:
+        if len(membrane) > 1 and rng.random() < 0.5:  # many segmenters flood serial sections as a volume
+            look = replace(look, aspect=min(look.aspect, ISOTROPIC))
+        membrane = membrane + rng.uniform(0.2, 1) * (darkness(rng, scene) - membrane)
+        interior, threshold = log_uniform(rng, 0.02, 0.25), rng.uniform(0.1, 0.75)
+    pieces = supervoxels(membrane, whole, look, interior)
+    found = agglomerated(measured(pieces, whole, scene.image, membrane, look), threshold).astype(int)
+    if rng.random() < 0.5:
+        overlap = _overlap(pieces, scene.cells)
+        totals = np.zeros((found.max() + 1, overlap.shape[1]))
+        np.add.at(totals, found, overlap)
+        cell, owner, numbers = overlap.argmax(1), totals.argmax(1), np.arange(len(totals))
+        names = np.where(totals.argmax(0)[owner] == numbers, owner, totals.shape[1] + numbers)
+        found = 1 + np.where((rng.random(totals.shape[1]) < rng.uniform(0.5, 0.97))[cell], cell, names[found])
+    return found[pieces]
+
+
+def correct(rng: np.random.Generator, scene: Scene) -> NDArray:
+    """The true cells as someone might draw them: without lines between them, and not quite on the membranes."""
+    ids = np.stack([expand_labels(plane, max(plane.shape)) for plane in scene.cells])
+    canvas = Canvas(ids.shape, (min(scene.look.aspect, 9.0), 1.0, 1.0))
+    shake, grain = rng.uniform(0, 1.5) / scene.look.scale, log_uniform(rng, 2, 9)
+    moves = np.stack([canvas.field(rng, grain) * shake * moving for moving in (scene.look.isotropic, 1, 1)])
+    return ndimage.map_coordinates(ids, np.indices(ids.shape, np.float32) + moves, order=0, mode="nearest")
+
+
+def _overlap(pieces: NDArray, cells: NDArray) -> Array:
+    """(pieces + 1, cells), the pixels that they share."""
+    shape = pieces.max() + 1, max(2, cells.max() + 1)
+    return (
+        np.bincount((pieces.astype(int) * shape[1] + cells).ravel(), minlength=np.prod(shape)).reshape(shape)[:, 1:]
+        * 1.0
+    )
+
+
+class Exercise(Workspace):
+    """A workspace on the labels `ids` of a `scene`, which knows its true cells."""
+
+    def __init__(self, scene: Scene, ids: NDArray) -> None:
+        super().__init__(fragments_of(ids, scene.image, scene.membrane, scene.look), scene.image)
+        self.overlap = _overlap(self.fragments.map, scene.cells)
         self._entries = np.nonzero(self.overlap)
 
-    def score(self) -> float:
-        """The CREMI score now."""
+    def score(self) -> PartitionScore:
+        """As the segments are now."""
         fragments, cells = self._entries
-        return score_overlaps(cells, self.segment[fragments], self.overlap[self._entries].astype(float)).cremi_score
+        return score_overlaps(cells, self.segment[fragments], self.overlap[self._entries])
 
-    def right(self, offers: Offers, kind: str) -> Mask:
-        """For each fragment, whether the `merge` or `split` on offer puts more pairs of pixels right than wrong."""
-        totals = np.zeros((self.segment.max() + 1, self.overlap.shape[1]))
-        np.add.at(totals, self.segment, self.overlap)
-        offered = np.flatnonzero(offers.other)
-        one, other = totals[self.segment[offered]], totals[self.segment[offers.other[offered]]]
-        if kind == "split":
-            basins = {
-                group: self.overlap[self._basin_of(group, offers.other)].sum(0)
-                for group in set(offers.group[offered].tolist())
-            }
-            one = np.array([basins[group] for group in offers.group[offered].tolist()]).reshape(one.shape)
-            other = other - one
-        together, pairs = (one * other).sum(1), one.sum(1) * other.sum(1)
-        result = np.zeros(len(self.segment), bool)
-        result[offered] = 2 * together > pairs if kind == "merge" else 2 * together < pairs
-        return result
+    def advanced(self, rng: np.random.Generator) -> Self | None:
+        """A copy in which some of the right merges are made, the plainer first; None if there are few."""
+        work, rows = self.copy(), self.offers("merge")
+        if len(rows := rows[self.gains("merge", rows) > 0]) < FEW:
+            return None
+        order = np.argsort(self.features["merge"][rows, 0] + rng.normal(0, 0.4, len(rows)))
+        for first, second in self.fragments.pairs[rows[order[: int(rng.uniform(0.3, 0.8) * len(rows))]]].tolist():
+            work.make(work.least_change("merge", first, second))
+        return work
 
-    def _basin_of(self, fragment: int, other: Indices) -> list[int]:
-        return self.basin(fragment, int(other[fragment]))
+    def gains(self, kind: Kind, rows: Indices) -> Array:
+        """By how much the edit on offer at each of `rows` would lower the variation of information, in bits.
+
+        A cut through one cell may part two others along with it, but a cleaner cut would do so better. So what a cut
+        costs counts `STRICTNESS` times.
+        """
+        one, other = (side @ self.overlap for side in self.sides(kind, rows))
+
+        def mixing(first: Array, second: Array) -> Array:
+            return entr(first) + entr(second) - entr(first + second)
+
+        parted, both = mixing(one, other).sum(1), mixing(one.sum(1), other.sum(1))
+        gains = 2 * parted - both if kind == "merge" else both - (1 + STRICTNESS) * parted
+        return np.asarray(gains / np.log(2) / max(1, self.overlap.sum()))

@@ -1,6 +1,7 @@
 """A picture of the edits."""
 
 import math
+from collections import Counter
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,11 +16,13 @@ from lightning_tracker.io.overlay import DOUBT, SEED, TREES, side_by_side
 from lightning_tracker.metrics.segmentation import membranes_of
 from lightning_tracker.proofreading.api import Proofreading
 
+SHOWN = 16  # sections
+
 
 def draw_edits(image: Image, labels: NDArray, result: Proofreading) -> Pillow.Image:
-    """Each edited section: kept borders in cyan, removed ones in yellow, new cuts in red, and each edit's number."""
+    """The most edited sections: kept borders in cyan, removed ones in yellow, cuts in red, and edits' numbers."""
     sections, pictures = sections_of(image), []
-    edited = sorted({edit.z for edit in result.edits}) or [0]
+    edited = sorted(z for z, _ in Counter(edit.z for edit in result.edits).most_common(SHOWN)) or [0]
     columns = math.ceil(math.sqrt(len(edited)))
     for z in edited:
         ids = labels.reshape(sections.shape)[z]
@@ -34,7 +37,7 @@ def draw_edits(image: Image, labels: NDArray, result: Proofreading) -> Pillow.Im
         pen, font, zoom = ImageDraw.Draw(picture), ImageFont.load_default(14), picture.width / ids.shape[1]
         for number, edit in enumerate(result.edits, 1):
             if edit.z == z:
-                place, colour = (np.array([edit.x, edit.y]) * zoom).tolist(), DOUBT if edit.kind == "split" else SEED
+                place, colour = (np.array([edit.x, edit.y]) * zoom).tolist(), DOUBT if "split" in edit.kind else SEED
                 pen.text(place, str(number), colour, font, "mm", stroke_width=2, stroke_fill="black")
         pen.text((4, 2), f"z = {z}: merged (yellow), split (red)", "white", font, stroke_width=2, stroke_fill="black")
         pictures.append(picture)

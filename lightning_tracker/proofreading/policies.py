@@ -1,6 +1,6 @@
 """The networks of the four agents."""
 
-from typing import Literal
+from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
@@ -8,59 +8,46 @@ from torch.nn import functional
 
 from lightning_tracker.errors import check_within
 from lightning_tracker.geometry import Array
-from lightning_tracker.proofreading.workspace import FEATURES
+from lightning_tracker.proofreading.features import FEATURES, FIRST_FEATURES
 
 Role = Literal["merger", "splitter", "selector", "locator"]
 Body = Literal["pointwise", "residual"]
 ROLES: tuple[Role, ...] = ("merger", "splitter", "selector", "locator")
-GRID, PATCHES = 15, 7  # the grids of merger and splitter, and of the locator
+GRID, PATCHES = 15, 7  # the grids of the paper's merger and splitter, and of the locator
+SLOTS = 16
 NEVER = -30.0  # the logit of an action that is not on offer
 
 
 class Pointwise(nn.Module):
-    """Fully convolutional: each place's logit is read from the features of the edit on offer there.
+    """Each slot's logit is read from the first `features` of the edit in it.
 
-    An observation (n, channels, h, w) holds, for each kind of edit that the role sees, `FEATURES` channels, one
-    that is 1 where there is an offer, and one for the role's own state.
+    An observation is (n, kinds, slots, FEATURES + 1); the last column is 1 where a slot holds an edit.
     """
 
-    def __init__(self, role: Role, width: int = 32) -> None:
+    def __init__(self, role: Role, features: int, width: int) -> None:
         super().__init__()
-        self.role, kinds = role, 1 if role in ROLES[:2] else 2
+        self.role, self.features = role, features
         self.kinds = nn.ModuleList(
             nn.Sequential(
-                nn.Linear(FEATURES + 2, width), nn.SiLU(), nn.Linear(width, width), nn.SiLU(), nn.Linear(width, 1)
+                nn.Linear(features + 2, width), nn.SiLU(), nn.Linear(width, width), nn.SiLU(), nn.Linear(width, 1)
             )
-            for _ in range(kinds)
+            for _ in range(1 if role in ROLES[:2] else 2)
         )
 
-    def maps(self, observation: Tensor) -> Tensor:
-        """The log-odds (n, kinds, h, w) that the edit at each place is right."""
-        maps = []
-        for layers, channels in zip(self.kinds, observation.chunk(len(self.kinds), 1), strict=True):
-            # These are 1 × 1 convolutions, skipping the places with no offer.
-            places, offered = channels.permute(0, 2, 3, 1), channels[:, FEATURES] > 0
-            maps.append(
-                torch.full_like(offered, NEVER, dtype=places.dtype).masked_scatter(offered, layers(places[offered]))
-            )
-        return torch.stack(maps, 1)
+    def odds(self, features: Tensor, kind: int = 0) -> Tensor:
+        """The log-odds (...) that edits with these `features` (..., FEATURES or more) help."""
+        # Models of format 1 have two further inputs, which were 1 and 0 for an edit that stood alone.
+        inputs = functional.pad(functional.pad(features[..., : self.features], (0, 1), value=1.0), (0, 1))
+        return self.kinds[kind](inputs)[..., 0]
 
-    @torch.no_grad()
-    def judge(self, features: Array) -> Array:
-        """The log-odds (n,) that edits of the first kind with these `features` (n, FEATURES) are right."""
-        weight = next(self.parameters())
-        offered = weight.new_tensor([1, 0]).expand(len(features), 2)
-        return self.kinds[0](torch.cat([weight.new_tensor(features), offered], 1))[:, 0].cpu().numpy()
+    def maps(self, observation: Tensor) -> Tensor:
+        """The log-odds (n, kinds, slots) that the edit in each slot helps."""
+        odds = torch.stack([self.odds(features, kind) for kind, features in enumerate(observation.unbind(1))], 1)
+        return torch.where(observation[..., -1] > 0, odds, NEVER)
 
     def forward(self, observation: Tensor) -> Tensor:
-        """The log-odds (n, actions) of each action against stopping."""
-        maps = self.maps(observation)
-        if self.role == "selector":
-            return maps.amax((2, 3))
-        if self.role == "locator":
-            square = maps.shape[-1] // (PATCHES + 1)
-            return functional.max_pool2d(maps.amax(1, keepdim=True), 2 * square, square).flatten(1)
-        return maps.flatten(1)
+        """The log-odds (n, actions) of each action against stopping: a slot or, for the selector, a kind."""
+        return self.maps(observation).amax(2 if self.role == "selector" else 1)
 
 
 class _Unit(nn.Module):
@@ -103,27 +90,48 @@ class Team(nn.Module):
     Args:
         roles: which of the four it has.
         body: their kind of network.
-        window: the side in pixels of what the locator sees. A patch is a quarter of that wide.
-        picks: picks along one side of each of the 15 × 15 cells; 1, as in the paper, can miss small fragments.
+        window: the side, in pixels of 6 nm, of what the locator sees. A patch is a quarter of that wide.
+        picks: in training, a pointwise merger or splitter chooses among up to `SLOTS` times this many edits.
+        features: how many of an edit's features a pointwise network reads.
+        width: of its hidden layers.
     """
 
     def __init__(
-        self, roles: tuple[Role, ...] = (), body: Body = "pointwise", window: int = 256, picks: int = 2
+        self,
+        roles: tuple[Role, ...] = (),
+        body: Body = "pointwise",
+        window: int = 256,
+        picks: int = 2,
+        features: int = FIRST_FEATURES,
+        width: int = 32,
     ) -> None:
         super().__init__()
         check_within(32, window=window)
-        check_within(1, picks=picks)
-        self.body, self.window, self.side = body, window, GRID * (picks if body == "pointwise" else 1)
-        self._picks, self.policies = picks, nn.ModuleDict()
+        check_within(1, picks=picks, width=width)
+        check_within(1, FEATURES, features=features)
+        self.body, self.window, self.picks, self.features, self.width = body, window, picks, features, width
+        self.policies = nn.ModuleDict()
         for role in roles:
             self.recruit(role)
 
     @property
     def init_args(self) -> dict[str, object]:
         """What builds this team again."""
-        return {"roles": tuple(self.policies), "body": self.body, "window": self.window, "picks": self._picks}
+        names = "body", "window", "picks", "features", "width"
+        return {"roles": tuple(self.policies)} | {name: getattr(self, name) for name in names}
 
     def recruit(self, role: Role) -> None:
-        """Add an untrained agent for `role`, unless there is one."""
-        if role not in self.policies:
-            self.policies[role] = Pointwise(role) if self.body == "pointwise" else Residual(role)
+        """Add an agent for `role`, unless there is one. A selector or locator starts as merger and splitter judge."""
+        if role in self.policies:
+            return
+        policy: Any = Pointwise(role, self.features, self.width) if self.body == "pointwise" else Residual(role)
+        if self.body == "pointwise" and role in ROLES[2:] and all(picker in self.policies for picker in ROLES[:2]):
+            for layers, picker in zip(policy.kinds, ROLES, strict=False):
+                layers.load_state_dict(self.get_submodule(f"policies.{picker}.kinds.0").state_dict())
+        self.policies[role] = policy
+
+    @torch.no_grad()
+    def judge(self, kind: str, features: Array) -> Array:
+        """The merger's or splitter's log-odds (n,) that edits of this `kind` with `features` (n, FEATURES) help."""
+        policy: Any = self.policies["merger" if kind == "merge" else "splitter"]
+        return policy.odds(next(policy.parameters()).new_tensor(features)).cpu().numpy()

@@ -13,29 +13,38 @@ from torch import Tensor, nn
 from torch.nn import functional
 from torchrl.objectives import A2CLoss
 
-from lightning_tracker.boundaries.membranes import membrane_network, membrane_probability, standardised
-from lightning_tracker.boundaries.sections import Section, read_sections, validation_and_test, varied
+from lightning_tracker.boundaries.membranes import membrane_network
+from lightning_tracker.boundaries.sections import Section, read_sections, validation_and_test
 from lightning_tracker.errors import InputError, check_within
 from lightning_tracker.io.models import pack_module, save_module, unpack_module
-from lightning_tracker.proofreading.api import KIND, sweep
+from lightning_tracker.proofreading.api import KIND
 from lightning_tracker.proofreading.environment import FACTS, ProofreadingEnv
-from lightning_tracker.proofreading.exercises import Exercise, with_errors
+from lightning_tracker.proofreading.exercises import Exercise
+from lightning_tracker.proofreading.features import CONTEXT, FEATURES
+from lightning_tracker.proofreading.mending import mend
 from lightning_tracker.proofreading.policies import ROLES, Body, Pointwise, Role, Team
+from lightning_tracker.proofreading.scenes import ExerciseMaker
 from lightning_tracker.training.batches import TEST, VALIDATE, Batches, epoch_seed
 from lightning_tracker.training.ppo import PPO
 
+WIDTH = 64  # of a new pointwise network
+# Set by hand. Another lab's tissue shifts every feature a little, so the agents learn not to trust them exactly.
+NOISE, CONTEXT_NOISE = 0.25, 0.7
+
 
 class FaultySections(LightningDataModule):
-    """Crops of labelled EM sections with errors made in their labels.
+    """Labelled EM sections and simulated stacks, with the errors that automatic segmentation makes in them.
 
     Args:
         folders: each holds `images/` and `labels/`, as for the config `membranes`.
         held_out: the share of each folder, from its end, that is kept out: half for validation, half for testing.
         membranes: the model that gives the membrane maps.
-        crop: the side of a crop, in pixels.
-        errors: the most merge errors in one crop; there are up to twice as many split errors.
-        scenes: crops in an epoch, and a quarter as many for validation and for testing.
+        crop: the side of a crop, in pixels. Stacks are about half as wide.
+        errors: the most merge errors that are also made on purpose in a crop; there are up to twice as many splits.
+        scenes: crops and stacks in an epoch, and a quarter as many for validation and for testing.
         rollouts: rollouts in an epoch.
+        automatic: how many automatic segmentations there are of each scene.
+        stacks: the share of the scenes that are stacks.
     """
 
     feeds = KIND
@@ -49,24 +58,19 @@ class FaultySections(LightningDataModule):
         errors: int = 6,
         scenes: int = 48,
         rollouts: int = 12,
+        automatic: int = 3,
+        stacks: float = 0.2,
     ) -> None:
         super().__init__()
         check_within(1, scenes=scenes, rollouts=rollouts)
-        check_within(0, errors=errors)
+        check_within(0, errors=errors, automatic=automatic)
+        check_within(0, 1, stacks=stacks)
         check_within(32, crop=crop)
         self.training, spare = read_sections(folders, held_out)
         self.validation, self.testing = validation_and_test(spare)
-        self.network = membrane_network(membranes)
-        self.crop, self.errors, self.scenes, self.rollouts = crop, errors, scenes, rollouts
+        self.maker = ExerciseMaker(membrane_network(membranes), crop, errors, automatic, stacks)
+        self.scenes, self.rollouts = scenes, rollouts
         self._validation: list[Exercise] = []
-
-    def exercise(self, rng: np.random.Generator, section: Section) -> Exercise:
-        """A varied crop of `section`. Varying it also keeps the U-Net from reciting sections that it trained on."""
-        crop = varied(rng, section, self.crop, zooms=(0.85, 1.7))
-        image = standardised(crop.image)
-        counts = int(rng.integers(self.errors + 1)), int(rng.integers(2 * self.errors + 1))
-        ids = with_errors(rng, image, crop.cells, *counts, shake=max(0, rng.uniform(-1, 1.5)))
-        return Exercise(image, membrane_probability(self.network, image, turns=1), ids, crop.cells)
 
     def train_dataloader(self) -> Batches:
         """Rollouts of the module's current policy."""
@@ -75,7 +79,7 @@ class FaultySections(LightningDataModule):
             trainer: Any = self.trainer
             rng = np.random.default_rng(seed := epoch_seed(trainer))
             folders = (self.training[index % len(self.training)] for index in range(self.scenes))
-            exercises = [self.exercise(rng, sections[rng.integers(len(sections))]) for sections in folders]
+            exercises = self.maker(rng, [sections[rng.integers(len(sections))] for sections in folders])
             module = trainer.lightning_module
             return module.collect(module.environment(exercises, seed), self.rollouts)
 
@@ -91,9 +95,8 @@ class FaultySections(LightningDataModule):
         return Batches(1, lambda: iter([self._fixed_exercises(self.testing, TEST)]))
 
     def _fixed_exercises(self, sections: list[Section], purpose: int) -> list[Exercise]:
-        rng, count = np.random.default_rng(purpose), max(1, self.scenes // 4)
-        chosen = np.linspace(0, len(sections) - 1, count).round().astype(int)
-        return [self.exercise(rng, sections[index]) for index in chosen]
+        chosen = np.linspace(0, len(sections) - 1, max(1, self.scenes // 4)).round().astype(int)
+        return self.maker(np.random.default_rng(purpose), [sections[index] for index in chosen])
 
 
 class _SharedCritic(nn.Module):
@@ -143,7 +146,7 @@ class Corrector(PPO):
         )
         self._policy_coeff = self.policy_coeff
         self._given, self._is_trained = dict(body=body, window=window, picks=picks), False
-        self._adopt(Team((), body, window, picks))
+        self._adopt(Team((), body, window, picks, FEATURES, WIDTH))
 
     def _adopt(self, team: Team) -> None:
         team.recruit(self.role)
@@ -213,7 +216,9 @@ class Corrector(PPO):
         self.actor()(minibatch)
         if not isinstance(self.policy, Pointwise):
             return {}
-        maps, weights = self.policy.maps(minibatch["observation"]), minibatch["weights"]
+        seen, weights = minibatch["observation"], minibatch["weights"]
+        spread = seen.new_tensor([NOISE] * (FEATURES - CONTEXT) + [CONTEXT_NOISE] * CONTEXT + [0])
+        maps = self.policy.maps(seen + spread * torch.randn_like(seen))
         loss = functional.binary_cross_entropy_with_logits(maps, minibatch["answers"], weights, reduction="sum")
         return {"loss_supervised": self.supervised_coeff * loss / len(maps)}
 
@@ -228,14 +233,11 @@ class Corrector(PPO):
 
     def validation_step(self, exercises: list[Exercise], batch_idx: int) -> None:
         """The share of the CREMI score that is left when this agent has been over the held-out exercises."""
-        scores = []
+        before, after = 0.0, 0.0
         for exercise in exercises:
-            exercise.restart()
-            before = exercise.score()
-            sweep(exercise, self.team, [self.role])
-            scores.append((before, exercise.score()))
-        before, after = np.sum(scores, axis=0)
+            mend(work := exercise.copy(), self.team, roles=[self.role])
+            before, after = before + exercise.score().cremi_score, after + work.score().cremi_score
         stage = "test" if self.trainer.testing else "val"
-        self.log(f"{stage}/cremi_left", float(after / (before or 1)), prog_bar=True, batch_size=1, sync_dist=True)
+        self.log(f"{stage}/cremi_left", after / (before or 1), prog_bar=True, batch_size=1, sync_dist=True)
 
     test_step = validation_step

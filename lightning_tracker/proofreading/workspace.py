@@ -1,193 +1,213 @@
-"""A section being proofread: its fragments, grouped into segments that edits change."""
+"""A section or a stack being proofread: its fragments, grouped into segments that edits change."""
 
-from typing import NamedTuple, TypeVar
+from copy import copy
+from typing import Literal, NamedTuple, Self
 
 import numpy as np
-from numpy.typing import NDArray
+from scipy.sparse import csr_array
 
+from lightning_tracker.boundaries.fragments import Borders, Bulk, Fragments
 from lightning_tracker.geometry import Array, Indices
-from lightning_tracker.proofreading.fragments import Borders, Bulk, fragment
+from lightning_tracker.geometry.agglomeration import agglomerate, groups
+from lightning_tracker.proofreading.cuts import cuts_of
+from lightning_tracker.proofreading.features import FEATURES, context_of, describe
 
-FEATURES = 14  # of one possible edit
-STRENGTH = 0  # the feature that rises with the mean membrane probability along the border
-Sums = TypeVar("Sums", Bulk, Borders)
+Kind = Literal["merge", "split"]
+KINDS: tuple[Kind, ...] = ("merge", "split")
 
 
 class Change(NamedTuple):
-    """A `merge` or `split` of the segments at two fragments; `first` is the one that gets another id."""
+    """A merge or a split at two fragments. The `moved` ones, on the side of `first`, get another id."""
 
-    kind: str
+    kind: Kind
     first: int
     second: int
+    moved: Indices
     confidence: float
 
 
-class Offers(NamedTuple):
-    """One possible edit for each fragment.
-
-    Attributes:
-        features: (fragments + 1, FEATURES), what speaks for it.
-        other: (fragments + 1,), the fragment on its other side; 0 where there is no such edit.
-        group: (fragments + 1,), equal where the edit is the same.
-    """
-
-    features: Array
-    other: Indices
-    group: Indices
-
-
-def describe(border: Borders, one: Bulk, other: Bulk, perimeters: Array) -> Array:
-    """Features (n, FEATURES) of the `border` between the parts `one` and `other`, each scaled to about ±1.
-
-    `perimeters` (n, 2) are the lengths of all their borders. The smaller part comes first, whichever it is.
-    """
-    swap = one.area > other.area
-    small, large = Bulk(*np.where(swap, other, one)), Bulk(*np.where(swap, one, other))
-    length, areas = np.maximum(border.length, 1), np.maximum([small.area, large.area], 1)
-    inner, outer = (Bulk(*(np.array(bulk) / area)) for bulk, area in zip((small, large), areas, strict=True))
-    mean = Borders(*(np.array(border) / length))
-    shares = length / np.maximum(np.where(swap, perimeters.T[::-1], perimeters.T), length)
-    features = [
-        *(4 * share - 2 for share in (mean.membrane, mean.root, mean.marked, mean.blank)),
-        mean.darkest - outer.grey,
-        np.log(length) - 3,
-        *(np.log(areas) / 1.5 - 4.5),
-        *(4 * shares - 1),
-        4 * inner.membrane - 1,
-        inner.grey,
-        inner.grey - outer.grey,
-        length / np.sqrt(areas[0]) - 1,
-    ]
-    return np.column_stack(features)
-
-
-def _pick(sums: Sums, index: NDArray) -> Sums:
-    return type(sums)(*(field[index] for field in sums))
-
-
 class Workspace:
-    """One section, given its standardised `image`, `membrane` probability and label map `ids`.
+    """Every possible edit is named by a row of `fragments.pairs`: two fragments that it would join or part.
+
+    An edit costs as much as its segments are large, however large the stack is.
 
     Attributes:
+        image: (sections, y, x), standardised.
         segment: (fragments + 1,), the segment of each fragment now.
+        features: for each kind of edit, (pairs, FEATURES); valid for the rows that `offers` has just given.
         changes: the edits so far.
     """
 
-    def __init__(self, image: Array, membrane: Array, ids: NDArray) -> None:
-        self.image, self.membrane, self.fragments = image, membrane, fragment(image, membrane, ids)
-        self.restart()
-
-    def restart(self, segment: Indices | None = None) -> None:
-        """Go back to the fragments' grouping in `segment`; by default to that of the label map."""
-        self.segment = (self.fragments.segment if segment is None else segment).copy()
+    def __init__(self, fragments: Fragments, image: Array) -> None:
+        self.fragments, self.image, self.segment = fragments, image, fragments.segment.copy()
         self.changes: list[Change] = []
-        self._cuts: dict[int, tuple[Indices, Array, Indices]] = {}
+        self.spots = fragments.place[np.where(np.less(*fragments.bulk.area[fragments.pairs].T), *fragments.pairs.T)]
+        self._sums, self._bulks = np.column_stack(fragments.borders), np.column_stack(fragments.bulk)
+        pairs, count, ends = fragments.pairs, self.segment.max() + 1, self.segment[fragments.pairs]
+        inner = np.flatnonzero(ends[:, 0] == ends[:, 1])
+        joins = inner[agglomerate(pairs[inner], *(sums[inner] for sums in fragments.borders.in_linking()))]
+        # The edges of the trees, ranked from the weakest border to the strongest; -1 for other pairs.
+        self._rank = np.full(len(pairs), -1)
+        self._rank[joins] = 1 + np.arange(len(joins))
         # Borders that an edit has made or removed stay so, or merger and splitter would undo each other for ever.
-        self._settled = np.zeros(len(self.fragments.pairs), bool)
-        self._outer = np.diff(self.segment[self.fragments.pairs])[:, 0] != 0
-        self._refresh()
+        self._settled = np.zeros(len(pairs), bool)
+        self._members = _grouped(self.segment, count)
+        self._rows = [np.unique(places // 2) for places in _grouped(ends.ravel(), count)]
+        # Each split makes one more segment, and there is room for as many as there are fragments.
+        self._bulk, self._perimeter = (
+            np.zeros((count + len(self.segment), len(Bulk._fields))),
+            np.zeros(count + len(self.segment)),
+        )
+        self.features = {kind: np.zeros((len(pairs), FEATURES), np.float32) for kind in KINDS}
+        self._offered = {kind: np.zeros(len(pairs), bool) for kind in KINDS}
+        self._stale = {kind: np.zeros(len(self._bulk), bool) for kind in KINDS}
+        for segment in range(count):
+            self._total(segment)
+        self._context = context_of(
+            fragments, Borders(*self._contacts(np.flatnonzero(ends[:, 0] != ends[:, 1]))[1][:-1])
+        )
 
-    def merge(self, first: int, second: int, confidence: float = 1.0) -> None:
-        """Join the segments of two fragments."""
-        first, second = sorted((first, second), key=lambda fragment: self._bulk.area[self.segment[fragment]])
-        self.segment[self.segment == self.segment[first]] = self._renewed(second)
-        self.changes.append(Change("merge", first, second, confidence))
-        self._refresh()
+    def copy(self) -> Self:
+        """One that can be edited without changing this one."""
+        twin = copy(self)
+        for name in ("segment", "changes", "_rank", "_settled", "_members", "_rows", "_bulk", "_perimeter"):
+            setattr(twin, name, getattr(self, name).copy())
+        for name in ("features", "_offered", "_stale"):
+            setattr(twin, name, {kind: values.copy() for kind, values in getattr(self, name).items()})
+        return twin
 
-    def split(self, first: int, second: int, confidence: float = 1.0) -> None:
-        """Part two fragments of one segment along the watershed between them."""
-        self._renewed(first)
-        self.segment[self.basin(first, second)] = self.segment.max() + 1
-        self.changes.append(Change("split", first, second, confidence))
-        self._refresh()
+    def offers(self, kind: Kind, among: Indices | None = None) -> Indices:
+        """The rows, `among` these or among all, that stand for an edit of this `kind`. Each edit has one."""
+        among = np.arange(len(self._rank)) if among is None else among
+        near = self.segment[self.fragments.pairs[among]]
+        if len(stale := np.unique(near[self._stale[kind][near]])):
+            rows = np.unique(np.concatenate([self._rows[segment] for segment in stale]))
+            self._offered[kind][rows] = self._stale[kind][stale] = False
+            offered, features = self._merges(rows) if kind == "merge" else self._splits(stale)
+            self._offered[kind][offered], self.features[kind][offered] = True, features
+        return among[self._offered[kind][among]]
 
-    def basin(self, first: int, second: int) -> list[int]:
-        """The fragments that go with `first` when its segment is flooded from it and from `second`."""
-        return _flood(self._inner(self.segment[first])[0].tolist(), first, second)
+    def sides(self, kind: Kind, rows: Indices) -> tuple[csr_array, csr_array]:
+        """For the edits on offer at `rows`, the two parts (rows, fragments + 1) that each would join or leave."""
+        count, ends = len(self.segment), self.segment[self.fragments.pairs[rows]]
+        whole = csr_array((np.ones(count), (self.segment, np.arange(count))))
+        if kind == "merge" or not len(rows):
+            return whole[ends[:, 0]], whole[ends[:, 1]]
+        members, edges, beyond = self._cuts(np.unique(ends))
+        beyond = beyond[np.searchsorted(edges, rows)]
+        one = csr_array((beyond.data, members[beyond.indices], beyond.indptr), (len(rows), count))
+        return one, whole[ends[:, 0]] - one
 
-    def borders(self) -> tuple[Indices, Array, Array]:
-        """The fragments (m, 2) that touch across segments, along how many pixels, and the features of merging those."""
-        parts = self.fragments
-        return parts.pairs[self._outer], parts.borders.length[self._outer], self._features[self._link]
+    def change(self, kind: Kind, first: int, second: int, confidence: float = 1.0) -> Change | None:
+        """What would join the segments of two fragments, or part one between them; None if they are so already.
 
-    def merges(self, first: int | None = None) -> Offers:
-        """For each fragment, merging across its weakest border or, given a `first` pick, with that one's segment."""
-        pairs, count = self.fragments.pairs[self._outer], len(self.segment)
-        own, other, link = *np.vstack([pairs, pairs[:, ::-1]]).T, np.tile(self._link, 2)
-        allowed = ~np.isin(link, self._link[self._settled[self._outer]])
-        if first is not None:
-            allowed &= self.segment[other] == self.segment[first]
-        own, other, link = own[allowed], other[allowed], link[allowed]
-        order = np.argsort(-self._features[link, STRENGTH], kind="stable")  # the weakest is written last
-        chosen, beside = np.full(count, -1), np.zeros(count, int)
-        chosen[own[order]], beside[own[order]] = link[order], other[order]
-        return Offers(np.vstack([self._features, np.zeros(FEATURES)])[chosen], beside, chosen + 1)
+        A split follows the strongest border on the way from one to the other.
+        """
+        own = self.segment[first]
+        if first == second or (own == self.segment[second]) == (kind == "merge"):
+            return None
+        if kind == "merge":
+            return Change(kind, first, second, self._members[own], confidence)
+        members, edges, beyond = self._cuts(np.array([own]))
+        ends = np.searchsorted(members, (first, second))
+        holds = beyond[:, ends].toarray() > 0
+        tree = groups(np.searchsorted(members, self.fragments.pairs[edges]), len(members))
+        side = tree == tree[ends[0]]
+        if side[ends[1]]:
+            cut = np.where(holds[:, 0] != holds[:, 1], self._rank[edges], -1).argmax()
+            side &= (beyond[[cut]].toarray()[0] > 0) == holds[cut, 0]
+        return Change(kind, first, second, members[side], confidence)
 
-    def splits(self) -> Offers:
-        """For each fragment, parting its basin from the largest fragment of its segment."""
-        count = len(self.segment)
-        offers = Offers(np.zeros((count, FEATURES)), np.zeros(count, int), np.zeros(count, int))
-        for segment in np.flatnonzero(np.bincount(self.segment) > 1).tolist():
-            if segment not in self._cuts:
-                self._cuts[segment] = self._cut_offers(segment)
-            members, features, sides = self._cuts[segment]
-            offers.features[members], (offers.other[members], offers.group[members]) = features, sides.T
-        return offers
+    def least_change(self, kind: Kind, first: int, second: int, confidence: float = 1.0) -> Change | None:
+        """As `change`, but it is the smaller side that moves."""
+        change, area = self.change(kind, first, second, confidence), self.fragments.bulk.area
+        if change is None:
+            return None
+        moved = area[change.moved].sum()
+        rest = self._bulk[self.segment[second], 0] - moved * (kind == "split")
+        return change if moved <= rest else self.change(kind, second, first, confidence)
 
-    def _renewed(self, fragment: int) -> int:
-        self._cuts.pop(self.segment[fragment], None)
-        self._cuts.pop(self.segment.max() + 1, None)
-        return self.segment[fragment]
+    def make(self, change: Change | None) -> None:
+        """Make a `change` that was worked out since the last one."""
+        if change is None:
+            return
+        old, pairs = int(self.segment[change.first]), self.fragments.pairs
+        new = int(self.segment[change.second]) if change.kind == "merge" else len(self._members)
+        if change.kind == "split":
+            self._members, self._rows = ([*known, np.zeros(0, int)] for known in (self._members, self._rows))
+        members, rows = (np.union1d(known[old], known[new]) for known in (self._members, self._rows))
+        before = np.equal(*self.segment[pairs[rows]].T)
+        self.segment[change.moved] = new
+        ends = self.segment[pairs[rows]]
+        turned = rows[before != np.equal(*ends.T)]
+        self._settled[turned], self._rank[turned] = True, -1
+        if change.kind == "merge" and len(turned):
+            self._rank[turned[self.fragments.borders.length[turned].argmax()]] = 0
+        for segment in (old, new):
+            self._members[segment], self._rows[segment] = (
+                members[self.segment[members] == segment],
+                rows[(ends == segment).any(1)],
+            )
+            self._total(segment)
+        self.changes.append(change)
 
-    def _refresh(self) -> None:
-        """Sum the fragments' bulk and borders over the segments."""
-        parts, count = self.fragments, self.segment.max() + 1
-        self._bulk = Bulk(*(np.bincount(self.segment, field, count) * 1.0 for field in parts.bulk))
-        sides = np.sort(self.segment[parts.pairs], axis=1)
-        self._settled |= self._outer != (sides[:, 0] != sides[:, 1])
-        self._outer = sides[:, 0] != sides[:, 1]
-        codes, self._link = np.unique(sides[self._outer] @ (count, 1), return_inverse=True)
-        links = np.column_stack(np.divmod(codes, count))
-        borders = Borders(*(np.bincount(self._link, field[self._outer], len(codes)) * 1.0 for field in parts.borders))
-        perimeter = np.bincount(links.ravel(), np.repeat(borders.length, 2), count)
-        one, other = (_pick(self._bulk, side) for side in links.T)
-        self._features = describe(borders, one, other, perimeter[links])
+    def _total(self, segment: int) -> None:
+        rows = self._rows[segment]
+        self._bulk[segment] = self._bulks[self._members[segment]].sum(0)
+        self._perimeter[segment] = self.fragments.borders.length[rows] @ np.not_equal(
+            *self.segment[self.fragments.pairs[rows]].T
+        )
+        self._stale["merge"][segment] = self._stale["split"][segment] = True
 
-    def _inner(self, segment: int) -> tuple[Indices, Borders]:
-        """The pairs of fragments within `segment` and their borders, weakest first."""
-        within = np.flatnonzero((self.segment[self.fragments.pairs] == segment).all(1))
-        borders = _pick(self.fragments.borders, within)
-        order = np.argsort((borders.membrane + 1) / (borders.length + 1), kind="stable")
-        return self.fragments.pairs[within[order]], _pick(borders, order)
+    def _contacts(self, rows: Indices) -> tuple[Indices, Array]:
+        """For each two segments that touch at `rows`: the longest row, and the sums of `Borders` and `_settled`."""
+        rows = rows[np.argsort(-self.fragments.borders.length[rows], kind="stable")]
+        codes = np.sort(self.segment[self.fragments.pairs[rows]], axis=1) @ (len(self._bulk), 1)
+        _, longest, contact = np.unique(codes, return_index=True, return_inverse=True)
+        fields = (*self._sums[rows].T, self._settled[rows])
+        return rows[longest], np.array([np.bincount(contact, field) for field in fields], float)
 
-    def _cut_offers(self, segment: int) -> tuple[Indices, Array, Indices]:
-        parts, members = self.fragments, np.flatnonzero(self.segment == segment)
-        largest = int(members[parts.bulk.area[members].argmax()])
-        members = members[members != largest]
-        pairs, borders = self._inner(segment)
-        listed = pairs.tolist()
-        basins = np.zeros((len(members), len(self.segment)), bool)
-        for row, member in zip(basins, members.tolist(), strict=True):
-            row[_flood(listed, member, largest)] = True
-        healed = parts.pairs[self._settled & ~self._outer]
-        allowed = (basins[:, healed[:, 0]] == basins[:, healed[:, 1]]).all(1)
-        cut = Borders(*np.array(borders) @ (basins[:, pairs[:, 0]] != basins[:, pairs[:, 1]]).T)
-        bulk = np.array(parts.bulk) @ basins.T
-        outer = self._outer & (self.segment[parts.pairs] == segment).any(1)
-        own = basins[:, parts.pairs[outer]].any(2) @ parts.borders.length[outer]
-        perimeters = cut.length[:, None] + np.column_stack([own, parts.borders.length[outer].sum() - own])
-        same = members[(basins[:, None, members] == basins[None, :, members]).all(2).argmax(1)]
-        features = describe(cut, Bulk(*bulk), Bulk(*np.array(self._bulk)[:, [segment]] - bulk), perimeters)
-        return members, features, np.column_stack([largest * allowed, same])
+    def _merges(self, rows: Indices) -> tuple[Indices, Array]:
+        rows, sums = self._contacts(rows[np.not_equal(*self.segment[self.fragments.pairs[rows]].T)])
+        rows, sums = rows[sums[-1] == 0], sums[:-1, sums[-1] == 0]
+        ends = self.segment[self.fragments.pairs[rows]].T
+        return rows, self._described(sums, *self._bulk[ends], self._perimeter[ends])
+
+    def _cuts(self, segments: Indices) -> tuple[Indices, Indices, csr_array]:
+        """The fragments of `segments`, the edges of their trees, and what those cut off among these fragments."""
+        members, rows = (
+            np.unique(np.concatenate([known[s] for s in segments])) for known in (self._members, self._rows)
+        )
+        edges = rows[self._rank[rows] >= 0]
+        return (
+            members,
+            edges,
+            cuts_of(np.searchsorted(members, self.fragments.pairs[edges]), self.fragments.bulk.area[members]),
+        )
+
+    def _splits(self, segments: Indices) -> tuple[Indices, Array]:
+        members, edges, beyond = self._cuts(segments)
+        rows = np.unique(np.concatenate([self._rows[segment] for segment in segments]))
+        pairs = self.fragments.pairs[rows]
+        inner, places = np.equal(*self.segment[pairs].T), np.searchsorted(members, pairs).clip(max=len(members) - 1)
+        across = beyond.tocsc()
+        sums = (
+            abs(across[:, places[inner, 0]] - across[:, places[inner, 1]])
+            @ np.column_stack([self._sums[rows[inner]], self._settled[rows[inner]]])
+        ).T
+        outward = self.fragments.borders.length[rows, None] * (members[places] == pairs) * ~inner[:, None]
+        own, bulk = beyond @ np.bincount(places.ravel(), outward.ravel(), len(members)), beyond @ self._bulks[members]
+        whole, allowed = self.segment[self.fragments.pairs[edges, 0]], sums[-1] == 0
+        features = self._described(
+            sums[:-1], bulk, self._bulk[whole] - bulk, sums[0] + [own, self._perimeter[whole] - own]
+        )
+        return edges[allowed], features[allowed]
+
+    def _described(self, sums: Array, one: Array, other: Array, perimeters: Array) -> Array:
+        dims = 2 + (len(self.image) > 1)
+        return describe(Borders(*sums), Bulk(*one.T), Bulk(*other.T), perimeters, self._context, dims)
 
 
-def _flood(pairs: list[list[int]], first: int, second: int) -> list[int]:
-    """Join fragments across `pairs` in their order, but never `first` with `second`; return `first`'s side."""
-    groups = {fragment: [fragment] for pair in ([first, second], *pairs) for fragment in pair}
-    for a, b in pairs:
-        one, other = groups[a], groups[b]
-        if one is not other and {id(one), id(other)} != {id(groups[first]), id(groups[second])}:
-            one, other = sorted((one, other), key=len)
-            other += one
-            groups.update(dict.fromkeys(one, other))
-    return groups[first]
+def _grouped(keys: Indices, count: int) -> list[Indices]:
+    """Where in `keys` each number below `count` is."""
+    return np.split(np.argsort(keys, kind="stable"), np.bincount(keys, minlength=count).cumsum()[:-1])

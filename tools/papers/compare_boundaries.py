@@ -1,6 +1,7 @@
 """Compare `boundaries` with classic edge operators on labelled sections: tuned on the first, scored on the rest.
 
-The folder holds images/ and labels/ (0 on membranes). Every method's map goes through the same closing step.
+The folder holds images/ and labels/ (0 on membranes), with pixels of 4 nm.
+ Every method's map goes through the same closing step.
 """
 
 import argparse
@@ -14,9 +15,10 @@ import numpy as np
 from scipy import ndimage
 from skimage import feature, filters, morphology, segmentation
 
-from lightning_tracker.boundaries.api import amendments, detect
+from lightning_tracker.boundaries.api import amendments, detected
 from lightning_tracker.boundaries.cells import close
 from lightning_tracker.boundaries.fusion import Fusion
+from lightning_tracker.boundaries.look import Look
 from lightning_tracker.boundaries.membranes import membrane_network
 from lightning_tracker.boundaries.sections import read_sections
 from lightning_tracker.geometry import Array, Mask
@@ -58,7 +60,9 @@ def plain_watershed(sigma: float, depth: float, section: Array) -> tuple[Mask, A
 
 def ours(method: str, amend: bool, fusion: Fusion | None, model: str | None, section: Array) -> tuple[Mask, Array]:
     """As `find_boundaries` does it."""
-    membrane, height = detect(section, membrane_network(model) if method == "learned" else None, fusion)
+    membrane, height = next(
+        detected(section[None], Look(0.004), membrane_network(model) if method == "learned" else None, fusion)
+    )
     return membrane | amendments(membrane, height) if amend else membrane, height
 
 

@@ -5,13 +5,13 @@ model:
   class_path: lightning_tracker.proofreading.training.Corrector
   init_args:
     role: merger
-    agents: 32
+    agents: 64
     rollout_steps: 8
     epochs: 2
     minibatch: 64
     gamma: 0.9
     policy_coeff: 0.3
-    learning_rate: 0.01
+    learning_rate: 0.008
 data:
   class_path: lightning_tracker.proofreading.training.FaultySections
 trainer:

@@ -1,4 +1,4 @@
-# The paper's network and loss; give --model.role for each agent in turn. It needs a GPU and far more epochs.
+# The paper's network and loss; give --model.role for each agent in turn. `paper-small` is sized for a laptop.
 extends: proofreading/merger
 name: rlcorrector
 model:
@@ -20,6 +20,8 @@ data:
   init_args:
     crop: 512
     errors: 16
+    automatic: 0 # its errors are all made on purpose, in single sections
+    stacks: 0
 trainer:
   accelerator: auto
   max_epochs: 1000
