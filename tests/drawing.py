@@ -1,5 +1,6 @@
 """Test images drawn by brute force, independently of the simulator, and scores measured the same way."""
 
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -102,6 +103,17 @@ def tissue(seed=0, shape=(160, 160), cells=9):
     margin = (distance[:, 1] - distance[:, 0]).reshape(shape) / 2
     dark = np.exp(-0.5 * (margin / 1.5) ** 2)
     image = 175 - 110 * dark + gaussian_filter(rng.normal(0, 25, shape), 1)
+    return image.clip(0, 255).astype(np.uint8), ((nearest[:, 0] + 1).reshape(shape) * (margin > 1)).astype(np.uint16)
+
+
+@cache
+def tissue_volume(side=64):
+    """As `tissue`, for eight cells in an isotropic cube."""
+    rng, shape = np.random.default_rng(0), (side,) * 3
+    centres = (np.argwhere(np.ones((2, 2, 2))) + rng.uniform(0.25, 0.75, (8, 3))) * side / 2
+    distance, nearest = KDTree(centres).query(np.argwhere(np.ones(shape)), 2)
+    margin = (distance[:, 1] - distance[:, 0]).reshape(shape) / 2
+    image = 175 - 110 * np.exp(-0.5 * (margin / 1.2) ** 2) + gaussian_filter(rng.normal(0, 40, shape), 1)
     return image.clip(0, 255).astype(np.uint8), ((nearest[:, 0] + 1).reshape(shape) * (margin > 1)).astype(np.uint16)
 
 

@@ -17,7 +17,8 @@ from lightning_tracker.boundaries import find_boundaries
 from lightning_tracker.boundaries.amendment import Amendment
 from lightning_tracker.boundaries.cells import between_cells
 from lightning_tracker.boundaries.curves import MOVES, fit_polynomials, open_ends
-from lightning_tracker.boundaries.membranes import membrane_network, standardised
+from lightning_tracker.boundaries.greys import standardised
+from lightning_tracker.boundaries.membranes import membrane_network
 from lightning_tracker.boundaries.walker import Walker
 
 
@@ -80,7 +81,7 @@ def test_amendment_parts_two_cells_that_a_gap_joined(cli):
     wall = np.exp(-0.5 * ((x - 48) / 1.5) ** 2) * (np.abs(y - 48) > 4)
     tifffile.imwrite("a.tif", (180 - 120 * wall + np.random.default_rng(0).normal(0, 3, x.shape)).astype(np.uint8))
     for flags, count in ((["--no-amend"], 1), ([], 2)):
-        cli("boundaries", "a.tif", "--method", "fusion", "--out", "out", "--overwrite", *flags)
+        cli("boundaries", "a.tif", "--method", "fusion", "--spacing", 0.004, "--out", "out", "--overwrite", *flags)
         assert len(np.unique(tifffile.imread("out/a.labels.tif"))) == count
         assert ndimage.label(tifffile.imread("out/a.boundaries.tif"))[1] == count
         red, green, _ = np.asarray(Pillow.open("out/a.png")).astype(int).transpose(2, 0, 1)

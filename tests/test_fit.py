@@ -25,7 +25,15 @@ def logged(folder, column):
 
 
 # These need data of their own kind, and run in the tests of their subjects.
-ELSEWHERE = {"finetune3d", "membranes", "bundles", "screen", *(f"proofreading/{n}" for n in (*ROLES, "paper"))}
+ELSEWHERE = {
+    "finetune3d",
+    "membranes",
+    "membranes-wide",
+    "gauge",
+    "bundles",
+    "screen",
+    *(f"proofreading/{n}" for n in (*ROLES, "paper", "paper-small")),
+}
 
 
 @pytest.mark.parametrize("name", sorted(set(SHIPPED) - ELSEWHERE))

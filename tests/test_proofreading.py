@@ -1,4 +1,5 @@
 import csv
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
@@ -6,22 +7,30 @@ import numpy as np
 import pytest
 import tifffile
 import torch
-from drawing import QUIET, tissue, tissue_folder
+from drawing import QUIET, tissue, tissue_folder, tissue_volume
+from hearing import warned
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from scipy.ndimage import binary_dilation, binary_erosion
-from skimage.metrics import adapted_rand_error
+from skimage.metrics import adapted_rand_error, variation_of_information
 from skimage.segmentation import expand_labels
 from tensordict import TensorDict
 from torchrl.envs.utils import check_env_specs
 
 from lightning_tracker import InputError
-from lightning_tracker.boundaries.membranes import standardised
+from lightning_tracker.boundaries.greys import standardised
+from lightning_tracker.boundaries.look import Look
+from lightning_tracker.io.models import save_module
 from lightning_tracker.metrics.segmentation import score_partition
 from lightning_tracker.proofreading import Edit, apply_edits, proofread, read_edits
 from lightning_tracker.proofreading.api import load_team
 from lightning_tracker.proofreading.environment import ProofreadingEnv, reward_for
-from lightning_tracker.proofreading.episodes import Merger, Square, windows
-from lightning_tracker.proofreading.exercises import Exercise, with_errors
-from lightning_tracker.proofreading.policies import ROLES
+from lightning_tracker.proofreading.episodes import PointingMerger
+from lightning_tracker.proofreading.exercises import STRICTNESS, Exercise, Scene, automatic, with_errors
+from lightning_tracker.proofreading.features import CONTEXT
+from lightning_tracker.proofreading.policies import ROLES, Team
+from lightning_tracker.proofreading.squares import Square, windows
+from lightning_tracker.proofreading.workspace import KINDS, Workspace
 
 IMAGE, CELLS = tissue()
 CLEAN = expand_labels(CELLS, 9).astype(np.uint64) + 2**60
@@ -38,9 +47,24 @@ def faulty():
     return labels
 
 
-def exercise(labels=None):
+def scene():
     membrane = np.where(CELLS == 0, 0.95, 0.02).astype(np.float32)
-    return Exercise(standardised(IMAGE), membrane, faulty() if labels is None else labels, CELLS)
+    return Scene(standardised(IMAGE)[None], membrane[None], CELLS[None], Look())
+
+
+def exercise():
+    return Exercise(scene(), faulty()[None])
+
+
+def helpful(work, kind):
+    """The two fragments of the best edit on offer, if it helps."""
+    rows = work.offers(kind)
+    gains = work.gains(kind, rows)
+    return work.fragments.pairs[rows[gains.argmax()]].tolist() if gains.max(initial=0) > 0 else None
+
+
+def voi(truth, labels):
+    return sum(variation_of_information(truth, np.unique(labels, return_inverse=True)[1], ignore_labels=[0]))
 
 
 def test_errors_are_mended_down_to_a_tiny_chip_and_nothing_else_changes():
@@ -89,17 +113,107 @@ def test_a_membrane_that_is_lost_or_invented_in_one_section_is_outvoted():
         assert proofread(np.stack([IMAGE, spoilt, IMAGE]), np.stack([CLEAN] * 3)).edits == []
 
 
+def test_a_volume_is_mended_as_whole_objects_and_its_edits_replay(cli):
+    image, cells = tissue_volume()
+    clean = expand_labels(cells, 9)
+    labels = np.where(clean == 2, 1, clean)  # two cells are one, and two others are cut between sections
+    labels[:12][clean[:12] == 3], labels[36:][clean[36:] == 8] = 20, 21
+    tifffile.imwrite("a.tif", image)
+    tifffile.imwrite("b.tif", labels)
+    given = ("proofread", "a.tif", "--labels", "b.tif")
+    cli(*given, "--out", "out")
+    edits, mended = read_edits("out/a.edits.csv"), tifffile.imread("out/a.labels.tif")
+    assert sorted(edit.kind for edit in edits) == ["merge_stack", "merge_stack", "split_stack"]
+    assert voi(cells, mended) < 0.02 < 0.3 < voi(cells, labels)
+    assert np.array_equal(mended[clean > 2], clean[clean > 2])
+    cli(*given, "--out", "again", "--edits", "out/a.edits.csv")
+    assert np.array_equal(tifffile.imread("again/a.labels.tif"), mended)
+    assert proofread(image, clean).edits == []
+
+
+def test_sections_whose_ids_are_unrelated_are_mended_each_on_its_own():
+    with warned() as messages:
+        result = proofread(np.stack([IMAGE] * 2), np.stack([faulty(), CLEAN + 100]))
+    assert "on its own" in messages[0] and {edit.z for edit in result.edits} == {0}
+    assert np.array_equal(result.labels[1], CLEAN + 100) and voi(CELLS, result.labels[0]) < 0.02
+
+
+def test_doubtful_edits_are_only_suggested_and_can_be_applied():
+    result = proofread(IMAGE, faulty(), confidence=1)
+    assert result.edits == [] and np.array_equal(result.labels, faulty())
+    confidences = [edit.confidence for edit in result.suggestions]
+    assert confidences == sorted(confidences, reverse=True)
+    sure = [edit for edit in result.suggestions if edit.confidence > 0.5]
+    assert voi(CELLS, apply_edits(IMAGE, faulty(), sure).labels) < 0.02
+
+
+def test_nothing_is_edited_in_an_image_without_membranes():
+    with warned() as messages:
+        result = proofread(np.random.default_rng(0).normal(size=CLEAN.shape), CLEAN)
+    assert result.edits == [] and "does not look like cell membranes" in messages[0]
+
+
+def test_a_list_of_the_first_release_is_applied_and_a_cut_needs_no_membrane():
+    (y, x), (other_y, other_x) = np.argwhere(CELLS == 5)[[200, -200]]
+    Path("old.csv").write_text(
+        "kind,x,y,z,other_x,other_y,id,new_id,confidence\n"
+        f"split,{x},{y},1,{other_x},{other_y},5,99,0.9\nmerge,150,150,0,130,130,77,9,0.9\n"
+        "merge_stack,150,150,0,130,130,77,9,0.9\n"
+    )
+    labels = np.stack([faulty()] * 2)
+    mended = apply_edits(np.stack([IMAGE] * 2), labels, read_edits("old.csv")).labels
+    assert 77 not in mended and 99 not in mended[0]
+    assert (mended[1, y, x], mended[1, other_y, other_x]) == (99, 2**60 + 5)
+
+
+def test_a_model_of_the_first_release_reads_its_own_features():
+    team = Team(ROLES)
+    save_module("proofreading", team, Path("old.pt"))
+    contents = torch.load("old.pt")
+    for name in ("features", "width"):
+        del contents["proofreading"]["init_args"][name]
+    torch.save(contents | {"format_version": 1}, "old.pt")
+    features = exercise().features["merge"][:1] + np.arange(27, dtype=np.float32) / 9
+    by_hand = team.policies["merger"].kinds[0](torch.tensor([*features[0, :14].tolist(), 1, 0])).item()
+    assert load_team("old.pt").judge("merge", features)[0] == pytest.approx(by_hand, abs=0.01)
+
+
 def test_no_edit_that_would_undo_another_is_on_offer():
-    work = exercise()
-    offers = work.splits()
-    first = int(np.flatnonzero(work.right(offers, "split"))[0])
-    work.split(first, second := offers.other[first])
-    assert work.merges(second).other[first] == 0
-    work.restart()
-    work.merge(first, second := int(np.flatnonzero(work.merges(first).other)[0]))
-    for fragment in np.flatnonzero((offers := work.splits()).other):
-        basin = work.basin(fragment, offers.other[fragment])
-        assert (first in basin) == (second in basin)
+    for kind, other in (KINDS, KINDS[::-1]):
+        work = exercise()
+        work.make(work.change(kind, *(pair := helpful(work, kind))))
+        one, rest = (side.toarray()[:, pair] > 0 for side in work.sides(other, work.offers(other)))
+        assert not (one & rest[:, ::-1]).any()
+
+
+@settings(max_examples=6)
+@given(st.integers(0, 10**6))
+def test_after_any_edits_the_offers_are_those_of_a_fresh_start_and_gain_what_the_pixels_do(seed):
+    rng = np.random.default_rng(seed)
+    image, cells = (array[:12, :40, :40] for array in tissue_volume())
+    noisy = (0.6 * (cells == 0) + 0.4 * rng.random(cells.shape) ** 2).astype(np.float32)
+    subject = Scene(standardised(image), noisy, cells, Look(0.016, aspect=rng.choice([1, 4])))
+    work = Exercise(subject, np.indices(cells.shape)[1:].sum(0) // 14 + 1 + 9 * (np.arange(12) > 5)[:, None, None])
+    for kind in rng.choice(KINDS, 5):
+        rows, before = work.offers(kind), work.score()
+        row = rows[[rng.integers(len(rows))]]
+        gain = work.gains(kind, row)[0]
+        work.make(work.least_change(kind, *work.fragments.pairs[row[0]].tolist()))
+        split, merge = np.subtract(before[:2], score_partition(work.segment[work.fragments.map], cells)[:2])
+        assert gain == pytest.approx(merge + split * (STRICTNESS if kind == "split" else 1), abs=1e-9)
+    fresh = Workspace(replace(work.fragments, segment=work.segment), work.image)
+    rows = work.offers("merge")
+    assert set(rows) <= set(fresh.offers("merge"))
+    assert work.features["merge"][rows, :-CONTEXT] == pytest.approx(fresh.features["merge"][rows, :-CONTEXT], abs=1e-4)
+    for row in work.offers("split")[:3]:  # a cut has the features of the merge that would undo it
+        cut = work.copy()
+        cut.make(cut.change("split", *(pair := work.fragments.pairs[row].tolist())))
+        fresh = Workspace(replace(work.fragments, segment=cut.segment), work.image)
+        rows = fresh.offers("merge")
+        (undo,) = rows[np.isin(cut.segment[work.fragments.pairs[rows]], cut.segment[pair]).all(1)]
+        assert work.features["split"][row, :-CONTEXT] == pytest.approx(
+            fresh.features["merge"][undo, :-CONTEXT], abs=1e-3
+        )
 
 
 @pytest.mark.parametrize("shape", [(9, 5), (40, 300)])
@@ -108,7 +222,7 @@ def test_any_size(shape):
     assert proofread(image, cells).labels.shape == shape
     assert not proofread(image, 0 * cells).labels.any()
     covered = np.zeros(shape, bool)
-    for top, left, side in windows(shape, 256):
+    for top, left, side, *_ in windows((1, *shape), Square(0, 0, 256)):
         covered[top : top + side, left : left + side] = True
     assert covered.all()
 
@@ -120,7 +234,7 @@ def test_suggestions_can_be_edited_and_applied(cli):
     assert "is an input" in cli(*given, "--out", ".", "--overwrite", status=1).err
     cli(*given, "--out", "direct")
     cli(*given, "--out", "asked", "--suggest")
-    assert sorted(path.name for path in Path("asked").iterdir()) == ["a.edits.csv", "a.png"]
+    assert sorted(path.name for path in Path("asked").iterdir()) == ["a.edits.csv", "a.png", "a.suggestions.csv"]
     cli(*given, "--out", "all", "--edits", "asked/{stem}.edits.csv")
     assert np.array_equal(tifffile.imread("all/a.labels.tif"), tifffile.imread("direct/a.labels.tif"))
 
@@ -150,13 +264,17 @@ def test_made_errors_give_nothing_away():
 
 def test_an_exercise_scores_as_the_pixels_do_and_knows_the_right_edits():
     work = exercise()
-    assert work.score() == pytest.approx(score_partition(faulty(), CELLS).cremi_score)
+    assert work.score() == pytest.approx(score_partition(faulty(), CELLS))
     for kind, count in (("merge", 2), ("split", 1)):
         for _ in range(count):
-            offers = work.merges() if kind == "merge" else work.splits()
-            fragment = int(np.flatnonzero(work.right(offers, kind))[0])
-            getattr(work, kind)(fragment, offers.other[fragment])
-    assert work.score() == 0 and not work.right(work.merges(), "merge").any()
+            work.make(work.change(kind, *helpful(work, kind)))
+    assert work.score().cremi_score == 0 and not helpful(work, "merge")
+
+
+def test_automatic_segmentations_range_from_right_to_far_too_fine():
+    rng = np.random.default_rng(0)
+    errors = [voi(CELLS, automatic(rng, scene())[0]) for _ in range(12)]
+    assert min(errors) < 0.05 and max(errors) > 0.5
 
 
 def test_equation_1():
@@ -168,16 +286,17 @@ def test_equation_1():
     ] == [0, 0, 1]
 
 
-def test_the_merger_merges_on_its_second_pick_and_marks_both():
-    env = ProofreadingEnv([exercise()], load_team(None), "merger", 1, 0)
-    env.episodes[0] = episode = Merger(exercise(), Square(50, 50, 60), load_team(None))
-    before = episode.workspace.score()
+def test_the_papers_merger_merges_on_its_second_pick_and_marks_both():
+    team = Team(("merger",), "residual")
+    env = ProofreadingEnv([exercise()], team, "merger", 1, 0)
+    env.episodes[0] = episode = PointingMerger(exercise(), Square(50, 50, 60), team)
+    before = episode.workspace.score().cremi_score
     first, second = (
-        env.step(TensorDict({"action": torch.tensor([place])}, [1]))["next"] for place in (30 * 15 + 15, 30 * 15 + 18)
+        env.step(TensorDict({"action": torch.tensor([place])}, [1]))["next"] for place in (15 * 7 + 7, 15 * 7 + 9)
     )
     assert first["reward"].item() == 0
-    assert second["reward"].item() == pytest.approx(2 - episode.workspace.score() / before)
-    assert second["observation"][0, -1, 15, [15, 18]].min() > 0.9 > 0.01 > second["observation"][0, -1, 0, 0]
+    assert second["reward"].item() == pytest.approx(2 - episode.workspace.score().cremi_score / before)
+    assert second["observation"][0, -1, 64, [64, 81]].min() > 0.9 > 0.01 > second["observation"][0, -1, 0, 0]
 
 
 @pytest.mark.parametrize("role", ROLES)
@@ -202,6 +321,7 @@ SMALL = (
 
 def test_the_four_configs_train_bottom_up_into_one_model(cli):
     options = (*SMALL, "--data.folders", f"[{tissue_folder()}]", "--model.warm_start", 0)
+    stacks = {"merger": ("--data.stacks", 1, "--data.crop", 80)}
     assert "Train that first" in cli("fit", "--config", "proofreading/selector", *options, status=1).err
     for below, role in zip((None, *ROLES), ROLES, strict=False):
         cli(
@@ -209,6 +329,7 @@ def test_the_four_configs_train_bottom_up_into_one_model(cli):
             "--config",
             f"proofreading/{role}",
             *options,
+            *stacks.get(role, ()),
             "--out",
             role,
             *["--weights", f"{below}/model.pt"] * bool(below),
@@ -222,7 +343,17 @@ def test_the_four_configs_train_bottom_up_into_one_model(cli):
 
 def test_the_papers_network_trains_by_advantage_actor_critic(cli):
     options = ("--data.folders", f"[{tissue_folder()}]", "--model.role", "splitter", "--trainer.limit_val_batches", 0)
-    cli("fit", "--config", "proofreading/paper", *SMALL, *options, "--trainer.log_every_n_steps", 1, "--out", "run")
+    cli(
+        "fit",
+        "--config",
+        "proofreading/paper-small",
+        *SMALL,
+        *options,
+        "--trainer.log_every_n_steps",
+        1,
+        "--out",
+        "run",
+    )
     with Path("run/metrics.csv").open() as file:
         row = next(csv.DictReader(file))
     assert float(row["train/grad_norm"]) > 0 and "train/clip_fraction" not in row

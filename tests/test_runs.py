@@ -77,7 +77,7 @@ def test_the_other_models_correct_their_configs_too(cli):
     folders = ("--data.folders", f"[{tissue_folder(2)}]")
     small = ("--model.network", "{class_path: lightning_tracker.unet.UNet, init_args: {widths: [8, 16]}}")
     assert "network.widths" in cli("fit", *MEMBRANES, *folders, *small, "--weights", "membranes", "--out", "a").err
-    assert saved("a")["model"]["init_args"]["network"]["init_args"]["widths"] == [24, 40, 64, 96]
+    assert saved("a")["model"]["init_args"]["network"]["init_args"]["widths"] == [32, 64, 96, 128]
     assert (
         "model.picks" in cli("fit", *MERGER, *folders, "--model.picks", 1, "--weights", "proofreader", "--out", "b").err
     )

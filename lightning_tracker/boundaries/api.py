@@ -75,15 +75,15 @@ def find_boundaries(
     image = as_image(image)
     sections, network = sections_of(image), membrane_network(model) if method == "learned" else None
     look = look_of(image, sections, gauged=network is None or bool(network.pixel_size))
-    if network is not None:
-        check_membranes(image.name, network, sections, look, "Do not trust the cells.")
+    check_membranes(image.name, membrane_network(network), sections, look, "Do not trust the cells.")
     if link and len(sections) > 1:
         if math.isinf(look.aspect):
             note(image.name, "its sections have little in common, so links between them are unreliable. Align them.")
         labels, membrane, amended = _in_depth(sections, look, network, amend)
     else:
         labels, membrane, amended = _by_section(sections, look, network, amend)
-    return Boundaries(*(array.reshape(image.data.shape) for array in (labels, membrane, amended)), look)
+    shape = image.data.shape
+    return Boundaries(labels.reshape(shape), membrane.reshape(shape), amended.reshape(shape), look)
 
 
 def _by_section(sections: NDArray, look: Look, network: UNet | None, amend: bool) -> tuple[NDArray, Mask, Mask]:

@@ -58,7 +58,7 @@ class Look:
 
 def look_of(image: Image, sections: NDArray, gauged: bool = True) -> Look:
     """Of the `sections` (n, y, x) of `image`. Unless it is `gauged`, it is taken to be as a network expects."""
-    aspect = aspect_of(sections)
+    aspect = max(aspect_of(sections), image.aspect[0])
     if not gauged:
         return Look(aspect=aspect)
     stated = image.spacing[-1] if image.unit == "um" else None
@@ -95,7 +95,7 @@ def _gauge(sections: NDArray) -> tuple[float, bool]:
 def aspect_of(sections: NDArray) -> float:
     """The shift within a section, in pixels, that changes it as much as a step to the next one does.
 
-    This, and not the stated thickness, says what sections share: poorly aligned ones share less.
+    Poorly aligned sections share less than their thickness says. Fibres that all run through them share more.
     """
     found, shifts = [], np.arange(min(THICKEST, min(sections.shape[1:]) // 2) + 1)
     box = box_around(np.array(sections.shape[1:]) // 2, sections.shape[1:], 256)

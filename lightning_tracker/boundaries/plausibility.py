@@ -9,7 +9,7 @@ from lightning_tracker.boundaries.membranes import membrane_maps
 from lightning_tracker.formats.lazy import box_around
 from lightning_tracker.io.choices import note
 
-HAZY = 0.34  # between the haze of electron micrographs and that of other images; set by hand
+HAZY = 0.41  # between the haze of electron micrographs and that of other images; set by hand
 SIDE = 640  # pixels of 6 nm: as much of a section's middle is looked at
 SAMPLES = 9  # sections of a volume, which differ little from their neighbours
 NAMED = 5
@@ -23,7 +23,7 @@ def check_membranes(name: str, network: UNet, sections: NDArray, look: Look, out
     count = min(SAMPLES, len(sections)) if look.isotropic else len(sections)
     chosen = np.linspace(0, len(sections) - 1, count).astype(int)
     box = box_around(np.array(sections.shape[1:]) // 2, sections.shape[1:], round(SIDE / look.scale))
-    maps = membrane_maps(network, sections[chosen, *box], look.flat(), turns=1)
+    maps = membrane_maps(network, sections[:, *box][chosen], look.flat(), turns=1)
     hazy = chosen[[np.vdot(chance, chance) <= (1 - HAZY) * chance.sum() for chance in maps]]
     if len(hazy):
         where = f" at z = {', '.join(map(str, hazy[:NAMED]))}{' and more' * (len(hazy) > NAMED)}" * (len(hazy) < count)

@@ -22,7 +22,7 @@ def flood(height: Array, seeds: NDArray, regions: NDArray) -> NDArray[np.int32]:
     for stride in strides:
         shore[stride:] |= free[:-stride]
         shore[:-stride] |= free[stride:]
-    waiting: list[list[NDArray]] = [[np.flatnonzero(shore & ~free)]] + [[] for _ in range(LEVELS - 1)]
+    waiting: list[list[NDArray]] = [[np.flatnonzero(shore & ~free & (regions != 0))]] + [[] for _ in range(LEVELS - 1)]
     for water, fronts in enumerate(waiting):
         while fronts:
             front, reached = np.concatenate(fronts), []

@@ -82,7 +82,7 @@ def objects_of(labels: NDArray) -> NDArray:
 def is_linked(labels: NDArray) -> bool:
     """Whether the ids in `labels` (sections, y, x) are of 3D objects: many pixels keep theirs in the next section."""
     kept = sum(np.count_nonzero((one == other) & (one != 0)) for one, other in pairwise(labels))
-    return len(labels) == 1 or kept >= LINKED * np.count_nonzero(labels[:-1])
+    return len(labels) == 1 or bool(kept >= LINKED * np.count_nonzero(labels[:-1]))
 
 
 def rand_error(membrane: Mask, true_membrane: Mask) -> float:

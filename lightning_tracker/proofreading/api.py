@@ -95,12 +95,9 @@ def apply_edits(
     ledger = Ledger(subject.ids, max((edit.new_id for edit in edits if edit.kind.startswith("split")), default=0))
     parts: dict[int, list[Edit]] = {}
     for edit in edits:
-        for z, y, x in edit.places.tolist():
-            if (
-                not all(0 <= at < size for at, size in zip((z, y, x), subject.ids.shape, strict=True))
-                or not subject.ids[z, y, x]
-            ):
-                raise InputError(f"The {edit.kind} at x = {x}, y = {y}, z = {z} is not on a segment.")
+        for place in edit.places:
+            if (place < 0).any() or (place >= subject.ids.shape).any() or not subject.ids[*place]:
+                raise InputError(f"The {edit.kind} at {position(place)} is not on a segment.")
         if not edit.kind.endswith("_stack") and edit.places[1, 0] != edit.z:
             raise InputError(
                 f"The {edit.kind} at {position(edit.places[0])} spans sections. Call it {edit.kind}_stack."
@@ -113,7 +110,8 @@ def apply_edits(
         apart = [pair for pair, kind in zip(places, kinds, strict=True) if kind == "split"]
         work, new_ids = subject.open(ledger.labels, part, apart), []
         for edit, kind, pair in zip(listed, kinds, places, strict=True):
-            if change := work.change(kind, *work.fragments.map[*pair.T].tolist(), confidence=edit.confidence):
+            first, second = work.fragments.map[*pair.T].tolist()
+            if change := work.change(kind, first, second, edit.confidence):
                 work.make(change)
                 new_ids.append(edit.new_id)
         ledger.enter(work, part.start, new_ids)

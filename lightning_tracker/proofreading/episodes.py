@@ -70,9 +70,9 @@ class Episode(ABC):
         policy = self.team.policies[self.role]
         device = next(policy.parameters()).device
         bar = 0 if self.team.body == "residual" else self.bar  # its logits are no confidences
-        while self.steps < self.limit:
+        while self.steps < self.limit and (offered := self.bias() > NEVER / 2).any():
             odds = policy(torch.from_numpy(self.observe())[None].to(device))[0].cpu().numpy()
-            odds = np.where(self.bias() > NEVER / 2, odds, NEVER)
+            odds = np.where(offered, odds, NEVER)
             if odds.max() <= max(NEVER, bar - LENIENCY[self.role]):
                 return
             self.act(int(odds.argmax()), float(expit(odds.max())))
@@ -111,7 +111,8 @@ class Picker(Episode):
         """Make the edit."""
         work, self.steps = self.workspace, self.steps + 1
         if (row := self.slots()[0, action]) >= 0:
-            work.make(work.least_change(self.kinds[0], *work.fragments.pairs[row].tolist(), confidence=confidence))
+            first, second = work.fragments.pairs[row].tolist()
+            work.make(work.least_change(self.kinds[0], first, second, confidence))
 
 
 class Merger(Picker):

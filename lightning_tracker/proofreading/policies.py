@@ -78,6 +78,7 @@ class Residual(nn.Module):
             nn.Conv2d(3 - (role == "selector"), self.WIDTHS[0], 3, 1, 1), *units, nn.ReLU(), nn.Flatten()
         )
         self.head = nn.Linear(self.features, {"selector": 2, "locator": PATCHES**2}.get(role, GRID**2))
+        self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
 
     def forward(self, observation: Tensor) -> Tensor:
         """The log-odds (n, actions) of each action against stopping."""

@@ -45,7 +45,8 @@ class Workspace:
         self._sums, self._bulks = np.column_stack(fragments.borders), np.column_stack(fragments.bulk)
         pairs, count, ends = fragments.pairs, self.segment.max() + 1, self.segment[fragments.pairs]
         inner = np.flatnonzero(ends[:, 0] == ends[:, 1])
-        joins = inner[agglomerate(pairs[inner], *(sums[inner] for sums in fragments.borders.in_linking()))]
+        size, total = fragments.borders.in_linking()
+        joins = inner[agglomerate(pairs[inner], size[inner], total[inner])]
         # The edges of the trees, ranked from the weakest border to the strongest; -1 for other pairs.
         self._rank = np.full(len(pairs), -1)
         self._rank[joins] = 1 + np.arange(len(joins))
@@ -171,7 +172,7 @@ class Workspace:
         rows, sums = self._contacts(rows[np.not_equal(*self.segment[self.fragments.pairs[rows]].T)])
         rows, sums = rows[sums[-1] == 0], sums[:-1, sums[-1] == 0]
         ends = self.segment[self.fragments.pairs[rows]].T
-        return rows, self._described(sums, *self._bulk[ends], self._perimeter[ends])
+        return rows, self._described(sums, self._bulk[ends[0]], self._bulk[ends[1]], self._perimeter[ends])
 
     def _cuts(self, segments: Indices) -> tuple[Indices, Indices, csr_array]:
         """The fragments of `segments`, the edges of their trees, and what those cut off among these fragments."""

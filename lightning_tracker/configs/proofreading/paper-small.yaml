@@ -1,14 +1,15 @@
-# The paper's network and loss, for 20 minutes of one core: on smaller crops, and at a rate that shows in that time.
+# The paper's network and loss, for half an hour of one core: smaller crops and rollouts, and a higher rate.
 extends: proofreading/paper
 name: rlcorrector-small
 model:
   init_args:
+    agents: 8
     learning_rate: 0.0003
 data:
   init_args:
     crop: 256
     errors: 6
-    scenes: 24
-    rollouts: 40
+    scenes: 16
+    rollouts: 90
 trainer:
-  max_epochs: 12
+  max_epochs: 10

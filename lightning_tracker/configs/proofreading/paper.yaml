@@ -9,6 +9,7 @@ model:
     algorithm: a2c
     warm_start: 0
     supervised_coeff: 0
+    agents: 32
     epochs: 1
     minibatch: 256 # the whole rollout
     gae_lambda: 1
