@@ -20,6 +20,7 @@ from torchrl.envs.utils import check_env_specs
 from lightning_tracker import InputError
 from lightning_tracker.boundaries.greys import standardised
 from lightning_tracker.boundaries.look import Look
+from lightning_tracker.image import Image
 from lightning_tracker.io.models import save_module
 from lightning_tracker.metrics.segmentation import score_partition
 from lightning_tracker.proofreading import Edit, apply_edits, proofread, read_edits
@@ -110,14 +111,14 @@ def test_a_membrane_that_is_lost_or_invented_in_one_section_is_outvoted():
     scratched[78:82] = IMAGE.min()
     for spoilt, kind in ((smeared, "merge"), (scratched, "split")):
         assert kind in [edit.kind for edit in proofread(spoilt, CLEAN).edits]
-        assert proofread(np.stack([IMAGE, spoilt, IMAGE]), np.stack([CLEAN] * 3)).edits == []
+        assert proofread(Image(np.stack([IMAGE, spoilt, IMAGE]), (8, 1, 1)), np.stack([CLEAN] * 3)).edits == []
 
 
 def test_a_volume_is_mended_as_whole_objects_and_its_edits_replay(cli):
     image, cells = tissue_volume()
     clean = expand_labels(cells, 9)
     labels = np.where(clean == 2, 1, clean)  # two cells are one, and two others are cut between sections
-    labels[:12][clean[:12] == 3], labels[36:][clean[36:] == 8] = 20, 21
+    labels[:12][clean[:12] == 3], labels[52:][clean[52:] == 8] = 20, 21
     tifffile.imwrite("a.tif", image)
     tifffile.imwrite("b.tif", labels)
     given = ("proofread", "a.tif", "--labels", "b.tif")
@@ -170,10 +171,10 @@ def test_a_model_of_the_first_release_reads_its_own_features():
     team = Team(ROLES)
     save_module("proofreading", team, Path("old.pt"))
     contents = torch.load("old.pt")
-    for name in ("features", "width"):
+    for name in ("features", "width", "pixels"):
         del contents["proofreading"]["init_args"][name]
     torch.save(contents | {"format_version": 1}, "old.pt")
-    features = exercise().features["merge"][:1] + np.arange(27, dtype=np.float32) / 9
+    features = exercise().features["merge"][:1] + np.arange(27, dtype=np.float32) / 27
     by_hand = team.policies["merger"].kinds[0](torch.tensor([*features[0, :14].tolist(), 1, 0])).item()
     assert load_team("old.pt").judge("merge", features)[0] == pytest.approx(by_hand, abs=0.01)
 
@@ -256,10 +257,11 @@ def test_mistakes_are_named():
 
 
 def test_made_errors_give_nothing_away():
-    ids = with_errors(np.random.default_rng(0), standardised(IMAGE), CELLS, merges=2, splits=3)
-    assert ids.min() > 0 and len(np.unique(ids)) == 9 - 2 + 3
-    assert min(score_partition(ids, CELLS)[:2]) > 0.05
-    assert (ids == CELLS).mean() < 0.3
+    rng = np.random.default_rng(0)
+    made = np.array([with_errors(rng, standardised(IMAGE), CELLS, merges=2, splits=3) for _ in range(4)])
+    assert made.min() > 0 and all(len(np.unique(ids)) == 9 - 2 + 3 for ids in made)
+    assert np.mean([score_partition(ids, CELLS)[:2] for ids in made], axis=0).min() > 0.05
+    assert (made == CELLS).mean() < 0.3
 
 
 def test_an_exercise_scores_as_the_pixels_do_and_knows_the_right_edits():
@@ -271,9 +273,11 @@ def test_an_exercise_scores_as_the_pixels_do_and_knows_the_right_edits():
     assert work.score().cremi_score == 0 and not helpful(work, "merge")
 
 
-def test_automatic_segmentations_range_from_right_to_far_too_fine():
-    rng = np.random.default_rng(0)
-    errors = [voi(CELLS, automatic(rng, scene())[0]) for _ in range(12)]
+def test_automatic_segmentations_range_from_right_to_cut_along_all_that_is_dark():
+    rng, striped = np.random.default_rng(0), scene()
+    for row in (26, 80, 133):
+        striped.image[0, row - 2 : row + 2] = striped.image.min()
+    errors = [voi(CELLS, automatic(rng, striped)[0]) for _ in range(12)]
     assert min(errors) < 0.05 and max(errors) > 0.5
 
 

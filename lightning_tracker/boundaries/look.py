@@ -15,7 +15,7 @@ from lightning_tracker.formats.lazy import box_around
 from lightning_tracker.image import Image
 from lightning_tracker.io.choices import note
 
-TILE, TILES = 96, 48  # the side in pixels of what the gauge is shown, and how many
+TILE, TILES = 96, 32  # the side in pixels of what the gauge is shown, and how many
 COARSEST = 0.04  # µm: no membrane shows at a stated size above this, so the statement is a writer's default
 DISSENT = 2.5  # the factor between a stated and a gauged size that is worth a warning
 ISOTROPIC = 2.0  # pixels between sections, up to which planes across them are as readable as they are
@@ -87,7 +87,9 @@ def _gauge(sections: NDArray) -> tuple[float, bool]:
         tiles = [standardised(resized(tile, (shown, shown))) for tile in map(standardised, cut) if tile.any()]
         if not tiles:
             break
-        error, odds = bundled_gauge()(torch.from_numpy(np.stack(tiles))[:, None]).median(0).values.tolist()
+        # Each tile is shown in both polarities, so that an image and its negative are gauged alike.
+        plain, negative = (bundled_gauge()(sign * torch.from_numpy(np.stack(tiles))[:, None]) for sign in (1, -1))
+        error, odds = float((plain + negative)[:, 0].median()) / 2, float((plain - negative)[:, 1].quantile(0.5))
         size = float(np.clip(size * math.exp(error), SIZES[0] / 4, SIZES[1]))
     return size, odds > 0
 

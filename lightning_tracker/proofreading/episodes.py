@@ -9,7 +9,7 @@ import torch
 from scipy.special import expit
 
 from lightning_tracker.geometry import Array, Indices, Mask
-from lightning_tracker.proofreading.policies import GRID, NEVER, PATCHES, Residual, Role, Team
+from lightning_tracker.proofreading.policies import GRID, NEVER, PATCHES, Role, Team
 from lightning_tracker.proofreading.squares import Square
 from lightning_tracker.proofreading.workspace import KINDS, Kind, Workspace
 
@@ -55,8 +55,11 @@ class Episode(ABC):
         """(kinds, slots, features + 1), the last being 1 where there is an edit; or the paper's pictures."""
         work = self.workspace
         if self.team.body == "residual":
-            shades = work.segment[self.square.lattice(work.fragments.map, Residual.SIDE)] * 0.618034 % 1
-            pictures = [self.square.lattice(work.image, Residual.SIDE), shades]  # neighbouring ids get distinct greys
+            shades = work.segment[self.square.lattice(work.fragments.map, self.team.pixels)] * 0.618034 % 1
+            pictures = [
+                self.square.lattice(work.image, self.team.pixels),
+                shades,
+            ]  # neighbouring ids get distinct greys
             return np.array(pictures + [self._point_map()] * (self.role != "selector"), np.float32)
         slots = self.slots()
         seen = np.zeros((*slots.shape, work.features["merge"].shape[1] + 1), np.float32)
@@ -83,7 +86,7 @@ class Episode(ABC):
 
     def _point_map(self) -> Array:
         """Gaussians on the earlier picks."""
-        places = (np.arange(Residual.SIDE) + 0.5) / Residual.SIDE
+        places = (np.arange(self.team.pixels) + 0.5) / self.team.pixels
         rows, columns = np.exp(-0.5 * (places - self.points.T[..., None]) ** 2 / 0.05**2)
         return (rows.T @ columns).clip(max=1)
 

@@ -1,12 +1,14 @@
 """What the agents know of an edit: measures of the whole contact between two parts, and of the parts."""
 
 import numpy as np
+from torch import Tensor
 
 from lightning_tracker.boundaries.fragments import BLANK, MARKED, Borders, Bulk, Fragments
 from lightning_tracker.geometry import Array
 
 FEATURES = 27
 FIRST_FEATURES = 14  # those that models of format 1 know, which come first
+SMALLER = 6  # the one that is the size of the smaller part
 CONTEXT = 3  # those that are of the whole segmentation, which come last
 
 
@@ -22,9 +24,19 @@ def context_of(fragments: Fragments, outer: Borders) -> Array:
     return np.log(np.array(shares) + 0.005) / 1.5 + 2
 
 
+def mean_membrane(features: Array) -> Array:
+    """The mean membrane probability along the contacts with these `features`."""
+    return (features[:, 0] + 2) / 4
+
+
+def is_large(features: Tensor) -> Tensor:
+    """Whether even the smaller part is over 0.43 µm a side."""
+    return features[..., SMALLER] > 1.2
+
+
 def stakes(features: Array) -> Array:
     """How much edits with these `features` count in training: more, the larger the smaller part."""
-    return np.exp(0.75 * features[:, 6]).clip(0.1, 3)
+    return np.exp(0.75 * features[:, SMALLER]).clip(0.1, 3)
 
 
 def describe(border: Borders, one: Bulk, other: Bulk, perimeters: Array, context: Array, dims: int) -> Array:

@@ -12,7 +12,8 @@ from lightning_tracker.proofreading.workspace import KINDS, Change, Workspace
 
 CONFIDENCE = 0.5  # from which an edit is made, by default
 SUGGESTED = 0.2  # the confidence from which one is suggested
-STAGES = (0.97, 0.9, 0.75)  # the surest edits come first everywhere, since each adds to the evidence for the next
+# As in agglomeration, the weakest borders go first everywhere, since each merge adds to the evidence for the next.
+CEILINGS = (0.2, 0.3, 0.4, 0.5, 0.6, np.inf)
 
 
 def mend(work: Workspace, team: Team, confidence: float = CONFIDENCE, roles: Sequence[Role] = ("locator",)) -> None:
@@ -22,12 +23,12 @@ def mend(work: Workspace, team: Team, confidence: float = CONFIDENCE, roles: Seq
     if "locator" not in roles:
         found = [(window.patch(number), rows) for window, rows in found for number in range(PATCHES**2)]
     learned = team.body != "residual"  # the paper's network has no confidence to go by, and may never stop
-    for bar in logit([stage for stage in STAGES if stage > confidence and learned] + [confidence]):
+    for work.ceiling in CEILINGS if learned else CEILINGS[-1:]:
         while True:
             before = len(work.changes)
             for square, rows in found:
                 for role in roles:
-                    episode_of(role, team)(work, square, team, bar, rows).play()
+                    episode_of(role, team)(work, square, team, logit(confidence), rows).play()
             if len(work.changes) == before or not learned:
                 break
 

@@ -1,5 +1,6 @@
 """The networks of the four agents."""
 
+import math
 from typing import Any, Literal
 
 import torch
@@ -8,13 +9,16 @@ from torch.nn import functional
 
 from lightning_tracker.errors import check_within
 from lightning_tracker.geometry import Array
-from lightning_tracker.proofreading.features import FEATURES, FIRST_FEATURES
+from lightning_tracker.proofreading.features import FEATURES, FIRST_FEATURES, is_large
 
 Role = Literal["merger", "splitter", "selector", "locator"]
 Body = Literal["pointwise", "residual"]
 ROLES: tuple[Role, ...] = ("merger", "splitter", "selector", "locator")
 GRID, PATCHES = 15, 7  # the grids of the paper's merger and splitter, and of the locator
 SLOTS = 16
+# Set by hand: the log-odds that an edit of two large parts loses. Training holds few such edits, the agents are too
+# sure of them, and a wrong one costs the most.
+DOUBT = 2.0
 NEVER = -30.0  # the logit of an action that is not on offer
 
 
@@ -38,7 +42,8 @@ class Pointwise(nn.Module):
         """The log-odds (...) that edits with these `features` (..., FEATURES or more) help."""
         # Models of format 1 have two further inputs, which were 1 and 0 for an edit that stood alone.
         inputs = functional.pad(functional.pad(features[..., : self.features], (0, 1), value=1.0), (0, 1))
-        return self.kinds[kind](inputs)[..., 0]
+        odds = self.kinds[kind](inputs)[..., 0]
+        return odds if self.training else odds - DOUBT * is_large(features)
 
     def maps(self, observation: Tensor) -> Tensor:
         """The log-odds (n, kinds, slots) that the edit in each slot helps."""
@@ -66,14 +71,14 @@ class _Unit(nn.Module):
 
 
 class Residual(nn.Module):
-    """The paper's network on 128 × 128 pictures: a convolution, five residual units and a linear layer."""
+    """The paper's network on pictures `pixels` wide: a convolution, five residual units and a linear layer."""
 
-    SIDE, WIDTHS = 128, (16, 32, 32, 64, 64, 128)
+    WIDTHS = (16, 32, 32, 64, 64, 128)
 
-    def __init__(self, role: Role) -> None:
+    def __init__(self, role: Role, pixels: int) -> None:
         super().__init__()
         units = [_Unit(before, after) for before, after in zip(self.WIDTHS, self.WIDTHS[1:], strict=False)]
-        self.features = self.WIDTHS[-1] * (self.SIDE // 32) ** 2
+        self.features = self.WIDTHS[-1] * math.ceil(pixels / 32) ** 2
         self.trunk = nn.Sequential(
             nn.Conv2d(3 - (role == "selector"), self.WIDTHS[0], 3, 1, 1), *units, nn.ReLU(), nn.Flatten()
         )
@@ -95,6 +100,7 @@ class Team(nn.Module):
         picks: in training, a pointwise merger or splitter chooses among up to `SLOTS` times this many edits.
         features: how many of an edit's features a pointwise network reads.
         width: of its hidden layers.
+        pixels: the side of the pictures that a residual network sees.
     """
 
     def __init__(
@@ -105,27 +111,30 @@ class Team(nn.Module):
         picks: int = 2,
         features: int = FIRST_FEATURES,
         width: int = 32,
+        pixels: int = 128,
     ) -> None:
         super().__init__()
-        check_within(32, window=window)
+        check_within(32, window=window, pixels=pixels)
         check_within(1, picks=picks, width=width)
         check_within(1, FEATURES, features=features)
         self.body, self.window, self.picks, self.features, self.width = body, window, picks, features, width
-        self.policies = nn.ModuleDict()
+        self.pixels, self.policies = pixels, nn.ModuleDict()
         for role in roles:
             self.recruit(role)
 
     @property
     def init_args(self) -> dict[str, object]:
         """What builds this team again."""
-        names = "body", "window", "picks", "features", "width"
+        names = "body", "window", "picks", "features", "width", "pixels"
         return {"roles": tuple(self.policies)} | {name: getattr(self, name) for name in names}
 
     def recruit(self, role: Role) -> None:
         """Add an agent for `role`, unless there is one. A selector or locator starts as merger and splitter judge."""
         if role in self.policies:
             return
-        policy: Any = Pointwise(role, self.features, self.width) if self.body == "pointwise" else Residual(role)
+        policy: Any = (
+            Pointwise(role, self.features, self.width) if self.body == "pointwise" else Residual(role, self.pixels)
+        )
         if self.body == "pointwise" and role in ROLES[2:] and all(picker in self.policies for picker in ROLES[:2]):
             for layers, picker in zip(policy.kinds, ROLES, strict=False):
                 layers.load_state_dict(self.get_submodule(f"policies.{picker}.kinds.0").state_dict())

@@ -121,6 +121,7 @@ class Corrector(PPO):
         algorithm: clipped PPO, or the paper's advantage actor-critic in its synchronous form.
         warm_start: the first epochs, in which only the supervised loss on the known errors counts.
         supervised_coeff: that loss's weight afterwards. It keeps the logits calibrated as confidences.
+        pixels: see `Team`.
         **kwargs: see `PPO`.
     """
 
@@ -135,6 +136,7 @@ class Corrector(PPO):
         algorithm: Literal["ppo", "a2c"] = "ppo",
         warm_start: int = 2,
         supervised_coeff: float = 1.0,
+        pixels: int = 128,
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
@@ -145,8 +147,8 @@ class Corrector(PPO):
             supervised_coeff,
         )
         self._policy_coeff = self.policy_coeff
-        self._given, self._is_trained = dict(body=body, window=window, picks=picks), False
-        self._adopt(Team((), body, window, picks, FEATURES, WIDTH))
+        self._given, self._is_trained = dict(body=body, window=window, picks=picks, pixels=pixels), False
+        self._adopt(Team((), body, window, picks, FEATURES, WIDTH, pixels))
 
     def _adopt(self, team: Team) -> None:
         team.recruit(self.role)
@@ -171,7 +173,7 @@ class Corrector(PPO):
             )
 
     def take_weights(self, contents: dict[str, Any], source: str | Path) -> None:
-        """Take the agents that the file holds, with its `body`, `window` and `picks`."""
+        """Take the agents that the file holds, with its `body` and sizes."""
         team = unpack_module(KIND, Team, contents, source)
         self._is_trained = self.role in team.policies
         self.overrule(

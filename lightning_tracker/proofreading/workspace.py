@@ -10,7 +10,7 @@ from lightning_tracker.boundaries.fragments import Borders, Bulk, Fragments
 from lightning_tracker.geometry import Array, Indices
 from lightning_tracker.geometry.agglomeration import agglomerate, groups
 from lightning_tracker.proofreading.cuts import cuts_of
-from lightning_tracker.proofreading.features import FEATURES, context_of, describe
+from lightning_tracker.proofreading.features import FEATURES, context_of, describe, mean_membrane
 
 Kind = Literal["merge", "split"]
 KINDS: tuple[Kind, ...] = ("merge", "split")
@@ -36,7 +36,10 @@ class Workspace:
         segment: (fragments + 1,), the segment of each fragment now.
         features: for each kind of edit, (pairs, FEATURES); valid for the rows that `offers` has just given.
         changes: the edits so far.
+        ceiling: the greatest mean membrane probability across which a merge is on offer.
     """
+
+    ceiling = np.inf
 
     def __init__(self, fragments: Fragments, image: Array) -> None:
         self.fragments, self.image, self.segment = fragments, image, fragments.segment.copy()
@@ -86,7 +89,8 @@ class Workspace:
             self._offered[kind][rows] = self._stale[kind][stale] = False
             offered, features = self._merges(rows) if kind == "merge" else self._splits(stale)
             self._offered[kind][offered], self.features[kind][offered] = True, features
-        return among[self._offered[kind][among]]
+        rows = among[self._offered[kind][among]]
+        return rows[mean_membrane(self.features[kind][rows]) <= self.ceiling] if kind == "merge" else rows
 
     def sides(self, kind: Kind, rows: Indices) -> tuple[csr_array, csr_array]:
         """For the edits on offer at `rows`, the two parts (rows, fragments + 1) that each would join or leave."""
@@ -121,12 +125,13 @@ class Workspace:
 
     def least_change(self, kind: Kind, first: int, second: int, confidence: float = 1.0) -> Change | None:
         """As `change`, but it is the smaller side that moves."""
-        change, area = self.change(kind, first, second, confidence), self.fragments.bulk.area
-        if change is None:
+        one, other = self.change(kind, first, second, confidence), self.change(kind, second, first, confidence)
+        if one is None or other is None:
             return None
-        moved = area[change.moved].sum()
-        rest = self._bulk[self.segment[second], 0] - moved * (kind == "split")
-        return change if moved <= rest else self.change(kind, second, first, confidence)
+        # Parts of a segment that touch neither side stay with its largest fragment, as the offer supposed.
+        in_parts = kind == "split" and len(one.moved) + len(other.moved) < len(self._members[self.segment[first]])
+        size = np.max if in_parts else np.sum
+        return min(one, other, key=lambda change: float(size(self.fragments.bulk.area[change.moved])))
 
     def make(self, change: Change | None) -> None:
         """Make a `change` that was worked out since the last one."""

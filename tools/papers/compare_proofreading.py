@@ -26,6 +26,7 @@ from lightning_tracker.io.label_maps import read_label_map
 from lightning_tracker.metrics.calibration import auroc, calibration_error
 from lightning_tracker.proofreading.api import load_team
 from lightning_tracker.proofreading.exercises import Exercise, Scene, with_errors
+from lightning_tracker.proofreading.features import mean_membrane
 from lightning_tracker.proofreading.mending import CONFIDENCE, SUGGESTED, mend
 from lightning_tracker.proofreading.policies import Role, Team
 from lightning_tracker.proofreading.workspace import KINDS
@@ -44,7 +45,9 @@ ROLES: dict[str, Sequence[Role]] = {
 
 def merge_by_mean(threshold: float, work: Exercise) -> None:
     """Merge across the weakest border for as long as its mean membrane probability is below `threshold`."""
-    while len(rows := work.offers("merge")) and (means := (work.features["merge"][rows, 0] + 2) / 4).min() < threshold:
+    while (
+        len(rows := work.offers("merge")) and (means := mean_membrane(work.features["merge"][rows])).min() < threshold
+    ):
         work.make(work.change("merge", *work.fragments.pairs[rows[means.argmin()]].tolist()))
 
 

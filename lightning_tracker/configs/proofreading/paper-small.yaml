@@ -1,8 +1,10 @@
-# The paper's network and loss, for half an hour of one core: smaller crops and rollouts, and a higher rate.
+# The paper's network and loss, for half an hour of one core: half the sizes, smaller rollouts, and a higher rate.
 extends: proofreading/paper
 name: rlcorrector-small
 model:
   init_args:
+    window: 256
+    pixels: 64
     agents: 8
     learning_rate: 0.0003
 data:
@@ -10,6 +12,6 @@ data:
     crop: 256
     errors: 6
     scenes: 16
-    rollouts: 90
+    rollouts: 120
 trainer:
   max_epochs: 10
