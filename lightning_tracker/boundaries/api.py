@@ -27,7 +27,7 @@ from lightning_tracker.io.images import as_image, sections_of
 
 Method = Literal["learned", "fusion"]
 # `MEMBRANE` and `MARGIN` were set by hand, on the labelled sections of docs/boundaries.md.
-MEMBRANE = 0.32  # the probability from which a pixel is membrane
+MEMBRANE = 0.2  # the probability from which a pixel is membrane
 BLUR = 0.6  # pixels of 6 nm, over which the probability is smoothed
 FUSION_PIXEL = 0.004  # µm: the pixel size that `Fusion` is tuned for
 METHODS = ("learned", "fusion")

@@ -1,10 +1,7 @@
-extends: proofreading/merger
+extends: proofreading/selector
 name: locator
 model:
   init_args:
     role: locator
     agents: 16
-    rollout_steps: 4
     minibatch: 16
-trainer:
-  max_epochs: 4

@@ -1,4 +1,4 @@
-# The paper's network and loss, for half an hour of one core: half the sizes, smaller rollouts, and a higher rate.
+# The paper's network and loss, for 20 minutes of one core: half the sizes, smaller rollouts, and a higher rate.
 extends: proofreading/paper
 name: rlcorrector-small
 model:
