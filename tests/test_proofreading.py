@@ -111,7 +111,10 @@ def test_a_membrane_that_is_lost_or_invented_in_one_section_is_outvoted():
     scratched[78:82] = IMAGE.min()
     for spoilt, kind in ((smeared, "merge"), (scratched, "split")):
         assert kind in [edit.kind for edit in proofread(spoilt, CLEAN).edits]
-        assert proofread(Image(np.stack([IMAGE, IMAGE, spoilt, IMAGE, IMAGE]), (8, 1, 1)), np.stack([CLEAN] * 5)).edits == []
+        assert (
+            proofread(Image(np.stack([IMAGE, IMAGE, spoilt, IMAGE, IMAGE]), (8, 1, 1)), np.stack([CLEAN] * 5)).edits
+            == []
+        )
 
 
 def test_a_volume_is_mended_as_whole_objects_and_its_edits_replay(cli):
