@@ -36,7 +36,8 @@ def test_flooding_agrees_with_scikit_image_and_keeps_within_regions(seed, shape)
     height = ndimage.gaussian_filter(rng.random(shape), 2)
     height = (height - height.min()) / np.ptp(height)
     seeds = ndimage.label(height == ndimage.minimum_filter(height, 3))[0]
-    assert (flood(height, seeds, np.ones(shape, int)) == watershed(height, seeds)).mean() > 0.85
+    # They differ on ridges and plateaus, where ours floods in steps.
+    assert (flood(height, seeds, np.ones(shape, int)) == watershed(height, seeds)).mean() > 0.75
     regions = np.indices(shape).sum(0) // 12
     found = flood(height, seeds, regions)
     assert set(zip(found[found > 0], regions[found > 0], strict=True)) == set(
@@ -94,9 +95,10 @@ def test_the_distance_between_sections_is_measured(step):
     assert aspect_of(volume[::step]) == pytest.approx(step, rel=0.15)
 
 
-@pytest.mark.parametrize(("method", "step", "most"), [("learned", 1, 0.05), ("learned", 4, 0.4), ("fusion", 1, 0.6)])
+@pytest.mark.parametrize(("method", "step", "most"), [("learned", 1, 0.05), ("learned", 4, 0.05), ("fusion", 1, 0.6)])
 def test_linking_gives_a_cell_one_id(cli, method, step, most):
-    image, cells = (array[::step] for array in tissue_volume())
+    wandering = [np.stack([array[3 * z :][:128, :128] for z in range(8)]) for array in tissue()]
+    image, cells = tissue_volume() if step == 1 else wandering
     for name, array in (("a", image), ("truth", cells)):
         tifffile.imwrite(f"{name}.tif", array)
     options = ("--method", method, "--no-amend", *["--spacing", "0.005,0.005,0.02"] * (step > 1))

@@ -32,7 +32,7 @@ ELSEWHERE = {
     "gauge",
     "bundles",
     "screen",
-    *(f"proofreading/{n}" for n in (*ROLES, "splitter-stacks", "paper", "paper-small")),
+    *(f"proofreading/{n}" for n in (*ROLES, "paper", "paper-small")),
 }
 
 

@@ -14,7 +14,7 @@ from lightning_tracker.proofreading.squares import Square
 from lightning_tracker.proofreading.workspace import KINDS, Kind, Workspace
 
 # Set by hand. Selector and locator only decide where the others look, so in doubt they let them.
-LENIENCY = {"merger": 0.0, "splitter": 0.0, "selector": 1.5, "locator": 2.0}
+LENIENCY = {"merger": 0.0, "splitter": 0.0, "selector": 3.0, "locator": 4.0}
 
 
 class Episode(ABC):
