@@ -14,7 +14,7 @@ SIZES = 0.002, 0.016  # µm: the pixel sizes that the gauge learns
 
 
 class Gauge(nn.Module):
-    """From standardised tiles (n, 1, h, w) to (n, 2): log(pixel size / `PIXEL_SIZE`), and log-odds of bright walls.
+    """From tiles (n, 1, h, w) to (n, 2): log(pixel size / `PIXEL_SIZE`), and the log-odds of bright membranes.
 
     Args:
         widths: the channels of each level, which has half the resolution of the one before.

@@ -35,6 +35,7 @@ class Workspace:
         image: (sections, y, x), standardised.
         segment: (fragments + 1,), the segment of each fragment now.
         features: for each kind of edit, (pairs, FEATURES); valid for the rows that `offers` has just given.
+        spots: (pairs, 3), where each row's edit counts as lying: in the smaller of its fragments.
         changes: the edits so far.
         ceiling: the greatest mean membrane probability across which a merge is on offer.
     """
