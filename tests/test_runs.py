@@ -130,7 +130,7 @@ def test_em_sections_are_for_training_validation_or_testing_alone(count, held_ou
     assert sets[1][0].image.size == sets[2][0].image.size == pixels * sets[0][0].image.size
 
     faulty, used = FaultySections(folders, held_out, scenes=4), []
-    faulty.exercise = lambda rng, section: used.append(section.image)
+    faulty.maker = lambda rng, sections: used.extend(section.image for section in sections)
     list(faulty.val_dataloader()), list(faulty.test_dataloader())
     assert np.array_equal(used, [sets[1][0].image, sets[2][0].image])
 

@@ -106,5 +106,6 @@ def test_compare_boundaries(tool):
 
 
 def test_compare_proofreading(tool):
-    rows, _ = tool("compare_proofreading.py", tissue_folder(2))
-    assert float(rows["locator"][0]) < float(rows["input"][0]) / 2
+    _, text = tool("compare_proofreading.py", tissue_folder(2))
+    given, *_, mended = re.search(r"^\| both \| (.*) \|$", text, re.MULTILINE)[1].split(" | ")
+    assert float(mended) < float(given) / 2
