@@ -133,9 +133,10 @@ class Exercise(Workspace):
 
     def advanced(self, rng: np.random.Generator) -> Self | None:
         """A copy in which some of the right merges are made, the plainer first; None if there are few."""
-        work, rows = self.copy(), self.offers("merge")
+        rows = self.offers("merge")
         if len(rows := rows[self.gains("merge", rows) > 0]) < FEW:
             return None
+        work = self.copy()
         order = np.argsort(self.features["merge"][rows, 0] + rng.normal(0, 0.4, len(rows)))
         for first, second in self.fragments.pairs[rows[order[: int(rng.uniform(0.3, 0.8) * len(rows))]]].tolist():
             work.make(work.least_change("merge", first, second))

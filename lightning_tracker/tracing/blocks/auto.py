@@ -11,6 +11,7 @@ import torch
 
 from lightning_tracker.agent.linker import Evidence, Linker
 from lightning_tracker.geometry import Indices
+from lightning_tracker.geometry.agglomeration import groups
 from lightning_tracker.io.batch import Workers, progress
 from lightning_tracker.io.choices import note
 from lightning_tracker.traces import Trace
@@ -25,7 +26,6 @@ from lightning_tracker.tracing.link.evidence import evidence_of
 from lightning_tracker.tracing.link.odds import judge
 from lightning_tracker.tracing.pipeline import choose
 from lightning_tracker.tracing.subject import Subject
-from lightning_tracker.tracing.survey.levels import parts_of
 
 PORTS = 40_000  # components are judged and chosen together until they have about this many
 
@@ -84,7 +84,7 @@ def judged_parts(graph: Graph, evidence: Evidence, linker: Linker) -> Iterator[t
 def _components(graph: Graph) -> Iterator[tuple[Indices, Indices]]:
     """The ports and the links of one group of components after another, the largest first. Each group has a strand."""
     ports = np.arange(len(graph.twin))
-    component = parts_of(len(ports), np.vstack([graph.links, np.column_stack([ports, graph.twin])]))
+    component = groups(np.vstack([graph.links, np.column_stack([ports, graph.twin])]), len(ports))
     sizes = np.bincount(component[: graph.ends], minlength=component.max() + 1)
     order, group = np.argsort(-sizes, kind="stable"), np.empty(len(sizes), int)
     group[order] = (sizes[order].cumsum() - sizes[order]) // PORTS

@@ -6,8 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 from scipy.special import logit
 from torch import Tensor
 
@@ -16,6 +14,7 @@ from lightning_tracker.agent.pyramid import SLAB, halvings, shrunk
 from lightning_tracker.agent.sparse_survey import BLOCK, CONTEXT, GRID, marks_in
 from lightning_tracker.agent.survey import Maps
 from lightning_tracker.geometry import Array, Indices, Mask
+from lightning_tracker.geometry.agglomeration import groups
 from lightning_tracker.geometry.frills import without_frills
 from lightning_tracker.geometry.skeletons import touching_pairs
 from lightning_tracker.geometry.thinning import STEPS, neighbours_of, thinned
@@ -190,7 +189,7 @@ class Level:
     def regions(self, among: Mask) -> Iterator[Indices]:
         """The rows of `voxels` in each connected part of those `among` them."""
         rows = np.flatnonzero(among)
-        labels = parts_of(len(rows), touching_pairs(self.voxels[rows]))
+        labels = groups(touching_pairs(self.voxels[rows]), len(rows))
         return iter(np.split(rows[labels.argsort(kind="stable")], np.bincount(labels).cumsum())[:-1])
 
 
@@ -222,8 +221,3 @@ def _smoothed(height: Array, neighbours: Indices, sigma: Array, pitch: float) ->
         sums = [height.take(neighbours[some]) @ weights for some in np.split(rows, range(ROWS, len(rows), ROWS))]
         height[rows] += (passes[rows] - done).clip(max=1) * (np.concatenate(sums) / weights.sum() - height[rows])
     return height[:-1]
-
-
-def parts_of(count: int, pairs: Indices) -> Indices:
-    """A number from 0 for each of `count` nodes, which it shares with those that `pairs` (m, 2) connect it to."""
-    return connected_components(coo_array((np.ones(len(pairs)), tuple(pairs.T)), (count, count)), directed=False)[1]

@@ -9,9 +9,10 @@ from scipy.spatial import KDTree
 from lightning_tracker.agent import Pyramid, StackSurvey
 from lightning_tracker.agent.survey import Maps
 from lightning_tracker.geometry import Array, Indices, Mask
+from lightning_tracker.geometry.agglomeration import groups
 from lightning_tracker.tracing.graph import Body
 from lightning_tracker.tracing.survey.bodies import LIKELY, solid_bodies
-from lightning_tracker.tracing.survey.levels import THIN, Level, Ridges, parts_of
+from lightning_tracker.tracing.survey.levels import THIN, Level, Ridges
 from lightning_tracker.tracing.survey.maps import Tile
 from lightning_tracker.tracing.survey.occupancy import CELL, occupied_cells
 from lightning_tracker.tracing.survey.ridges import FAINTEST
@@ -191,5 +192,5 @@ def _along(pairs: Indices, values: Array) -> Array:
 
 def _part_sums(pairs: Indices, values: Array, among: Mask) -> Array:
     """For each node, the sum of `values` (n,) over all that it is connected to `among` (n,) the nodes."""
-    parts = parts_of(len(values), pairs[among[pairs].all(1)])
+    parts = groups(pairs[among[pairs].all(1)], len(values))
     return np.asarray(np.bincount(parts, values * among)[parts], float)
