@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ from scipy import ndimage
 from skimage.exposure import equalize_adapthist
 from skimage.transform import resize
 
+from lightning_tracker.bundles.advice import REASONS, what_was_seen
 from lightning_tracker.bundles.continuity import distances_to_neighbours
 from lightning_tracker.bundles.networks import Detector
 from lightning_tracker.bundles.sections import TENTH, Section
@@ -89,10 +91,24 @@ class Detection:
 
 
 class Survey(NamedTuple):
-    """All that is kept of a section between the network and the filters: its coarse probabilities and its tissue."""
+    """All that is kept of a section between the network and the filters.
+
+    Attributes:
+        probability: on the coarse grid.
+        tissue: as in `Section`.
+        anatomy: likewise; without it, sections are aligned by their tissue.
+    """
 
     probability: Array
     tissue: Mask
+    anatomy: Array | None = None
+
+
+class Sifted(NamedTuple):
+    """The `regions` that pass the filters, numbered from 1, and how many others each filter has `removed`."""
+
+    regions: NDArray
+    removed: dict[str, int]
 
 
 def detect_bundles(
@@ -102,7 +118,7 @@ def detect_bundles(
     model: str | Path | Detector | None = None,
     filters: Filters | None = None,
 ) -> list[Detection]:
-    """Detect fibre bundles. The bundled model has seen simulated sections only: train on your own for real work.
+    """Detect fibre bundles. The bundled model has seen simulated sections only: adapt it to your own for real work.
 
     Args:
         sections: dark-field RGB files or arrays (y, x, 3), in the order in which they were cut.
@@ -111,7 +127,8 @@ def detect_bundles(
         filters: the thresholds.
 
     Warns:
-        TracingWarning: for a single section, which has no neighbours to check against.
+        TracingWarning: for a single section, which has no neighbours to check against; and for each section
+            without a bundle, saying what was seen in it.
     """
     detector, filters = load_detector(model), filters or Filters()
 
@@ -121,8 +138,8 @@ def detect_bundles(
         )
 
     surveys = [survey(detector, section) for section in opened("detecting")]
-    found = zip(opened("measuring"), surveys, regions_of(detector, surveys, filters), strict=True)
-    return [measured(section, seen.probability, regions) for section, seen, regions in found]
+    found = zip(opened("measuring"), surveys, sift(detector, surveys, filters), strict=True)
+    return [concluded(section, seen, sifted, filters) for section, seen, sifted in found]
 
 
 def load_detector(model: str | Path | Detector | None) -> Detector:
@@ -133,21 +150,28 @@ def load_detector(model: str | Path | Detector | None) -> Detector:
 def survey(detector: Detector, section: Section) -> Survey:
     """Run the network over `section`, tile by tile."""
     probability = np.zeros([-(-size // COARSE) for size in section.shape], np.float32)
-    for (rows, columns), part in detector.segmenter.in_tiles(section.read, section.shape):
+    read = partial(section.read, local=detector.local)
+    for (rows, columns), part in detector.segmenter.in_tiles(read, section.shape):
         part = ndimage.uniform_filter(part, COARSE)[
             min(COARSE // 2, len(part) - 1) :: COARSE, min(COARSE // 2, part.shape[1] - 1) :: COARSE
         ]
         probability[rows.start // COARSE :, columns.start // COARSE :][: part.shape[0], : part.shape[1]] = part
-    return Survey(probability, section.tissue)
+    return Survey(probability, section.tissue, section.anatomy)
 
 
 def regions_of(detector: Detector, surveys: Sequence[Survey], filters: Filters, prior: bool = True) -> list[NDArray]:
     """Each section's regions that pass the `filters`, numbered from 1."""
+    return [sifted.regions for sifted in sift(detector, surveys, filters, prior)]
+
+
+def sift(detector: Detector, surveys: Sequence[Survey], filters: Filters, prior: bool = True) -> list[Sifted]:
+    """Put each section's regions through the `filters`."""
     millimetres = detector.pixel_size / 1000
     distances: list[Array] = [np.zeros(seen.tissue.shape) for seen in surveys]
     if prior and len(surveys) > 1:
         rough = [resize(seen.probability, seen.tissue.shape, order=1, anti_aliasing=True) for seen in surveys]
-        distances = distances_to_neighbours(detector, rough, [seen.tissue for seen in surveys])
+        anatomies = [seen.tissue if seen.anatomy is None else seen.anatomy for seen in surveys]
+        distances = distances_to_neighbours(detector, rough, anatomies)
     elif prior:
         warnings.warn(
             "a single section has no neighbours, so the continuity prior is not used.", TracingWarning, stacklevel=3
@@ -161,11 +185,29 @@ def regions_of(detector: Detector, surveys: Sequence[Survey], filters: Filters, 
             resize(np.minimum(d, 1e6), regions.shape, order=0) * TENTH * millimetres for d in (inward, distance)
         )
         centres = np.array(ndimage.center_of_mass(regions > 0, regions, numbers)).reshape(-1, 2).round().astype(int)
-        kept = np.bincount(regions.ravel())[1:] * (COARSE * millimetres) ** 2 >= filters.area
-        kept &= inward[tuple(centres.T)] >= filters.outline
-        kept &= ndimage.minimum(apart, regions, numbers) <= filters.continuity
-        result.append(np.r_[0, np.cumsum(kept) * kept][regions])
+        passing = {
+            "area": np.bincount(regions.ravel())[1:] * (COARSE * millimetres) ** 2 >= filters.area,
+            "outline": inward[tuple(centres.T)] >= filters.outline,
+            "continuity": ndimage.minimum(apart, regions, numbers) <= filters.continuity,
+        }
+        kept, removed = np.ones(count, bool), {}
+        for name, passes in passing.items():
+            removed[name] = int((kept & ~passes).sum())
+            kept &= passes
+        result.append(Sifted(np.r_[0, np.cumsum(kept) * kept][regions], removed))
     return result
+
+
+def concluded(section: Section, seen: Survey, sifted: Sifted, filters: Filters) -> Detection:
+    """The measured bundles, with a warning if there are none or if the prior has taken more than it left."""
+    detection = measured(section, seen.probability, sifted.regions)
+    if not detection.bundles:
+        message = what_was_seen(section, seen.probability, sifted.removed, filters.threshold)
+        warnings.warn(f"{section.name}: no bundle. {message}", TracingWarning, stacklevel=3)
+    elif (lost := sifted.removed["continuity"]) > len(detection.bundles):
+        message = f"{lost} of {lost + len(detection.bundles)} regions {REASONS['continuity']}."
+        warnings.warn(f"{section.name}: {message}", TracingWarning, stacklevel=3)
+    return detection
 
 
 def fibre_measures(grey: Array, inside: Mask) -> tuple[float, float]:

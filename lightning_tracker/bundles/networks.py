@@ -14,20 +14,25 @@ class Detector(nn.Module):
         pixel_size: in µm, of the sections that it was trained on; others are resampled to it.
         simulated: whether those were simulated.
         widths: of the segmenting U-Net.
+        local: whether it reads sections against the local white matter. Models of release 0.1 do not.
     """
 
     def __init__(
-        self, pixel_size: float = 10.0, simulated: bool = True, widths: tuple[int, ...] = (16, 32, 48, 64)
+        self,
+        pixel_size: float = 10.0,
+        simulated: bool = True,
+        widths: tuple[int, ...] = (16, 32, 48, 64),
+        local: bool = False,
     ) -> None:
         super().__init__()
-        self.pixel_size, self.simulated, self.widths = pixel_size, simulated, tuple(widths)
+        self.pixel_size, self.simulated, self.widths, self.local = pixel_size, simulated, tuple(widths), local
         self.segmenter = UNet(3, widths)
         self.planes = nn.ModuleList(UNet(1, (8, 16), stride=1) for _ in range(3))
 
     @property
     def init_args(self) -> dict[str, object]:
         """What builds this detector again."""
-        return {"pixel_size": self.pixel_size, "simulated": self.simulated, "widths": self.widths}
+        return {"pixel_size": self.pixel_size, "simulated": self.simulated, "widths": self.widths, "local": self.local}
 
     def prior(self, volume: Tensor) -> Tensor:
         """The logit of a lasting bundle in a `volume` (sections, h, w) of rough detections: the mean of three views."""

@@ -19,6 +19,10 @@ from lightning_tracker.io.images import read_colours
 
 TENTH = 10  # the overview's pixels are this many of the model's wide
 BLOCK = 2000  # pixels a side of the file that are read at once
+# The local white matter is this percentile over a square this many µm wide. Bundles fill less of it than the rest, and
+# near a bundle white matter fills more.
+WHITE, AROUND = 80, 5000.0
+SLIDE = 1.4  # the slide is darker than tissue by at least this logarithm; grey against white matter is about 0.9
 
 
 class Section:
@@ -80,11 +84,17 @@ class Section:
         return self.pixels(tuple(slice(0, size // TENTH) for size in self.shape), TENTH)
 
     @cached_property
+    def anatomy(self) -> Array:
+        """On the overview: the logarithm of the brightness, in which slide, grey and white matter are steps."""
+        grey = self.overview.mean(0).clip(min=0)
+        return np.log(grey + 0.02 * np.quantile(grey, 0.99) + 1e-9)
+
+    @cached_property
     def tissue(self) -> Mask:
         """On the overview: what is not the dark slide or a ventricle. Everything, if the section shows neither."""
-        grey = np.log(self.overview.mean(0).clip(min=0) + 0.02 * self.overview.max() + 1e-9)
+        grey = self.anatomy
         bright = grey > threshold_otsu(grey)
-        if not bright.any() or grey[bright].mean() - grey[~bright].mean() < 1:
+        if not bright.any() or grey[bright].mean() - grey[~bright].mean() < SLIDE:
             return np.ones_like(bright)
         return ndimage.binary_opening(bright) | (bright & ndimage.binary_dilation(ndimage.binary_opening(bright)))
 
@@ -95,6 +105,35 @@ class Section:
             :, None, None
         ].clip(min=1e-9)
 
-    def read(self, box: Box) -> Array:
-        """(3, h, w) for the network: the logarithm over the typical colour, so that a stain's strength drops out."""
-        return 2 * np.log(self.pixels(box).clip(min=0) / self.typical + 0.3) - 0.7
+    @property
+    def _pitch(self) -> int:
+        """Of `white`, in the target's pixels: about a twentieth of `AROUND`."""
+        return TENTH * max(1, round(AROUND / 20 / (TENTH * self.target)))
+
+    @cached_property
+    def white(self) -> Array:
+        """(3, h, w), on a coarse grid: the colour of the white matter around each place. It is at least `typical`."""
+        cells = functional.avg_pool2d(torch.from_numpy(self.overview), self._pitch // TENTH, ceil_mode=True).numpy()
+        side = round(AROUND / (self._pitch * self.target)) // 2 * 2 + 1
+        level = np.maximum(ndimage.percentile_filter(cells, WHITE, side, axes=(1, 2)), self.typical)
+        # A colour that the camera did not record is noise, and is not raised to the level of the others.
+        return ndimage.gaussian_filter(np.maximum(level, 0.1 * level.max(0)), side / 8, axes=(1, 2))
+
+    def read(self, box: Box, local: bool = False) -> Array:
+        """(3, h, w) for the network: the logarithm over a colour, so that stain, exposure and white balance drop out.
+
+        That colour is the `local` white matter's, or else the typical one of the whole section.
+        """
+        pixels = self.pixels(box).clip(min=0)
+        if not local:
+            return 2 * np.log(pixels / self.typical + 0.3) - 0.7
+        white = self.white
+        for axis, part in enumerate(box, 1):
+            place = ((np.arange(part.start, part.stop) + 0.5) / self._pitch - 0.5).clip(0, white.shape[axis] - 1)
+            low, high = (white.take(whole(place).astype(int), axis) for whole in (np.floor, np.ceil))
+            white = low + (high - low) * np.expand_dims(place % 1, 2 - axis).astype(np.float32)
+        return 3 * np.log((pixels / white + 0.2) / 1.2)
+
+    def in_memory(self) -> Self:
+        """The same section with its pixels at the target's size, so that patches of it are quick to read."""
+        return type(self)(list(self.pixels(tuple(map(slice, (0, 0), self.shape)))), self.target, self.target, self.name)

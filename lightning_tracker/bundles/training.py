@@ -12,7 +12,7 @@ from lightning_tracker.bundles.data import Sample
 from lightning_tracker.bundles.networks import ClassificationArm, Detector, contrastive_loss, focal_loss
 from lightning_tracker.bundles.simulation import rough_volume
 from lightning_tracker.errors import check_positive, check_within
-from lightning_tracker.metrics.detection import score_detections
+from lightning_tracker.metrics.detection import dice, score_detections
 from lightning_tracker.training.supervised import Supervised
 
 FOCAL_GAIN = 10.0  # the focal loss is about a tenth of the cross-entropy, and would be drowned by the others
@@ -55,13 +55,14 @@ class BundleModule(Supervised):
             contrastive,
             temperature,
         )
-        self.network = Detector()
+        self.network = Detector(local=True)
         self.arm = ClassificationArm(self.network.widths[-1]) if contrastive else None
 
     def on_fit_start(self) -> None:
-        """Record in the model what it is trained on."""
+        """Record in the model what it is trained on, and tell the data what it needs."""
         data: Any = self.trainer.datamodule  # type: ignore[attr-defined]
         self.network.pixel_size, self.network.simulated = data.pixel_size, data.simulated
+        data.local, data.paired = self.network.local, self.arm is not None
 
     def losses(self, batch: tuple[Tensor, ...]) -> dict[str, Tensor]:
         """The losses of one batch."""
@@ -92,10 +93,7 @@ class BundleModule(Supervised):
         surveys = [survey(self.network, sample.section) for sample in samples]
         found = regions_of(self.network, surveys, Filters(), prior=False)
         pairs = [(regions > 0, np.asarray(sample.chart)) for regions, sample in zip(found, samples, strict=True)]
-        shared, total = np.sum(
-            [((mask & (chart > 0)).sum(), mask.sum() + (chart > 0).sum()) for mask, chart in pairs], 0
-        )
-        figures = score_detections(pairs)._asdict() | {"dice": float(2 * shared / max(total, 1))}
+        figures = score_detections(pairs)._asdict() | {"dice": dice(pairs)}
         stage = "test" if self.trainer.testing else "val"
         self.log_dict({f"{stage}/{name}": value for name, value in figures.items()}, batch_size=1, sync_dist=True)
 

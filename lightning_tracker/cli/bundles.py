@@ -1,7 +1,7 @@
 """Detect fibre bundles in a series of dark-field tracer sections, given in the order in which they were cut.
 
 Each gets <stem>.mask.tif, <stem>.bundles.csv and <stem>.png. This is validated on simulation only: for real
-sections, chart a few and train with `fit --config bundles --data.folder DIR`.
+sections, chart one or two and adapt it with `fit --config bundles-adapt --data.folder DIR`.
 """
 
 from pathlib import Path
@@ -27,7 +27,7 @@ def main(args: list[str]) -> int:
     ):
         parser.add_argument(f"--{name}", type=float, default=default, metavar=unit, help=f"{text} (default: {default})")
     options = parser.parse_args(args)
-    from lightning_tracker.bundles.api import Filters, load_detector, measured, regions_of, survey
+    from lightning_tracker.bundles.api import Filters, concluded, load_detector, sift, survey
     from lightning_tracker.bundles.results import SUFFIXES, write_detection
     from lightning_tracker.bundles.sections import Section
     from lightning_tracker.io.batch import Batch, progress
@@ -50,14 +50,14 @@ def main(args: list[str]) -> int:
         return 1
     if detector.simulated:
         report(
-            "this model is validated on simulation only. Train on your own: fit --config bundles --data.folder DIR",
+            "this model is validated on simulation only. Adapt it: fit --config bundles-adapt --data.folder DIR",
             "warning",
         )
-    regions = dict(zip(surveys, regions_of(detector, list(surveys.values()), filters), strict=True))
+    sifted = dict(zip(surveys, sift(detector, list(surveys.values()), filters), strict=True))
 
     def one(path: Path, stem: str) -> str:
         section = opened(path)
-        detection = measured(section, surveys[path].probability, regions[path])
+        detection = concluded(section, surveys[path], sifted[path], filters)
         write_detection(section, detection, options.out, stem, path)
         return f"{len(detection.bundles)} bundles -> {options.out / stem}{SUFFIXES[0]}"
 

@@ -1,4 +1,4 @@
-# The bundled `bundles` model, from simulated sections. For your own, add --data.folder DIR.
+# The recipe of Sundaresan et al. from scratch, on a simulated miniature brain. For your own sections, add --data.folder DIR.
 name: bundles
 seed_everything: 0
 model:

@@ -40,3 +40,10 @@ def score_detections(sections: Iterable[tuple[Mask, NDArray]]) -> DetectionScore
             found += (ndimage.mean(true[regions], bundles, np.arange(1, count + 1)) >= OVERLAP).tolist()
     dense, moderate = (float(np.mean(found)) if found else float("nan") for found in hits.values())
     return DetectionScore(dense, moderate, float(np.mean(false)))
+
+
+def dice(sections: Iterable[tuple[Mask, NDArray]]) -> float:
+    """Dice's coefficient of all the detected and all the charted pixels, in pairs of a mask and a chart."""
+    counts = [((mask & (chart > 0)).sum(), mask.sum() + (chart > 0).sum()) for mask, chart in sections]
+    shared, total = np.sum(counts, 0)
+    return float(2 * shared / max(total, 1))

@@ -53,7 +53,7 @@ def mask_background(rng: Generator, image: Array, signal: Mask, black: float) ->
 
 
 def compress(image: Array, quality: int) -> Array:
-    """Store a 2D image with values from 0 to 255 as a JPEG and read it back."""
+    """Store a grey or RGB image with values from 0 to 255 as a JPEG and read it back."""
     buffer = io.BytesIO()
     Image.fromarray(image.round().clip(0, 255).astype(np.uint8)).save(buffer, "JPEG", quality=quality)
     return np.asarray(Image.open(buffer), dtype=np.float32)

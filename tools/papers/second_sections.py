@@ -33,12 +33,15 @@ def _waves(key: int, at: Array, length: float) -> Array:
 
 
 class Series:
-    """One animal photographed by one lab: `count` sections 400 µm apart, of a square field `side` mm wide."""
+    """One animal photographed by one lab: `count` sections 400 µm apart, of a square field `side` mm wide.
 
-    def __init__(self, seed: int, count: int = 6, side: float = 9.0) -> None:
+    The `seed` stands for the lab, and each `animal` of it has another anatomy and other bundles.
+    """
+
+    def __init__(self, seed: int, count: int = 6, side: float = 9.0, animal: int = 0) -> None:
         if count < 1 or side < 5:
             raise ValueError(f"need at least one section and a side of 5 mm, not {count} and {side}")
-        self.seed, self.count, self.side = seed, count, side
+        self.seed, self.count, self.side, self.animal = seed, count, side, animal
         rng = np.random.default_rng([seed, 0])
 
         def lab(figure: float, low: float, high: float) -> float:
@@ -56,6 +59,7 @@ class Series:
         self._edge, self._ventricle = lab(0, 0, 1) > 0.55, lab(0, 0, 1) > 0.6
         axis = (np.arange(round(side / CELL)) + 0.5) / round(side / CELL) * side - side / 2
         self._grid = axis + 1j * axis[:, None]
+        rng = np.random.default_rng([seed, 2, animal]) if animal else rng
         while not self._lay_out(rng):
             pass
 
@@ -142,7 +146,7 @@ class Series:
         """Return section `z` as RGB (y, x, 3) and its chart (y, x): 0 background, 1 moderate bundle, 2 dense bundle."""
         if not 0 <= z < self.count:
             raise IndexError(f"section {z} is not among 0 to {self.count - 1}")
-        rng = np.random.default_rng([self.seed, 1, z])
+        rng = np.random.default_rng([self.seed, 1, z, self.animal])
         n, key, phase = round(self.side * 1000 / self.pixel_size), self._key, 0.7 * z
         at = self._grid * np.exp(1j * rng.uniform(-0.015, 0.015)) + rng.uniform(0, 0.2) * 1j ** rng.uniform(0, 4)
         at = at + 0.04 * (np.sin(phase) * _waves(key + 5, at, 9) + 1j * np.cos(phase) * _waves(key + 6, at, 9))

@@ -1,0 +1,17 @@
+# The bundled `bundles` model, from simulated fields of many animals and labs. All are charted, so nothing is guessed.
+extends: bundles
+name: bundles-wide
+model:
+  init_args:
+    contrastive: 0
+data:
+  init_args:
+    animals: 0
+    fields: 1500
+    patch: 192
+    batch_size: 6
+    batches: 400
+    tone: 0.08
+trainer:
+  max_epochs: 16
+  callbacks: []
