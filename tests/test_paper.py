@@ -22,9 +22,10 @@ def paper(**options):
     return Tracker(Agent(PaperViews(), PaperActions(), PaperNetwork(), 1), PaperCritic(), agents=1, **options)
 
 
-def play(*steps, max_steps=200, gain=0.01):
+def play(*steps, max_steps=200, headed=False, **reward):
     """The outcome of each of `steps` (dy, dx), from the start of a fibre along x."""
-    env = paper(reward=PaperReward(gain=gain), episodes=PaperEpisodes(max_steps)).environment(Bank([SCENE], 0), 0)
+    episodes = PaperEpisodes(max_steps, headed=headed)
+    env = paper(reward=PaperReward(**reward), episodes=episodes).environment(Bank([SCENE], 0), 0)
     unused = {"log_radius": torch.zeros(1, 1), "on": torch.zeros(1, 1)}
     return [
         env.step(TensorDict({"action": torch.tensor([step]) / 8 + 0.5, **unused}, [1]))["next"][0] for step in steps
@@ -43,6 +44,20 @@ def play(*steps, max_steps=200, gain=0.01):
 )
 def test_algorithm_1_on_cases_worked_out_by_hand(steps, rewards):
     assert [outcome["reward"].item() for outcome in play(*steps)] == pytest.approx(rewards, abs=1e-4)
+
+
+@pytest.mark.parametrize(("headed", "rewards"), [(False, [0.5, -0.5, -1]), (True, [-0.5, 0.5, 1])])
+def test_a_first_step_backwards_is_a_reversal_only_if_episodes_are_headed(headed, rewards):
+    outcomes = play((0, -1), (0, 1), (0, 4), headed=headed)
+    assert [outcome["reward"].item() for outcome in outcomes] == pytest.approx(rewards, abs=1e-4)
+
+
+def test_the_texts_readings_of_the_reward():
+    def rewards(**reading):
+        return [outcome["reward"].item() for outcome in play((0, 4), (0, -2), (0, -1), (0, 3), (0, 2), **reading)]
+
+    assert rewards(penalised="reversal") == pytest.approx([1, 1, 1, -1, 1], abs=1e-4)
+    assert rewards(integral=True) == pytest.approx([4, -2, -1, 3, 2], abs=1e-3)
 
 
 def test_the_algorithms_sum_is_a_gain_of_one():

@@ -83,19 +83,25 @@ class _ChannelsLast(nn.Module):
 
 @dataclass
 class PaperNetwork(Network):
-    """The body of Tables 3 and 4. The second padding is 2, not their 1, as their 5,408 inputs require."""
+    """The body of Tables 3 and 4. The second padding is 2, not their 1, as their 5,408 inputs require.
+
+    Attributes:
+        channels: of both convolutions.
+    """
 
     widths: tuple[int, ...] = (512,)
+    channels: int = 32
 
     def build(self, inputs: int) -> nn.Module:
         """Two convolutions and a linear layer."""
+        check_within(1, channels=self.channels)
         return nn.Sequential(
             _ChannelsLast(),
-            nn.Conv2d(inputs // SIDE**2, 32, 5, padding=2),
+            nn.Conv2d(inputs // SIDE**2, self.channels, 5, padding=2),
             nn.ReLU(),
-            nn.Conv2d(32, 32, 3, padding=2),
+            nn.Conv2d(self.channels, self.channels, 3, padding=2),
             nn.ReLU(),
             nn.Flatten(),
-            nn.Linear(32 * (SIDE + 2) ** 2, self.features),
+            nn.Linear(self.channels * (SIDE + 2) ** 2, self.features),
             nn.ReLU(),
         )

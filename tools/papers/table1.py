@@ -26,12 +26,12 @@ PUBLISHED = {
 }
 
 
-def score(model: Path, structure: PaperAxon, count: int) -> list[float]:
+def score(model: Path, structure: PaperAxon, count: int, evaluator: PaperEvaluator) -> list[float]:
     """Mean coverage, precision, error and length on `count` scenes that training and validation never drew."""
     agent, scores = load_agent(model), []
     for start in range(0, count, BATCH):
         scenes = [structure.scene((TEST, 0, index), 1.0) for index in range(start, min(count, start + BATCH))]
-        scores += [(s.coverage, s.precision, s.error, s.length) for *_, s in PaperEvaluator()(agent, scenes)]
+        scores += [(s.coverage, s.precision, s.error, s.length) for *_, s in evaluator(agent, scenes)]
     return np.nanmean(scores, axis=0).tolist()
 
 
@@ -56,7 +56,7 @@ def main() -> None:
             length = ("--trainer.max_epochs", 1, "--data.held_out", 32)
             seconds = fit("axon", root / name, *structure, *length, *AGENT_ALONE, *overrides) if root else ""
             model = root / name / "model.pt" if root else options.model
-            yield [name, *score(model, PaperAxon(name), options.scenes), seconds, *PUBLISHED[name]]
+            yield [name, *score(model, PaperAxon(name), options.scenes, PaperEvaluator()), seconds, *PUBLISHED[name]]
 
     print_markdown(
         ["condition", "coverage", "precision", "error", "length", "training s", "paper's coverage", "paper's error"],

@@ -1,13 +1,14 @@
 """The critic, reward, episodes and scores of Dai et al. 2019."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_tracker.agent import Agent, Views
+from lightning_tracker.agent import Agent, Network, Views
 from lightning_tracker.agent.paper import SIDE, PaperNetwork, PaperViews
 from lightning_tracker.agent.views import lattice
 from lightning_tracker.agent.walk import Way
@@ -37,10 +38,14 @@ def centreline_image(bank: Bank, scene: Tensor, points: Tensor) -> Tensor:
 
 
 class PaperCritic(Critic):
-    """Sees all that the actor does, and in each frame a window on the centreline: 16 channels (Table 4)."""
+    """Sees all that the actor does, and in each frame a window on the centreline: 16 channels (Table 4).
 
-    def __init__(self) -> None:
-        super().__init__(PaperNetwork())
+    Args:
+        network: its body, in place of the paper's.
+    """
+
+    def __init__(self, network: Network | None = None) -> None:
+        super().__init__(network or PaperNetwork())
 
     def size(self, views: Views) -> int:
         """One more channel a frame."""
@@ -62,30 +67,46 @@ class PaperReward(Reward):
 
     Attributes:
         gain: a factor on the sum of those points. 0.01 gives the mean, as in the text; 1 the sum, as in the algorithm.
+        penalised: which steps' rewards are negated: all while the count of reversals is `odd`, as in the algorithm, or
+            each `reversal` after the first, as in the text.
+        integral: whether the reward grows with the step's length, as the text's "integral along" it would.
     """
 
     gain: float = 0.01
+    penalised: Literal["odd", "reversal"] = "odd"
+    integral: bool = False
 
     def __call__(self, bank: Bank, before: EpisodeState, after: EpisodeState) -> Tensor:
         """The reward (n,) for going from `before` to `after`."""
         share = torch.linspace(0, 1, 100, device=after.step.device)[:, None]
         points = before.pose.position[:, None] + share * after.step[:, None]
-        reward = self.gain * centreline_image(bank, after.pose.image, points).sum(1) * (1 - 2 * (after.reversals % 2))
-        return torch.where(after.step.any(1), reward, -1.0)
+        reward = self.gain * centreline_image(bank, after.pose.image, points).sum(1)
+        reward = reward * after.step.norm(dim=1) if self.integral else reward
+        negated = (
+            after.reversals % 2 == 1 if self.penalised == "odd" else after.reversals > before.reversals.clamp(min=1)
+        )
+        return torch.where(after.step.any(1), torch.where(negated, -reward, reward), -1.0)
 
 
 @dataclass
 class PaperEpisodes(Episodes):
-    """From one end of the axon until the agent finds the other, leaves the image or has taken `max_steps`."""
+    """From one end of the axon until the agent finds the other, leaves the image or has taken `max_steps`.
+
+    Attributes:
+        headed: whether a first step against the axon's direction is a reversal. Algorithm 2 starts with a direction,
+            but does not say which. With the axon's, the agent learns far more slowly.
+    """
 
     max_steps: int = 200
+    headed: bool = False
 
     def begin(self, bank: Bank, agent: Agent, count: int, generator: torch.Generator) -> EpisodeState:
         """`count` agents, each on the first point of a scene's first fibre."""
         scene = torch.randint(len(bank), (count,), generator=generator).to(bank.pyramid.device)
         node, one = bank.roots[scene], torch.ones(count, device=scene.device)
         position = bank.points[node]
-        return self.at(bank, agent, scene, node, one, position, bank.points[node + 1] - position, one, one.bool())
+        now = self.at(bank, agent, scene, node, one, position, bank.points[node + 1] - position, one, one.bool())
+        return replace(now, step=now.pose.heading.clone()) if self.headed else now
 
     def judge(self, bank: Bank, now: EpisodeState, believed: Tensor) -> tuple[Tensor, Tensor]:
         """Terminated and truncated, (n,) each."""
@@ -105,11 +126,17 @@ def tracking_error(distance: Array) -> float:
 
 @dataclass
 class PaperEvaluator(Evaluator):
-    """The paper's error. An agent that cannot stop by itself is stopped when it finds the far end, as there."""
+    """The paper's error. An agent that cannot stop by itself is stopped when it finds the far end, as there.
+
+    Attributes:
+        end_given: whether every agent is stopped so.
+    """
+
+    end_given: bool = False
 
     def follow(self, agent: Agent, scenes: Sequence[Scene], fibres: Sequence[Fibre], **rules: float) -> list[Way]:
         """Walk from the first point of each of `fibres`."""
-        if agent.actions.can_trace:
+        if agent.actions.can_trace and not self.end_given:
             return super().follow(agent, scenes, fibres, **rules)
         ways = super().follow(agent, scenes, fibres, threshold=0.0)
         near = (
