@@ -137,6 +137,7 @@ def test_augmented_charts_stay_on_their_bundles():
     blob = round_patch((300, 260), (200, 90), 40)
     section = Section.open(np.repeat(50 + 100 * blob[..., None], 3, -1).astype(np.uint8), 10, None)
     data, rng = TracerSections(own_folder(), spacing=10, tone=0), np.random.default_rng(0)
+    data.local = False
     for _ in range(10):
         patch, positive, chart = data.patches(rng, Sample(section, blob[2::4, 2::4]))
         assert ((patch[0] > 0.6) == (chart > 0)).float().mean() > 0.95
@@ -179,19 +180,9 @@ def test_ensembling_averages_three_different_predictions_and_survives_a_resume(c
     assert not load_detector("more/model.pt").simulated
 
 
-def test_the_shipped_config_trains_on_simulation(cli):
-    cli(
-        "fit",
-        "--config",
-        "bundles",
-        *QUIET,
-        "--data.animals",
-        1,
-        "--data.sections",
-        2,
-        "--data.batches",
-        2,
-        "--out",
-        "run",
-    )
-    assert load_detector("run/best.ckpt").simulated
+@pytest.mark.parametrize(
+    "options", [("bundles", "--data.animals", 1, "--data.sections", 2), ("bundles-wide", "--data.fields", 1)]
+)
+def test_the_shipped_configs_train_on_simulation(cli, options):
+    cli("fit", "--config", *options, *QUIET, "--data.batches", 2, "--out", "run")
+    assert load_detector("run/best.ckpt").simulated and load_detector("run/model.pt").local

@@ -31,6 +31,8 @@ ELSEWHERE = {
     "membranes-wide",
     "gauge",
     "bundles",
+    "bundles-wide",
+    "bundles-adapt",
     "screen",
     *(f"proofreading/{n}" for n in (*ROLES, "paper", "paper-small")),
 }

@@ -90,6 +90,22 @@ def test_table1(tool):
     assert float(untrained[0]) < 90 < 99 < float(trained[0])
 
 
+def test_the_recipes_ablation_trains_what_each_row_names(tool):
+    short = "--data.scenes", 3, "--data.rollouts", 1, "--trainer.max_epochs", 1, "--model.agents", 4
+    rows, _ = tool("recipe_ablation.py", "paper", "ours", "--seeds", 1, "--scenes", 4, *short)
+    assert float(rows["paper"][0]) < 50 and float(rows["ours"][3]) == 4 * 16
+    paper, ours = (next(Path("runs").glob(f"*/{name}.0/config.yaml")).read_text() for name in ("paper", "ours"))
+    for part in ("PaperViews", "PaperActions", "PaperNetwork", "PaperCritic", "PaperReward"):
+        assert part in paper and part not in ours
+
+
+def test_adapting_bundles_is_scored_before_and_after(tool):
+    small = "--labs", 0, "--animals", 1, "--sections", 2, "--side", 5, "--data.fields", 1, "--data.batches", 1
+    rows, _ = tool("bundles_transfer.py", "--charts", 2, *small, "--trainer.max_epochs", 1)
+    assert float(rows["lab 0, no chart"][3]) > 0.7 and float(rows["lab 0, 2"][3]) > 0.7
+    assert len(list(Path("runs").glob("*/lab0-2/labels/*.png"))) == 2
+
+
 def test_uncertainty(tool):
     _, text = tool("uncertainty.py", labelled_folder(3), "--starts", 4, "--steps", 50)
     assert float(text.split("AUROC: confidence ")[1][:5]) > 0.95 and Path("reliability.png").exists()

@@ -47,7 +47,7 @@ def draw_tissue(rng: Generator, side: int) -> tuple[Array, NDArray[np.uint8]]:
     # Tracer is yellower than myelin, or about the same.
     yellow = rng.uniform(-0.1, 1.3)
     tracer_colour = np.exp(yellow * np.array([1, 0.1, -1]) * 0.6 + rng.normal(0, 0.08, 3))
-    grey_colour = log_uniform(rng, 0.15, 0.85) * np.exp(rng.normal(0.1, 0.15) * np.array([1, 0, -1]))
+    grey_colour = log_uniform(rng, 0.18, 0.9) * np.exp(rng.normal(0.1, 0.15) * np.array([1, 0, -1]))
     white = anatomy.white[..., None]
     light = white * _myelin(rng, canvas, anatomy)[..., None] + (1 - white) * _grey(rng, canvas)[..., None] * grey_colour
     light += tracer[..., None] * (tracer_colour / tracer_colour.mean())
@@ -68,6 +68,9 @@ def _anatomy(rng: Generator, canvas: Canvas) -> Anatomy:
     grey = rng.uniform(-0.1, 0.7)  # its share of the field
     border = np.quantile(depth[::4, ::4], grey) if grey > 0 else depth.min() - 1
     depth = (depth - border) / np.hypot(*slope).mean()  # in about pixels
+    if rng.random() < 0.5:  # blades that run out into the gyri, as narrow as a bundle
+        blades = _lines(rng, canvas, int(rng.integers(1, 3 + canvas.shape[0] // 150)), 250, rng.uniform(18, 45), 0.08)
+        depth = np.maximum(depth, 30 * np.log(blades / 0.35 + 1e-9))
     white, brain = expit(depth / log_uniform(rng, 1.5, 20)), canvas.blank() + 1
     if rng.random() < 0.35:
         outline = np.quantile(depth[::4, ::4], rng.uniform(0.03, 0.25))
@@ -100,7 +103,12 @@ def _streaks(rng: Generator, canvas: Canvas, course: Array, width: float, length
 def _myelin(rng: Generator, canvas: Canvas, anatomy: Anatomy) -> Array:
     """Unlabelled white matter: streaked at two scales, and brighter in some tracts than in others."""
     width, course = log_uniform(rng, 0.4, 1.3), anatomy.course
-    fine = _streaks(rng, canvas, course, width, width * log_uniform(rng, 1, 14), sometimes(rng, 0.3, 0.05, 0.5))
+    # Single myelinated fibres can stand out just as labelled ones do, and some cross the others.
+    length, sparse = width * log_uniform(rng, 1, 16), sometimes(rng, 0.65, 0.004, 0.2)
+    fine = _streaks(rng, canvas, course + sometimes(rng, 0.5, 0.1, 0.4) * canvas.field(rng, 6), width, length, sparse)
+    if rng.random() < 0.4:
+        fine += rng.uniform(0.2, 0.7) * _streaks(rng, canvas, course + rng.uniform(0.5, 2.6), width, length, sparse / 4)
+    fine = fine * np.exp(sometimes(rng, 0.5, 0.1, 0.5) * canvas.field(rng, 1))  # beads
     coarse = _streaks(rng, canvas, course, log_uniform(rng, 1.5, 12), log_uniform(rng, 12, 60))
     strength = log_uniform(rng, 0.04, 0.2) * np.exp(rng.uniform(0, 0.25) * canvas.field(rng, 60))
     tracts = np.tanh(canvas.field(rng, log_uniform(rng, 40, 150)) * log_uniform(rng, 0.5, 4)) * rng.uniform(0, 0.18)
@@ -125,7 +133,7 @@ def _bundles(rng: Generator, canvas: Canvas, anatomy: Anatomy, count: int) -> tu
     """The tracer's light in up to `count` bundles, and their chart. White matter is widened to hold them."""
     light, chart = canvas.blank(), np.zeros(canvas.shape, np.uint8)
     places = np.argwhere((anatomy.white * anatomy.brain)[::8, ::8] > 0.85) * 8
-    gain, width, softness = log_uniform(rng, 0.25, 1.1), log_uniform(rng, 0.45, 1.3), log_uniform(rng, 0.03, 0.2)
+    gain, width, softness = log_uniform(rng, 0.28, 1.1), log_uniform(rng, 0.45, 1.3), log_uniform(rng, 0.03, 0.2)
     grainy = log_uniform(rng, 0.25, 1.3)
     for centre in rng.choice(places, count) if len(places) else ():
         area, aspect = log_uniform(rng, 0.3, 1.2 if rng.random() < 0.75 else 3.5), log_uniform(rng, 1.1, 9)
@@ -172,11 +180,14 @@ def _terminal_fields(rng: Generator, canvas: Canvas, anatomy: Anatomy) -> Array:
     if rng.random() < 0.25:
         return canvas.blank()
     patches = expit((canvas.field(rng, log_uniform(rng, 30, 100)) - rng.uniform(0.3, 1.3)) * log_uniform(rng, 3, 12))
+    if rng.random() < 0.5 and len(places := np.argwhere(anatomy.white[::8, ::8] < 0.02) * 8):  # compact ones
+        count = 1 + len(places) // 500
+        patches = canvas.blobs(rng.choice(places, count), rng.uniform(20, 50, count), np.ones(count), rng.uniform(2, 5))
     width = log_uniform(rng, 0.45, 1.2)
     course = canvas.field(rng, log_uniform(rng, 4, 20)) * 2
     tangles = _streaks(rng, canvas, course, width, width * log_uniform(rng, 1, 6), log_uniform(rng, 0.01, 0.2))
     grey = (1 - 2 * ndimage.uniform_filter(anatomy.white, 25)).clip(min=0)
-    return log_uniform(rng, 0.15, 1.2) * patches * grey * (1 + log_uniform(rng, 0.25, 1.2) * tangles).clip(min=0)
+    return log_uniform(rng, 0.15, 1.0) * patches * grey * (1 + log_uniform(rng, 0.25, 1.2) * tangles).clip(min=0)
 
 
 def _lines(rng: Generator, canvas: Canvas, count: int, length: float, radius: float, bend: float) -> Array:
@@ -192,8 +203,8 @@ def _lines(rng: Generator, canvas: Canvas, count: int, length: float, radius: fl
 
 
 def _stray_fibres(rng: Generator, canvas: Canvas, area: float) -> Array:
-    count = rng.poisson(area * sometimes(rng, 0.6, 0.2, 2))
-    return log_uniform(rng, 0.2, 1) * _lines(rng, canvas, count, log_uniform(rng, 20, 80), 0.65, 0.2)
+    count = rng.poisson(area * sometimes(rng, 0.7, 0.2, 4))
+    return log_uniform(rng, 0.2, 1.2) * _lines(rng, canvas, count, log_uniform(rng, 20, 80), 0.65, 0.2)
 
 
 def _shadows(rng: Generator, canvas: Canvas, area: float) -> Array:

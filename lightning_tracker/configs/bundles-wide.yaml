@@ -4,14 +4,15 @@ name: bundles-wide
 model:
   init_args:
     contrastive: 0
+    alpha: 0.1 # so that the default threshold is about where Dice is best, on held-out fields
 data:
   init_args:
     animals: 0
-    fields: 1500
+    fields: 1300
     patch: 192
     batch_size: 6
     batches: 400
     tone: 0.08
 trainer:
-  max_epochs: 16
+  max_epochs: 13
   callbacks: []
