@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from lightning_tracker.traces import Trace
     from lightning_tracker.tracing.api import trace
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = ["Editor", "Image", "InputError", "Trace", "TracingWarning", "read_image", "read_trace", "trace"]
 
 sys.meta_path.append(MovedModules())

@@ -18,6 +18,7 @@ from lightning_tracker.formats.corrections import Kind
 ROOT = Path(__file__).parents[1]
 PAGES = [
     ROOT / "README.md",
+    ROOT / "CHANGELOG.md",
     *sorted((ROOT / "docs").glob("*.md")),
     *sorted((ROOT / "lightning_tracker/weights").glob("*.md")),
 ]
@@ -27,10 +28,11 @@ def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
 
 
-def test_the_page_on_subclassing_runs_through_fit_and_trace(cli, monkeypatch):
+def test_the_pages_on_subclassing_run_through_fit_and_trace(cli, monkeypatch):
     monkeypatch.setattr(sys, "path", list(sys.path))
-    for text in blocks("docs/extending.md", "python") + blocks("docs/extending.md", "yaml"):
-        Path(re.match(r"# (\S+)", text)[1]).write_text(text)
+    for page in ("docs/tutorial-structure.md", "docs/extending.md"):
+        for text in blocks(page, "python") + blocks(page, "yaml"):
+            Path(re.match(r"# (\S+)", text)[1]).write_text(text)
     assert len(Path("hyphae.py").read_text().splitlines()) <= 35
     cli("fit", "--config", "hyphae.yaml", *BRIEF, "--out", "run")
     assert "hyphae.Hyphae" in Path("run/config.yaml").read_text()
@@ -43,7 +45,7 @@ def test_the_page_on_subclassing_runs_through_fit_and_trace(cli, monkeypatch):
 
 
 def test_the_tutorial_finds_the_shorter_neurites_of_the_treated_group(cli):
-    Path("groups.csv").write_text(blocks("docs/tutorial-groups.md", "csv")[0])
+    Path("groups.csv").write_text(blocks("docs/tutorial-culture.md", "csv")[0])
     shape, somata = (130, 190), ((35, 30), (95, 30))
     for seed, row in enumerate(pd.read_csv("groups.csv").itertuples()):
         end = 41 + {"control": 120, "treated": 60}[row.group] + 2 * (seed % 3)
@@ -52,7 +54,7 @@ def test_the_tutorial_finds_the_shorter_neurites_of_the_treated_group(cli):
         channels = np.stack([draw(shape=shape, seed=9) + nuclei, np.maximum(fibres, 2 * bodies)])
         Path(row.group).mkdir(exist_ok=True)
         tifffile.imwrite(row.file, channels, imagej=True, resolution=(2, 2), metadata={"axes": "CYX", "unit": "um"})
-    commands = blocks("docs/tutorial-groups.md", "sh")[0].splitlines()
+    commands = blocks("docs/tutorial-culture.md", "sh")[0].splitlines()
     assert [cli(*command.split()[1:]).err for command in commands] == ["", ""]
     table = pd.read_csv("figures/comparison.csv").query("level == 'cell' and measure == 'length'")
     assert table[["group", "n", "observations"]].values.tolist() == [["control", 2, 6], ["treated", 2, 6]]
@@ -86,11 +88,24 @@ def test_links_lead_somewhere(page):
     ] == []
 
 
-def test_the_demo_says_where_its_pictures_are(cli):
+def test_the_demo_says_where_its_results_are_and_the_tutorials_go_on_from_there(cli, monkeypatch):
     printed = cli("demo").out
-    pictures = [BytesIO(Path(name).read_bytes()) for name in re.findall(r"^  (\S+\.png)$", printed, re.MULTILINE)]
-    assert [Pillow.open(picture).format for picture in pictures] == ["PNG", "PNG"]
-    assert float(re.search(r"(\d+)% covered", printed)[1]) > 90
+    *pictures, report, trained = map(Path, re.findall(r"^  (\S+\.(?:png|html))$", printed, re.MULTILINE))
+    assert [Pillow.open(BytesIO(path.read_bytes())).format for path in (*pictures, trained)] == ["PNG"] * 3
+    assert float(re.search(r"(\d+)% covered", printed)[1]) > 90 and float(re.search(r"F1 (\d+)", printed)[1]) > 85
+    assert pd.read_csv(report.with_name("summary.csv")).cells.tolist() == [1, 0]
+    assert re.search(r"lightning-tracker trace neuron.*", printed)[0] in (ROOT / "README.md").read_text()
+
+    monkeypatch.chdir(trained.parent)
+    for page in ("docs/tutorial-neuron.md", "docs/tutorial-vessels.md"):
+        for command in blocks(page, "sh")[0].splitlines():
+            cli(*command.split()[1:])
+        named = re.findall(r"`([\w-]+/[\w.]+)`", (ROOT / page).read_text())
+        assert len(named) > 3 and [name for name in named if not Path(name).exists()] == []
+    assert pd.read_csv("vessel-figures/networks.csv").junctions[0] > 50
+    exec(blocks("docs/tutorial-correcting.md", "python")[0], {})
+    before, after = lt.read_trace("traces/neuron.swc"), lt.read_trace("mended.swc")
+    assert before.points[:, 0].max() > 500 > 400 > after.points[:, 0].max() and after.length > 0.8 * before.length
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -23,7 +23,7 @@ COMMANDS = {
     "boundaries": "find cells in electron micrographs",
     "proofread": "mend merge and split errors in their labels",
     "bundles": "detect fibre bundles in tracer sections",
-    "demo": "train briefly, trace two images and show the pictures",
+    "demo": "trace a neuron and a retina, write a report, and train briefly",
     "fit": "train a model from a config",
     "validate": "score a model on held-out scenes",
     "test": "score it on scenes that validation never saw",
