@@ -1,4 +1,5 @@
 import csv
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -160,3 +161,7 @@ def test_shaky_and_meagre_results_earn_a_warning():
     assert concerns(trace(0.9), seeded=True) == concerns(trace(0.9, dropped), seeded=False) == []
     assert "60% of the trace hangs on doubtful links" in concerns(trace(0.3), seeded=False)[0]
     assert "900 px more" in concerns(trace(0.9, dropped), seeded=True)[0]
+    for pixel in (0.01, 50):  # the pixel size changes neither whether it warns nor the figures
+        for doubt in (dropped, replace(dropped, length=100)):
+            plain = trace(0.9, doubt)
+            assert concerns(replace(plain, spacing=(pixel, pixel), unit="um"), True) == concerns(plain, True)

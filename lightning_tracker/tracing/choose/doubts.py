@@ -46,18 +46,19 @@ def contacts(graph: Graph, odds: Odds, choice: Choice) -> list[tuple[int, float]
 
 
 def concerns(trace: Trace, seeded: bool) -> list[str]:
-    """What the user should be told about `trace`, whose points are in pixel widths."""
+    """What the user should be told about `trace`."""
     notes, branches = [], trace.branches
     total = sum(branch.length for branch in branches)
     shaky = sum(branch.length for branch in branches if branch.belonging < 0.5)
     if shaky > SHAKY * total:
         notes.append(f"{shaky / total:.0%} of the trace hangs on doubtful links; see the first of its doubts")
     left = sum(doubt.length for doubt in trace.doubts if not doubt.kept)
+    own = total / trace.spacing[-1]  # in pixel widths, as the doubts are
     if len(trace) and not total:
         notes.append("a cell body is there, but no fibre was found to leave it")
-    elif seeded and left > MEAGRE * total:
+    elif seeded and left > MEAGRE * own:
         notes.append(
-            f"the seeds give {total:.0f} px of fibre, and {left:.0f} px more may be attached to it;"
+            f"the seeds give {own:.0f} px of fibre, and {left:.0f} px more may be attached to it;"
             " see the first of its doubts, then add a seed there or raise --sensitivity"
         )
     return notes
