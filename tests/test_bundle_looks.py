@@ -101,11 +101,12 @@ def test_an_empty_result_says_what_was_seen(cli):
     found, said = alone(figure_like()[0][0], 11, filters=Filters(area=9))
     assert not found.bundles and "fell short of --area" in said
 
+    series = [plain, plain, figure_like()[0][0], plain, plain]
     with pytest.warns(TracingWarning) as caught:
-        lone, _ = detect_bundles([figure_like()[0][0], plain], 11)
-    assert not lone.bundles and "--continuity inf" in str(caught[0].message)
+        lone = detect_bundles(series, 11)[2]
+    assert not lone.bundles and "--continuity inf" in str(caught[2].message)
     with pytest.warns(TracingWarning, match="highest probability"):
-        assert detect_bundles([figure_like()[0][0], plain], 11, filters=Filters(continuity=np.inf))[0].bundles
+        assert detect_bundles(series, 11, filters=Filters(continuity=np.inf))[2].bundles
 
 
 def test_a_model_of_the_first_release_still_reads_against_the_whole_section(monkeypatch):

@@ -15,7 +15,7 @@ from lightning_tracker.simulation import log_uniform
 from lightning_tracker.simulation.curves import sometimes
 from lightning_tracker.simulation.imaging import compress
 
-MINIATURE = 0.12  # the share of fields that show the miniature brain of `Animal`
+MINIATURE = 0.2  # the share of fields that show the miniature brain of `Animal`
 
 
 class Photograph(NamedTuple):
@@ -47,7 +47,7 @@ def photographed(rng: Generator, light: Array, chart: NDArray[np.uint8]) -> Phot
     pixel_size = PIXEL_SIZE * len(light) / side
     resampling = Pillow.Resampling(rng.choice([Pillow.Resampling.BICUBIC, Pillow.Resampling.HAMMING]))
     planes = (Pillow.fromarray(light[..., colour].astype(np.float32)) for colour in range(3))
-    light = np.stack([plane.resize((side, side), resampling) for plane in planes], -1).clip(min=0)
+    light = np.stack([np.asarray(plane.resize((side, side), resampling)) for plane in planes], -1).clip(min=0)
     chart = np.asarray(Pillow.fromarray(chart).resize((side, side), Pillow.Resampling.NEAREST))
 
     noise = rng.standard_normal((side, side, 3 if rng.random() < 0.6 else 1), np.float32)

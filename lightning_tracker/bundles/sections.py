@@ -22,6 +22,7 @@ BLOCK = 2000  # pixels a side of the file that are read at once
 # The local white matter is this percentile over a square this many µm wide. Bundles fill less of it than the rest, and
 # near a bundle white matter fills more.
 WHITE, AROUND = 80, 5000.0
+DIMMEST = 0.92  # of the whole section's: in cortex, the square holds too little white matter to tell
 SLIDE = 1.4  # the slide is darker than tissue by at least this logarithm; grey against white matter is about 0.9
 
 
@@ -98,12 +99,15 @@ class Section:
             return np.ones_like(bright)
         return ndimage.binary_opening(bright) | (bright & ndimage.binary_dilation(ndimage.binary_opening(bright)))
 
+    @property
+    def _on_tissue(self) -> Array:
+        """(3, n): the overview's colours there."""
+        return self.overview[:, self.tissue if self.tissue.any() else ~self.tissue]
+
     @cached_property
     def typical(self) -> Array:
         """(3, 1, 1): the median of each colour over the tissue."""
-        return np.median(self.overview[:, self.tissue if self.tissue.any() else ~self.tissue], axis=1)[
-            :, None, None
-        ].clip(min=1e-9)
+        return np.median(self._on_tissue, axis=1)[:, None, None].clip(min=1e-9)
 
     @property
     def _pitch(self) -> int:
@@ -112,10 +116,11 @@ class Section:
 
     @cached_property
     def white(self) -> Array:
-        """(3, h, w), on a coarse grid: the colour of the white matter around each place. It is at least `typical`."""
+        """(3, h, w), on a coarse grid: the colour of the white matter around each place."""
         cells = functional.avg_pool2d(torch.from_numpy(self.overview), self._pitch // TENTH, ceil_mode=True).numpy()
         side = round(AROUND / (self._pitch * self.target)) // 2 * 2 + 1
-        level = np.maximum(ndimage.percentile_filter(cells, WHITE, side, axes=(1, 2)), self.typical)
+        least = DIMMEST * np.percentile(self._on_tissue, WHITE, axis=1).astype(np.float32)[:, None, None] + 1e-9
+        level = np.maximum(ndimage.percentile_filter(cells, WHITE, side, axes=(1, 2)), least)
         # A colour that the camera did not record is noise, and is not raised to the level of the others.
         return ndimage.gaussian_filter(np.maximum(level, 0.1 * level.max(0)), side / 8, axes=(1, 2))
 

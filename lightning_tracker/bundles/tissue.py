@@ -65,10 +65,10 @@ def _anatomy(rng: Generator, canvas: Canvas) -> Anatomy:
     rough = folds + rng.uniform(0, 0.06) * canvas.field(rng, 25)
     depth = -np.abs(rough - np.median(rough)) if rng.random() < 0.3 else rough
     slope = np.gradient(folds)
-    grey = rng.uniform(-0.1, 0.7)  # its share of the field
+    grey = rng.uniform(-0.05, 0.88)  # its share of the field
     border = np.quantile(depth[::4, ::4], grey) if grey > 0 else depth.min() - 1
     depth = (depth - border) / np.hypot(*slope).mean()  # in about pixels
-    if rng.random() < 0.5:  # blades that run out into the gyri, as narrow as a bundle
+    if rng.random() < 0.65:  # blades that run out into the gyri, as narrow as a bundle
         blades = _lines(rng, canvas, int(rng.integers(1, 3 + canvas.shape[0] // 150)), 250, rng.uniform(18, 45), 0.08)
         depth = np.maximum(depth, 30 * np.log(blades / 0.35 + 1e-9))
     white, brain = expit(depth / log_uniform(rng, 1.5, 20)), canvas.blank() + 1

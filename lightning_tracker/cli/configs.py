@@ -16,7 +16,8 @@ def find_config(name: str, beside: Path = Path()) -> Path:
     for path in (beside / name, CONFIGS / f"{name}.yaml", CONFIGS / name):
         if path.is_file():
             return path
-    shipped = sorted(path.relative_to(CONFIGS).with_suffix("").as_posix() for path in CONFIGS.rglob("*.yaml"))
+    names = (path.relative_to(CONFIGS).with_suffix("") for path in CONFIGS.rglob("*.yaml"))
+    shipped = sorted({n.as_posix() if n.parent in (Path(), Path(name).parent) else f"{n.parent}/..." for n in names})
     raise InputError(f"{name}: no such config. Give a YAML file, or one of: {', '.join(shipped)}.")
 
 

@@ -4,11 +4,11 @@ name: bundles-wide
 model:
   init_args:
     contrastive: 0
-    alpha: 0.1 # so that the default threshold is about where Dice is best, on held-out fields
+    alpha: 0.12 # so that the default threshold is about where Dice is best, on held-out fields
 data:
   init_args:
     animals: 0
-    fields: 1300
+    fields: 1200
     patch: 192
     batch_size: 6
     batches: 400

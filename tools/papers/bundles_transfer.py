@@ -6,6 +6,7 @@ Adapting learns from one animal of a lab, and is scored on others. Options that 
 
 import argparse
 from collections.abc import Iterator
+from itertools import chain
 from pathlib import Path
 
 from PIL import Image as Pillow
@@ -57,7 +58,7 @@ def main() -> None:
         surveys = {lab: surveyed(detector, animals) for lab, animals in labs.items()}
         for lab, animals in labs.items():
             yield [f"lab {lab}", *scored(detector, animals, surveys[lab], Filters())]
-        everything, seen = ([series for part in table.values() for series in part] for table in (labs, surveys))
+        everything, seen = list(chain(*labs.values())), list(chain(*surveys.values()))
         yield ["all labs", *scored(detector, everything, seen, Filters())]
         yield ["all labs, without the prior", *scored(detector, everything, seen, Filters(), prior=False)]
         yield ["all labs, by a tuned threshold", *best_threshold(everything)]

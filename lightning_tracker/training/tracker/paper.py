@@ -94,7 +94,7 @@ class PaperEpisodes(Episodes):
 
     Attributes:
         headed: whether a first step against the axon's direction is a reversal. Algorithm 2 starts with a direction,
-            but does not say which. With the axon's, the agent learns far more slowly.
+            but does not say which. With the axon's, the agent learns more slowly.
     """
 
     max_steps: int = 200
