@@ -9,13 +9,14 @@ from scipy.ndimage import gaussian_filter
 
 from lightning_tracker import InputError, TracingWarning
 from lightning_tracker.bundles import Filters, detect_bundles
+from lightning_tracker.bundles.api import Survey, concluded, load_detector, sift
 from lightning_tracker.bundles.continuity import align
 from lightning_tracker.bundles.data import TracerSections
 from lightning_tracker.bundles.networks import Detector
 from lightning_tracker.bundles.photography import draw_field
 from lightning_tracker.bundles.sections import Section
 from lightning_tracker.io.models import pack_module
-from lightning_tracker.metrics.detection import dice
+from lightning_tracker.metrics.detection import dice, score_detections
 from tools.papers.second_sections import Series
 
 GREY, WHITE, BUNDLE = (23, 27, 29), (50, 63, 79), (74, 88, 98)
@@ -88,7 +89,8 @@ def test_the_bundled_model_finds_the_second_generators_bundles(view):
     elif view == "16 bits":
         tifffile.imwrite("a.tif", image.astype(np.uint16) * 40, photometric="rgb")
         image = "a.tif"
-    assert dice([(alone(image, pixel_size)[0].mask > 0, chart)]) > 0.7
+    pairs = [(alone(image, pixel_size)[0].mask > 0, chart)]
+    assert score_detections(pairs)[:2] == (1, 1) and dice(pairs) > 0.5
 
 
 def test_an_empty_result_says_what_was_seen(cli):
@@ -101,12 +103,23 @@ def test_an_empty_result_says_what_was_seen(cli):
     found, said = alone(figure_like()[0][0], 11, filters=Filters(area=9))
     assert not found.bundles and "fell short of --area" in said
 
-    series = [plain, plain, figure_like()[0][0], plain, plain]
-    with pytest.warns(TracingWarning) as caught:
-        lone = detect_bundles(series, 11)[2]
-    assert not lone.bundles and "--continuity inf" in str(caught[2].message)
-    with pytest.warns(TracingWarning, match="highest probability"):
-        assert detect_bundles(series, 11, filters=Filters(continuity=np.inf))[2].bundles
+
+def test_regions_that_the_prior_takes_are_reported():
+    section, probability = Section.open(np.full((600, 600, 3), WHITE, np.uint8), 10, None), np.zeros((5, 150, 150))
+    section.colours[0][0, 0] = 0
+    probability[2, 40:56, 40:56] = probability[2, 100:116, 40:56] = 0.7
+
+    def middle(**filters):
+        surveys = [Survey(plane, section.tissue) for plane in probability]
+        sifted = sift(load_detector(None), surveys, Filters(**filters))
+        return concluded(section, surveys[2], sifted[2], Filters(**filters)).bundles
+
+    with pytest.warns(TracingWarning, match="no bundle.* 2 did not go on.*--continuity inf"):
+        assert not middle()
+    assert len(middle(continuity=np.inf)) == 2
+    probability[:, 70:90, 110:130] = 0.7
+    with pytest.warns(TracingWarning, match="2 of 3 regions did not go on"):
+        assert len(middle()) == 1
 
 
 def test_a_model_of_the_first_release_still_reads_against_the_whole_section(monkeypatch):

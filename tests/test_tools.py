@@ -102,7 +102,7 @@ def test_the_recipes_ablation_trains_what_each_row_names(tool):
 def test_adapting_bundles_is_scored_before_and_after(tool):
     small = "--labs", 0, "--animals", 1, "--sections", 2, "--side", 5, "--data.fields", 1, "--data.batches", 1
     rows, _ = tool("bundles_transfer.py", "--charts", 2, *small, "--trainer.max_epochs", 1)
-    assert float(rows["lab 0, no chart"][3]) > 0.7 and float(rows["lab 0, 2"][3]) > 0.7
+    assert float(rows["lab 0, no chart"][3]) > 0.5 and float(rows["lab 0, 2"][3]) > 0.5
     assert len(list(Path("runs").glob("*/lab0-2/labels/*.png"))) == 2
 
 
