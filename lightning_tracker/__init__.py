@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 __version__ = "0.2.0"
 __all__ = ["Editor", "Image", "InputError", "Trace", "TracingWarning", "read_image", "read_trace", "trace"]
 
-sys.meta_path.append(MovedModules())
+sys.meta_path.insert(0, MovedModules())
 
 # Imported on first use, so that `--help` and the commands that need no network do not wait for torch.
 _HOMES = {

@@ -2,8 +2,10 @@
 
 import math
 import re
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 
@@ -13,6 +15,11 @@ class InputError(ValueError):
 
 class TracingWarning(UserWarning):
     """The trace is valid but probably not what was hoped for: a seed on background, say."""
+
+
+def note(path: Path | str, text: str) -> None:
+    """Say what was chosen."""
+    warnings.warn(f"{path}: {text}", TracingWarning, stacklevel=3)
 
 
 def one_line(error: Exception, limit: int = 400) -> str:

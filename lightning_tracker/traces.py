@@ -216,7 +216,7 @@ class Trace:
         columns = {name: column.tolist() for name, column in _branch_fields(self, chains).items()}
         return [
             Branch(nodes, **{name: column[index] for name, column in columns.items()})
-            for index, nodes in enumerate(chains.ways())
+            for index, nodes in enumerate(chains.paths())
         ]
 
     def pruned(self, length: float) -> Self:

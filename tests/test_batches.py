@@ -8,8 +8,8 @@ from drawing import draw, wave
 
 import lightning_tracker as lt
 from lightning_tracker.formats.atomic import atomic
-from lightning_tracker.io.naming import output_stems
-from lightning_tracker.tracing.api import trace_subject
+from lightning_tracker.formats.naming import output_stems
+from lightning_tracker.tracing.api import trace_context
 
 IMAGE = draw(wave(10, 70, 30, 5), shape=(60, 80))
 
@@ -114,10 +114,10 @@ def test_when_all_fail_none_is_said_to_be_done(cli):
 
 @pytest.mark.parametrize("allocate", [np.empty, torch.empty])
 def test_a_lack_of_memory_fails_one_image_only(cli, monkeypatch, allocate):
-    def greedy(subject, *args):
-        return allocate(2**57) if subject.image.name == "a.tif" else trace_subject(subject, *args)
+    def greedy(context, *args):
+        return allocate(2**57) if context.image.name == "a.tif" else trace_context(context, *args)
 
-    monkeypatch.setattr("lightning_tracker.tracing.job.trace_subject", greedy)
+    monkeypatch.setattr("lightning_tracker.trace_files.trace_context", greedy)
     errors = cli("trace", image("a.tif"), image("b.tif"), "--out", "out", status=1).err.splitlines()
     assert errors[0].startswith("error: a.tif: out of memory") and "1 of 2" in errors[1]
     assert [path.name for path in Path("out").glob("*.swc")] == ["b.swc"]

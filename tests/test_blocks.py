@@ -56,7 +56,7 @@ def test_a_flat_image_in_blocks_is_traced_as_it_is_whole(in_blocks, monkeypatch)
     assert (len(whole.roots), len(whole.branch_points), whole.kinds.tolist().count(1)) == (2, 1, 1)
     in_blocks()
     assert_alike(trace := lt.trace(culture()), whole)
-    monkeypatch.setattr(auto, "PORTS", 1)  # each component alone
+    monkeypatch.setattr(auto, "MAX_ENDPOINTS", 1)  # each component alone
     assert_alike(parts := lt.trace(culture()), whole)
     assert np.sort(parts.belonging) == pytest.approx(np.sort(trace.belonging), abs=1e-4)
 

@@ -13,13 +13,13 @@ from scipy import ndimage
 from skimage.draw import circle_perimeter
 from skimage.metrics import adapted_rand_error
 
-from lightning_tracker.boundaries import find_boundaries
-from lightning_tracker.boundaries.amendment import Amendment
-from lightning_tracker.boundaries.cells import between_cells
-from lightning_tracker.boundaries.curves import MOVES, fit_polynomials, open_ends
-from lightning_tracker.boundaries.greys import standardised
-from lightning_tracker.boundaries.membranes import membrane_network
-from lightning_tracker.boundaries.walker import Walker
+from lightning_tracker.em.boundaries import find_boundaries
+from lightning_tracker.em.boundaries.amendment import Amendment
+from lightning_tracker.em.boundaries.cells import between_cells
+from lightning_tracker.em.boundaries.curves import MOVES, fit_polynomials, open_ends
+from lightning_tracker.em.boundaries.greys import standardised
+from lightning_tracker.em.boundaries.membranes import membrane_network
+from lightning_tracker.em.boundaries.walker import Walker
 
 
 @given(st.integers(0, 10**6))

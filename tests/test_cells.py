@@ -10,7 +10,7 @@ from drawing import compare, disc, draw, length_of, line, wave
 import lightning_tracker as lt
 from lightning_tracker.io.overlay import DOUBT, draw_overlay
 from lightning_tracker.traces import SOMA, Doubt
-from lightning_tracker.tracing.choose.doubts import concerns
+from lightning_tracker.tracing.solve.doubts import concerns
 
 
 def stems(centre, radius, length, *degrees):

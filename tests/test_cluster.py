@@ -19,8 +19,8 @@ from drawing import draw, wave
 
 import lightning_tracker as lt
 from lightning_tracker import lazy
-from lightning_tracker.io import cluster
-from lightning_tracker.io.remote import Setting, perform
+from lightning_tracker.runtime import cluster
+from lightning_tracker.runtime.worker import Setting, perform
 from lightning_tracker.tracing.blocks import grid
 
 # Workers import this. It makes small images large, and kills one worker amid a file and another amid a block.

@@ -11,7 +11,7 @@ from drawing import BRIEF, BUNDLES, MEMBRANES, MERGER, compare, draw, line, scen
 from lightning.pytorch.accelerators import MPSAccelerator
 
 import lightning_tracker as lt
-from lightning_tracker.training.tracker.bank import Bank
+from lightning_tracker.training.tracker.scene_batch import SceneBatch
 
 HERE = Path(__file__).parent
 
@@ -82,12 +82,12 @@ def test_a_mac_trains_on_its_cpu_unless_told_otherwise(cli, monkeypatch):
 
 
 def test_float32_keeps_its_fractions_among_millions_of_nodes():
-    bank, far = Bank([scene_of(((50, 10), (50, 90)))], 0), 9_000_000
+    scene_batch, far = SceneBatch([scene_of(((50, 10), (50, 90)))], 0), 9_000_000
     for name in ("points", "radius", "ends"):
-        own = getattr(bank, name)
-        setattr(bank, name, torch.cat([own.new_zeros(far, *own.shape[1:]), own + far * (name == "ends")]))
-    fix = bank.locate(torch.tensor([[51, 30.3]]), torch.tensor([far + 20]), torch.ones(1))
+        own = getattr(scene_batch, name)
+        setattr(scene_batch, name, torch.cat([own.new_zeros(far, *own.shape[1:]), own + far * (name == "ends")]))
+    fix = scene_batch.locate(torch.tensor([[51, 30.3]]), torch.tensor([far + 20]), torch.ones(1))
     assert (fix.node.item(), fix.beyond.item()) == (far + 20, pytest.approx(0.3, abs=1e-4))
     by = torch.tensor([[-1.5, 2.25]])
-    for points in (bank.walk(fix.node, fix.beyond[:, None] + by), bank.walk(fix.along, by)):
+    for points in (scene_batch.walk(fix.node, fix.beyond[:, None] + by), scene_batch.walk(fix.along, by)):
         assert points[0, :, 1].tolist() == pytest.approx([28.8, 32.55], abs=1e-4)

@@ -24,7 +24,7 @@ from specimens import (
 )
 
 import lightning_tracker as lt
-from lightning_tracker.io.watching import watched_by
+from lightning_tracker.runtime.progress import watched_by
 from lightning_tracker.traces import AXON, DENDRITE, SOMA
 
 TIP, SIDE_TIP, SHORE = (60, 210), (26, 172), (160, 235)

@@ -16,14 +16,14 @@ from scipy.spatial.distance import squareform
 from skimage.metrics import adapted_rand_error, variation_of_information
 from skimage.segmentation import expand_labels, watershed
 
-from lightning_tracker.agent.unet import UNet
-from lightning_tracker.boundaries import find_boundaries
-from lightning_tracker.boundaries.look import aspect_of
-from lightning_tracker.boundaries.membranes import membrane_network
-from lightning_tracker.boundaries.tissue import Tissue
+from lightning_tracker.em.boundaries import find_boundaries
+from lightning_tracker.em.boundaries.look import aspect_of
+from lightning_tracker.em.boundaries.membranes import membrane_network
+from lightning_tracker.em.boundaries.tissue import Tissue
 from lightning_tracker.geometry.agglomeration import agglomerate, groups
 from lightning_tracker.geometry.flooding import flood
 from lightning_tracker.image import Image
+from lightning_tracker.networks.unet import UNet
 
 
 def voi(truth, labels):

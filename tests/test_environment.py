@@ -13,7 +13,7 @@ from lightning_tracker.agent.heads import spokes
 from lightning_tracker.simulation import Axon
 from lightning_tracker.training import Episodes, Reward, Tracker
 from lightning_tracker.training.tracker.auxiliary import Targets, targets_for
-from lightning_tracker.training.tracker.bank import Bank
+from lightning_tracker.training.tracker.scene_batch import SceneBatch
 
 ALONG_X = ((50, 10), (50, 90))
 
@@ -21,10 +21,10 @@ ALONG_X = ((50, 10), (50, 90))
 def placed(scene, position, node, direction=1, heading=(0, 1), **options):
     """An environment with one agent at `position`, whose actions span 0 to 4 px ahead and ±4 px aside."""
     agent = Agent(actions=Actions(ahead=(0, 4), aside=4, inertia=1, adaptation=0))
-    env = Tracker(agent, agents=1, **options).environment(Bank([scene], 0), 0)
+    env = Tracker(agent, agents=1, **options).environment(SceneBatch([scene], 0), 0)
     whole, real = torch.tensor([[0], [node]]), torch.tensor([[position], [heading]]).float()
     env.now = Episodes.at(
-        env.bank, agent, *whole, torch.tensor([1.0 * direction]), *real, torch.ones(1), torch.tensor([True])
+        env.scene_batch, agent, *whole, torch.tensor([1.0 * direction]), *real, torch.ones(1), torch.tensor([True])
     )
     return env
 
@@ -35,7 +35,7 @@ def step(env, ahead, aside=0.0, on=5.0):
 
 
 def test_specs():
-    check_env_specs(Tracker(agents=6).environment(Bank([Axon().scene(s, 1.0) for s in range(3)], 0), 0))
+    check_env_specs(Tracker(agents=6).environment(SceneBatch([Axon().scene(s, 1.0) for s in range(3)], 0), 0))
 
 
 @pytest.mark.parametrize(
@@ -64,7 +64,7 @@ def test_the_step_limit_and_the_images_edge_truncate():
 
 
 def named_answers(env):
-    targets = Targets.unpacked(targets_for(env.bank, env.now).packed(), 2)
+    targets = Targets.unpacked(targets_for(env.scene_batch, env.now).packed(), 2)
     return {name: values[0].numpy() for name, values in targets._asdict().items()}
 
 
@@ -87,13 +87,13 @@ def test_spokes_tell_a_branch_from_another_fibre(parent):
     found = named_answers(placed(scene, (50, 50), 40))
     ends = spokes(2, torch.device("cpu")).numpy()
     assert np.array_equal(found["neighbour"] > 0, (np.abs(ends[:, 0]) < 1) & (ends[:, 1] > 0))
-    assert (found["kin"][found["neighbour"] > 0] == (parent is not None)).all()
+    assert (found["same_cell"][found["neighbour"] > 0] == (parent is not None)).all()
 
 
 def test_a_route_runs_from_a_branch_on_along_the_trunk():
-    bank = Bank([scene_of(ALONG_X, ((50, 50), (68, 74)), parents=[None, 0])], 0)
-    tip = torch.tensor([len(bank.points) - 1.0])
-    assert bank.walk(tip, torch.tensor([[0.0, -30, -45]]))[0].numpy() == pytest.approx(
+    scene_batch = SceneBatch([scene_of(ALONG_X, ((50, 50), (68, 74)), parents=[None, 0])], 0)
+    tip = torch.tensor([len(scene_batch.points) - 1.0])
+    assert scene_batch.walk(tip, torch.tensor([[0.0, -30, -45]]))[0].numpy() == pytest.approx(
         np.array([[68, 74], [50, 50], [50, 35]]), abs=1e-4
     )
 

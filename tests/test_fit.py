@@ -11,8 +11,8 @@ from drawing import BRIEF, BUNDLES, draw, labelled_folder, wave
 from wandb.proto.wandb_internal_pb2 import Record
 
 from lightning_tracker.cli.configs import CONFIGS
+from lightning_tracker.em.proofreading.policies import ROLES
 from lightning_tracker.io.models import load_agent
-from lightning_tracker.proofreading.policies import ROLES
 from lightning_tracker.training.tracker.dashboard import layout
 
 ROOT = Path(__file__).parents[1]
@@ -33,7 +33,7 @@ ELSEWHERE = {
     "bundles",
     "bundles-wide",
     "bundles-adapt",
-    "screen",
+    "artefacts",
     *(f"proofreading/{n}" for n in (*ROLES, "paper", "paper-small")),
 }
 

@@ -8,15 +8,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from lightning_tracker.agent import Pyramid
-from lightning_tracker.agent.linker import Evidence
 from lightning_tracker.geometry.curves import Curves, project
 from lightning_tracker.io.models import bundled_agent
+from lightning_tracker.networks.linker import GraphFeatures
 from lightning_tracker.simulation import Neuron
-from lightning_tracker.tracing.choose.arborescence import best_arborescence
-from lightning_tracker.tracing.graph import Graph, Odds, Strands
-from lightning_tracker.tracing.link.odds import examine
-from lightning_tracker.tracing.pipeline import choose
+from lightning_tracker.tracing.graph import Graph, Probabilities, Segments
+from lightning_tracker.tracing.link.probabilities import examine
+from lightning_tracker.tracing.pipeline import solve
 from lightning_tracker.tracing.predictor import Predictor
+from lightning_tracker.tracing.solve.arborescence import best_arborescence
 from lightning_tracker.tracing.survey.maps import SurveyMap
 from lightning_tracker.training.tracker.linking import labelled_graph
 from lightning_tracker.training.tracker.surveying import true_maps
@@ -60,11 +60,11 @@ def cross(dims, turning):
     arms = [np.pad(arm[::10], ((0, 0), (dims - 2, 0))) for arm in arms]
     curves = Curves(np.vstack(arms), np.cumsum([0, *map(len, arms)]))
     ones, links = np.ones(len(curves.points)), np.array([(1, 2), (4, 6), (1, 4), (1, 6), (2, 4), (2, 6)])
-    strands = Strands(curves, ones, ones, ones, ones, np.array([0, 1, 1, 2, 1, 3, 1, 4]))
+    segments = Segments(curves, ones, ones, ones, ones, np.array([0, 1, 1, 2, 1, 3, 1, 4]))
     ways = np.linspace(*curves.points[curves.ends[links.T]], 9, axis=1)
     joined, origin = np.tile([0.99, 0.99, *[turning] * 4], 2), np.array([0.1, 0, 0, 0, 0, 0.5, 0, 0.5]) + 1e-4
     onward = np.tile([0.9, 0.9, *[0.01] * 4], 2)
-    return Graph(strands, [], links, ways, np.full(dims, 100.0)), Odds(
+    return Graph(segments, [], links, ways, np.full(dims, 100.0)), Probabilities(
         np.full(8, 0.99), origin, joined, joined / 2, onward, joined
     )
 
@@ -82,27 +82,31 @@ def cross(dims, turning):
 )
 def test_each_mode_is_a_question_put_to_one_graph(dims, mode, turning, seeds, trees, length):
     seeds = np.pad(np.reshape(seeds, (-1, 2)), ((0, 0), (dims - 2, 0)))
-    trace = choose(*cross(dims, turning), seeds, mode, 0.5, 1.0).trace
+    trace = solve(*cross(dims, turning), seeds, mode, 0.5, 1.0).trace
     assert len(trace.roots) == trees and trace.length == pytest.approx(length, abs=1.5)
     assert (trace.belonging <= np.where(trace.parents < 0, 1, trace.belonging[trace.parents])).all()
 
 
 @pytest.mark.parametrize(("origin", "length"), [(1e-4, 181), (0.95, 80)])
 def test_a_doubtful_branch_is_kept_unless_it_seems_to_begin_elsewhere(origin, length):
-    graph, odds = cross(2, 0.95)
-    kin = np.tile([0.99, 0.99, *[0.3] * 4], 2)
-    odds = odds._replace(kin=kin, origin=np.array([0.9, 0, 0, 0, 0, origin, 0, origin]) + 1e-4)
-    trace = choose(graph, odds, np.array([(50.0, 10)]), "tree", 0.5, 1.0).trace
+    graph, probabilities = cross(2, 0.95)
+    same_cell = np.tile([0.99, 0.99, *[0.3] * 4], 2)
+    probabilities = probabilities._replace(
+        same_cell=same_cell, origin=np.array([0.9, 0, 0, 0, 0, origin, 0, origin]) + 1e-4
+    )
+    trace = solve(graph, probabilities, np.array([(50.0, 10)]), "tree", 0.5, 1.0).trace
     assert trace.length == pytest.approx(length, abs=1.5)
 
 
 @pytest.mark.parametrize(("to_sibling", "length"), [(0.9, 129), (0.02, 80)])
 def test_a_branch_belongs_to_a_cell_if_it_is_kin_to_its_sibling(to_sibling, length):
-    graph, odds = cross(2, 0.95)
+    graph, probabilities = cross(2, 0.95)
     joined = np.tile([0.99, 0.01, 0.95, 0.01, 0.001, 0.01], 2)  # the third arm hangs on the first, beside the second
-    kin = np.tile([0.99, 0.01, 0.02, 0.01, to_sibling, 0.01], 2)
-    odds = odds._replace(joined=joined, feeds=joined / 2, kin=kin, origin=np.array([0.9, 0, 0, 0, 0, 0, 0, 0.9]) + 1e-4)
-    trace = choose(graph, odds, np.array([(50.0, 10)]), "tree", 0.5, 1.0).trace
+    same_cell = np.tile([0.99, 0.01, 0.02, 0.01, to_sibling, 0.01], 2)
+    probabilities = probabilities._replace(
+        joined=joined, feeds=joined / 2, same_cell=same_cell, origin=np.array([0.9, 0, 0, 0, 0, 0, 0, 0.9]) + 1e-4
+    )
+    trace = solve(graph, probabilities, np.array([(50.0, 10)]), "tree", 0.5, 1.0).trace
     assert trace.length == pytest.approx(length, abs=2)
 
 
@@ -112,10 +116,14 @@ def test_a_speck_is_not_worth_a_long_and_doubtful_link(joined, length):
     curves = Curves(np.vstack(arms), np.cumsum([0, *map(len, arms)]))
     ones, links = np.ones(len(curves.points)), np.array([(1, 2)])
     ways = np.linspace(*curves.points[curves.ends[links.T]], 9, axis=1)
-    graph = Graph(Strands(curves, ones, ones, ones, ones, np.arange(4)), [], links, ways, np.full(2, 300.0))
+    graph = Graph(Segments(curves, ones, ones, ones, ones, np.arange(4)), [], links, ways, np.full(2, 300.0))
     chance = np.full(2, joined)
-    odds = Odds(np.full(4, 0.99), np.array([0.9, 0, 0, 0]) + 1e-4, chance, chance / 2, chance, np.full(2, 0.9))
-    assert choose(graph, odds, np.array([(50.0, 0)]), "tree", 0.5, 1.0).trace.length == pytest.approx(length, abs=2)
+    probabilities = Probabilities(
+        np.full(4, 0.99), np.array([0.9, 0, 0, 0]) + 1e-4, chance, chance / 2, chance, np.full(2, 0.9)
+    )
+    assert solve(graph, probabilities, np.array([(50.0, 0)]), "tree", 0.5, 1.0).trace.length == pytest.approx(
+        length, abs=2
+    )
 
 
 def test_the_truth_about_a_graph_tells_a_fork_from_a_crossing():
@@ -125,12 +133,12 @@ def test_the_truth_about_a_graph_tells_a_fork_from_a_crossing():
     survey_map.extend(survey_map.tiles())
     with torch.no_grad():
         graph, _ = examine(predictor, survey_map)
-    truth, curves = true_wiring(scene, graph), graph.strands.curves
+    truth, curves = true_wiring(scene, graph), graph.segments.curves
     middles = np.array([(50, 15), (50, 48), (50, 84), (32, 38), (27, 74), (73, 71)])
     name = np.linalg.norm(curves.at(curves.inward(curves.lengths.repeat(2) / 2))[:, None] - middles, axis=-1).argmin(1)
     assert sorted(map(tuple, name[graph.arcs[truth.relation == PARENT]].tolist())) == [(0, 1), (0, 3), (1, 2), (4, 5)]
     assert sorted(name[truth.origin].tolist()) == [0, 4] and truth.real.min() > 0.9
-    assert not truth.kin[(name[graph.arcs] > 3).sum(1) == 1].any()
+    assert not truth.same_cell[(name[graph.arcs] > 3).sum(1) == 1].any()
 
 
 def test_true_maps_mark_centrelines_forks_and_crossings():
@@ -143,11 +151,11 @@ def test_true_maps_mark_centrelines_forks_and_crossings():
 
 def test_the_linker_judges_graphs_together_as_it_does_each_alone():
     agent = bundled_agent(2)
-    graphs = [labelled_graph(agent, Neuron(size=128).scene(seed, 0.5)).evidence for seed in (1, 2)]
+    graphs = [labelled_graph(agent, Neuron(size=128).scene(seed, 0.5)).features for seed in (1, 2)]
     with torch.no_grad():
-        together, alone = agent.linker(Evidence.joined(graphs)), [agent.linker(graph) for graph in graphs]
-    assert torch.allclose(together.origin, torch.cat([verdicts.origin for verdicts in alone]), atol=1e-4)
-    assert torch.allclose(together.kin, together.kin.roll(len(together.kin) // 2))
+        together, alone = agent.linker(GraphFeatures.joined(graphs)), [agent.linker(graph) for graph in graphs]
+    assert torch.allclose(together.origin, torch.cat([logits.origin for logits in alone]), atol=1e-4)
+    assert torch.allclose(together.same_cell, together.same_cell.roll(len(together.same_cell) // 2))
 
 
 @given(st.integers(0, 10**6))

@@ -11,8 +11,8 @@ from drawing import rods
 from scipy import stats
 
 from lightning_tracker import InputError
-from lightning_tracker.io import parallel
 from lightning_tracker.morphometry.groups import read_groups
+from lightning_tracker.runtime import parallel
 
 ROWS = [("a/1.tif", "wild, typé", "7"), ("b/1.tif", "wild, typé", "8"), ("b/002.tif", "KO", "9")]
 

@@ -6,7 +6,7 @@ from drawing import compare, draw, length_of, line, wave
 
 import lightning_tracker as lt
 from lightning_tracker import lazy
-from lightning_tracker.agent import Pyramid, tiles
+from lightning_tracker.agent import Pyramid, tiled_pyramid
 from lightning_tracker.agent.pose import frame_along
 from lightning_tracker.agent.views import lattice
 from lightning_tracker.io.overlay import draw_overlay
@@ -15,9 +15,9 @@ from lightning_tracker.io.overlay import draw_overlay
 @pytest.fixture
 def small_tiles(monkeypatch):
     monkeypatch.setattr(lazy, "IN_MEMORY", 10_000)
-    monkeypatch.setattr(tiles, "CELL", {2: 64, 3: 16})
-    monkeypatch.setattr(tiles, "REGION", {2: 100, 3: 32})
-    monkeypatch.setattr(tiles, "AT_ONCE", 5000)
+    monkeypatch.setattr(tiled_pyramid, "CELL", {2: 64, 3: 16})
+    monkeypatch.setattr(tiled_pyramid, "REGION", {2: 100, 3: 32})
+    monkeypatch.setattr(tiled_pyramid, "AT_ONCE", 5000)
 
 
 @pytest.mark.parametrize(("shape", "spacing"), [((301, 250), (1, 1)), ((21, 70, 81), (3, 1, 1))])
@@ -26,7 +26,7 @@ def test_tiles_give_the_samples_of_the_whole_image(small_tiles, shape, spacing):
     data, dims = np.random.default_rng(0).random(shape, np.float32), len(shape)
     whole, tiled = (
         Pyramid([data], [spacing]),
-        tiles.TiledPyramid(shape, spacing, lambda box: data[box].copy(), torch.device("cpu")),
+        tiled_pyramid.TiledPyramid(shape, spacing, lambda box: data[box].copy(), torch.device("cpu")),
     )
     level = torch.randint(4, (60,))
     axes = frame_along(torch.randn(60, dims)) * 2.0 ** level[:, None, None]

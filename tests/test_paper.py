@@ -12,8 +12,8 @@ from lightning_tracker.agent.paper import PaperActions, PaperNetwork, PaperViews
 from lightning_tracker.metrics.calibration import auroc, calibration_error
 from lightning_tracker.simulation.paper import PaperAxon
 from lightning_tracker.training import Tracker
-from lightning_tracker.training.tracker.bank import Bank
 from lightning_tracker.training.tracker.paper import PaperCritic, PaperEpisodes, PaperReward, tracking_error
+from lightning_tracker.training.tracker.scene_batch import SceneBatch
 
 SCENE = scene_of(((50, 4), (50, 40)))
 
@@ -25,7 +25,7 @@ def paper(**options):
 def play(*steps, max_steps=200, headed=False, **reward):
     """The outcome of each of `steps` (dy, dx), from the start of a fibre along x."""
     episodes = PaperEpisodes(max_steps, headed=headed)
-    env = paper(reward=PaperReward(**reward), episodes=episodes).environment(Bank([SCENE], 0), 0)
+    env = paper(reward=PaperReward(**reward), episodes=episodes).environment(SceneBatch([SCENE], 0), 0)
     unused = {"log_radius": torch.zeros(1, 1), "on": torch.zeros(1, 1)}
     return [
         env.step(TensorDict({"action": torch.tensor([step]) / 8 + 0.5, **unused}, [1]))["next"][0] for step in steps

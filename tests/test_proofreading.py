@@ -18,20 +18,20 @@ from tensordict import TensorDict
 from torchrl.envs.utils import check_env_specs
 
 from lightning_tracker import InputError
-from lightning_tracker.boundaries.greys import standardised
-from lightning_tracker.boundaries.look import Look
+from lightning_tracker.em.boundaries.greys import standardised
+from lightning_tracker.em.boundaries.look import Look
+from lightning_tracker.em.proofreading import Edit, apply_edits, proofread, read_edits
+from lightning_tracker.em.proofreading.api import load_team
+from lightning_tracker.em.proofreading.environment import ProofreadingEnv, reward_for
+from lightning_tracker.em.proofreading.episodes import PointingMerger
+from lightning_tracker.em.proofreading.exercises import STRICTNESS, Exercise, Scene, automatic, with_errors
+from lightning_tracker.em.proofreading.features import CONTEXT
+from lightning_tracker.em.proofreading.policies import ROLES, Team
+from lightning_tracker.em.proofreading.squares import Square, windows
+from lightning_tracker.em.proofreading.workspace import KINDS, Workspace
 from lightning_tracker.image import Image
 from lightning_tracker.io.models import save_module
 from lightning_tracker.metrics.segmentation import score_partition
-from lightning_tracker.proofreading import Edit, apply_edits, proofread, read_edits
-from lightning_tracker.proofreading.api import load_team
-from lightning_tracker.proofreading.environment import ProofreadingEnv, reward_for
-from lightning_tracker.proofreading.episodes import PointingMerger
-from lightning_tracker.proofreading.exercises import STRICTNESS, Exercise, Scene, automatic, with_errors
-from lightning_tracker.proofreading.features import CONTEXT
-from lightning_tracker.proofreading.policies import ROLES, Team
-from lightning_tracker.proofreading.squares import Square, windows
-from lightning_tracker.proofreading.workspace import KINDS, Workspace
 
 IMAGE, CELLS = tissue()
 CLEAN = expand_labels(CELLS, 9).astype(np.uint64) + 2**60

@@ -11,10 +11,10 @@ import yaml
 from drawing import BRIEF, BUNDLES, MEMBRANES, MERGER, labelled_folder, tissue_folder
 
 from lightning_tracker import TracingWarning
-from lightning_tracker.boundaries.training import LabelledSections
 from lightning_tracker.bundles.data import TracerSections
+from lightning_tracker.em.boundaries.training import LabelledSections
+from lightning_tracker.em.proofreading.training import FaultySections
 from lightning_tracker.io.models import load_agent
-from lightning_tracker.proofreading.training import FaultySections
 from lightning_tracker.training import LabelledImages
 from lightning_tracker.training.batches import TEST, VALIDATE
 

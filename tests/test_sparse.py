@@ -6,14 +6,15 @@ from hypothesis import strategies as st
 from scipy.ndimage import gaussian_filter
 from torch.nn import functional
 
-from lightning_tracker.agent import Pyramid, filters
-from lightning_tracker.agent.inference import frozen
+from lightning_tracker.agent import Pyramid
 from lightning_tracker.agent.pose import frame_along
-from lightning_tracker.agent.sparse import Sites
-from lightning_tracker.agent.sparse_survey import BLOCK, marks_in
 from lightning_tracker.agent.stack_pyramid import StackPyramid
 from lightning_tracker.agent.views import lattice
-from lightning_tracker.io.models import bundled_agent, bundled_screen
+from lightning_tracker.io.models import bundled_agent, bundled_artefact_network
+from lightning_tracker.networks import filters
+from lightning_tracker.networks.inference import frozen
+from lightning_tracker.networks.sparse import Sites
+from lightning_tracker.networks.sparse_survey import BLOCK, marks_in
 
 CPU = torch.device("cpu")
 
@@ -82,7 +83,7 @@ def test_the_filters_are_the_usual_ones(height, width, side):
 
 def test_a_frozen_network_answers_as_the_one_it_is_made_from():
     image = torch.rand(1, 70, 90, generator=torch.Generator().manual_seed(0))
-    for network in (bundled_screen(), bundled_agent(2).survey):
+    for network in (bundled_artefact_network(), bundled_agent(2).survey):
         copy = frozen(network, CPU)
         assert not any(isinstance(layer, torch.nn.BatchNorm2d) for layer in copy.modules())
         assert any(isinstance(layer, torch.nn.BatchNorm2d) for layer in network.modules())

@@ -11,12 +11,12 @@ from torchrl.envs.utils import check_env_specs
 
 import lightning_tracker as lt
 from lightning_tracker import lazy
-from lightning_tracker.agent.sparse_survey import BLOCK, marks_in
 from lightning_tracker.io.models import BUNDLED, load_agent
+from lightning_tracker.networks.sparse_survey import BLOCK, marks_in
 from lightning_tracker.simulation import Axon
 from lightning_tracker.tracing.survey import levels
 from lightning_tracker.training import Tracker
-from lightning_tracker.training.tracker.bank import Bank
+from lightning_tracker.training.tracker.scene_batch import SceneBatch
 
 TURN = np.linspace(0, 3.5 * np.pi, 3000)
 CURVES = {
@@ -124,7 +124,7 @@ def test_the_command_takes_the_spacing_from_the_file_or_the_flag(cli):
 def test_the_environment_in_three_dimensions():
     scenes = [Axon(size=40, depth=24).scene(seed, 1.0) for seed in range(3)]
     assert len({scene.spacing for scene in scenes}) == 3
-    check_env_specs(Tracker(load_agent("axon3d"), agents=4).environment(Bank(scenes, 0), 0))
+    check_env_specs(Tracker(load_agent("axon3d"), agents=4).environment(SceneBatch(scenes, 0), 0))
 
 
 def test_fine_tuning_on_stacks(cli):

@@ -7,7 +7,7 @@ from lightning import Callback, Trainer
 from lightning_tracker.agent import Agent, Network
 from lightning_tracker.callbacks import Curriculum
 from lightning_tracker.simulation import Axon
-from lightning_tracker.training import Companions, Episodes, SimulatedScenes, Tracker
+from lightning_tracker.training import Episodes, SimulatedScenes, SupervisedNetworks, Tracker
 from lightning_tracker.training.batches import TEST, VALIDATE
 from lightning_tracker.training.muon import orthogonalise
 
@@ -16,7 +16,13 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*transfer_batch_to_device.*")
 
 def small(seed=0, **options):
     lightning.seed_everything(seed, verbose=False)
-    defaults = dict(agents=32, rollout_steps=8, minibatch=128, bfloat16=False, companions=Companions(crops=0, graphs=0))
+    defaults = dict(
+        agents=32,
+        rollout_steps=8,
+        minibatch=128,
+        bfloat16=False,
+        companions=SupervisedNetworks(crops=0, graphs=0),
+    )
     return Tracker(Agent(network=Network((64, 64))), **defaults | options)
 
 
@@ -136,7 +142,7 @@ def test_a_run_in_python_resumes_into_the_very_agent_that_it_is_given():
         pass
 
     first, second = (
-        Tracker(Agent(network=Own((16,))), companions=Companions(crops=0, graphs=0), agents=8) for _ in "12"
+        Tracker(Agent(network=Own((16,))), companions=SupervisedNetworks(crops=0, graphs=0), agents=8) for _ in "12"
     )
     first.agent.evidence_factor, agent = 0.4, second.agent
     run = trainer()

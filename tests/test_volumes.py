@@ -15,7 +15,7 @@ from pixels import FIVE, STACK
 
 import lightning_tracker as lt
 from lightning_tracker.formats import lazy
-from lightning_tracker.io.naming import stem_of
+from lightning_tracker.formats.naming import stem_of
 
 pytestmark = pytest.mark.filterwarnings("error::lightning_tracker.TracingWarning")
 ORDERS = pytest.mark.parametrize("order", "<>")

@@ -2,12 +2,12 @@
 
 from lightning_tracker.agent.actions import Actions
 from lightning_tracker.agent.agent import Agent
-from lightning_tracker.agent.linker import Linker
-from lightning_tracker.agent.networks import Network
+from lightning_tracker.agent.backbone import Network
 from lightning_tracker.agent.pose import Pose
 from lightning_tracker.agent.pyramid import Pyramid
-from lightning_tracker.agent.stack_survey import StackSurvey
-from lightning_tracker.agent.survey import Survey
 from lightning_tracker.agent.views import Views
+from lightning_tracker.networks.linker import Linker
+from lightning_tracker.networks.stack_survey import StackSurvey
+from lightning_tracker.networks.survey import Survey
 
 __all__ = ["Actions", "Agent", "Linker", "Network", "Pose", "Pyramid", "StackSurvey", "Survey", "Views"]

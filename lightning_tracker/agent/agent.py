@@ -7,15 +7,15 @@ from torch import Tensor, nn
 
 from lightning_tracker._moved import either, old_name_of
 from lightning_tracker.agent.actions import Actions
+from lightning_tracker.agent.backbone import Network
 from lightning_tracker.agent.heads import Heads, Outputs
-from lightning_tracker.agent.linker import Linker
-from lightning_tracker.agent.networks import Network
 from lightning_tracker.agent.pose import Pose
 from lightning_tracker.agent.pyramid import Pyramid
-from lightning_tracker.agent.stack_survey import StackSurvey
-from lightning_tracker.agent.survey import Survey
 from lightning_tracker.agent.views import Views
 from lightning_tracker.errors import check_positive, check_within
+from lightning_tracker.networks.linker import Linker
+from lightning_tracker.networks.stack_survey import StackSurvey
+from lightning_tracker.networks.survey import Survey
 
 SHARPNESS = 10.0  # set by hand, on the simulator; the paper's is 1
 

@@ -45,7 +45,7 @@ class Outputs(NamedTuple):
         tangent: (n, dims), the fibre's direction there.
         course: (n, len(FORESIGHT) × dims), the centreline further on. It only serves to shape the body.
         neighbour: (n, spokes), the logit of another fibre at the end of each spoke.
-        kin: (n, spokes), the logit that such a fibre belongs to the same tree.
+        same_cell: (n, spokes), the logit that such a fibre belongs to the same tree.
     """
 
     alpha: Tensor
@@ -57,7 +57,12 @@ class Outputs(NamedTuple):
     tangent: Tensor
     course: Tensor
     neighbour: Tensor
-    kin: Tensor
+    same_cell: Tensor
+
+    @property
+    def kin(self) -> Tensor:
+        """The name of `same_cell` up to release 0.2."""
+        return self.same_cell
 
     @property
     def mean_action(self) -> Tensor:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from lightning_tracker.agent.actions import Actions
-from lightning_tracker.agent.networks import Network
+from lightning_tracker.agent.backbone import Network
 from lightning_tracker.agent.pose import Pose
 from lightning_tracker.agent.pyramid import Pyramid
 from lightning_tracker.agent.views import Views, lattice

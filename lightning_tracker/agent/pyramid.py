@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import grid_sample
 
-from lightning_tracker.formats.lazy import Box
 from lightning_tracker.geometry import Array, Indices
+from lightning_tracker.geometry.tiles import Box
+from lightning_tracker.networks.filters import SLAB
 
 LEVELS = 7  # enough for the widest view at the greatest scale
-SLAB = 500_000  # voxels that are halved at once: more would fall out of the processor's cache
 
 
 def halve(image: Tensor, axis: int) -> Tensor:

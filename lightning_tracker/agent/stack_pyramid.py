@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from lightning_tracker.agent.pyramid import LEVELS, Pyramid, halvings, shrunk_by_slabs
-from lightning_tracker.formats.lazy import Box
 from lightning_tracker.geometry import Array
+from lightning_tracker.geometry.tiles import Box
 
 
 def trilinear(

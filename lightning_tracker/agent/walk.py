@@ -17,7 +17,7 @@ STOPS: tuple[Stop, ...] = ("end", "edge", "limit")
 
 
 @dataclass
-class Way:
+class Walk:
     """Where one agent went.
 
     Attributes:
@@ -50,7 +50,7 @@ def walk(
     max_steps: int,
     threshold: float = 0.5,
     patience: float = 1.6,
-) -> list[Way]:
+) -> list[Walk]:
     """Take the policy's mean step from each `pose` until that agent stops.
 
     Every step adds `threshold` − p to an agent's doubt, which cannot fall below 0; p is its probability of being on
@@ -91,7 +91,7 @@ def walk(
     points, radii, confidence, entropy, doubts = (field.astype(float) for field in values)
     steps, ways = np.split(np.argsort(owner, kind="stable"), np.bincount(owner).cumsum()[:-1]), []
     for own, code in zip(steps, stops.tolist(), strict=True):
-        way = Way(points[own], radii[own], confidence[own], entropy[own], STOPS[code])
+        way = Walk(points[own], radii[own], confidence[own], entropy[own], STOPS[code])
         if way.stop == "end" or (way.stop == "edge" and doubts[own[-1]] > patience / 2):
             way = _up_to_tip(way, int(np.flatnonzero(doubts[own] == 0).max(initial=0)))
         ways.append(way)
@@ -106,7 +106,7 @@ def _cut_short(start: Tensor, end: Tensor, extent: Tensor) -> Tensor:
     return start + share * step
 
 
-def _up_to_tip(way: Way, last: int) -> Way:
+def _up_to_tip(way: Walk, last: int) -> Walk:
     """`way` up to node `last`, and the next one too if its offset points back at a tip just beyond that."""
     nodes = np.arange(last + 1)
     if 0 < last < len(way) - 1:

@@ -19,8 +19,8 @@ from lightning_tracker.bundles.networks import Detector
 from lightning_tracker.bundles.sections import TENTH, Section
 from lightning_tracker.errors import InputError, TracingWarning
 from lightning_tracker.geometry import Array, Mask
-from lightning_tracker.io.batch import progress
 from lightning_tracker.io.models import load_module
+from lightning_tracker.runtime.progress import progress
 
 KIND = "bundles"
 COARSE = 4  # bundles are outlined on pixels this many of the model's wide

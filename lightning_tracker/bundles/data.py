@@ -20,12 +20,12 @@ from lightning_tracker.bundles.photography import draw_field
 from lightning_tracker.bundles.sections import TENTH, Section
 from lightning_tracker.bundles.simulation import PIXEL_SIZE, Animal
 from lightning_tracker.errors import InputError, check_positive, check_within
+from lightning_tracker.formats.naming import stem_of
 from lightning_tracker.geometry import Array
 from lightning_tracker.image import Image
-from lightning_tracker.io.batch import progress
 from lightning_tracker.io.images import images_in
 from lightning_tracker.io.label_maps import read_label_map
-from lightning_tracker.io.naming import stem_of
+from lightning_tracker.runtime.progress import progress
 from lightning_tracker.training.batches import TEST, TRAIN, VALIDATE, Batches, epoch_seed
 
 NEARBY = 20.0  # µm: the furthest that a positive patch lies from its twin

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from lightning_tracker.agent.unet import UNet, convolutions
+from lightning_tracker.networks.unet import UNet, convolutions
 
 
 class Detector(nn.Module):

@@ -12,7 +12,7 @@ from typing import Any
 
 from lightning_tracker import InputError, TracingWarning, __version__
 from lightning_tracker.errors import memory_reported
-from lightning_tracker.io.allocator import tune_memory
+from lightning_tracker.runtime.memory import tune_memory
 
 COMMANDS = {
     "trace": "trace the fibres in images",

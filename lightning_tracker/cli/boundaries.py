@@ -23,13 +23,13 @@ def main(args: list[str]) -> int:
     import numpy as np
     from scipy import ndimage
 
-    from lightning_tracker.boundaries import find_boundaries
-    from lightning_tracker.boundaries.membranes import membrane_network
-    from lightning_tracker.io.batch import Batch
+    from lightning_tracker.em.boundaries import find_boundaries
+    from lightning_tracker.em.boundaries.membranes import membrane_network
     from lightning_tracker.io.images import Reading, sections_of
     from lightning_tracker.io.label_maps import tinted, write_label_map, write_picture
     from lightning_tracker.io.overlay import DOUBT, TREES, side_by_side
     from lightning_tracker.metrics.segmentation import membranes_of
+    from lightning_tracker.runtime.batch import Batch
 
     batch = Batch(options.images, options.out, SUFFIXES, options.existing)
     work, network = batch.plan(), membrane_network(options.model) if options.method == "learned" else None

@@ -30,7 +30,8 @@ def main(args: list[str]) -> int:
     from lightning_tracker.bundles.api import Filters, concluded, load_detector, sift, survey
     from lightning_tracker.bundles.results import SUFFIXES, write_detection
     from lightning_tracker.bundles.sections import Section
-    from lightning_tracker.io.batch import Batch, progress
+    from lightning_tracker.runtime.batch import Batch
+    from lightning_tracker.runtime.progress import progress
 
     batch = Batch(options.images, options.out, SUFFIXES, options.existing)
     work, filters, detector = batch.plan(), chosen(Filters, options), load_detector(options.model)

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import yaml
 
+from lightning_tracker._moved import RENAMED_FILES
 from lightning_tracker.errors import InputError
 from lightning_tracker.formats.text import read_lines
 
@@ -13,7 +14,8 @@ FLAGS = ("--config", "-c")
 
 def find_config(name: str, beside: Path = Path()) -> Path:
     """The file `name`, or the shipped config of that name."""
-    for path in (beside / name, CONFIGS / f"{name}.yaml", CONFIGS / name):
+    stem = name.removesuffix(".yaml")
+    for path in (beside / name, CONFIGS / f"{RENAMED_FILES.get(stem, stem)}.yaml"):
         if path.is_file():
             return path
     names = (path.relative_to(CONFIGS).with_suffix("") for path in CONFIGS.rglob("*.yaml"))

@@ -20,7 +20,7 @@ def main(args: list[str]) -> int:
     )
     parser.add_argument("--no-training", action="store_true", help="stop after the report")
     options = parser.parse_args(args)
-    from lightning_tracker.io.batch import check_writable
+    from lightning_tracker.runtime.batch import check_writable
     from lightning_tracker.training.runs import new_run_folder
 
     check_writable(options.out)

@@ -24,8 +24,8 @@ from lightning_tracker.cli.predict import predict_images, prepare_to_predict, tr
 from lightning_tracker.cli.saved_config import SaveConfig
 from lightning_tracker.cli.trainer import accelerator, handed_to_module, listed, with_run_files
 from lightning_tracker.errors import InputError, TracingWarning, one_line
-from lightning_tracker.io.batch import check_writable
 from lightning_tracker.io.models import read_model_file
+from lightning_tracker.runtime.batch import check_writable
 from lightning_tracker.tracing.job import Job
 from lightning_tracker.training import Episodes, Evaluator, Reward
 from lightning_tracker.training.loggers import WandbMode, keep_wandb_to, loggers, wandb_mode

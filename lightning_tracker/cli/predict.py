@@ -18,8 +18,9 @@ from lightning_tracker.cli.trace import add_options
 from lightning_tracker.errors import InputError
 from lightning_tracker.formats.atomic import atomic
 from lightning_tracker.formats.images.ome_zarr import is_zarr
-from lightning_tracker.io.batch import tally
 from lightning_tracker.io.images import images_in
+from lightning_tracker.runtime.batch import tally
+from lightning_tracker.trace_files import trace_files
 from lightning_tracker.tracing.job import Job
 from lightning_tracker.training import SimulatedScenes, Tracker
 from lightning_tracker.training.batches import TEST, Batches
@@ -71,7 +72,7 @@ def predict_images(
         # Ranks may disagree on a new folder's name, and none may write before all have seen the folder as it was.
         batch, work = job.plan(paths, Path(trainer.strategy.broadcast(str(out))))
         trainer.strategy.barrier()
-        failures = job.run(batch, work[trainer.global_rank :: trainer.world_size], agent, name)
+        failures = trace_files(job, batch, work[trainer.global_rank :: trainer.world_size], agent, name)
         return int(trainer.strategy.reduce(torch.tensor(failures, device=agent.device), reduce_op="sum"))
 
     def tasks() -> Iterator[Callable[[Agent], int]]:

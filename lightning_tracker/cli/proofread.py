@@ -29,16 +29,16 @@ def main(args: list[str]) -> int:
     options = parser.parse_args(args)
     if options.confidence is not None and (options.edits or not 0.01 <= options.confidence <= 1):
         parser.error("--edits makes all that it lists" if options.edits else "--confidence must lie between 0.01 and 1")
-    from lightning_tracker.boundaries.membranes import membrane_network
-    from lightning_tracker.io.batch import Batch
+    from lightning_tracker.em.boundaries.membranes import membrane_network
+    from lightning_tracker.em.proofreading import apply_edits, proofread, read_edits
+    from lightning_tracker.em.proofreading.api import load_team
+    from lightning_tracker.em.proofreading.edits import write_edits
+    from lightning_tracker.em.proofreading.mending import CONFIDENCE
+    from lightning_tracker.em.proofreading.picture import draw_edits
+    from lightning_tracker.formats.naming import stem_of
     from lightning_tracker.io.images import Reading
     from lightning_tracker.io.label_maps import read_label_map, write_label_map, write_picture
-    from lightning_tracker.io.naming import stem_of
-    from lightning_tracker.proofreading import apply_edits, proofread, read_edits
-    from lightning_tracker.proofreading.api import load_team
-    from lightning_tracker.proofreading.edits import write_edits
-    from lightning_tracker.proofreading.mending import CONFIDENCE
-    from lightning_tracker.proofreading.picture import draw_edits
+    from lightning_tracker.runtime.batch import Batch
 
     def beside(pattern: str, image: Path) -> Path:
         return Path(pattern.replace("{stem}", stem_of(image)))

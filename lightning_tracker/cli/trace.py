@@ -76,6 +76,7 @@ def main(args: list[str]) -> int:
     where.add_argument("--scheduler", metavar="ADDRESS", help="or between a Dask cluster's, such as tls://head:8786")
     options = parser.parse_args(args)
     import_modules(options.modules)
+    from lightning_tracker.trace_files import trace_files
     from lightning_tracker.tracing.job import Job
 
     job = chosen(Job, options)
@@ -83,7 +84,7 @@ def main(args: list[str]) -> int:
     with ExitStack() as stack:
         workers = None
         if options.jobs > 1 or options.scheduler is not None:
-            from lightning_tracker.io.cluster import cluster_of
+            from lightning_tracker.runtime.cluster import cluster_of
 
             workers = stack.enter_context(cluster_of(options.jobs, options.scheduler, options.modules))
-        return int(job.run(batch, work, options.model, device=options.device, workers=workers) > 0)
+        return int(trace_files(job, batch, work, options.model, device=options.device, workers=workers) > 0)

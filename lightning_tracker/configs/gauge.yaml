@@ -2,9 +2,9 @@
 name: gauge
 seed_everything: 0
 model:
-  class_path: lightning_tracker.boundaries.gauge_training.GaugeModule
+  class_path: lightning_tracker.em.boundaries.gauge_training.GaugeModule
 data:
-  class_path: lightning_tracker.boundaries.gauge_training.ScaledSections
+  class_path: lightning_tracker.em.boundaries.gauge_training.ScaledSections
   init_args:
     crop: 96
     batch_size: 32

@@ -3,14 +3,14 @@
 name: membranes
 seed_everything: 0
 model:
-  class_path: lightning_tracker.boundaries.training.MembraneModule
+  class_path: lightning_tracker.em.boundaries.training.MembraneModule
   init_args:
     network:
-      class_path: lightning_tracker.unet.UNet
+      class_path: lightning_tracker.networks.UNet
       init_args:
         widths: [32, 64, 96, 128]
 data:
-  class_path: lightning_tracker.boundaries.training.LabelledSections
+  class_path: lightning_tracker.em.boundaries.training.LabelledSections
   init_args:
     crop: 128
     batch_size: 12

@@ -6,9 +6,9 @@ model:
   init_args:
     companions:
       survey:
-        class_path: lightning_tracker.agent.Survey
+        class_path: lightning_tracker.networks.Survey
       linker:
-        class_path: lightning_tracker.agent.Linker
+        class_path: lightning_tracker.networks.Linker
       crops: 5
       graphs: 2
       traced: 88

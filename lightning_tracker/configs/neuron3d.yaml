@@ -14,7 +14,7 @@ model:
             spacing: 1.0
     companions:
       survey:
-        class_path: lightning_tracker.agent.StackSurvey
+        class_path: lightning_tracker.networks.StackSurvey
       crops: 3
       graphs: 0
       rate: 2.5

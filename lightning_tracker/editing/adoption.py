@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.spatial import KDTree
 
-from lightning_tracker.editing.ways import USUAL_RADIUS, fibre
+from lightning_tracker.editing.paths import USUAL_RADIUS, fibre
 from lightning_tracker.formats.corrections import Constraint
 from lightning_tracker.geometry.trees import Chains, edges_of
 from lightning_tracker.morphometry.somata import cells_of
@@ -17,7 +17,7 @@ STEP = 12.0  # pixels: a longer edge is given more nodes, so that it can be cut 
 
 
 def adopted(trace: Trace, predictor: Predictor) -> list[Constraint]:
-    """The constraints that give `trace`, which is in the specimen's pixel widths. A soma becomes one node."""
+    """The constraints that give `trace`, which is in the preprocessed image's pixel widths. A soma becomes one node."""
     cells = cells_of(trace, trees_as_cells=True)
     radius = np.where(np.isnan(cells.radius), trace.radius[cells.nodes], cells.radius)
     trace = replace(trace.only(cells.nodes, cells.parents), points=cells.positions, radius=radius).subdivided(STEP)
@@ -41,7 +41,7 @@ def adopted(trace: Trace, predictor: Predictor) -> list[Constraint]:
     between = edges[(owner[edges[:, 0]] != owner[edges[:, 1]]) | (owner[edges[:, 1]] < 0)]
     typed = np.flatnonzero(is_drawn & (trace.kinds != np.where(parents < 0, AXON, trace.kinds[parents])))
     constraints = [
-        *(Constraint("fibre", points[way[1:]], values[way[1:]]) for way in chains.ways()),
+        *(Constraint("fibre", points[path[1:]], values[path[1:]]) for path in chains.paths()),
         Constraint("body", points[is_soma], radius[is_soma]),
         Constraint("link", points[same[between].ravel()]),
         Constraint("type", points[typed], trace.kinds[typed].astype(float)),

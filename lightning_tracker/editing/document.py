@@ -19,14 +19,14 @@ from lightning_tracker.formats.corrections import (
     read_corrections,
     write_corrections,
 )
+from lightning_tracker.formats.naming import FRAME, by_name, stem_of
 from lightning_tracker.formats.provenance import Provenance
 from lightning_tracker.formats.swc import read_provenance
 from lightning_tracker.image import Image
-from lightning_tracker.io.batch import check_nothing_lost
 from lightning_tracker.io.labels import InMicrons, check_fit, placed_on
-from lightning_tracker.io.naming import FRAME, by_name, stem_of
 from lightning_tracker.io.results import MASK, ROIS, SUFFIXES
 from lightning_tracker.io.traces import TRACE_SUFFIXES, read_trace
+from lightning_tracker.runtime.batch import check_nothing_lost
 from lightning_tracker.traces import Trace
 from lightning_tracker.tracing.api import check_options
 from lightning_tracker.tracing.job import Job, model_in

@@ -1,31 +1,31 @@
-"""The constraints that stand for a click on the trace. Points are in the specimen's pixel widths."""
+"""The constraints that stand for a click on the trace. Points are in the preprocessed image's pixel widths."""
 
 import numpy as np
 
 from lightning_tracker.editing.places import Missed, distances_from, edge_at, node_at, on_graph, place_at
+from lightning_tracker.editing.solver import CorrectedTrace
 from lightning_tracker.formats.corrections import Constraint
 from lightning_tracker.geometry import Array, Indices, arc_length
 from lightning_tracker.geometry.trees import from_roots
 from lightning_tracker.traces import AXON, DENDRITE, SOMA, Trace, branch_chains
-from lightning_tracker.tracing.correct.solver import Solution
 
 BESIDE = 25.0  # pixels along the trace, on either side of a cut, between which no link may pass
 NEAR_END = 6.0  # pixels
 
 
-def cut(solution: Solution, point: Array) -> list[Constraint]:
+def cut(solution: CorrectedTrace, point: Array) -> list[Constraint]:
     """Part the trace at `point`."""
     return [parting(solution, edge_at(solution.trace, point))]
 
 
-def parting(solution: Solution, child: int) -> Constraint:
+def parting(solution: CorrectedTrace, child: int) -> Constraint:
     """Part `child` from its parent. All ends at a junction have links to each other, so both sides are named."""
     trace, is_placed = solution.trace, solution.origin >= 0
     distances = distances_from(trace, [child, int(trace.parents[child])], without=child)
     return sides(trace.points[is_placed], distances[:, is_placed], BESIDE, begins=True)
 
 
-def bypass(solution: Solution, part: Constraint) -> Constraint | None:
+def bypass(solution: CorrectedTrace, part: Constraint) -> Constraint | None:
     """A further cut, if the two sides of `part` have found a short way round it."""
     ends = solution.node_of(solution.amendment.locate(part.points[[0, int(part.values.argmin())]])).tolist()
     route = solution.trace.route(*ends) if min(ends) >= 0 else []
@@ -49,7 +49,7 @@ def sides(points: Array, distances: Array, reach: float, begins: bool) -> Constr
     return Constraint("part", points[np.r_[behind, before]], values)
 
 
-def delete(solution: Solution, point: Array, is_network: bool) -> list[Constraint]:
+def delete(solution: CorrectedTrace, point: Array, is_network: bool) -> list[Constraint]:
     """Take out the branch at `point` with all that hangs on it; in a network, that branch alone."""
     trace = solution.trace
     branch = _branch_at(trace, point)
@@ -64,7 +64,9 @@ def delete(solution: Solution, point: Array, is_network: bool) -> list[Constrain
         rest = np.empty(0, int)
     constraints.append(Constraint("drop", trace.points[gone]))
     node_of = solution.amendment.judged.graph.node_of
-    places = [-1 if not click else node_of[click.port] if click.node < 0 else click.node for click in solution.clicks]
+    places = [
+        -1 if not click else node_of[click.endpoint] if click.node < 0 else click.node for click in solution.clicks
+    ]
     if (is_void := np.isin(solution.node_of(np.array(places, int)), gone)).any():
         constraints.append(Constraint("unseed", solution.question.seeds[is_void]))
         # What is left of the tree is still wanted.
@@ -73,7 +75,7 @@ def delete(solution: Solution, point: Array, is_network: bool) -> list[Constrain
     return constraints
 
 
-def assign(solution: Solution, point: Array, cell: Array) -> list[Constraint]:
+def assign(solution: CorrectedTrace, point: Array, cell: Array) -> list[Constraint]:
     """Give the fibre at `point` to the tree at `cell`."""
     trace, places = solution.trace, solution.amendment.judged.graph.places
     root = trace.roots[trace.trees[node_at(trace, cell)]]
@@ -82,12 +84,12 @@ def assign(solution: Solution, point: Array, cell: Array) -> list[Constraint]:
     return [Constraint("kin", np.array([places[place], trace.points[on_graph(solution, root)]]))]
 
 
-def set_root(solution: Solution, point: Array, is_network: bool) -> list[Constraint]:
+def set_root(solution: CorrectedTrace, point: Array, is_network: bool) -> list[Constraint]:
     """Root the tree at `point` there. A cell body becomes a soma, and competes with any other for its fibres."""
     trace, graph = solution.trace, solution.amendment.judged.graph
-    for body in () if is_network else graph.bodies:
-        if body.holds(point):
-            return [Constraint(kind, body.centre[None]) for kind in ("soma", "seed", "root")]
+    for candidate in () if is_network else graph.soma_candidates:
+        if candidate.holds(point):
+            return [Constraint(kind, candidate.centre[None]) for kind in ("soma", "seed", "root")]
     node = on_graph(solution, node_at(trace, point))
     # A click a few pixels from a free end means that end.
     ends, along = (
@@ -98,15 +100,15 @@ def set_root(solution: Solution, point: Array, is_network: bool) -> list[Constra
     return [Constraint("root", trace.points[[node]])]
 
 
-def rerooted(before: Solution, after: Solution) -> list[Constraint]:
+def rerooted(before: CorrectedTrace, after: CorrectedTrace) -> list[Constraint]:
     """Those that keep each soma a root, though a fibre whose root was set has now been joined to it."""
     graph, was = after.amendment.judged.graph, before.trace.points[before.trace.kinds == SOMA]
-    somata = graph.node_of[graph.ends + np.flatnonzero(after.choice.is_soma[graph.ends :])]
+    somata = graph.node_of[graph.ends + np.flatnonzero(after.solution.is_soma[graph.ends :])]
     nodes = after.node_of(np.intersect1d(somata, after.amendment.locate(was)))
     return [Constraint("root", after.trace.points[[n]]) for n in nodes[nodes >= 0] if after.trace.parents[n] >= 0]
 
 
-def mark(solution: Solution, point: Array, kind: int) -> list[Constraint]:
+def mark(solution: CorrectedTrace, point: Array, kind: int) -> list[Constraint]:
     """Give the branch at `point` and all that hangs on it an SWC type. A cell's first axon makes the rest dendrites."""
     trace = solution.trace
     branch, trees = _branch_at(trace, point), trace.trees

@@ -20,11 +20,11 @@ from lightning_tracker.editing.document import Document
 from lightning_tracker.errors import InputError, TracingWarning
 from lightning_tracker.formats.corrections import CORRECTIONS
 from lightning_tracker.formats.lazy import is_large
+from lightning_tracker.formats.naming import by_name
 from lightning_tracker.formats.provenance import Provenance
-from lightning_tracker.io.naming import by_name
 from lightning_tracker.io.traces import read_trace
-from lightning_tracker.io.watching import report, reported
 from lightning_tracker.metrics import score_centreline, score_wiring
+from lightning_tracker.runtime.progress import report, reported
 from lightning_tracker.traces import Trace
 
 

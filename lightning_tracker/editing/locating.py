@@ -8,10 +8,10 @@ import numpy as np
 
 from lightning_tracker.errors import InputError
 from lightning_tracker.formats.corrections import CORRECTIONS, UNSAVED
+from lightning_tracker.formats.naming import FRAME, stem_of
 from lightning_tracker.formats.swc import read_provenance
 from lightning_tracker.io.images import ImageFile, images_in
 from lightning_tracker.io.models import is_bundled
-from lightning_tracker.io.naming import FRAME, stem_of
 from lightning_tracker.io.results import MASK, ROIS
 from lightning_tracker.io.traces import TRACE_SUFFIXES, read_trace
 

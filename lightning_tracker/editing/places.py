@@ -1,17 +1,17 @@
-"""What a click means, on the trace or on the graph beneath it. Points are in the specimen's pixel widths."""
+"""What a click means, on the trace or on the graph beneath it. Points are in the preprocessed image's pixel widths."""
 
 import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import dijkstra
 
+from lightning_tracker.editing.solver import CorrectedTrace
 from lightning_tracker.geometry import Array, Indices
 from lightning_tracker.geometry.curves import project
 from lightning_tracker.geometry.trees import edges_of
 from lightning_tracker.traces import SOMA, Trace
-from lightning_tracker.tracing.choose.clicks import DOUBTFUL, SLACK
-from lightning_tracker.tracing.correct.solver import Solution
+from lightning_tracker.tracing.solve.clicks import DOUBTFUL, SLACK
 
-UNTRACED = 2.0  # how many pixels further away a strand counts if it is not traced, and again if it is surely no fibre
+UNTRACED = 2.0  # how many pixels further away a segment counts if it is not traced, and again if it is surely no fibre
 
 
 class Missed(Exception):
@@ -39,27 +39,31 @@ def node_at(trace: Trace, point: Array) -> int:
     return min(child, int(trace.parents[child]), key=gaps.__getitem__)
 
 
-def place_at(solution: Solution, point: Array, least: float = 0.0) -> int | None:
+def place_at(solution: CorrectedTrace, point: Array, least: float = 0.0) -> int | None:
     """The one of the graph's `places` that was clicked, among the traced and those at `least` this real."""
-    (graph, odds, _), is_dropped = solution.amendment.judged, solution.amendment.is_dropped
-    count, port = len(graph.strands.radius), 2 * graph.strands.curves.owner
+    (graph, probabilities, _), is_dropped = solution.amendment.judged, solution.amendment.is_dropped
+    count, endpoint = len(graph.segments.radius), 2 * graph.segments.curves.owner
     is_traced = solution.node_of(np.arange(len(graph.places))) >= 0
-    for number, body in enumerate(graph.bodies):
-        if (is_traced[count + number] or odds.real[graph.ends + number] > DOUBTFUL) and body.holds(point):
+    for number, candidate in enumerate(graph.soma_candidates):
+        if (is_traced[count + number] or probabilities.real[graph.ends + number] > DOUBTFUL) and candidate.holds(point):
             return count + number
     gaps = np.linalg.norm(graph.places[:count] - point, axis=1)
-    is_near = (gaps < SLACK + graph.strands.radius) & (is_traced[:count] | (odds.real[port] >= least))
-    costs = np.where(is_near, gaps + UNTRACED * ~is_traced[:count] * (2 - odds.real[port] + is_dropped[port]), np.inf)
+    is_near = (gaps < SLACK + graph.segments.radius) & (is_traced[:count] | (probabilities.real[endpoint] >= least))
+    costs = np.where(
+        is_near,
+        gaps + UNTRACED * ~is_traced[:count] * (2 - probabilities.real[endpoint] + is_dropped[endpoint]),
+        np.inf,
+    )
     try:
         node = node_at(solution.trace, point)
     except Missed:
         return int(costs.argmin()) if is_near.any() else None
     if np.linalg.norm(solution.trace.points[node] - point) < costs.min(initial=np.inf):
-        return int(solution.origin[on_graph(solution, node)])  # the click is on a link, between two strands
+        return int(solution.origin[on_graph(solution, node)])  # the click is on a link, between two segments
     return int(costs.argmin())
 
 
-def on_graph(solution: Solution, node: int) -> int:
+def on_graph(solution: CorrectedTrace, node: int) -> int:
     """The nearest node to `node`, along the trace, that is not merely on a link."""
     if solution.origin[node] >= 0:
         return node

@@ -7,61 +7,68 @@ from scipy.special import expit, logit
 
 from lightning_tracker.editing.gestures import BESIDE
 from lightning_tracker.editing.review import Decision
+from lightning_tracker.editing.solver import CorrectedTrace
 from lightning_tracker.geometry import Array, Indices
 from lightning_tracker.geometry.trees import from_roots, over_subtrees
-from lightning_tracker.tracing.choose.doubts import contacts
-from lightning_tracker.tracing.correct.solver import Solution
+from lightning_tracker.tracing.solve.doubts import contacts
 
 POSSIBLE = 0.01  # the probability below which a link within one tree is no rival
 
 
-def decisions(solution: Solution, is_network: bool) -> list[Decision]:
+def decisions(corrected: CorrectedTrace, is_network: bool) -> list[Decision]:
     """Every link that no correction has settled, each contact with another tree, and the rivals of the links."""
-    if not len(solution.choice.pieces):
+    if not len(corrected.solution.pieces):
         return []
-    (graph, odds, _), choice, trace = solution.amendment.judged, solution.choice, solution.trace
-    places, links = graph.node_of[graph.links], choice.arcs % max(len(graph.links), 1)
-    nodes, steps = solution.node_of(places), np.linalg.norm(trace.points - trace.points[trace.parents], axis=1)
-    below, is_open = over_subtrees(trace.parents, steps), solution.amendment.demands.insisted == 0
+    graph, probabilities, _ = corrected.amendment.judged
+    solution = corrected.solution
+    trace = corrected.trace
+    places, links = graph.node_of[graph.links], solution.arcs % max(len(graph.links), 1)
+    nodes, steps = corrected.node_of(places), np.linalg.norm(trace.points - trace.points[trace.parents], axis=1)
+    below, is_open = over_subtrees(trace.parents, steps), corrected.amendment.constraints.must_link == 0
 
     def decision(link: int, kept: bool, probability: float, length: float) -> Decision:
         ends = places[link, np.argsort(nodes[link] % (len(trace) + 1))]
-        point = graph.ways[link, graph.ways.shape[1] // 2]
+        point = graph.paths[link, graph.paths.shape[1] // 2]
         return Decision(point, kept, float(probability), float(length), graph.places[ends])
 
-    found = [decision(link, False, odds.holds[link], length) for link, length in contacts(graph, odds, choice)]
+    found = [
+        decision(link, False, probabilities.holds[link], length)
+        for link, length in contacts(graph, probabilities, solution)
+    ]
     sure = np.ones(len(trace))
-    for link, belonging in zip(links.tolist(), choice.belonging.tolist(), strict=True):
+    for link, belonging in zip(links.tolist(), solution.belonging.tolist(), strict=True):
         if is_open[link] and nodes[link].min() >= 0:
-            sure[nodes[link].max()] = odds.joined[link]
+            sure[nodes[link].max()] = probabilities.joined[link]
             found.append(decision(link, True, 1 - belonging, below[nodes[link].max()]))
-    for link, chance, weakest, around in _rivals(solution, sure, from_roots(trace.parents, steps)):
-        at_stake = (odds.joined[link], around) if is_network else (chance, below[weakest])
+    for link, chance, weakest, around in _rivals(corrected, sure, from_roots(trace.parents, steps)):
+        at_stake = (probabilities.joined[link], around) if is_network else (chance, below[weakest])
         found.append(decision(link, False, *at_stake))
     return sorted(found, key=lambda decision: -decision.probability * decision.length)
 
 
-def _rivals(solution: Solution, sure: Array, depth: Array) -> Iterator[tuple[int, float, int, float]]:
+def _rivals(solution: CorrectedTrace, sure: Array, depth: Array) -> Iterator[tuple[int, float, int, float]]:
     """The links that would close a ring, and so replace its least `sure` (n,) one. Belonging cannot see those.
 
     Each comes with the chance that it is the right one of the two, the node below the other, and the way round.
     """
-    (graph, odds, _), trace = solution.amendment.judged, solution.trace
+    (graph, probabilities, _), trace = solution.amendment.judged, solution.trace
     nodes, count = solution.node_of(graph.node_of[graph.links]), len(graph.links)
-    is_rival = (nodes >= 0).all(1) & (odds.joined[:count] > POSSIBLE) & (np.diff(trace.trees[nodes])[:, 0] == 0)
-    is_rival[solution.choice.arcs % max(count, 1)] = False
+    is_rival = (
+        (nodes >= 0).all(1) & (probabilities.joined[:count] > POSSIBLE) & (np.diff(trace.trees[nodes])[:, 0] == 0)
+    )
+    is_rival[solution.solution.arcs % max(count, 1)] = False
     links = np.flatnonzero(is_rival)
     top, weakest = _climbed(trace.parents, nodes[links], sure)
     around, chance = (
         depth[nodes[links]].sum(1) - 2 * depth[top],
-        expit(logit(odds.joined[links]) - logit(sure[weakest])),
+        expit(logit(probabilities.joined[links]) - logit(sure[weakest])),
     )
     # A shorter ring lies within one junction, and either link gives the same tree.
     is_ring = around > BESIDE + 2 * graph.gaps[links]
     rings = zip(*(column[is_ring].tolist() for column in (links, chance, weakest, around)), strict=True)
     seen: dict[int, list[Array]] = {}
     for ring in sorted(rings, key=lambda ring: -ring[1]):
-        middle, others = graph.ways[ring[0]].mean(0), seen.setdefault(ring[2], [])
+        middle, others = graph.paths[ring[0]].mean(0), seen.setdefault(ring[2], [])
         if ring[1] > 0 and all(np.linalg.norm(middle - other) > BESIDE / 2 for other in others):
             others.append(middle)
             yield ring

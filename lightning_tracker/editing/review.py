@@ -6,10 +6,10 @@ import numpy as np
 
 from lightning_tracker.editing.gestures import BESIDE, sides
 from lightning_tracker.editing.places import distances_from
+from lightning_tracker.editing.solver import CorrectedTrace
 from lightning_tracker.formats.corrections import Constraint
 from lightning_tracker.geometry import Array
 from lightning_tracker.traces import Doubt
-from lightning_tracker.tracing.correct.solver import Solution
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,19 +23,19 @@ class Decision(Doubt):
     ends: Array
 
 
-def answer(solution: Solution, ends: Array, joined: bool) -> list[Constraint]:
+def answer(solution: CorrectedTrace, ends: Array, joined: bool) -> list[Constraint]:
     """The constraints by which the link between two `ends` (2, dims) holds, or does not."""
     if joined:
         return [Constraint("link", ends)]
     graph, trace = solution.amendment.judged.graph, solution.trace
     places, distances = solution.amendment.locate(ends[::-1]), np.full((2, len(graph.places)), np.inf)
     nodes, is_placed = solution.node_of(places).tolist(), solution.origin >= 0
-    trees = solution.choice.trees[np.r_[2 * graph.strands.curves.owner, graph.ends : len(graph.twin)]]
-    way = trace.route(*nodes) if min(nodes) >= 0 else []
-    is_kept = len(way) > 1 and not is_placed[way[1:-1]].any()
+    trees = solution.solution.trees[np.r_[2 * graph.segments.curves.owner, graph.ends : len(graph.opposite)]]
+    path = trace.route(*nodes) if min(nodes) >= 0 else []
+    is_kept = len(path) > 1 and not is_placed[path[1:-1]].any()
     for row, place, node in zip(distances, places, nodes, strict=True):
         if node >= 0:
-            along = distances_from(trace, [node], without=max(way[:2]) if is_kept else -1)[0]
+            along = distances_from(trace, [node], without=max(path[:2]) if is_kept else -1)[0]
             row[solution.origin[is_placed]] = along[is_placed]
         else:
             own = trees == trees[place]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-Box = tuple[slice, ...]
+from lightning_tracker.geometry.tiles import Box as Box
 
 # Images of up to this many pixels are held in memory whole; of larger ones, only the blocks in use.
 IN_MEMORY = 40_000_000

@@ -78,7 +78,7 @@ class Chains:
         """(stretches,), the sum of `values` (n,) over each one's own nodes."""
         return np.bincount(self.owner, values[self.nodes], len(self)).astype(float)
 
-    def ways(self) -> list[Indices]:
+    def paths(self) -> list[Indices]:
         """The nodes of each stretch, from `first` to `last`."""
         owner = np.r_[np.arange(len(self)), self.owner]
         nodes = np.r_[self.first, self.nodes][np.argsort(owner, kind="stable")]

@@ -9,10 +9,10 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from lightning_tracker.errors import InputError, one_line
+from lightning_tracker.errors import InputError, note, one_line
 from lightning_tracker.formats.images.source import Source, unfolded
 from lightning_tracker.formats.lazy import Box, LazyArray, is_large
-from lightning_tracker.io.choices import choose, note
+from lightning_tracker.io.choices import choose
 from lightning_tracker.io.colours import COLOURS, are_classes, is_merge, without_colour
 
 GLANCE, GLANCED = 2048, 9  # the side of the part of a large plane that colours are judged by, and how many planes

@@ -1,17 +1,11 @@
 """Choosing among a file's series, time points and channels, and saying so."""
 
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
-from lightning_tracker.errors import InputError, TracingWarning
+from lightning_tracker.errors import InputError, note
 
 LISTED = 6  # names in a message, at most
-
-
-def note(path: Path | str, text: str) -> None:
-    """Say what was chosen."""
-    warnings.warn(f"{path}: {text}", TracingWarning, stacklevel=3)
 
 
 def choose(path: Path, flag: str, given: int | None, names: Sequence[str], things: str, default: int = 0) -> int:

@@ -12,12 +12,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from lightning_tracker.errors import InputError, TracingWarning
+from lightning_tracker.errors import InputError, TracingWarning, note
 from lightning_tracker.formats.images import opener_for, suffix_of
 from lightning_tracker.formats.lazy import Box, LazyArray
+from lightning_tracker.formats.naming import by_name
 from lightning_tracker.io.axes import check_interleaved
-from lightning_tracker.io.choices import note
-from lightning_tracker.io.naming import by_name
 
 AXES = "PTZC"
 # What stands before a number in a name, as in s_z00_ch01.tif.

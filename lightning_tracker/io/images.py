@@ -11,7 +11,7 @@ from typing import Any, Literal, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from lightning_tracker.errors import InputError, TracingWarning
+from lightning_tracker.errors import InputError, TracingWarning, note
 from lightning_tracker.formats.images import OPENERS, opener_for
 from lightning_tracker.formats.images.ome_zarr import is_zarr
 from lightning_tracker.formats.images.source import Source, unnamed_axes
@@ -19,7 +19,7 @@ from lightning_tracker.formats.lazy import is_large
 from lightning_tracker.formats.provenance import Provenance, full_path
 from lightning_tracker.image import Image
 from lightning_tracker.io.axes import Hyperstack, reading
-from lightning_tracker.io.choices import channel_number, choose, note
+from lightning_tracker.io.choices import channel_number, choose
 from lightning_tracker.io.colours import is_merge, without_colour
 from lightning_tracker.io.folders import grid_of, images_in, members_of, stacked
 

@@ -15,12 +15,12 @@ from PIL.PngImagePlugin import PngInfo
 from lightning_tracker.errors import InputError, TracingWarning, extent
 from lightning_tracker.formats.atomic import atomic
 from lightning_tracker.formats.lazy import Box, LazyArray, is_large
+from lightning_tracker.formats.naming import HEADER
 from lightning_tracker.formats.provenance import Provenance, full_path
 from lightning_tracker.geometry import Array, Indices
 from lightning_tracker.geometry.tubes import covered
 from lightning_tracker.image import Image
 from lightning_tracker.io.images import read_image
-from lightning_tracker.io.naming import HEADER
 from lightning_tracker.io.overlay import to_grey
 from lightning_tracker.traces import SOMA, Trace
 

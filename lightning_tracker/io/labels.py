@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from lightning_tracker.errors import InputError, TracingWarning
+from lightning_tracker.formats.naming import stem_of
 from lightning_tracker.geometry import Array, Indices
 from lightning_tracker.image import Image
 from lightning_tracker.io.images import images_in
 from lightning_tracker.io.masks import read_mask, skeleton_graph
-from lightning_tracker.io.naming import stem_of
 from lightning_tracker.io.traces import TRACE_SUFFIXES, check_size, read_trace, trace_files
 from lightning_tracker.traces import SOMA, Trace
 

@@ -12,23 +12,25 @@ from typing import Any, TypeVar
 import torch
 from torch import nn
 
-from lightning_tracker.agent import Actions, Agent, Linker, Network, StackSurvey, Survey, Views
-from lightning_tracker.agent.screen import KIND as SCREEN
-from lightning_tracker.agent.screen import Screen
+from lightning_tracker._moved import RENAMED_FILES
+from lightning_tracker.agent import Actions, Agent, Network, Views
 from lightning_tracker.errors import InputError
 from lightning_tracker.formats.atomic import atomic
+from lightning_tracker.networks import Linker, StackSurvey, Survey
+from lightning_tracker.networks.artefacts import KIND as ARTEFACTS
+from lightning_tracker.networks.artefacts import ArtefactNetwork
 
 Module = TypeVar("Module", bound=nn.Module)
 FORMAT_VERSION = 3
 BUNDLED = Path(__file__).parents[1] / "weights"
 PARTS: dict[str, type] = {"views": Views, "actions": Actions, "network": Network}
-COMPANIONS = ("survey", "linker")  # networks that format 1 lacks, and format 2 for stacks
+SUPERVISED_NETWORKS = ("survey", "linker")  # networks that format 1 lacks, and format 2 for stacks
 
 
 def pack_agent(agent: Agent, dtype: torch.dtype = torch.float32) -> dict[str, Any]:
     """The entries that make a dictionary a model file; a checkpoint has them too."""
     parts = {name: described(getattr(agent, name)) for name in PARTS}
-    parts |= {name: getattr(agent, name).init_args for name in COMPANIONS if getattr(agent, name)}
+    parts |= {name: getattr(agent, name).init_args for name in SUPERVISED_NETWORKS if getattr(agent, name)}
     weights = _weights(agent, dtype)
     settings = {"sharpness": agent.heads.sharpness, "caution": agent.evidence_factor, "loops": agent.loops}
     return {"format_version": FORMAT_VERSION, "agent": parts | settings | {"weights": weights}}
@@ -59,13 +61,13 @@ def save_agent(agent: Agent, path: Path) -> None:
 
 def is_bundled(name: str) -> bool:
     """Whether `name` is that of a bundled model, rather than of a file."""
-    return any(path.stem == name for path in BUNDLED.glob("*.pt"))
+    return any(path.stem == RENAMED_FILES.get(name, name) for path in BUNDLED.glob("*.pt"))
 
 
 def read_model_file(model: str | Path) -> dict[str, Any]:
     """The contents of a bundled model, a model file or a checkpoint. No code in the file is run."""
     bundled = {path.stem: path for path in BUNDLED.glob("*.pt")}
-    path = bundled.get(model, Path(model)) if isinstance(model, str) else model
+    path = bundled.get(RENAMED_FILES.get(model, model), Path(model)) if isinstance(model, str) else model
     if path.is_dir():
         raise InputError(f"{path} is a folder. Name a file in it, such as {path / 'best.ckpt'}.")
     if not path.is_file():
@@ -112,7 +114,7 @@ def fill_agent(agent: Agent, contents: dict[str, Any]) -> bool:
     """Give `agent` the weights, survey and linker in a model file's `contents`, and say whether they fit it."""
     packed = contents["agent"]
     try:
-        for name, kind in zip(COMPANIONS, (Survey if agent.dims == 2 else StackSurvey, Linker), strict=True):
+        for name, kind in zip(SUPERVISED_NETWORKS, (Survey if agent.dims == 2 else StackSurvey, Linker), strict=True):
             setattr(agent, name, kind(**packed[name]) if name in packed else None)
         agent.load_state_dict(packed["weights"])
     except (KeyError, TypeError, RuntimeError):
@@ -127,9 +129,9 @@ def bundled_agent(dims: int) -> Agent:
 
 
 @cache
-def bundled_screen() -> Screen:
+def bundled_artefact_network() -> ArtefactNetwork:
     """The default screen. It is shared: copy it if it is to be changed."""
-    return load_module(SCREEN, Screen, "screen")
+    return load_module(ARTEFACTS, ArtefactNetwork, "artefacts")
 
 
 def _part(model: str | Path, description: dict[str, Any], base: type, known: Any) -> Any:

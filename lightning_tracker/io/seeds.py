@@ -8,12 +8,11 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from lightning_tracker.errors import InputError, position
+from lightning_tracker.errors import InputError, note, position
 from lightning_tracker.formats.text import read_lines
 from lightning_tracker.formats.units import microns
 from lightning_tracker.geometry import Array
 from lightning_tracker.image import Image
-from lightning_tracker.io.choices import note
 
 SeedUnits = Literal["pixel", "physical"]
 NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", re.IGNORECASE)

@@ -8,12 +8,12 @@ from pathlib import Path
 import numpy as np
 
 from lightning_tracker.errors import InputError, position
+from lightning_tracker.formats.naming import by_name
 from lightning_tracker.formats.neurolucida import read_neurolucida
 from lightning_tracker.formats.swc import Tracing, read_swc
 from lightning_tracker.formats.tracers import read_neuronj, read_snt
 from lightning_tracker.formats.units import microns
 from lightning_tracker.geometry import Array, Indices
-from lightning_tracker.io.naming import by_name
 from lightning_tracker.traces import SOMA, Trace
 
 TRACE_SUFFIXES = (".swc", ".eswc", ".traces", ".ndf", ".asc")

@@ -7,9 +7,9 @@ from itertools import count
 from pathlib import Path
 from typing import NamedTuple
 
+from lightning_tracker.formats.naming import without_frame
 from lightning_tracker.formats.provenance import full_path, relative_path
 from lightning_tracker.formats.swc import read_provenance
-from lightning_tracker.io.naming import without_frame
 from lightning_tracker.morphometry.group_table import Member, read_rows
 from lightning_tracker.morphometry.matching import matched
 from lightning_tracker.morphometry.wording import Warn, listed

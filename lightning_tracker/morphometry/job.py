@@ -11,8 +11,6 @@ import numpy as np
 import pandas as pd
 
 from lightning_tracker.errors import InputError, TracingWarning, memory_reported
-from lightning_tracker.io.batch import Batch, check_nothing_lost
-from lightning_tracker.io.parallel import on_all_cores
 from lightning_tracker.io.tables import write_columns, write_table
 from lightning_tracker.morphometry.comparison import LEVELS, Comparison, measures_of, members_of
 from lightning_tracker.morphometry.groups import Groups, read_groups
@@ -23,6 +21,8 @@ from lightning_tracker.morphometry.samples import INTENSITY, SUFFIXES, Measuring
 from lightning_tracker.morphometry.sketches import thumbnail
 from lightning_tracker.morphometry.study import Study
 from lightning_tracker.morphometry.wording import Warn, listed
+from lightning_tracker.runtime.batch import Batch, check_nothing_lost
+from lightning_tracker.runtime.parallel import on_all_cores
 
 TABLES = ("summary", "cells", "sholl", "networks", "time", "comparison", "replicates", "sholl_groups", "time_groups")
 REPORT, PLOTS = "report.html", "plots"

@@ -8,8 +8,8 @@ from fnmatch import fnmatchcase
 from pathlib import Path
 
 from lightning_tracker.errors import InputError
+from lightning_tracker.formats.naming import without_frame
 from lightning_tracker.formats.provenance import full_path
-from lightning_tracker.io.naming import without_frame
 from lightning_tracker.morphometry.group_table import Member, Row
 from lightning_tracker.morphometry.wording import Warn, listed
 

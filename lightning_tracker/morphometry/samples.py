@@ -11,10 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lightning_tracker.errors import InputError, TracingWarning
+from lightning_tracker.formats.naming import FRAME, file_for, without_frame
 from lightning_tracker.formats.provenance import Provenance, relative_path
 from lightning_tracker.geometry import Array, Columns, Indices
 from lightning_tracker.io.images import ImageFile
-from lightning_tracker.io.naming import FRAME, file_for, without_frame
 from lightning_tracker.io.tables import write_branches, write_columns
 from lightning_tracker.io.traces import read_trace
 from lightning_tracker.morphometry.cells import cell_table, has_outgrowth, profiles_of

@@ -79,7 +79,7 @@ def drawing(trace: Trace, side: int) -> Pillow.Image:
     size = np.maximum(zoom * (high - low) + 20, side / 3)
     picture, flat = Pillow.new("RGB", (int(size[0]), int(size[1]))), zoom * (flat - (low + high) / 2) + size / 2
     pen = ImageDraw.Draw(picture)
-    for way in branch_chains(trace).ways():
+    for way in branch_chains(trace).paths():
         pen.line(flat[way].ravel().tolist(), colour_of(cells[way[0]]))
     for soma in np.flatnonzero(radius > 0):
         pen.circle(tuple(flat[soma]), zoom * radius[soma], outline=colour_of(cells[soma]))

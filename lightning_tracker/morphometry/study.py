@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from lightning_tracker.io.naming import without_frame
+from lightning_tracker.formats.naming import without_frame
 from lightning_tracker.morphometry.samples import Sample
 from lightning_tracker.morphometry.sholl import Profile, common_step, peaks, reach_of
 from lightning_tracker.traces import PLACE

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 
+from lightning_tracker._moved import old_keywords, old_name_of
 from lightning_tracker.geometry import Array, Mask, runs, within
 
 
@@ -73,7 +74,7 @@ class Scene:
         dark: whether the fibres are darker than the background.
         difficulty: from 0 to 1, what the scene was drawn with.
         complete: whether `fibres` holds all that the image shows.
-        kinship: whether `parent` and `joins` tell branches from crossings.
+        is_wired: whether `parent` and `joins` tell branches from crossings.
         rooted: whether each fibre runs away from its cell's root, and all somata are marked.
         unstained: whether the fibres show by their edges or halos, as in DIC, and so are neither bright nor dark.
     """
@@ -84,9 +85,11 @@ class Scene:
     dark: bool = False
     difficulty: float = 0.0
     complete: bool = True
-    kinship: bool = True
+    is_wired: bool = True
     rooted: bool = True
     unstained: bool = False
+
+    kinship = old_name_of("is_wired")
 
     @property
     def somata(self) -> list[Soma]:
@@ -114,6 +117,9 @@ class Scene:
         fibres = [self.fibres[swap.get(place, place)] for place in range(len(self.fibres))]
         fibres = [replace(f, parent=swap.get(f.parent, f.parent), joins=swap.get(f.joins, f.joins)) for f in fibres]
         return replace(self, fibres=fibres)
+
+
+Scene.__init__ = old_keywords(kinship="is_wired")(Scene.__init__)  # type: ignore[method-assign]
 
 
 def clip_fibres(fibres: Sequence[Fibre], extent: Array, margin: float = 0.0) -> list[Fibre]:

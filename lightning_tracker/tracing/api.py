@@ -11,23 +11,27 @@ import torch
 from numpy.typing import ArrayLike
 
 from lightning_tracker.agent import Agent
-from lightning_tracker.agent.screen import Screen
 from lightning_tracker.errors import InputError, TracingWarning
 from lightning_tracker.formats.lazy import is_large
 from lightning_tracker.geometry import Array
 from lightning_tracker.image import Image
 from lightning_tracker.io.regions import Region
+from lightning_tracker.networks.artefacts import ArtefactNetwork
 from lightning_tracker.traces import Trace
 from lightning_tracker.tracing.blocks.auto import Sharing, trace_in_blocks
-from lightning_tracker.tracing.choose.doubts import concerns
-from lightning_tracker.tracing.pipeline import Answer, Mode, survey_and_choose
+from lightning_tracker.tracing.context import AUTO_LIMIT, TracingContext, agent_for
+from lightning_tracker.tracing.pipeline import Answer, Mode, survey_and_solve
 from lightning_tracker.tracing.preparation import checked_seeds, predictor_on
-from lightning_tracker.tracing.screening.advice import notes_on, notes_on_seeds, why_empty
-from lightning_tracker.tracing.screening.labels import label_by_label
-from lightning_tracker.tracing.screening.specimen import Polarity, Screening, Specimen
-from lightning_tracker.tracing.subject import AUTO_LIMIT, Subject, choose_agent
+from lightning_tracker.tracing.preprocess.advice import notes_on, notes_on_seeds, why_empty
+from lightning_tracker.tracing.preprocess.image import PolarityOption, PreprocessedImage, Preprocessing
+from lightning_tracker.tracing.preprocess.labels import label_by_label
+from lightning_tracker.tracing.solve.doubts import concerns
 
 __all__ = ["AUTO_LIMIT", "Mode", "Polarity", "check_options", "choose_agent", "is_dark", "trace"]
+
+# Names of release 0.2.
+Polarity = PolarityOption
+choose_agent = agent_for
 
 SEED_LIMIT, PATH_LIMIT = 1_000_000, 10_000
 
@@ -39,12 +43,12 @@ def trace(
     mode: Mode | None = None,
     model: str | Path | Agent | None = None,
     project: bool = False,
-    polarity: Polarity = "auto",
+    polarity: PolarityOption = "auto",
     sensitivity: float = 0.5,
     nuclei: str | Path | Image | ArrayLike | None = None,
     prune: float = 0.0,
     keep_artefacts: bool = False,
-    screen: str | Path | Screen | None = None,
+    screen: str | Path | ArtefactNetwork | None = None,
     region: str | Path | Region | ArrayLike | None = None,
     device: str | torch.device | None = None,
 ) -> Trace:
@@ -63,8 +67,8 @@ def trace(
         polarity: whether the fibres are `bright` or `dark` against their background, or `unstained`, as in phase
             contrast, DIC and the brightfield of living cells.
         sensitivity: from 0 to 1; higher finds more and fainter fibres, and more false ones.
-        nuclei: a nuclear stain of the same flat field. It parts touching somata, rules out bodies without one, and in
-            `auto` shows which bodies without a fibre are cells.
+        nuclei: a nuclear stain of the same flat field. It parts touching somata, rules out soma candidates without one, and in
+            `auto` shows which soma candidates without a fibre are cells.
         prune: drop side branches that are shorter than this, in the trace's unit.
         keep_artefacts: do not paint over what looks like a scale bar, text, a seam or padding.
         screen: a file from `fit --config screen`, in place of the bundled network that finds those and the polarity.
@@ -80,65 +84,65 @@ def trace(
     """
     mode = mode or ("auto" if seeds is None else "tree")
     check_options(mode, seeds is not None, polarity, sensitivity, prune)
-    subject = Subject(image, model, project, polarity, nuclei, keep_artefacts, screen, region, device)
-    return trace_subject(subject, seeds, mode, sensitivity, prune, Sharing())
+    context = TracingContext(image, model, project, polarity, nuclei, keep_artefacts, screen, region, device)
+    return trace_context(context, seeds, mode, sensitivity, prune, Sharing())
 
 
-def trace_subject(
-    subject: Subject, seeds: ArrayLike | None, mode: Mode, sensitivity: float, prune: float, sharing: Sharing
+def trace_context(
+    context: TracingContext, seeds: ArrayLike | None, mode: Mode, sensitivity: float, prune: float, sharing: Sharing
 ) -> Trace:
     """The work of `trace`, with options that have been checked. `sharing` is for a large image in the mode auto."""
-    points, name = subject.checked(seeds), subject.image.name
+    points, name = context.checked(seeds), context.image.name
     if mode == "path" and len(points) < 2:
         raise InputError(f"{name}: the mode path needs at least two seeds, its start and its end.")
     if len(points) > (most := PATH_LIMIT if mode == "path" else SEED_LIMIT):
         raise InputError(f"{name}: {len(points):,} seeds are more than the {most:,} that the mode {mode} takes.")
     with torch.inference_mode():
-        subject.screen(points)
-        points = subject.with_depth(points)
-        if mode == "auto" and subject.is_large:
-            answer = Answer(trace_in_blocks(subject, sensitivity, sharing), np.zeros(0, bool))
+        context.preprocess(points)
+        points = context.with_depth(points)
+        if mode == "auto" and context.is_large:
+            answer = Answer(trace_in_blocks(context, sensitivity, sharing), np.zeros(0, bool))
         else:
-            answer = _answer(subject, subject.inward(points), mode, sensitivity)
-    result = subject.result(answer.trace, points, mode, sensitivity, prune=float(prune))
-    for note in _notes(answer._replace(trace=result), subject.specimen, mode, subject.screening.polarity):
+            answer = _answer(context, context.inward(points), mode, sensitivity)
+    result = context.result(answer.trace, points, mode, sensitivity, prune=float(prune))
+    for note in _notes(answer._replace(trace=result), context.preprocessed, mode, context.preprocessing.polarity):
         warnings.warn(f"{name}: {note}.", TracingWarning, stacklevel=3)
     return result.pruned(prune) if prune else result
 
 
-def _notes(answer: Answer, specimen: Specimen, mode: Mode, polarity: Polarity) -> list[str]:
+def _notes(answer: Answer, preprocessed: PreprocessedImage, mode: Mode, polarity: PolarityOption) -> list[str]:
     """What the user should be told about an `answer`."""
     result, found, broken = answer
     notes = notes_on_seeds(result.seeds, found, broken)
     if len(result):
-        return notes + concerns(result, mode == "tree") + notes_on(specimen, polarity)
+        return notes + concerns(result, mode == "tree") + notes_on(preprocessed, polarity)
     notes = notes or ["no fibre found, so the result is empty"]
-    return [*notes[:-1], f"{notes[-1]}. {why_empty(specimen, mode != 'auto')}"]
+    return [*notes[:-1], f"{notes[-1]}. {why_empty(preprocessed, mode != 'auto')}"]
 
 
-def _answer(subject: Subject, seeds: Array, mode: Mode, sensitivity: float) -> Answer:
-    """The answer in the specimen's pixel widths, in which `seeds` (n, dims) are too."""
-    image, labels = subject.specimen.image, subject.specimen.labels
+def _answer(context: TracingContext, seeds: Array, mode: Mode, sensitivity: float) -> Answer:
+    """The answer in the preprocessed image's pixel widths, in which `seeds` (n, dims) are too."""
+    image, labels = context.preprocessed.image, context.preprocessed.labels
 
     def ask(data: Any, seeds: Array, nuclei: Image | None = None) -> Answer:
-        predictor = predictor_on(subject.agent, replace(image, data=data))
-        return survey_and_choose(predictor, *subject.companions, seeds, mode, sensitivity, nuclei)
+        predictor = predictor_on(context.agent, replace(image, data=data))
+        return survey_and_solve(predictor, *context.supervised_networks, seeds, mode, sensitivity, nuclei)
 
     if labels is not None and not is_large(labels) and mode != "path":
         return label_by_label(np.asarray(labels), np.array(image.aspect), seeds, ask)
-    return ask(image.data, seeds, subject.stain)
+    return ask(image.data, seeds, context.stain)
 
 
-def is_dark(image: Image, seeds: Array, polarity: Polarity) -> bool:
+def is_dark(image: Image, seeds: Array, polarity: PolarityOption) -> bool:
     """Whether `trace` would take the fibres to be dark."""
     if polarity != "auto":
         return polarity == "dark"
-    return Screening()(image, checked_seeds(seeds, image) if len(seeds) else None).look == "dark"
+    return Preprocessing()(image, checked_seeds(seeds, image) if len(seeds) else None).polarity == "dark"
 
 
 def check_options(mode: str | None, has_seeds: bool, polarity: str, sensitivity: float, prune: float = 0.0) -> None:
     """Refuse options that no image could make sense of."""
-    for name, value, choices in (("mode", mode or "auto", Mode), ("polarity", polarity, Polarity)):
+    for name, value, choices in (("mode", mode or "auto", Mode), ("polarity", polarity, PolarityOption)):
         if value not in get_args(choices):
             raise InputError(f"The {name} must be one of {', '.join(get_args(choices))}, not {value!r}.")
     if mode == "auto" and has_seeds:

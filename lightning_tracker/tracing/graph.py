@@ -14,7 +14,7 @@ from lightning_tracker.geometry import Array, Indices, Mask
 from lightning_tracker.geometry.curves import Curves
 
 
-class Body(NamedTuple):
+class SomaCandidate(NamedTuple):
     """A possible soma.
 
     Attributes:
@@ -44,7 +44,7 @@ class Body(NamedTuple):
 
 
 @dataclass
-class Strands:
+class Segments:
     """Unbranched pieces of fibre, cut wherever another meets them.
 
     Attributes:
@@ -67,16 +67,16 @@ class Strands:
         return len(self.curves)
 
 
-class Odds(NamedTuple):
+class Probabilities(NamedTuple):
     """The linker's verdicts, as probabilities. Arc l runs along link l, and arc `links` + l against it.
 
     Attributes:
-        real: (ports,), that the port's strand is a fibre, or its body a neuron's soma.
-        origin: (ports,), that a tree begins there: its soma is out of view, or it is loose.
-        joined: (arcs,), that the two ports are connected, either way.
+        real: (endpoints,), that the endpoint's segment is a fibre, or its soma candidate a neuron's soma.
+        origin: (endpoints,), that a tree begins there: its soma is out of view, or it is loose.
+        joined: (arcs,), that the two endpoints are connected, either way.
         feeds: (arcs,), that they are, and that the first is the nearer to the root.
         onward: (arcs,), that the second continues the first's fibre rather than branching off it.
-        kin: (arcs,), that both belong to one cell, connected here or not.
+        same_cell: (arcs,), that both belong to one cell, connected here or not.
     """
 
     real: Array
@@ -84,69 +84,73 @@ class Odds(NamedTuple):
     joined: Array
     feeds: Array
     onward: Array
-    kin: Array
+    same_cell: Array
 
     @property
     def holds(self) -> Array:
         """(arcs,), that one cell goes on there: by this link or, as good, by one beside it."""
-        return np.minimum(self.kin, np.sqrt(self.joined))
+        return np.minimum(self.same_cell, np.sqrt(self.joined))
 
     def favouring(self, bonus: Array) -> Self:
         """The same, with `bonus` (arcs,) added to the log-odds of being joined and of being kin."""
-        joined, kin = (expit(logit(chance) + bonus).clip(max=1 - 1e-9) for chance in (self.joined, self.kin))
-        return self._replace(joined=joined, kin=kin)
+        joined, same_cell = (
+            expit(logit(chance) + bonus).clip(max=1 - 1e-9) for chance in (self.joined, self.same_cell)
+        )
+        return self._replace(joined=joined, same_cell=same_cell)
 
 
 @dataclass
 class Graph:
-    """Strands and bodies, and the links between their ports.
+    """Segments and soma candidates, and the links between their endpoints.
 
-    Strand s has the ports 2s and 2s + 1, one at each end. Body b has the one port 2 × len(strands) + b.
+    Segment s has the endpoints 2s and 2s + 1, one at each end. Body b has the one endpoint 2 × len(segments) + b.
 
     Attributes:
-        strands: the possible fibres.
-        bodies: the possible somata.
-        links: (links, 2), pairs of ports. A body is always second.
-        ways: (links, k, dims), the course of each link; to a body, only as far as its rim.
+        segments: the possible fibres.
+        soma_candidates: the possible somata.
+        links: (links, 2), pairs of endpoints. A soma candidate is always second.
+        paths: (links, k, dims), the course of each link; to a soma candidate, only as far as its rim.
         extent: (dims,), the position of the image's last pixel.
         usual_contrast: of the image's fibres, if these are only some of them.
     """
 
-    strands: Strands
-    bodies: list[Body]
+    segments: Segments
+    soma_candidates: list[SomaCandidate]
     links: Indices
-    ways: Array
+    paths: Array
     extent: Array
     usual_contrast: float | None = None
 
-    def part(self, ports: Indices, links: Indices) -> "Graph":
-        """The graph of these `ports`, which must be in order and hold their twins, and of these `links` among them."""
-        strands, ends = self.strands, ports[ports < self.ends]
-        curves, nodes = strands.curves.chosen(ends[::2] // 2)
-        at_nodes = strands.radius[nodes], strands.confidence[nodes], strands.entropy[nodes], strands.contrast[nodes]
-        bodies = [self.bodies[port - self.ends] for port in ports[len(ends) :]]
-        pairs = np.searchsorted(ports, self.links[links])
-        return Graph(Strands(curves, *at_nodes, strands.junction[ends]), bodies, pairs, self.ways[links], self.extent)
+    def part(self, endpoints: Indices, links: Indices) -> "Graph":
+        """The graph of these `endpoints`, which must be in order and hold their opposites, and of these `links` among them."""
+        segments, ends = self.segments, endpoints[endpoints < self.ends]
+        curves, nodes = segments.curves.chosen(ends[::2] // 2)
+        at_nodes = segments.radius[nodes], segments.confidence[nodes], segments.entropy[nodes], segments.contrast[nodes]
+        soma_candidates = [self.soma_candidates[endpoint - self.ends] for endpoint in endpoints[len(ends) :]]
+        pairs = np.searchsorted(endpoints, self.links[links])
+        return Graph(
+            Segments(curves, *at_nodes, segments.junction[ends]), soma_candidates, pairs, self.paths[links], self.extent
+        )
 
     @property
     def ends(self) -> int:
-        """How many ports are strands' ends."""
-        return 2 * len(self.strands)
+        """How many endpoints are segments' ends."""
+        return 2 * len(self.segments)
 
     @property
-    def twin(self) -> Indices:
-        """(ports,), the port at the other end of the same strand; a body's own."""
-        return np.r_[np.arange(self.ends) ^ 1, self.ends + np.arange(len(self.bodies))]
+    def opposite(self) -> Indices:
+        """(endpoints,), the endpoint at the other end of the same segment; a soma candidate's own."""
+        return np.r_[np.arange(self.ends) ^ 1, self.ends + np.arange(len(self.soma_candidates))]
 
     @cached_property
     def places(self) -> Array:
-        """(nodes, dims), the strands' nodes, and then one for each body."""
-        return np.vstack([self.strands.curves.points, *(body.centre for body in self.bodies)])
+        """(nodes, dims), the segments' nodes, and then one for each soma candidate."""
+        return np.vstack([self.segments.curves.points, *(candidate.centre for candidate in self.soma_candidates)])
 
     @cached_property
     def node_of(self) -> Indices:
-        """(ports,), the one of the `places` at which each lies."""
-        return np.r_[self.strands.curves.ends, len(self.strands.radius) + np.arange(len(self.bodies))]
+        """(endpoints,), the one of the `places` at which each lies."""
+        return np.r_[self.segments.curves.ends, len(self.segments.radius) + np.arange(len(self.soma_candidates))]
 
     @cached_property
     def arcs(self) -> Indices:
@@ -156,31 +160,31 @@ class Graph:
     @cached_property
     def gaps(self) -> Array:
         """(links,), the length of each."""
-        return np.linalg.norm(np.diff(self.ways, axis=1), axis=-1).sum(1)
+        return np.linalg.norm(np.diff(self.paths, axis=1), axis=-1).sum(1)
 
-    def for_ports(self, values: Array | Mask) -> Array:
-        """(ports,), the `values` (strands,) at both ends of each strand, and 0 at the bodies."""
-        return np.r_[values.repeat(2), np.zeros(len(self.bodies))]
+    def for_endpoints(self, values: Array | Mask) -> Array:
+        """(endpoints,), the `values` (segments,) at both ends of each segment, and 0 at the soma candidates."""
+        return np.r_[values.repeat(2), np.zeros(len(self.soma_candidates))]
 
     def covered_by(self, links: Indices) -> Mask:
-        """(strands,), which lie wholly along the courses of `links`."""
-        curves = self.strands.curves
-        ways = self.ways[links][self.gaps[links] > 6]
-        places = np.concatenate([ways, (ways[:, 1:] + ways[:, :-1]) / 2], axis=1).reshape(-1, ways.shape[-1])
-        reach = 1 + 0.7 * self.strands.radius
+        """(segments,), which lie wholly along the courses of `links`."""
+        curves = self.segments.curves
+        paths = self.paths[links][self.gaps[links] > 6]
+        places = np.concatenate([paths, (paths[:, 1:] + paths[:, :-1]) / 2], axis=1).reshape(-1, paths.shape[-1])
+        reach = 1 + 0.7 * self.segments.radius
         return curves.mean(KDTree(places).query(curves.points, distance_upper_bound=reach.max())[0] < reach) > 0.8
 
 
-class Choice(NamedTuple):
+class Solution(NamedTuple):
     """A forest within a graph.
 
     Attributes:
-        pieces: a port of each of its strands and bodies.
+        pieces: an endpoint of each of its segments and soma candidates.
         arcs: those that join them.
         belonging: (arcs,), the probability that what each leads to belongs with what it comes from.
-        roots: a port in each of its trees, to root it at unless a soma or a click says otherwise.
-        is_soma: (ports,), which bodies are somata.
-        trees: (ports,), a number that each shares with the rest of its tree, be that chosen or not; empty if unknown.
+        roots: an endpoint in each of its trees, to root it at unless a soma or a click says otherwise.
+        is_soma: (endpoints,), which soma candidates are somata.
+        trees: (endpoints,), a number that each shares with the rest of its tree, be that chosen or not; empty if unknown.
     """
 
     pieces: Indices
@@ -191,10 +195,19 @@ class Choice(NamedTuple):
     trees: Indices
 
     @classmethod
-    def of_ways(cls, graph: Graph, odds: Odds, ports: Sequence[int], arcs: Sequence[int], roots: Sequence[int]) -> Self:
+    def of_paths(
+        cls,
+        graph: Graph,
+        probabilities: Probabilities,
+        endpoints: Sequence[int],
+        arcs: Sequence[int],
+        roots: Sequence[int],
+    ) -> Self:
         """The union of ways that may share stretches, without the `arcs` that would close a loop."""
-        piece, pairs = np.minimum(np.arange(len(graph.twin)), graph.twin), graph.arcs
-        trees = DisjointSet(piece[list(ports)].tolist())
+        piece, pairs = np.minimum(np.arange(len(graph.opposite)), graph.opposite), graph.arcs
+        trees = DisjointSet(piece[list(endpoints)].tolist())
         kept = [arc for arc in arcs if trees.merge(*piece[pairs[arc]].tolist())]
-        pieces, nothing = np.unique(piece[list(ports)]), np.zeros(len(piece), bool)
-        return cls(pieces, np.array(kept, int), odds.holds[kept], np.array(roots, int), nothing, np.empty(0, int))
+        pieces, nothing = np.unique(piece[list(endpoints)]), np.zeros(len(piece), bool)
+        return cls(
+            pieces, np.array(kept, int), probabilities.holds[kept], np.array(roots, int), nothing, np.empty(0, int)
+        )

@@ -1,40 +1,31 @@
-"""From image files to result files. The `trace` and `predict` commands both do this."""
+"""The options with which image files are read, traced and written."""
 
 import os
-import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
-from functools import cached_property, partial
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, Literal, Self, cast
+from typing import Any, Literal, Self
 
 import numpy as np
 
 from lightning_tracker.agent import Agent
-from lightning_tracker.agent.inference import checked_device, traces_in_bfloat16
-from lightning_tracker.agent.screen import Screen
-from lightning_tracker.errors import InputError, TracingWarning
-from lightning_tracker.formats.corrections import CORRECTIONS, OPTIONS, UNSAVED, read_corrections, write_corrections
+from lightning_tracker.errors import InputError
+from lightning_tracker.formats.corrections import CORRECTIONS, OPTIONS
+from lightning_tracker.formats.naming import file_for
 from lightning_tracker.formats.provenance import relative_path
 from lightning_tracker.formats.swc import read_provenance
 from lightning_tracker.geometry import Array
 from lightning_tracker.image import Image
-from lightning_tracker.io.batch import Batch, Existing, TooLargeForOne, Workers, progress
 from lightning_tracker.io.images import ImageFile, Reading
 from lightning_tracker.io.models import is_bundled
-from lightning_tracker.io.naming import file_for
 from lightning_tracker.io.regions import Region, read_region
 from lightning_tracker.io.results import MASK, ROIS, SUFFIXES, write_results
 from lightning_tracker.io.seeds import SeedUnits, read_seeds
-from lightning_tracker.io.traces import read_trace
+from lightning_tracker.runtime.batch import Batch, Existing
 from lightning_tracker.traces import Trace
-from lightning_tracker.tracing.api import Mode, Polarity, check_options, trace_subject
-from lightning_tracker.tracing.blocks.auto import Sharing
-from lightning_tracker.tracing.blocks.store import BLOCKS, Store
-from lightning_tracker.tracing.correct.solver import Solver, notes_on_solution
+from lightning_tracker.tracing.api import Mode, PolarityOption, check_options
+from lightning_tracker.tracing.context import model_name
 from lightning_tracker.tracing.preparation import checked_seeds
-from lightning_tracker.tracing.subject import FOR_STACKS, Subject, choose_agent, choose_screen, model_name
-from lightning_tracker.tracing.time_lapse import CellNumbers
 
 
 @dataclass
@@ -46,7 +37,7 @@ class Job(Reading):
     seed_units: SeedUnits | None = None
     mode: Mode | None = None
     project: bool = False
-    polarity: Polarity = "auto"
+    polarity: PolarityOption = "auto"
     sensitivity: float = 0.5
     units: Literal["physical", "pixel"] = "physical"
     rois: bool = False
@@ -84,27 +75,6 @@ class Job(Reading):
                 raise InputError(
                     f"{swc} is of {name} {done[name]}, so {name} {wanted} is not done. Choose another --out."
                 )
-
-    def run(
-        self,
-        batch: Batch,
-        work: Sequence[tuple[Path, str]],
-        model: str | Agent | None,
-        name: str = "",
-        *,
-        device: str | None = None,
-        workers: Workers | None = None,
-    ) -> int:
-        """Trace the images in `work`, and count those that failed. `name` is what the results call an agent.
-
-        `workers` take an image each, or the blocks of a large one. Then it is theirs that `device` names.
-        """
-        here = _Run(self, batch.out, model, name or model, None if workers else device)
-        here.check()
-        if not workers:
-            return batch.run(work, here)
-        there = replace(here, device=device, is_worker=True)
-        return batch.run(work, there, workers, replace(here, workers=workers, on_worker=there))
 
     def numbered(self, file: ImageFile) -> Self:
         """The same, with the numbers that the channels have in `file` in place of their names."""
@@ -168,119 +138,6 @@ class Job(Reading):
         return names | {name: value for name, value in numbers.items() if value is not None}
 
 
-@dataclass
-class _Run:
-    """Traces one file of a `job` at each call, here or on a worker. Its results call the `model` so: `called`.
-
-    With `workers`, it shares the blocks of a large image between them, each of which opens that with `on_worker`.
-    """
-
-    job: Job
-    out: Path
-    model: str | Agent | None
-    called: str | Agent | None
-    device: str | None
-    is_worker: bool = False
-    workers: Workers | None = None
-    on_worker: "_Run | None" = None
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
-
-    @cached_property
-    def agent(self) -> str | Agent | None:
-        """A name that stands for two models is settled by each image; any other is read once."""
-        return self.model if self.model is None or self.model in FOR_STACKS else choose_agent(self.model, 2)
-
-    @cached_property
-    def screen(self) -> Screen | None:
-        return choose_screen(self.job.screen) if self.job.screen else None
-
-    def check(self) -> None:
-        """Refuse at once what would fail on every image."""
-        _ = self.agent, self.screen, traces_in_bfloat16(checked_device(self.device or "cpu"))
-
-    def __call__(self, path: Path, stem: str) -> str:
-        file = self.job.open(path)
-        frame = partial(self._frame, self.job.numbered(file), file)
-        if self.job.time != "all":
-            return f"{_described(frame(stem, self.job.time))} -> {self.out / stem}.swc"
-        if file.frames == 1:
-            planes = file.size.get("Z", 1)
-            hint = f" If its {planes} planes are time, pass --axes TYX." * (planes > 1)
-            warnings.warn(f"{path} has one time point.{hint}", TracingWarning, stacklevel=2)
-        numbers, skipped = CellNumbers(), 0
-        for time in progress(range(file.frames), "frames", "frame"):
-            swc = self.out / f"{stem}.t{time:03}.swc"
-            is_done = self.job.existing == "skip" and swc.exists()
-            last = numbers(read_trace(swc)) if is_done else frame(swc.stem, time, numbers)
-            skipped += is_done
-        frames = f"{file.frames} frame{'s' * (file.frames > 1)}" + f", {skipped} of them skipped" * bool(skipped)
-        return f"{frames}; in the last, {_described(last)} -> {swc}"
-
-    def _subject(self, image: Image, options: dict[str, Any]) -> Subject:
-        options = options | {"screen": self.screen, "device": self.device}
-        return Subject(image, self.agent, **options)
-
-    def reopened(self, path: Path, time: int | None) -> Subject:
-        """One time point, as `_frame` has it."""
-        return self._subject(*self.job.numbered(file := self.job.open(path)).inputs(file, time))
-
-    def _frame(
-        self, job: Job, file: ImageFile, stem: str, time: int | None, numbers: CellNumbers | None = None
-    ) -> Trace:
-        """Trace one time point, and write its files."""
-        if (unsaved := self.out / f"{stem}{UNSAVED}").exists():
-            message = (
-                f"{unsaved} holds corrections that were never saved, so they are left out. View the image, and save."
-            )
-            warnings.warn(message, TracingWarning, stacklevel=2)
-        if (stored := Path(job.corrections or self.out) / f"{stem}{CORRECTIONS}").exists():
-            return self._corrected(job, stored, file.path, stem, time, numbers)
-        image, options = job.inputs(file, time)
-        image.name += f", frame {time}" * (numbers is not None)
-        seeds, subject = job.seeds_in(file, image), self._subject(image, options)
-        store, in_blocks = Store(self.out / f"{stem}{BLOCKS}"), seeds is None and subject.is_large
-        if in_blocks and self.is_worker:
-            raise TooLargeForOne
-        reopen = partial(self.on_worker.reopened, file.path, time) if self.on_worker else None
-        sharing = Sharing(store, job.existing == "overwrite", self.workers, reopen)
-        mode = job.mode or ("auto" if seeds is None else "tree")
-        result = job.finished(trace_subject(subject, seeds, mode, job.sensitivity, 0.0, sharing), self.called)
-        result = numbers(result) if numbers else result
-        job.write(image, result, self.out, stem, subject.region)
-        if in_blocks:
-            store.clear()
-        return result
-
-    def _corrected(
-        self, given: Job, stored: Path, path: Path, stem: str, time: int | None, numbers: CellNumbers | None
-    ) -> Trace:
-        """The same under the corrections in the file `stored`, which also say what is traced."""
-        record, beside = read_corrections(stored), self.out / stored.name
-        if beside.exists() and read_corrections(beside).steps() != record.steps():
-            raise InputError(f"{beside} holds other corrections than {stored}. Move one away, or choose another --out.")
-        job = replace(given, time=time).with_options(record.options, stored.parent)
-        called = self.called or model_in(record.options, stored.parent)
-        job = job.numbered(file := job.open(path))
-        image, options = job.inputs(file, cast(int | None, job.time))
-        solver = Solver(subject := Subject(image, self.agent or called, **options, device=self.device))
-        record.check_made_on(image.data.shape, image.sketch(), subject.dims, stored, image.name)
-        if not (solution := solver.solve(record.corrections)):
-            raise InputError(f"{stored} asks for no trace. Move it away, or view the image and trace something.")
-        notes = notes_on_solution(solution, record.corrections, subject)
-        if given.seed or given.seeds or given.mode or given.sensitivity != Job.sensitivity:
-            notes.append(f"the seeds, the mode and the sensitivity are those of {stored}")
-        for note in notes:
-            warnings.warn(f"{image.name}: {note}.", TracingWarning, stacklevel=2)
-        result = job.finished(solution.result, called)
-        result = numbers(result) if numbers else result
-        if (now := job.options(called, self.out)) != record.options or not beside.exists():
-            write_corrections(beside, replace(record, options=now))
-        job.write(image, result, self.out, stem, subject.region)
-        return result
-
-
 def model_in(options: dict[str, Any], folder: Path) -> str | None:
     """The model that the `options` of a file in `folder` name."""
     return _from(folder, options["model"]) if "model" in options else None
@@ -288,13 +145,3 @@ def model_in(options: dict[str, Any], folder: Path) -> str | None:
 
 def _from(folder: Path, name: str) -> str:
     return name if is_bundled(name) or name.startswith("{") else os.path.normpath(folder.resolve() / name)
-
-
-def _described(result: Trace) -> str:
-    counts = {"tree": len(result.roots), "tip": len(result.tips)}
-    counts |= {"loop": len(result.loops)} if len(result.loops) else {}
-    found = ", ".join(f"{count} {name}{'s' * (count != 1)}" for name, count in counts.items())
-    fibre = f"{result.polarity} fibre".strip()
-    count = result.provenance.options.get("corrections", 0)
-    corrected = f", with {count} correction{'s' * (count != 1)}" * bool(count)
-    return f"{found}, {result.length:.1f} {result.unit} of {fibre} in {result.dims}D{corrected}"

@@ -6,22 +6,22 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from lightning_tracker.agent import Linker, StackSurvey, Survey
-from lightning_tracker.agent.tiles import TiledPyramid
+from lightning_tracker.agent.tiled_pyramid import TiledPyramid
 from lightning_tracker.geometry import Array, Mask, unit
 from lightning_tracker.image import Image
-from lightning_tracker.io.batch import progress
+from lightning_tracker.networks import Linker, StackSurvey, Survey
+from lightning_tracker.runtime.progress import progress
 from lightning_tracker.traces import Trace
-from lightning_tracker.tracing.choose.assembly import Skeleton
-from lightning_tracker.tracing.choose.clicks import Click, clicks_at
-from lightning_tracker.tracing.choose.forests import choose_forest
-from lightning_tracker.tracing.choose.loops import close_loops
-from lightning_tracker.tracing.choose.routes import choose_fibres, choose_paths
-from lightning_tracker.tracing.choose.waypoints import between
-from lightning_tracker.tracing.graph import Graph, Odds
+from lightning_tracker.tracing.graph import Graph, Probabilities
 from lightning_tracker.tracing.link.bare_cells import with_bare_cells
-from lightning_tracker.tracing.link.odds import examine, judge
+from lightning_tracker.tracing.link.probabilities import examine, judge
 from lightning_tracker.tracing.predictor import Predictor, Starts
+from lightning_tracker.tracing.solve.assembly import Skeleton
+from lightning_tracker.tracing.solve.clicks import Click, clicks_at
+from lightning_tracker.tracing.solve.forests import solve_forest
+from lightning_tracker.tracing.solve.loops import close_loops
+from lightning_tracker.tracing.solve.routes import solve_fibres, solve_paths
+from lightning_tracker.tracing.solve.waypoints import between
 from lightning_tracker.tracing.survey.maps import Surveyed, SurveyMap, Tile
 from lightning_tracker.tracing.survey.stacks import StackMap
 
@@ -43,7 +43,7 @@ class Answer(NamedTuple):
     broken: Sequence[int] = ()
 
 
-def survey_and_choose(
+def survey_and_solve(
     predictor: Predictor,
     survey: Survey | StackSurvey,
     linker: Linker,
@@ -60,18 +60,18 @@ def survey_and_choose(
         if not (examined := examine(predictor, survey_map, seeds)):
             answer = Answer(Trace.joined([], predictor.dims), np.zeros(len(seeds), bool))
             break
-        graph, odds = examined[0], judge(linker, examined[1])
-        answer = choose(graph, odds, seeds, mode, sensitivity, agent.evidence_factor, agent.loops)
+        graph, probabilities = examined[0], judge(linker, examined[1])
+        answer = solve(graph, probabilities, seeds, mode, sensitivity, agent.evidence_factor, agent.loops)
         # A path that has not arrived may lead on along any branch.
         reached = (
-            choose(graph, odds, seeds, "tree", sensitivity, agent.evidence_factor, agent.loops)
+            solve(graph, probabilities, seeds, "tree", sensitivity, agent.evidence_factor, agent.loops)
             if answer.broken
             else answer
         )
         if mode == "auto" or not (wanted := tiles_ahead(predictor, survey_map, reached.trace)):
             break
     if mode == "auto" and not agent.loops:
-        return answer._replace(trace=with_bare_cells(predictor, survey_map.bodies, answer.trace))
+        return answer._replace(trace=with_bare_cells(predictor, survey_map.soma_candidates, answer.trace))
     return answer
 
 
@@ -86,15 +86,21 @@ def map_for(predictor: Predictor, survey: Survey | StackSurvey, mode: Mode, nucl
     return SurveyMap(survey, pyramid, side, nuclei)
 
 
-def choose(
-    graph: Graph, odds: Odds, seeds: Array, mode: Mode, sensitivity: float, evidence_factor: float, loops: bool = False
+def solve(
+    graph: Graph,
+    probabilities: Probabilities,
+    seeds: Array,
+    mode: Mode,
+    sensitivity: float,
+    evidence_factor: float,
+    loops: bool = False,
 ) -> Answer:
     """Put one question to `graph`. With `loops`, its fibres form networks rather than trees."""
-    settled = clicks_at(graph, odds, seeds)
+    settled = clicks_at(graph, probabilities, seeds)
     clicks: list[Click] = [click for click in settled if click]
     found = np.array([click is not None for click in settled], bool)
     if mode == "path":
-        skeleton = Skeleton(graph, odds, choose_paths(graph, odds, clicks))
+        skeleton = Skeleton(graph, probabilities, solve_paths(graph, probabilities, clicks))
         nodes = [skeleton.node_at(click) for click in clicks]
         trace, origin = skeleton.trace(nodes)
         place = dict(zip(origin.tolist(), range(len(origin)), strict=True))
@@ -102,10 +108,12 @@ def choose(
         return Answer(trace, found, broken)
     clicks = list(dict.fromkeys(clicks))
     if mode == "follow" or (len(seeds) and not clicks):
-        skeleton = Skeleton(graph, odds, choose_fibres(graph, odds, clicks, sensitivity))
+        skeleton = Skeleton(graph, probabilities, solve_fibres(graph, probabilities, clicks, sensitivity))
         return Answer(skeleton.trace([skeleton.tip_near(skeleton.node_at(c), np.inf) for c in clicks])[0], found)
-    forest = choose_forest(graph, odds, clicks, sensitivity, evidence_factor, loops)
-    skeleton = Skeleton(graph, odds, close_loops(graph, odds, forest, clicks, sensitivity) if loops else forest, loops)
+    forest = solve_forest(graph, probabilities, clicks, sensitivity, evidence_factor, loops)
+    skeleton = Skeleton(
+        graph, probabilities, close_loops(graph, probabilities, forest, clicks, sensitivity) if loops else forest, loops
+    )
     return Answer(skeleton.trace([skeleton.tip_near(skeleton.node_at(click)) for click in clicks])[0], found)
 
 
@@ -120,5 +128,5 @@ def tiles_ahead(predictor: Predictor, survey_map: Surveyed, trace: Trace) -> set
     inner = np.where(trace.parents[ends] < 0, np.array(ends, int) + 1, trace.parents[ends])
     heading = unit(trace.points[ends] - trace.points[inner])
     scouts = Starts(trace.points[ends], heading, trace.radius[ends], trace.confidence[ends])
-    ways = predictor.walk(scouts, max_steps=SCOUTING, both_ways=False)
-    return near.union(*(survey_map.tiles(way.points, FRONTIER) for way in ways)) - survey_map.surveyed
+    paths = predictor.walk(scouts, max_steps=SCOUTING, both_ways=False)
+    return near.union(*(survey_map.tiles(path.points, FRONTIER) for path in paths)) - survey_map.surveyed

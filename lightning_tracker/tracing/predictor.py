@@ -10,9 +10,9 @@ from torch import Tensor
 from lightning_tracker.agent import Agent, Pose, Pyramid
 from lightning_tracker.agent.heads import spokes
 from lightning_tracker.agent.pose import scale_for
-from lightning_tracker.agent.walk import Way, walk
+from lightning_tracker.agent.walk import Walk, walk
 from lightning_tracker.geometry import Array, unit
-from lightning_tracker.io.watching import reported
+from lightning_tracker.runtime.progress import reported
 
 CHUNK = 512  # views read at once: more would fall out of the processor's cache
 
@@ -71,7 +71,7 @@ def directions(dims: int) -> Array:
     return unit(spokes(dims, torch.device("cpu")).double().numpy())
 
 
-class Photometer(Protocol):
+class IntensitySampler(Protocol):
     """What linking needs of a `Predictor`."""
 
     dims: int
@@ -87,7 +87,7 @@ class Predictor:
         self.agent, self.pyramid, self.dims = agent, pyramid, pyramid.dims
         self.extent: Array = pyramid.extent[0].cpu().double().numpy()
         # A microscope blurs most along z, so two centrelines must be further apart there to be two fibres.
-        self.squash = np.r_[1 / (1 + 0.5 * pyramid.spacing[0, :-2].cpu().numpy()), 1.0, 1.0]
+        self.z_scale = np.r_[1 / (1 + 0.5 * pyramid.spacing[0, :-2].cpu().numpy()), 1.0, 1.0]
 
     def _tensor(self, values: Array) -> Tensor:
         return torch.tensor(np.ascontiguousarray(values), dtype=torch.float32, device=self.pyramid.device)
@@ -121,7 +121,7 @@ class Predictor:
             logit = seen.logit
         return Starts(points, headings, radius, confidence)
 
-    def walk(self, starts: Starts, both_ways: bool = True, **rules: Any) -> list[Way]:
+    def walk(self, starts: Starts, both_ways: bool = True, **rules: Any) -> list[Walk]:
         """Follow the fibre at each start in one batch: first every way forward, then perhaps every way back."""
         points, radius = np.tile(starts.points, (2, 1)), np.tile(starts.radius, 2)
         pose = self.pose(points, np.vstack([starts.headings, -starts.headings]), radius)

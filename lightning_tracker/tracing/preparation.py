@@ -8,19 +8,19 @@ from numpy.typing import ArrayLike
 
 from lightning_tracker.agent import Agent, Pyramid
 from lightning_tracker.agent.stack_pyramid import StackPyramid
-from lightning_tracker.agent.tiles import TiledPyramid
+from lightning_tracker.agent.tiled_pyramid import TiledPyramid
 from lightning_tracker.errors import InputError, TracingWarning, extent, position
 from lightning_tracker.formats.lazy import box_around
 from lightning_tracker.geometry import Array
 from lightning_tracker.image import Image
-from lightning_tracker.io.batch import in_pieces
+from lightning_tracker.runtime.progress import in_pieces
 from lightning_tracker.tracing.predictor import Predictor
 
 ASPECTS = (1 / 30, 100)  # the ratios of a voxel's sides that are believable
 
 
 def predictor_on(agent: Agent, image: Image) -> Predictor:
-    """`agent` looking at the `image` of a `Specimen`."""
+    """`agent` looking at the `image` of a `PreprocessedImage`."""
     if not all(ASPECTS[0] < ratio < ASPECTS[1] for ratio in image.aspect):
         sizes = " × ".join(f"{size:g}" for size in image.spacing[::-1])
         raise InputError(f"{image.name}: a voxel of {sizes} µm cannot be right. Give its size with --spacing.")

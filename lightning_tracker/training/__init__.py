@@ -1,6 +1,5 @@
 """Training a tracker with Lightning and TorchRL. Every class here can be subclassed and named in a config."""
 
-from lightning_tracker.training.tracker.companions import Companions
 from lightning_tracker.training.tracker.critic import Critic
 from lightning_tracker.training.tracker.data import SimulatedScenes
 from lightning_tracker.training.tracker.episodes import Episodes
@@ -8,6 +7,9 @@ from lightning_tracker.training.tracker.evaluator import Evaluator, Exam
 from lightning_tracker.training.tracker.labelled import LabelledImages
 from lightning_tracker.training.tracker.module import Tracker
 from lightning_tracker.training.tracker.rewards import Reward
+from lightning_tracker.training.tracker.supervised_networks import SupervisedNetworks
+
+Companions = SupervisedNetworks  # its name up to release 0.2
 
 __all__ = [
     "Companions",
@@ -18,5 +20,6 @@ __all__ = [
     "LabelledImages",
     "Reward",
     "SimulatedScenes",
+    "SupervisedNetworks",
     "Tracker",
 ]

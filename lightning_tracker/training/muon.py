@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lightning_tracker.agent.inference import has_fast_bfloat16
+from lightning_tracker.networks.inference import has_fast_bfloat16
 
 QUINTIC = (3.4445, -4.7750, 2.0315)  # the published coefficients: they lift small singular values fastest
 

@@ -95,10 +95,14 @@ class PPO(Trainable):
         """The weights of actor and critic."""
         return list(self.parameters())
 
-    def rehearse(self, minibatch: TensorDictBase) -> dict[str, Tensor]:
+    def auxiliary_losses(self, minibatch: TensorDictBase) -> dict[str, Tensor]:
         """Write the current parameters into `minibatch`, and return any further losses, already weighted."""
         self.actor()(minibatch)
         return {}
+
+    def rehearse(self, minibatch: TensorDictBase) -> dict[str, Tensor]:
+        """The name of `auxiliary_losses` up to release 0.2. The update calls this, so either may be overridden."""
+        return self.auxiliary_losses(minibatch)
 
     def collect(self, env: EnvBase, rollouts: int) -> Iterator[TensorDictBase]:
         """Rollouts (agents, rollout_steps) of the current policy, each made only when it is asked for."""
@@ -130,7 +134,7 @@ class PPO(Trainable):
             return estimator(rollout)
 
     def objective(self) -> Callable[[TensorDictBase], TensorDictBase]:
-        """TorchRL's loss. It reads the parameters that `rehearse` wrote, so the body runs once for all losses."""
+        """TorchRL's loss. It reads the parameters that `auxiliary_losses` wrote, so the actor runs only once."""
         return ClipPPOLoss(
             self.sampler(),
             TensorDictModule(self.critic, ["truth"], ["state_value"]),

@@ -6,9 +6,9 @@ from typing import Any, Literal
 
 from lightning import LightningModule
 
-from lightning_tracker.agent.inference import has_fast_bfloat16
 from lightning_tracker.errors import InputError, TracingWarning
 from lightning_tracker.io.models import read_model_file
+from lightning_tracker.networks.inference import has_fast_bfloat16
 
 
 class Trainable(LightningModule):

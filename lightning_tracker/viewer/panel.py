@@ -21,7 +21,7 @@ from qtpy.QtWidgets import (
     QWidget,
 )
 
-from lightning_tracker.tracing.api import Polarity
+from lightning_tracker.tracing.api import PolarityOption
 from lightning_tracker.viewer.layers import Colouring
 
 
@@ -76,7 +76,7 @@ class Panel(QWidget):
         self.commands = {name: _button(control) for name, control in COMMANDS.items()}
         self.image, self.nuclei, self.model, self.polarity, self.colouring = (QComboBox() for _ in range(5))
         self.model.addItems(["axon", "vessel", OTHER])
-        self.polarity.addItems(get_args(Polarity))
+        self.polarity.addItems(get_args(PolarityOption))
         self.colouring.addItems(get_args(Colouring))
         self.project = QCheckBox("projection")
         self.sensitivity = QSlider(Qt.Orientation.Horizontal)

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from qtpy.QtCore import QObject, Signal
 
 from lightning_tracker.errors import InputError, TracingWarning
-from lightning_tracker.io.watching import watched_by
+from lightning_tracker.runtime.progress import watched_by
 
 Task = Callable[[], None]
 

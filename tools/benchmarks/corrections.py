@@ -16,9 +16,9 @@ from pathlib import Path
 import numpy as np
 
 import lightning_tracker as lt
+from lightning_tracker.formats.naming import stem_of
 from lightning_tracker.geometry import Array
 from lightning_tracker.io.labels import pair_files
-from lightning_tracker.io.naming import stem_of
 from lightning_tracker.io.references import read_trees
 from lightning_tracker.io.seeds import read_seeds
 from lightning_tracker.metrics import score_centreline, score_wiring
@@ -27,7 +27,7 @@ from tools.benchmarks.common import launch, print_markdown
 from tools.benchmarks.score import judged_nodes
 
 STEPS = (0, 3, 10)  # corrections after which the trace is scored
-LOOKS = 2  # decisions of the queue at each step
+POLARITIES = 2  # decisions of the queue at each step
 TRIES = 12  # fixes at each step, at most
 SECONDS, BESIDE = 3, 30.0  # second fixes that are tried after one that does not help alone, within these pixels
 HELPS, OVERLAP = 0.3, 2.0  # the points of routes that a correction must gain; a point of F1 counts as this many
@@ -90,7 +90,7 @@ class User:
 
     def correct(self, most: int) -> bool:
         """Make one correction, or if `most` allows it two that only help together. Say whether any was found."""
-        if any(self.answer() for _ in range(LOOKS) if self.editor.queue):
+        if any(self.answer() for _ in range(POLARITIES) if self.editor.queue):
             return True
         for fix, place in islice(((fix, at) for fix, at in self._fixes() if _key(fix) not in self._in_vain), TRIES):
             if self.helps(fix, place if most > 1 else None):

@@ -11,9 +11,9 @@ import numpy as np
 from scipy.spatial import KDTree
 
 import lightning_tracker as lt
+from lightning_tracker.formats.naming import stem_of
 from lightning_tracker.geometry import Array, Mask
 from lightning_tracker.io.labels import pair_files
-from lightning_tracker.io.naming import stem_of
 from lightning_tracker.io.references import read_reference, read_trees
 from lightning_tracker.io.seeds import read_seeds
 from lightning_tracker.io.traces import TRACE_SUFFIXES
@@ -21,7 +21,7 @@ from lightning_tracker.metrics import CentrelineScore, score_centreline, score_d
 from lightning_tracker.metrics.calibration import auroc, calibration_error
 from lightning_tracker.metrics.centreline import distance_to
 from lightning_tracker.tracing.api import is_dark
-from lightning_tracker.tracing.subject import choose_agent
+from lightning_tracker.tracing.context import agent_for
 from tools.benchmarks.common import launch, print_markdown
 from tools.benchmarks.views import VIEWS, View
 
@@ -66,7 +66,7 @@ def score_image(
         seeds = read_seeds(options.folder / options.seeds.replace("{stem}", stem_of(path)), image)
     if options.project:
         image = image.projected(is_dark(image, np.empty(0), "auto"))
-    agent = choose_agent(model, image.dims)
+    agent = agent_for(model, image.dims)
     nuclei = None if options.nuclei is None else view.of(lt.read_image(path, options.nuclei).projected())
     seen, clicks, start = view.of(image), None if seeds is None else view.clicks(image, seeds), time.process_time()
     with warnings.catch_warnings(action="ignore", category=lt.TracingWarning):

@@ -17,7 +17,7 @@ from lightning import Callback, Trainer, seed_everything
 from lightning_tracker.agent import Actions, Agent, Network
 from lightning_tracker.agent.heads import Outputs
 from lightning_tracker.simulation.paper import PaperAxon
-from lightning_tracker.training import Companions, SimulatedScenes, Tracker
+from lightning_tracker.training import SimulatedScenes, SupervisedNetworks, Tracker
 from lightning_tracker.training.tracker.paper import PaperEvaluator
 from tools.benchmarks.common import AGENT_ALONE, fit
 
@@ -77,7 +77,7 @@ def network_share() -> Iterator[Row]:
     """Forward, backward and optimiser against a whole epoch, with its drawing of scenes and its validation."""
     for name, fast in (("default", True), ("float32", False)):
         whole, networks = _second_epoch(
-            Tracker(bfloat16="auto" if fast else False, companions=Companions(crops=0, graphs=0))
+            Tracker(bfloat16="auto" if fast else False, companions=SupervisedNetworks(crops=0, graphs=0))
         )
         yield (
             f"Networks in an epoch, {name}",
@@ -120,7 +120,7 @@ def _ours(seed: int) -> Race:
             agents=256,
             rollout_steps=8,
             minibatch=256,
-            companions=Companions(crops=0, graphs=0),
+            companions=SupervisedNetworks(crops=0, graphs=0),
         ),
         Race(),
     )

@@ -15,12 +15,12 @@ import numpy as np
 from scipy import ndimage
 from skimage import feature, filters, morphology, segmentation
 
-from lightning_tracker.boundaries.api import amendments, detected
-from lightning_tracker.boundaries.cells import close
-from lightning_tracker.boundaries.fusion import Fusion
-from lightning_tracker.boundaries.look import Look
-from lightning_tracker.boundaries.membranes import membrane_network
-from lightning_tracker.boundaries.sections import read_sections
+from lightning_tracker.em.boundaries.api import amendments, detected
+from lightning_tracker.em.boundaries.cells import close
+from lightning_tracker.em.boundaries.fusion import Fusion
+from lightning_tracker.em.boundaries.look import Look
+from lightning_tracker.em.boundaries.membranes import membrane_network
+from lightning_tracker.em.boundaries.sections import read_sections
 from lightning_tracker.geometry import Array, Mask
 from lightning_tracker.metrics.segmentation import RING, BoundaryScore, membranes_of, score_boundaries, score_partition
 from tools.benchmarks.common import launch, print_markdown

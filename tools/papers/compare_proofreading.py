@@ -16,20 +16,20 @@ from numpy.typing import NDArray
 from scipy.special import expit
 from skimage.segmentation import expand_labels
 
-from lightning_tracker.boundaries import find_boundaries
-from lightning_tracker.boundaries.look import look_of
-from lightning_tracker.boundaries.membranes import greys_of, membrane_maps, membrane_network
-from lightning_tracker.boundaries.sections import read_sections
+from lightning_tracker.em.boundaries import find_boundaries
+from lightning_tracker.em.boundaries.look import look_of
+from lightning_tracker.em.boundaries.membranes import greys_of, membrane_maps, membrane_network
+from lightning_tracker.em.boundaries.sections import read_sections
+from lightning_tracker.em.proofreading.api import load_team
+from lightning_tracker.em.proofreading.exercises import Exercise, Scene, with_errors
+from lightning_tracker.em.proofreading.features import mean_membrane
+from lightning_tracker.em.proofreading.mending import CONFIDENCE, SUGGESTED, mend
+from lightning_tracker.em.proofreading.policies import Role, Team
+from lightning_tracker.em.proofreading.workspace import KINDS
 from lightning_tracker.image import Image
 from lightning_tracker.io.images import read_image, sections_of
 from lightning_tracker.io.label_maps import read_label_map
 from lightning_tracker.metrics.calibration import auroc, calibration_error
-from lightning_tracker.proofreading.api import load_team
-from lightning_tracker.proofreading.exercises import Exercise, Scene, with_errors
-from lightning_tracker.proofreading.features import mean_membrane
-from lightning_tracker.proofreading.mending import CONFIDENCE, SUGGESTED, mend
-from lightning_tracker.proofreading.policies import Role, Team
-from lightning_tracker.proofreading.workspace import KINDS
 from tools.benchmarks.common import launch, print_markdown
 
 ERRORS = {"merge errors": (2, 0), "split errors": (0, 2), "both": (2, 2)}

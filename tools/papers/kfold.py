@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 from scipy.stats import ttest_rel, wilcoxon
 
+from lightning_tracker.formats.naming import stem_of
 from lightning_tracker.io.labels import pair_files
-from lightning_tracker.io.naming import stem_of
 from lightning_tracker.training.runs import new_run_folder
 from lightning_tracker.training.tracker.labelled import folds_of
 from tools.benchmarks.common import fit, launch, print_markdown

@@ -14,16 +14,16 @@ from scipy.stats import ttest_rel
 
 import lightning_tracker as lt
 from lightning_tracker.agent import Agent
+from lightning_tracker.formats.naming import stem_of
 from lightning_tracker.geometry import Array, Mask, tangents
 from lightning_tracker.io.labels import pair_files, read_label
-from lightning_tracker.io.naming import stem_of
 from lightning_tracker.metrics.calibration import auroc, calibration_error, reliability
 from lightning_tracker.metrics.centreline import distance_to
+from lightning_tracker.tracing.context import agent_for
 from lightning_tracker.tracing.polarity import looks_dark
 from lightning_tracker.tracing.predictor import Starts
 from lightning_tracker.tracing.preparation import predictor_on
-from lightning_tracker.tracing.screening.specimen import Screening
-from lightning_tracker.tracing.subject import choose_agent
+from lightning_tracker.tracing.preprocess.image import Preprocessing
 from lightning_tracker.training.tracker.strokes import fibres_of
 from tools.benchmarks.common import launch, print_markdown
 
@@ -42,7 +42,7 @@ class Nodes(NamedTuple):
 def wander(agent: Agent, path: Path, label_path: Path, count: int, steps: int) -> Nodes:
     """The nodes that `count` agents trace in the image at `path`."""
     whole = lt.read_image(path)
-    image = Screening("dark" if looks_dark(whole) else "bright", project=agent.dims == 2)(whole).image
+    image = Preprocessing("dark" if looks_dark(whole) else "bright", project=agent.dims == 2)(whole).image
     label, predictor = read_label(label_path, whole, image.dims), predictor_on(agent, image)
     fibres = fibres_of(label.points * image.aspect, label.radius, label.pairs)
     if not fibres:
@@ -66,7 +66,7 @@ def main() -> None:
     parser.add_argument("--steps", type=int, default=80, help="each way")
     parser.add_argument("--plot", type=Path, default=Path("reliability.png"))
     options = parser.parse_args()
-    agent = choose_agent(options.model, 2)
+    agent = agent_for(options.model, 2)
     pairs = [p for p in pair_files(options.folder / "images", options.folder / "labels") if p[0].match(options.only)]
     if not pairs:
         raise lt.InputError(f"No image's name matches {options.only}.")

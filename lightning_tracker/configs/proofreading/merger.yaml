@@ -2,7 +2,7 @@
 name: merger
 seed_everything: 0
 model:
-  class_path: lightning_tracker.proofreading.training.Corrector
+  class_path: lightning_tracker.em.proofreading.training.Corrector
   init_args:
     role: merger
     agents: 64
@@ -13,7 +13,7 @@ model:
     policy_coeff: 0.3
     learning_rate: 0.008
 data:
-  class_path: lightning_tracker.proofreading.training.FaultySections
+  class_path: lightning_tracker.em.proofreading.training.FaultySections
 trainer:
   max_epochs: 8
   accelerator: cpu # the episodes run in NumPy, and the networks are tiny

@@ -7,19 +7,20 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from lightning_tracker.agent.survey import Maps
 from lightning_tracker.errors import InputError, position
 from lightning_tracker.geometry import Array
 from lightning_tracker.geometry.curves import Curves
 from lightning_tracker.geometry.skeletons import touching_pairs
-from lightning_tracker.io.batch import Workers, progress
+from lightning_tracker.networks.survey import Maps
+from lightning_tracker.runtime.batch import Workers
+from lightning_tracker.runtime.progress import progress
 from lightning_tracker.tracing.blocks.steps import AT_NODES, Steps, Task
 from lightning_tracker.tracing.blocks.store import Arrays
 from lightning_tracker.tracing.blocks.surveys import unpacked
-from lightning_tracker.tracing.follow.attempts import Attempts
-from lightning_tracker.tracing.graph import Body, Strands
-from lightning_tracker.tracing.survey.levels import squash_of
-from lightning_tracker.tracing.survey.pieces import Pieces, cut_into_pieces
+from lightning_tracker.tracing.follow.rollouts import Rollouts
+from lightning_tracker.tracing.graph import Segments, SomaCandidate
+from lightning_tracker.tracing.survey.levels import z_scale_of
+from lightning_tracker.tracing.survey.segments import SkeletonSegments, cut_into_segments
 
 TOGETHER = {2: 1, 3: 2}  # pieces are followed together if they begin in a cube of a block's side over this
 
@@ -44,11 +45,11 @@ class Blocks:
             " perhaps for lack of memory. Give each more, and run this again: finished blocks are kept."
         )
 
-    def survey(self) -> tuple[Pieces, list[Body]]:
-        """The pieces of the whole image's skeleton, and its bodies."""
+    def survey(self) -> tuple[SkeletonSegments, list[SomaCandidate]]:
+        """The pieces of the whole image's skeleton, and its soma candidates."""
         list(self._done([Task("survey", block) for block in self.grid.blocks()], "surveying"))
         parts = list(self._done([Task("skeleton", block) for block in self.grid.blocks()], "joining"))
-        bodies, whole = [body for part in parts for body in unpacked(part)], _joined(parts)
+        soma_candidates, whole = [candidate for part in parts for candidate in unpacked(part)], _joined(parts)
         order = np.argsort(whole["codes"])
         codes, points, log_radius = (whole[name][order] for name in ("codes", "points", "log_radius"))
         if self.dims == 2:
@@ -56,11 +57,11 @@ class Blocks:
         else:
             pairs = np.searchsorted(codes, whole["pairs"])
             pairs = np.unique(pairs[(np.append(codes, -1)[pairs] == whole["pairs"]).all(1)], axis=0)
-        squash = squash_of(self.grid.spacing[0], 0) if self.dims == 3 else np.ones(2)
-        return cut_into_pieces(points, pairs, log_radius, squash, bodies), bodies
+        z_scale = z_scale_of(self.grid.spacing[0], 0) if self.dims == 3 else np.ones(2)
+        return cut_into_segments(points, pairs, log_radius, z_scale, soma_candidates), soma_candidates
 
-    def follow(self, pieces: Pieces) -> tuple[Strands, Attempts]:
-        """As `centred` and `attempts_from`. Each piece is followed from end to end by the block in which it begins."""
+    def follow(self, pieces: SkeletonSegments) -> tuple[Segments, Rollouts]:
+        """As `centred` and `roll_out`. Each piece is followed from end to end by the block in which it begins."""
         starts = pieces.curves.points[pieces.curves.bounds[:-1]]
         groups = [rows for _, rows in replace(self.grid, side=self.grid.side // TOGETHER[self.dims]).sharing(starts)]
         tasks = [
@@ -71,8 +72,8 @@ class Blocks:
         ]
         whole, order = _joined(list(self._done(tasks, "following"))), np.argsort(np.concatenate(groups))
         curves, nodes = Curves(whole["points"], np.r_[0, whole["counts"].cumsum()]).chosen(order)
-        strands = Strands(curves, *(whole[name][nodes] for name in AT_NODES), pieces.junction)  # type: ignore[call-arg]
-        return strands, Attempts(*(whole[name][Curves.ends_of(order)] for name in Attempts._fields))
+        segments = Segments(curves, *(whole[name][nodes] for name in AT_NODES), pieces.junction)  # type: ignore[call-arg]
+        return segments, Rollouts(*(whole[name][Curves.ends_of(order)] for name in Rollouts._fields))
 
     def _asked(self, step: Any, shape: tuple[int, ...], columns: Sequence[NDArray], *shared: NDArray) -> Array:
         """The answers, each of `shape`, for the rows of `columns`, of which the first holds points."""

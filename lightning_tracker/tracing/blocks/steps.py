@@ -10,20 +10,20 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from lightning_tracker.agent import StackSurvey
 from lightning_tracker.errors import InputError, TracingWarning, memory_reported
 from lightning_tracker.geometry import Array, Indices
 from lightning_tracker.geometry.curves import Curves
+from lightning_tracker.networks import StackSurvey
 from lightning_tracker.tracing.blocks.grid import Grid
 from lightning_tracker.tracing.blocks.store import Arrays, Store
 from lightning_tracker.tracing.blocks.surveys import FlatBlocks, StackBlocks
-from lightning_tracker.tracing.follow.attempts import attempts_from
+from lightning_tracker.tracing.context import TracingContext
 from lightning_tracker.tracing.follow.centring import centred
+from lightning_tracker.tracing.follow.rollouts import roll_out
 from lightning_tracker.tracing.predictor import Predictor
 from lightning_tracker.tracing.preparation import predictor_on
-from lightning_tracker.tracing.subject import Subject
 from lightning_tracker.tracing.survey.maps import Tile
-from lightning_tracker.tracing.survey.pieces import Pieces
+from lightning_tracker.tracing.survey.segments import SkeletonSegments
 
 AT_NODES = ("radius", "confidence", "entropy", "contrast")
 
@@ -37,41 +37,41 @@ class Task(NamedTuple):
 
 
 class Steps:
-    """Does `Task`s on a screened `subject`, each only if its result is not in the `store`.
+    """Does `Task`s on a screened `context`, each only if its result is not in the `store`.
 
     It is pickled without the subject, which a worker makes anew with `reopen`.
     """
 
-    def __init__(self, subject: Subject, store: Store, reopen: Callable[[], Subject] | None) -> None:
-        self.subject, self.store, self._reopen = subject, store, reopen
-        self.identity, image = subject.identity(), subject.specimen.image
+    def __init__(self, context: TracingContext, store: Store, reopen: Callable[[], TracingContext] | None) -> None:
+        self.context, self.store, self._reopen = context, store, reopen
+        self.identity, image = context.identity(), context.preprocessed.image
         self.grid = Grid.over(image.data.shape, image.aspect)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: vars(self)[name] for name in ("store", "grid", "_reopen", "identity")}
 
     @cached_property
-    def subject(self) -> Subject:
+    def context(self) -> TracingContext:
         """On a worker."""
         assert self._reopen
         with warnings.catch_warnings(action="ignore", category=TracingWarning):  # they have been given
-            subject = self._reopen()
-            subject.screen_all()
-        if other := next((name for name, value in subject.identity().items() if value != self.identity[name]), None):
-            raise InputError(f"{subject.image.name}: a worker finds another {other}. Has a file changed meanwhile?")
-        return subject
+            context = self._reopen()
+            context.preprocess_all()
+        if other := next((name for name, value in context.identity().items() if value != self.identity[name]), None):
+            raise InputError(f"{context.image.name}: a worker finds another {other}. Has a file changed meanwhile?")
+        return context
 
     @cached_property
     def predictor(self) -> Predictor:
         """The agent on the whole image, of which it reads what it looks at."""
-        return predictor_on(self.subject.agent, self.subject.specimen.image)
+        return predictor_on(self.context.agent, self.context.preprocessed.image)
 
     @cached_property
     def _surveys(self) -> FlatBlocks | StackBlocks:
-        survey, subject = self.subject.companions[0], self.subject
+        survey, context = self.context.supervised_networks[0], self.context
         if isinstance(survey, StackSurvey):
-            return StackBlocks(survey, self.predictor, self.grid, subject.specimen.image)
-        return FlatBlocks(survey, self.predictor, self.grid, subject.stain)
+            return StackBlocks(survey, self.predictor, self.grid, context.preprocessed.image)
+        return FlatBlocks(survey, self.predictor, self.grid, context.stain)
 
     def __call__(self, task: Task) -> Arrays:
         """The result of `task`. That of a survey stays in the store."""
@@ -90,17 +90,15 @@ class Steps:
         return self._surveys.marks(block)
 
     def skeleton(self, block: Tile) -> Arrays:
-        """Its part of the skeleton, and its bodies."""
+        """Its part of the skeleton, and its soma candidates."""
         return self._surveys.skeleton(block, lambda other: self._kept(Task("survey", other)))
 
     def follow(self, block: Tile, points: Array, bounds: Indices, *more: NDArray) -> Arrays:
-        """The strands along these `Pieces`, wherever they lead, and the attempts from their ends."""
-        strands = centred(self.predictor, Pieces(Curves(points, bounds), *more))
-        found = {"points": strands.curves.points, "counts": np.diff(strands.curves.bounds)}
+        """The segments along these `SkeletonSegments`, wherever they lead, and the rollouts from their ends."""
+        segments = centred(self.predictor, SkeletonSegments(Curves(points, bounds), *more))
+        found = {"points": segments.curves.points, "counts": np.diff(segments.curves.bounds)}
         return (
-            found
-            | {name: getattr(strands, name) for name in AT_NODES}
-            | attempts_from(self.predictor, strands)._asdict()
+            found | {name: getattr(segments, name) for name in AT_NODES} | roll_out(self.predictor, segments)._asdict()
         )
 
     def maps(self, block: Tile, points: Array) -> Arrays:

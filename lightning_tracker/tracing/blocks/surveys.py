@@ -8,13 +8,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from lightning_tracker.agent import StackSurvey, Survey
 from lightning_tracker.agent.stack_pyramid import StackPyramid
 from lightning_tracker.geometry import Array, Indices
 from lightning_tracker.image import Image
+from lightning_tracker.networks import StackSurvey, Survey
 from lightning_tracker.tracing.blocks.grid import Grid
 from lightning_tracker.tracing.blocks.store import Arrays
-from lightning_tracker.tracing.graph import Body
+from lightning_tracker.tracing.graph import SomaCandidate
 from lightning_tracker.tracing.pipeline import AUTO_TILE
 from lightning_tracker.tracing.predictor import Predictor
 from lightning_tracker.tracing.survey.maps import SurveyMap, Tile
@@ -43,10 +43,10 @@ class FlatBlocks:
         survey_map, (low, high) = self._map(), self.grid.box(block)
         first, counts = low // survey_map.side, -(-(high - low) // survey_map.side)
         survey_map.extend(tuple((first + tile).tolist()) for tile in np.ndindex(*counts))
-        return survey_map.marks() | packed(survey_map.bodies, 2)
+        return survey_map.marks() | packed(survey_map.soma_candidates, 2)
 
     def skeleton(self, block: Tile, marks_of: MarksOf) -> Arrays:
-        """The `codes`, `points` and `log_radius` of its part of the skeleton, and its bodies."""
+        """The `codes`, `points` and `log_radius` of its part of the skeleton, and its soma candidates."""
         survey_map = self._map(marks := marks_of(block))
         points = survey_map.skeleton()[0]
         found = {"codes": marks["ridges"], "points": points, "log_radius": survey_map.at(points).log_radius}
@@ -77,7 +77,7 @@ class StackBlocks:
         low, high = self.grid.box(block)
         survey_map, start = self._map(), low
         if len(occupied := self._window(low, high).occupied(0 * low, high - low, 0) / self.grid.spacing + low):
-            # Wide fibres and bodies reach further than what stands out at their rims.
+            # Wide fibres and soma candidates reach further than what stands out at their rims.
             low = np.maximum(low, (occupied.min(0) // MARGIN - 1).astype(int) * MARGIN)
             high = np.minimum(high, (occupied.max(0) // MARGIN + 2).astype(int) * MARGIN)
             start = (low - MARGIN).clip(min=0)
@@ -102,8 +102,12 @@ class StackBlocks:
         survey_map.assemble()
         (points, pairs), codes, voxels = survey_map.skeleton(), survey_map.codes, survey_map.voxels
         own = np.asarray(((voxels >= low) & (voxels < high)).all(1))
-        bodies = [body for body in survey_map.bodies if self.grid.sharing(body.centre[None])[0][0] == block]
-        return packed(bodies, 3) | {
+        soma_candidates = [
+            candidate
+            for candidate in survey_map.soma_candidates
+            if self.grid.sharing(candidate.centre[None])[0][0] == block
+        ]
+        return packed(soma_candidates, 3) | {
             "codes": codes[own],
             "points": points[own],
             "log_radius": survey_map.at(points[own]).log_radius,
@@ -120,19 +124,22 @@ class StackBlocks:
         return np.column_stack(survey_map.at(points))
 
 
-def packed(bodies: list[Body], dims: int) -> Arrays:
-    """`bodies` as two tables."""
-    rows = [(*b.centre, b.radius, b.support, -1 if b.nucleated is None else b.nucleated, len(b.rim)) for b in bodies]
+def packed(soma_candidates: list[SomaCandidate], dims: int) -> Arrays:
+    """`soma_candidates` as two tables."""
+    rows = [
+        (*b.centre, b.radius, b.support, -1 if b.nucleated is None else b.nucleated, len(b.rim))
+        for b in soma_candidates
+    ]
     return {
         "bodies": np.reshape(rows, (-1, dims + 4)),
-        "rims": np.vstack([np.empty((0, dims)), *(b.rim for b in bodies)]),
+        "rims": np.vstack([np.empty((0, dims)), *(b.rim for b in soma_candidates)]),
     }
 
 
-def unpacked(arrays: Arrays) -> list[Body]:
+def unpacked(arrays: Arrays) -> list[SomaCandidate]:
     """The reverse of `packed`."""
     rims = np.split(arrays["rims"], arrays["bodies"][:, -1].astype(int).cumsum())
     return [
-        Body(np.array(centre), radius, rim, support, None if nucleated < 0 else bool(nucleated))
+        SomaCandidate(np.array(centre), radius, rim, support, None if nucleated < 0 else bool(nucleated))
         for (*centre, radius, support, nucleated, _), rim in zip(arrays["bodies"].tolist(), rims, strict=False)
     ]

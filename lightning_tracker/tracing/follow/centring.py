@@ -1,4 +1,4 @@
-"""From pieces of ridge to strands: agents centre every node, and find each tip."""
+"""From pieces of ridge to segments: agents centre every node, and find each tip."""
 
 from dataclasses import replace
 
@@ -6,9 +6,9 @@ import numpy as np
 
 from lightning_tracker.geometry import Array, Indices
 from lightning_tracker.geometry.curves import Curves
-from lightning_tracker.tracing.graph import Strands
+from lightning_tracker.tracing.graph import Segments
 from lightning_tracker.tracing.predictor import Predictor, scale_of, sigmoid
-from lightning_tracker.tracing.survey.pieces import Pieces
+from lightning_tracker.tracing.survey.segments import SkeletonSegments
 
 # Set by hand, on simulated scenes and the sets of docs/results.md. Lengths are in units of the agent's scale.
 NODE_SPACING = 1.5
@@ -20,8 +20,8 @@ TRIM = 1.5  # how much of a piece is left to the links at a junction
 AT_EDGE = 3  # a tip that is this near the image's edge is drawn out to it
 
 
-def centred(predictor: Predictor, pieces: Pieces) -> Strands:
-    """The strands along `pieces`. None depends on the others."""
+def centred(predictor: Predictor, pieces: SkeletonSegments) -> Segments:
+    """The segments along `pieces`. None depends on the others."""
     curves, radius = _nodes_along(predictor, pieces.curves, pieces.meeting, pieces.log_radius)
 
     # Every other node is looked at backwards, so that smoothing cancels whatever bias a direction has.
@@ -34,13 +34,13 @@ def centred(predictor: Predictor, pieces: Pieces) -> Strands:
     ) / 2
     shift -= heading * (shift * heading).sum(1, keepdims=True)
     # In a thicket the agent may take a neighbour for its fibre; the survey is then the better guide.
-    trust = sigmoid(seen.logit) / (1 + (np.linalg.norm(shift * predictor.squash, axis=1) / (0.8 + 0.4 * radius)) ** 4)
+    trust = sigmoid(seen.logit) / (1 + (np.linalg.norm(shift * predictor.z_scale, axis=1) / (0.8 + 0.4 * radius)) ** 4)
     points = curves.smooth(curves.points + trust[:, None] * shift, SMOOTHING).clip(-0.5, predictor.extent + 0.5)
     radius, logit, entropy = curves.smooth(
         np.column_stack([np.log(radius) + trust * np.log(seen.radius / radius), seen.logit, seen.entropy]), 2
     ).T
     contrast = predictor.contrast(points, np.exp(radius))
-    return Strands(replace(curves, points=points), np.exp(radius), sigmoid(logit), entropy, contrast, pieces.junction)
+    return Segments(replace(curves, points=points), np.exp(radius), sigmoid(logit), entropy, contrast, pieces.junction)
 
 
 def _nodes_along(predictor: Predictor, pieces: Curves, meeting: Indices, log_radius: Array) -> tuple[Curves, Array]:

@@ -3,24 +3,27 @@
 import numpy as np
 
 from lightning_tracker.traces import SOMA, Trace
-from lightning_tracker.tracing.graph import Body
-from lightning_tracker.tracing.predictor import Photometer
+from lightning_tracker.tracing.graph import SomaCandidate
+from lightning_tracker.tracing.predictor import IntensitySampler
 
 # The share of the traced cells' contrast that a bare one has at least; a nucleus shining through has less.
 STAINED = 0.5  # set by hand, on drawn cultures
 
 
-def with_bare_cells(predictor: Photometer, bodies: list[Body], trace: Trace) -> Trace:
-    """`trace`, and a lone soma for each of `bodies` that is none of its own, has a nucleus and is stained as it is."""
+def with_bare_cells(predictor: IntensitySampler, soma_candidates: list[SomaCandidate], trace: Trace) -> Trace:
+    """`trace`, and a lone soma for each of `soma_candidates` that is none of its own, has a nucleus and is stained as it is."""
     somata = trace.points[trace.kinds == SOMA]
     bare = [
-        body
-        for body in bodies
-        if body.nucleated and not (np.linalg.norm(somata - body.centre, axis=1) < body.radius / 2).any()
+        candidate
+        for candidate in soma_candidates
+        if candidate.nucleated and not (np.linalg.norm(somata - candidate.centre, axis=1) < candidate.radius / 2).any()
     ]
     if not bare:
         return trace
-    centres, radii = np.array([body.centre for body in bare]), np.array([body.radius for body in bare])
+    centres, radii = (
+        np.array([candidate.centre for candidate in bare]),
+        np.array([candidate.radius for candidate in bare]),
+    )
     known = trace.kinds == SOMA if SOMA in trace.kinds else np.ones(len(trace), bool)
     usual = np.median(predictor.contrast(trace.points[known], trace.radius[known])) if len(trace) else 0
     stained = predictor.contrast(centres, radii) > STAINED * usual

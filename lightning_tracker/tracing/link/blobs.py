@@ -4,8 +4,8 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from lightning_tracker.geometry import Array, Mask
-from lightning_tracker.io.batch import in_pieces
-from lightning_tracker.tracing.graph import Body, Strands
+from lightning_tracker.runtime.progress import in_pieces
+from lightning_tracker.tracing.graph import Segments, SomaCandidate
 from lightning_tracker.tracing.predictor import Predictor, directions
 
 # Set by hand, on simulated scenes and the sets of docs/results.md.
@@ -34,21 +34,27 @@ def blobs_at(predictor: Predictor, points: Array) -> tuple[Array, Array, Mask]:
     return centres, radius, stays & (radius >= LEAST_RADIUS) & (radius < STEPS[-5]) & (low > ROUND * high)
 
 
-def bodies_at(predictor: Predictor, seeds: Array, strands: Strands, known: list[Body]) -> list[Body]:
-    """A candidate for each blob that holds one of `seeds` (n, dims) and is none of the `known` bodies.
+def somata_at(
+    predictor: Predictor, seeds: Array, segments: Segments, known: list[SomaCandidate]
+) -> list[SomaCandidate]:
+    """A candidate for each blob that holds one of `seeds` (n, dims) and is none of the `known` soma candidates.
 
-    A click far from any of the `strands` is evidence of a body that the survey has missed.
+    A click far from any of the `segments` is evidence of a soma candidate that the survey has missed.
     """
-    gap, node = KDTree(strands.curves.points).query(seeds)
-    if not len(seeds := seeds[gap > 2 + strands.radius[node]]):
+    gap, node = KDTree(segments.curves.points).query(seeds)
+    if not len(seeds := seeds[gap > 2 + segments.radius[node]]):
         return []
-    bodies = known.copy()
-    balls = np.reshape([(*body.centre, body.reach) for body in bodies], (-1, predictor.dims + 1))
+    soma_candidates = known.copy()
+    balls = np.reshape(
+        [(*candidate.centre, candidate.reach) for candidate in soma_candidates], (-1, predictor.dims + 1)
+    )
     for piece in in_pieces(seeds, "looking around", "seed"):
         centres, radii, is_round = blobs_at(predictor, piece)
         for centre, radius in zip(centres[is_round], radii[is_round].tolist(), strict=True):
             close = np.flatnonzero(np.linalg.norm(balls[:, :-1] - centre, axis=1) <= balls[:, -1] + radius)
-            if not any(bodies[number].holds(centre, radius / 2) for number in close.tolist()):
-                bodies.append(Body(centre, radius, centre + radius * directions(predictor.dims), support=0.5))
+            if not any(soma_candidates[number].holds(centre, radius / 2) for number in close.tolist()):
+                soma_candidates.append(
+                    SomaCandidate(centre, radius, centre + radius * directions(predictor.dims), support=0.5)
+                )
                 balls = np.vstack([balls, (*centre, radius)])
-    return bodies[len(known) :]
+    return soma_candidates[len(known) :]

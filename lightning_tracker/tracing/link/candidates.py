@@ -5,10 +5,10 @@ from scipy.spatial import KDTree
 
 from lightning_tracker.geometry import Array, Indices, Mask, unit
 from lightning_tracker.geometry.curves import project
-from lightning_tracker.tracing.follow.attempts import Attempts
-from lightning_tracker.tracing.graph import Body, Graph, Strands
+from lightning_tracker.tracing.follow.rollouts import Rollouts
+from lightning_tracker.tracing.graph import Graph, Segments, SomaCandidate
 from lightning_tracker.tracing.predictor import scale_of
-from lightning_tracker.tracing.survey.pieces import BODY_GAP
+from lightning_tracker.tracing.survey.segments import SOMA_GAP
 
 # Set by hand, on simulated scenes and the sets of docs/results.md. Lengths are in units of the agent's scale.
 NEAR = 16.0  # the longest link from a free end to anything
@@ -16,32 +16,40 @@ FAR = 45.0  # the longest link between two ends that face each other
 NEIGHBOURS = 40  # ends that are considered for each
 MOST_NEAR, MOST_FACING = 4, 2  # of those, how many become links of each kind
 FACING = 0.7  # the cosine within which an end faces another, or an agent walks into one
-FACING_BODY = 0.3  # and within which an end faces a body
+FACING_SOMA = 0.3  # and within which an end faces a soma candidate
 ARRIVED = 1.8  # how near an agent comes to an end that it walks into
 SHARES = np.linspace(0, 1, 9)  # where a link's course is sampled
 
 
 def graph_of(
-    strands: Strands, bodies: list[Body], attempts: Attempts, extent: Array, squash: Array | float = 1.0
+    segments: Segments,
+    soma_candidates: list[SomaCandidate],
+    rollouts: Rollouts,
+    extent: Array,
+    z_scale: Array | float = 1.0,
 ) -> Graph:
-    """`strands` and `bodies` with their candidate links. Ends are sought in a space that `squash` (dims,) shrinks."""
-    curves = strands.curves
-    points, scale = curves.points[curves.ends], scale_of(strands.radius[curves.ends])
-    heading, free = curves.outward(5 * scale), np.bincount(strands.junction)[strands.junction] == 1
-    near = _by_geometry(points * squash, unit(heading * squash), scale, free, strands.junction)
-    pairs = np.vstack([near, _by_agents(strands, attempts)])
+    """`segments` and `soma_candidates` with their candidate links. Ends are sought in a space that `z_scale` (dims,) shrinks."""
+    curves = segments.curves
+    points, scale = curves.points[curves.ends], scale_of(segments.radius[curves.ends])
+    heading, free = curves.outward(5 * scale), np.bincount(segments.junction)[segments.junction] == 1
+    near = _by_geometry(points * z_scale, unit(heading * z_scale), scale, free, segments.junction)
+    pairs = np.vstack([near, _by_agents(segments, rollouts)])
     pairs = np.unique(np.sort(pairs[pairs[:, 0] // 2 != pairs[:, 1] // 2], axis=1), axis=0)
-    links, ways, finder = [pairs], [_courses(pairs, points, heading, scale, attempts)], KDTree(points)
-    for number, body in enumerate(bodies):
-        limit = np.linalg.norm(body.rim - body.centre, axis=1).max() + NEAR * scale.max() + body.radius / 2
-        near = np.array(finder.query_ball_point(body.centre, limit, return_sorted=True), int)
-        gap, nearest = KDTree(body.rim).query(points[near])
-        facing = (unit(body.rim[nearest] - points[near]) * heading[near]).sum(1) > FACING_BODY
-        limit = np.where(free[near], NEAR * scale[near] + body.radius / 2, NEAR / 2 * scale[near] + body.radius / 4)
-        chosen = gap < np.where(facing, limit, BODY_GAP * scale[near])
+    links, paths, finder = [pairs], [_courses(pairs, points, heading, scale, rollouts)], KDTree(points)
+    for number, candidate in enumerate(soma_candidates):
+        limit = (
+            np.linalg.norm(candidate.rim - candidate.centre, axis=1).max() + NEAR * scale.max() + candidate.radius / 2
+        )
+        near = np.array(finder.query_ball_point(candidate.centre, limit, return_sorted=True), int)
+        gap, nearest = KDTree(candidate.rim).query(points[near])
+        facing = (unit(candidate.rim[nearest] - points[near]) * heading[near]).sum(1) > FACING_SOMA
+        limit = np.where(
+            free[near], NEAR * scale[near] + candidate.radius / 2, NEAR / 2 * scale[near] + candidate.radius / 4
+        )
+        chosen = gap < np.where(facing, limit, SOMA_GAP * scale[near])
         links.append(np.column_stack([near, np.full(len(near), len(points) + number)])[chosen])
-        ways.append(np.linspace(points[near], body.rim[nearest], len(SHARES), axis=1)[chosen])
-    return Graph(strands, bodies, np.vstack(links), np.vstack(ways), extent)
+        paths.append(np.linspace(points[near], candidate.rim[nearest], len(SHARES), axis=1)[chosen])
+    return Graph(segments, soma_candidates, np.vstack(links), np.vstack(paths), extent)
 
 
 def _by_geometry(points: Array, heading: Array, scale: Array, free: Mask, junction: Indices) -> Indices:
@@ -63,36 +71,36 @@ def _by_geometry(points: Array, heading: Array, scale: Array, free: Mask, juncti
     return np.column_stack([end, other[end, column]])
 
 
-def _by_agents(strands: Strands, attempts: Attempts) -> Indices:
+def _by_agents(segments: Segments, rollouts: Rollouts) -> Indices:
     """Pairs of an end and another into which its agent walked."""
-    curves, (count, steps, dims) = strands.curves, attempts.ways.shape
-    scale = scale_of(strands.radius[curves.ends])
-    places, heading = attempts.ways[:, 2:].reshape(-1, dims), unit(np.diff(attempts.ways[:, 1:], axis=1))
+    curves, (count, steps, dims) = segments.curves, rollouts.paths.shape
+    scale = scale_of(segments.radius[curves.ends])
+    places, heading = rollouts.paths[:, 2:].reshape(-1, dims), unit(np.diff(rollouts.paths[:, 1:], axis=1))
     gap, other = KDTree(curves.at(curves.inward(2 * scale))).query(places)
     entering = (heading.reshape(-1, dims) * curves.outward(5 * scale)[other]).sum(1) < -FACING
     return np.column_stack([np.arange(count).repeat(steps - 2), other])[entering & (gap < ARRIVED * scale[other])]
 
 
-def _courses(pairs: Indices, points: Array, heading: Array, scale: Array, attempts: Attempts) -> Array:
+def _courses(pairs: Indices, points: Array, heading: Array, scale: Array, rollouts: Rollouts) -> Array:
     """(pairs, k, dims): the way of an agent that crossed, or else a cubic that leaves each end along its heading."""
     start, stop, share = points[pairs[:, 0], None], points[pairs[:, 1], None], SHARES[:, None]
     chord, (out, back) = stop - start, heading[pairs.T][:, :, None]
     gap = np.linalg.norm(chord, axis=-1, keepdims=True)
     # An end that points elsewhere is the side of a fibre, and does not bend the link.
     pull = [
-        (gap * way - sign * chord) * (sign * unit(chord) * way).sum(-1, keepdims=True).clip(0) ** 2
-        for way, sign in ((out, 1), (back, -1))
+        (gap * path - sign * chord) * (sign * unit(chord) * path).sum(-1, keepdims=True).clip(0) ** 2
+        for path, sign in ((out, 1), (back, -1))
     ]
-    ways = start + share * chord + share * (1 - share) * ((1 - share) * pull[0] + share * pull[1])
+    paths = start + share * chord + share * (1 - share) * ((1 - share) * pull[0] + share * pull[1])
     best = 1.2 * scale[pairs].max(1) * (gap[:, 0, 0] > 4 * scale[pairs].max(1))
     for walker, order in ((0, slice(None)), (1, slice(None, None, -1))):
-        walked = attempts.ways[pairs[:, walker]]
+        walked = rollouts.paths[pairs[:, walker]]
         (_, first), (miss, last) = (project(points[pairs[:, side]], walked) for side in (walker, 1 - walker))
         rows = np.flatnonzero((miss < best) & (last > first))
         place = np.linspace(first[rows], last[rows], len(SHARES), axis=1)[:, order]
         low = place.astype(int).clip(max=walked.shape[1] - 2)
         before, after = walked[rows[:, None], low], walked[rows[:, None], low + 1]
-        way = before + (place - low)[..., None] * (after - before)
-        ways[rows] = way + (1 - share) * (start[rows] - way[:, :1]) + share * (stop[rows] - way[:, -1:])
+        path = before + (place - low)[..., None] * (after - before)
+        paths[rows] = path + (1 - share) * (start[rows] - path[:, :1]) + share * (stop[rows] - path[:, -1:])
         best[rows] = miss[rows]
-    return ways
+    return paths

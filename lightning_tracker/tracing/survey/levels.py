@@ -9,20 +9,22 @@ import torch
 from scipy.special import logit
 from torch import Tensor
 
-from lightning_tracker.agent import Pyramid, StackSurvey
-from lightning_tracker.agent.pyramid import SLAB, halvings, shrunk
-from lightning_tracker.agent.sparse_survey import BLOCK, CONTEXT, GRID, marks_in
-from lightning_tracker.agent.survey import Maps
+from lightning_tracker.agent import Pyramid
+from lightning_tracker.agent.pyramid import halvings, shrunk
 from lightning_tracker.geometry import Array, Indices, Mask
 from lightning_tracker.geometry.agglomeration import groups
-from lightning_tracker.geometry.frills import without_frills
 from lightning_tracker.geometry.skeletons import touching_pairs
+from lightning_tracker.geometry.spurs import remove_spurs
 from lightning_tracker.geometry.thinning import STEPS, neighbours_of, thinned
-from lightning_tracker.io.watching import report
+from lightning_tracker.networks import StackSurvey
+from lightning_tracker.networks.filters import SLAB
+from lightning_tracker.networks.sparse_survey import BLOCK, CONTEXT, GRID, marks_in
+from lightning_tracker.networks.survey import Maps
+from lightning_tracker.runtime.progress import report
 from lightning_tracker.tracing.predictor import scale_of
 from lightning_tracker.tracing.survey.maps import NEGLIGIBLE
-from lightning_tracker.tracing.survey.pieces import STUB
 from lightning_tracker.tracing.survey.ridges import FAINTEST
+from lightning_tracker.tracing.survey.segments import STUB
 
 # Set by hand, on simulated scenes and the sets of docs/results.md.
 BESIDE = STEPS[np.abs(STEPS).sum(1) <= 2]  # the blocks that are surveyed with an occupied one
@@ -64,7 +66,7 @@ class Level:
         self._further = np.array([halvings(self._given.tolist(), level + 1)[0] - times[0], 0, 0])
         self.shrink = 2 ** (times + self._further)
         self.spacing = self._given * self.shrink
-        self.squash = squash_of(self.spacing[0], level)
+        self.z_scale = z_scale_of(self.spacing[0], level)
         self.shape = np.rint(pyramid.extent[0].cpu().numpy() / self._given).astype(int) // self.shrink + 1
         more = max(0, round(DEPTH * 2**level / self.spacing[0] / BLOCK[0]) - 1)
         self._beside = np.unique(np.vstack([BESIDE + np.array([z, 0, 0]) for z in range(-more, more + 1)]), axis=0)
@@ -178,8 +180,8 @@ class Level:
         points = self.places(voxels[kept] + weights @ STEPS / weights.sum(1, keepdims=True))
         radius = np.exp((weights * self.maps.log_radius[rows][neighbours[kept]]).sum(1) / weights.sum(1))
         unit = np.maximum(scale_of(radius), 2**self.level)
-        pairs = without_frills(
-            points * self.squash, touching_pairs(voxels[kept]), height[kept], LOOP * unit, STUB * unit
+        pairs = remove_spurs(
+            points * self.z_scale, touching_pairs(voxels[kept]), height[kept], LOOP * unit, STUB * unit
         )
         used, pairs = np.unique(pairs, return_inverse=True)
         return Ridges(
@@ -193,7 +195,7 @@ class Level:
         return iter(np.split(rows[labels.argsort(kind="stable")], np.bincount(labels).cumsum())[:-1])
 
 
-def squash_of(pitch: float, level: int) -> Array:
+def z_scale_of(pitch: float, level: int) -> Array:
     """(3,), the factors by which steps are shortened in a skeleton at this `level`, whose slices are `pitch` apart."""
     return np.array([min(1, PITCH * 2**level / pitch), 1, 1])
 

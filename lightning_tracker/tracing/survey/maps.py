@@ -8,14 +8,15 @@ import torch
 from numpy.typing import NDArray
 from torch.nn.functional import avg_pool2d, interpolate
 
-from lightning_tracker.agent import Pyramid, Survey
-from lightning_tracker.agent.survey import Maps
+from lightning_tracker.agent import Pyramid
 from lightning_tracker.geometry import Array, Indices
 from lightning_tracker.geometry.skeletons import touching_pairs
 from lightning_tracker.image import Image
-from lightning_tracker.tracing.graph import Body
-from lightning_tracker.tracing.survey.bodies import find_bodies, only_large
+from lightning_tracker.networks import Survey
+from lightning_tracker.networks.survey import Maps
+from lightning_tracker.tracing.graph import SomaCandidate
 from lightning_tracker.tracing.survey.ridges import in_wide_fibres, ridges_of
+from lightning_tracker.tracing.survey.somata import find_somata, only_large
 
 MARGIN = 96  # pixels around a tile that the network sees too; a multiple of its coarsest level's
 # Set by hand, on simulated scenes and the sets of docs/results.md.
@@ -30,11 +31,11 @@ class Mapped(Protocol):
 
 
 class Surveyed(Mapped, Protocol):
-    """What the later steps need of a `SurveyMap` or a `StackMap`. `squash` (dims,) shortens steps between slices."""
+    """What the later steps need of a `SurveyMap` or a `StackMap`. `z_scale` (dims,) shortens steps between slices."""
 
-    bodies: list[Body]
+    soma_candidates: list[SomaCandidate]
     surveyed: set[Tile]
-    squash: Array
+    z_scale: Array
 
     def tiles(self, points: Array | None = None, distance: float = 0.0) -> set[Tile]: ...
     def extend(self, tiles: Iterable[Tile]) -> None: ...
@@ -58,9 +59,9 @@ class SurveyMap:
         self.survey, self.pyramid, self.side, self.nuclei = survey, pyramid, side, nuclei
         self.spacing: Array = pyramid.spacing[0].cpu().double().numpy()
         self.shape = np.rint(pyramid.extent[0].cpu().numpy() / self.spacing).astype(int) + 1
-        self.squash: Array = np.ones(2)
+        self.z_scale: Array = np.ones(2)
         self.surveyed: set[Tile] = set()
-        self.bodies: list[Body] = []
+        self.soma_candidates: list[SomaCandidate] = []
         self._ridges: Indices = np.empty(0, np.int64)
         self._codes, self._values = np.array([-1]), np.zeros((1, len(Maps._fields)), np.float16)
 
@@ -92,8 +93,12 @@ class SurveyMap:
             maps, box = self._maps(low, high), tuple(map(slice, low.tolist(), high.tolist()))
             own = np.zeros(high - low, bool)
             own[tuple(map(slice, corner - low, corner - low + self.side))] = True
-            bodies, filled = find_bodies(maps.soma, low, self.spacing, self.nuclei.data[box] if self.nuclei else None)
-            self.bodies += [body for body in bodies if self.tiles(body.centre[None]) == {tile}]
+            soma_candidates, filled = find_somata(
+                maps.soma, low, self.spacing, self.nuclei.data[box] if self.nuclei else None
+            )
+            self.soma_candidates += [
+                candidate for candidate in soma_candidates if self.tiles(candidate.centre[None]) == {tile}
+            ]
             ridges = self._encode(np.argwhere(ridges_of(maps.centre, maps.log_radius) & ~filled & own) + low)
             kept = own & (np.maximum(maps.centre, maps.soma) > NEGLIGIBLE)
             values = np.column_stack([layer[kept] for layer in maps]).astype(np.float16)
@@ -101,7 +106,7 @@ class SurveyMap:
         self.add(found)
 
     def marks(self) -> dict[str, NDArray]:
-        """All that it holds but the bodies."""
+        """All that it holds but the soma candidates."""
         return {"ridges": self._ridges, "codes": self._codes[1:], "values": self._values[1:]}
 
     def add(self, marks: list[dict[str, NDArray]]) -> None:

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from lightning_tracker.agent.filters import block_max, block_mean, local_mean
 from lightning_tracker.geometry import Indices
+from lightning_tracker.networks.filters import block_max, block_mean, local_mean
 
 # Set by hand, for speed and memory.
 CELL = 4  # the side of a cell, in the pixels of the stack that is searched

@@ -5,8 +5,8 @@ from scipy import ndimage
 from skimage.draw import disk
 from skimage.morphology import remove_small_holes, skeletonize
 
-from lightning_tracker.agent.filters import gaussian
 from lightning_tracker.geometry import Array, Mask
+from lightning_tracker.networks.filters import gaussian
 
 # Set by hand, on simulated scenes and the sets of docs/results.md.
 FAINTEST = 0.15  # the probability from which a ridge is a candidate; the linker judges it later

@@ -6,16 +6,17 @@ from itertools import product
 import numpy as np
 from scipy.spatial import KDTree
 
-from lightning_tracker.agent import Pyramid, StackSurvey
-from lightning_tracker.agent.survey import Maps
+from lightning_tracker.agent import Pyramid
 from lightning_tracker.geometry import Array, Indices, Mask
 from lightning_tracker.geometry.agglomeration import groups
-from lightning_tracker.tracing.graph import Body
-from lightning_tracker.tracing.survey.bodies import LIKELY, solid_bodies
+from lightning_tracker.networks import StackSurvey
+from lightning_tracker.networks.survey import Maps
+from lightning_tracker.tracing.graph import SomaCandidate
 from lightning_tracker.tracing.survey.levels import THIN, Level, Ridges
 from lightning_tracker.tracing.survey.maps import Tile
 from lightning_tracker.tracing.survey.occupancy import CELL, occupied_cells
 from lightning_tracker.tracing.survey.ridges import FAINTEST
+from lightning_tracker.tracing.survey.somata import LIKELY, find_solid_somata
 
 # Set by hand, on simulated scenes and the sets of docs/results.md.
 MARGIN = 16  # pixels around a tile that the network sees too
@@ -24,7 +25,9 @@ WIDE = (0.0, 6.0, 12.0, 24.0)  # the radius, in pixels, from which a fibre is be
 LARGE = (0.0, 12.0, 24.0, 48.0)  # and a soma
 SPECK = 1.5  # a lone ridge whose probabilities over `FAINTEST` add up to less is noise, and would only take time
 LONG = 1.5  # in its radii: the least expected length of a wide fibre, since a clump looks like a short one
-DISTINCT = 0.4  # a thin ridge that is over this probability, on the whole, is no part of a wide fibre or a body
+DISTINCT = (
+    0.4  # a thin ridge that is over this probability, on the whole, is no part of a wide fibre or a soma candidate
+)
 
 
 class StackMap:
@@ -45,7 +48,7 @@ class StackMap:
         self.levels = [Level(survey, pyramid, level, low_precision) for level in range(len(WIDE))]
         self.spacing: Array = pyramid.spacing[0].cpu().double().numpy()
         self.shape, self.side = np.rint(pyramid.extent[0].cpu().numpy() / self.spacing).astype(int) + 1, side
-        self.squash = self.levels[0].squash
+        self.z_scale = self.levels[0].z_scale
         self.surveyed: set[Tile] = set()
         self._wide: list[tuple[int, KDTree, Array]] = []
         self.assemble()
@@ -117,17 +120,18 @@ class StackMap:
         self._wide = [(level, KDTree(rows[:, 1:4]), rows[:, 4]) for level, rows in parts if len(rows)]
 
     def assemble(self) -> None:
-        """Take bodies and ridges from the coarsest level first; a finer one adds what lies outside those."""
-        self.bodies: list[Body] = []
+        """Take soma candidates and ridges from the coarsest level first; a finer one adds what lies outside those."""
+        self.soma_candidates: list[SomaCandidate] = []
         for level, least in zip(self.levels[::-1], LARGE[::-1], strict=True):
             for rows in level.regions(level.maps.soma > LIKELY):
-                found = solid_bodies(
+                found = find_solid_somata(
                     level.voxels[rows], level.maps.soma[rows], level.spacing, level.places(np.zeros(3))
                 )
-                self.bodies += [
-                    body
-                    for body in found
-                    if body.radius > least and not any(known.holds(body.centre) for known in self.bodies)
+                self.soma_candidates += [
+                    candidate
+                    for candidate in found
+                    if candidate.radius > least
+                    and not any(known.holds(candidate.centre) for known in self.soma_candidates)
                 ]
         ridges = [level.skeleton(level.maps.soma < LIKELY) for level in self.levels]
         self._join(ridges, np.zeros(len(ridges[0].points), bool))
@@ -165,11 +169,11 @@ class StackMap:
             self.codes = np.r_[self.codes, codes]
 
     def _is_covered(self, points: Array) -> Mask:
-        """Which of `points` (n, 3) lie in a wide fibre or a body."""
+        """Which of `points` (n, 3) lie in a wide fibre or a soma candidate."""
         covered = self._level_at(points) > 0
-        for body in self.bodies:
-            near = np.flatnonzero(np.linalg.norm(points - body.centre, axis=1) < body.radius)
-            covered[near] |= np.array([body.holds(point) for point in points[near]], bool)
+        for candidate in self.soma_candidates:
+            near = np.flatnonzero(np.linalg.norm(points - candidate.centre, axis=1) < candidate.radius)
+            covered[near] |= np.array([candidate.holds(point) for point in points[near]], bool)
         return np.asarray(covered)
 
     def _level_at(self, points: Array) -> Indices:

@@ -8,7 +8,7 @@ from torch.nn.functional import binary_cross_entropy_with_logits, smooth_l1_loss
 
 from lightning_tracker.agent.heads import FORESIGHT, Outputs, spokes
 from lightning_tracker.agent.pose import scale_for
-from lightning_tracker.training.tracker.bank import Bank
+from lightning_tracker.training.tracker.scene_batch import SceneBatch
 from lightning_tracker.training.tracker.state import EpisodeState
 
 # Set by hand, on held-out simulated scenes.
@@ -35,7 +35,7 @@ class Targets(NamedTuple):
         own: whether the agent has kept to its own fibre, perhaps past the tip.
         near: whether a fibre along its heading is close enough to point at.
         complete: whether all of the scene's fibres are labelled.
-        kinship: whether its labels tell a branch from a crossing.
+        is_wired: whether its labels tell a branch from a crossing.
     """
 
     on: Tensor
@@ -47,15 +47,15 @@ class Targets(NamedTuple):
     tangent: Tensor
     course: Tensor
     neighbour: Tensor
-    kin: Tensor
+    same_cell: Tensor
     complete: Tensor
-    kinship: Tensor
+    is_wired: Tensor
 
     @classmethod
     def sizes(cls, dims: int) -> list[int]:
         """The size of each field."""
         count = len(spokes(dims, torch.device("cpu")))
-        vectors = dict(offset=dims, tangent=dims, course=dims * len(FORESIGHT), neighbour=count, kin=count)
+        vectors = dict(offset=dims, tangent=dims, course=dims * len(FORESIGHT), neighbour=count, same_cell=count)
         return [vectors.get(name, 1) for name in cls._fields]
 
     def packed(self) -> Tensor:
@@ -68,12 +68,12 @@ class Targets(NamedTuple):
         return cls(*table.split(cls.sizes(dims), -1))
 
 
-def targets_for(bank: Bank, now: EpisodeState) -> Targets:
+def targets_for(scene_batch: SceneBatch, now: EpisodeState) -> Targets:
     """The truth about the agent's own fibre or, once that is lost, the nearest one."""
     pose = now.pose
     here, device = pose.position[:, None], pose.position.device
-    node = torch.where(now.held, now.fix.node, bank.nearest_node(pose.image, here)[:, 0])
-    fix = bank.locate(pose.position, node, pose.scale)
+    node = torch.where(now.held, now.fix.node, scene_batch.nearest_node(pose.image, here)[:, 0])
+    fix = scene_batch.locate(pose.position, node, pose.scale)
     cosine = (fix.tangent * pose.heading).sum(-1)
     direction = torch.where(now.held, now.direction, cosine.sign())
     aligned = now.held | (cosine.abs() > ALIGNED)
@@ -81,15 +81,15 @@ def targets_for(bank: Bank, now: EpisodeState) -> Targets:
     near = aligned & (fix.distance < NEAR * torch.maximum(pose.scale, scale_for(fix.radius)))
 
     by = (direction * pose.scale)[:, None] * torch.tensor((-1.5, 1.5, *FORESIGHT), device=device)
-    curve = bank.walk(fix.node, fix.beyond[:, None] + by)
+    curve = scene_batch.walk(fix.node, fix.beyond[:, None] + by)
     tangent = torch.nn.functional.normalize(pose.to_local(curve[:, 1:2] - curve[:, :1])[:, 0], dim=-1)
     course = pose.to_local(curve[:, 2:] - fix.point[:, None]) / torch.tensor(FORESIGHT, device=device)[:, None]
 
     tips = here + pose.to_world(spokes(here.shape[-1], device)[None])
-    other = bank.nearest_node(pose.image, tips)
-    touched = (bank.points[other] - tips).norm(dim=-1) < SPOKE_GAP[here.shape[-1]] * pose.scale[:, None]
-    neighbour = touched & (bank.fibre[other] != bank.fibre[fix.node, None])
-    kin = bank.tree[other] == bank.tree[fix.node, None]
+    other = scene_batch.nearest_node(pose.image, tips)
+    touched = (scene_batch.points[other] - tips).norm(dim=-1) < SPOKE_GAP[here.shape[-1]] * pose.scale[:, None]
+    neighbour = touched & (scene_batch.fibre[other] != scene_batch.fibre[fix.node, None])
+    same_cell = scene_batch.tree[other] == scene_batch.tree[fix.node, None]
 
     return Targets(
         on=on,
@@ -101,13 +101,13 @@ def targets_for(bank: Bank, now: EpisodeState) -> Targets:
         tangent=tangent,
         course=course.flatten(1),
         neighbour=neighbour,
-        kin=kin,
-        complete=bank.complete[pose.image],
-        kinship=bank.kinship[pose.image],
+        same_cell=same_cell,
+        complete=scene_batch.complete[pose.image],
+        is_wired=scene_batch.is_wired[pose.image],
     )
 
 
-def auxiliary_losses(outputs: Outputs, truth: Targets) -> dict[str, Tensor]:
+def head_losses(outputs: Outputs, truth: Targets) -> dict[str, Tensor]:
     """One unweighted loss for each key of `WEIGHTS`, over the states in which that head has an answer."""
     on, near, complete = truth.on, truth.near, truth.complete
 
@@ -128,5 +128,5 @@ def auxiliary_losses(outputs: Outputs, truth: Targets) -> dict[str, Tensor]:
         "tangent": mean(miss(outputs.tangent, truth.tangent), near),
         "course": mean(miss(outputs.course, truth.course), on),
         "neighbour": mean(chance(outputs.neighbour, truth.neighbour), on * complete),
-        "kin": mean(chance(outputs.kin, truth.kin), on * truth.neighbour * truth.kinship),
+        "kin": mean(chance(outputs.same_cell, truth.same_cell), on * truth.neighbour * truth.is_wired),
     }

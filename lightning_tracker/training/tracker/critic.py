@@ -3,9 +3,10 @@
 import torch
 from torch import Tensor, nn
 
+from lightning_tracker._moved import old_keywords
 from lightning_tracker.agent import Network, Views
 from lightning_tracker.agent.pose import scale_for
-from lightning_tracker.training.tracker.bank import Bank
+from lightning_tracker.training.tracker.scene_batch import SceneBatch
 from lightning_tracker.training.tracker.state import EpisodeState
 
 # Set by hand, on held-out simulated scenes.
@@ -32,12 +33,13 @@ class Critic(nn.Module):
         """The length of what `observe` returns."""
         return len(AHEAD) * views.dims + 5
 
-    def observe(self, bank: Bank, now: EpisodeState, observation: Tensor) -> Tensor:
+    @old_keywords(bank="scene_batch")
+    def observe(self, scene_batch: SceneBatch, now: EpisodeState, observation: Tensor) -> Tensor:
         """What the critic sees, (n, size), given the actor's `observation`."""
         pose, fix = now.pose, now.fix
         by = (now.direction * pose.scale)[:, None] * torch.tensor(AHEAD, device=observation.device)
-        curve = pose.to_local(bank.walk(fix.node, fix.beyond[:, None] + by) - pose.position[:, None])
-        end = bank.ends[fix.node, (now.direction > 0).long()]
+        curve = pose.to_local(scene_batch.walk(fix.node, fix.beyond[:, None] + by) - pose.position[:, None])
+        end = scene_batch.ends[fix.node, (now.direction > 0).long()]
         left = fix.nodes_to(end).abs() / pose.scale
         scale = scale_for(fix.radius)
         facts = [

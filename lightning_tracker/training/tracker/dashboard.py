@@ -3,8 +3,8 @@
 import wandb_workspaces.reports.v2 as panels
 import wandb_workspaces.workspaces as workspaces
 
-from lightning_tracker.agent.linker import Verdicts
-from lightning_tracker.agent.survey import Maps
+from lightning_tracker.networks.linker import LinkerLogits
+from lightning_tracker.networks.survey import Maps
 from lightning_tracker.training.tracker.auxiliary import WEIGHTS
 
 SECTIONS = {
@@ -13,7 +13,7 @@ SECTIONS = {
     "Critic": ["train/loss_critic", "train/explained_variance"],
     "Heads": [f"train/loss_{name}" for name in WEIGHTS],
     "Survey": [f"train/loss_survey_{name}" for name in Maps._fields],
-    "Linker": [f"train/loss_link_{name}" for name in Verdicts._fields],
+    "Linker": [f"train/loss_link_{name}" for name in LinkerLogits._fields],
     "Run": ["train/steps_per_s", "train/learning_rate", "train/grad_norm", "train/first_ratio"],
 }
 PICTURES = "val/overlays"

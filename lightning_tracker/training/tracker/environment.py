@@ -12,10 +12,10 @@ from torchrl.envs import EnvBase
 from lightning_tracker.agent import Agent
 from lightning_tracker.agent.heads import radius_from
 from lightning_tracker.training.tracker.auxiliary import Targets, targets_for
-from lightning_tracker.training.tracker.bank import Bank
 from lightning_tracker.training.tracker.critic import Critic
 from lightning_tracker.training.tracker.episodes import Episodes
 from lightning_tracker.training.tracker.rewards import Reward
+from lightning_tracker.training.tracker.scene_batch import SceneBatch
 from lightning_tracker.training.tracker.state import EpisodeState
 
 
@@ -28,11 +28,18 @@ class TrackingEnv(EnvBase):
     """
 
     def __init__(
-        self, bank: Bank, agent: Agent, critic: Critic, reward: Reward, episodes: Episodes, agents: int, seed: int = 0
+        self,
+        scene_batch: SceneBatch,
+        agent: Agent,
+        critic: Critic,
+        reward: Reward,
+        episodes: Episodes,
+        agents: int,
+        seed: int = 0,
     ) -> None:
-        device = bank.pyramid.device
+        device = scene_batch.pyramid.device
         super().__init__(device=device, batch_size=torch.Size([agents]))
-        self.bank, self.score, self.episodes = bank, reward, episodes
+        self.scene_batch, self.score, self.episodes = scene_batch, reward, episodes
         self._models = (agent, critic)  # in a tuple, so that the environment does not adopt their weights
         self._generator = torch.Generator().manual_seed(seed)
         sizes = {
@@ -54,7 +61,7 @@ class TrackingEnv(EnvBase):
             {key: Categorical(2, (agents, 1), dtype=torch.bool) for key in ("done", "terminated", "truncated")},
             shape=(agents,),
         ).to(device)
-        self.now = episodes.begin(bank, agent, agents, self._generator)
+        self.now = episodes.begin(scene_batch, agent, agents, self._generator)
         self._reserve: tuple[EpisodeState, dict[str, Tensor]] | None = None
 
     def _set_seed(self, seed: int | None) -> None:
@@ -64,7 +71,7 @@ class TrackingEnv(EnvBase):
     def _starts(self, count: int) -> tuple[EpisodeState, dict[str, Tensor]]:
         """`count` fresh agents and what they see. A whole batch is made at a time: a few cost half as much."""
         if self._reserve is None or len(self._reserve[0].pose) < count:
-            fresh = self.episodes.begin(self.bank, self._models[0], self.batch_size[0], self._generator)
+            fresh = self.episodes.begin(self.scene_batch, self._models[0], self.batch_size[0], self._generator)
             self._reserve = fresh, self._observe(fresh)
         fresh, seen = self._reserve
         self._reserve = fresh[count:], {key: rows[count:] for key, rows in seen.items()}
@@ -72,9 +79,9 @@ class TrackingEnv(EnvBase):
 
     def _observe(self, now: EpisodeState) -> dict[str, Tensor]:
         agent, critic = self._models
-        observation = agent.views(self.bank.pyramid, now.pose)
-        truth = critic.observe(self.bank, now, observation)
-        return {"observation": observation, "truth": truth, "answers": targets_for(self.bank, now).packed()}
+        observation = agent.views(self.scene_batch.pyramid, now.pose)
+        truth = critic.observe(self.scene_batch, now, observation)
+        return {"observation": observation, "truth": truth, "answers": targets_for(self.scene_batch, now).packed()}
 
     def _reset(self, tensordict: TensorDictBase | None, **kwargs: Any) -> TensorDictBase:
         agents = self.batch_size[0]
@@ -94,14 +101,14 @@ class TrackingEnv(EnvBase):
         self.now = replace(
             before,
             pose=pose,
-            fix=self.bank.locate(pose.position, before.fix.node, before.pose.scale),
+            fix=self.scene_batch.locate(pose.position, before.fix.node, before.pose.scale),
             steps=before.steps + 1,
             step=step,
             reversals=before.reversals + ((step * before.step).sum(-1) < 0),
         )
-        terminated, truncated = self.episodes.judge(self.bank, self.now, tensordict["on"][:, 0].sigmoid())
+        terminated, truncated = self.episodes.judge(self.scene_batch, self.now, tensordict["on"][:, 0].sigmoid())
         outcome = {
-            "reward": self.score(self.bank, before, self.now),
+            "reward": self.score(self.scene_batch, before, self.now),
             "terminated": terminated,
             "truncated": truncated,
             "done": terminated | truncated,

@@ -6,11 +6,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
+from lightning_tracker._moved import old_keywords
 from lightning_tracker.agent import Agent
 from lightning_tracker.agent.pose import scale_for
 from lightning_tracker.errors import check_positive, check_within
 from lightning_tracker.training.tracker.auxiliary import ON
-from lightning_tracker.training.tracker.bank import STARTS, Bank
+from lightning_tracker.training.tracker.scene_batch import STARTS, SceneBatch
 from lightning_tracker.training.tracker.state import EpisodeState
 
 # Set by hand, on held-out simulated scenes. Starts stray by normal amounts with these deviations, times `jitter`.
@@ -46,30 +47,32 @@ class Episodes:
         check_within(0, linger=self.linger, jitter=self.jitter)
         check_within(0, 1, decoys=self.decoys)
 
-    def begin(self, bank: Bank, agent: Agent, count: int, generator: torch.Generator) -> EpisodeState:
+    @old_keywords(bank="scene_batch")
+    def begin(self, scene_batch: SceneBatch, agent: Agent, count: int, generator: torch.Generator) -> EpisodeState:
         """`count` fresh agents, anywhere on any fibre, facing either way."""
-        dims, device = bank.pyramid.dims, bank.pyramid.device
+        dims, device = scene_batch.pyramid.dims, scene_batch.pyramid.device
         uniform = torch.rand(6, count, generator=generator).to(device)
         normal = torch.randn(count, 2 * dims + 1, generator=generator).to(device)
-        scene, place = (uniform[0] * len(bank)).long(), (uniform[1] * STARTS).long()
+        scene, place = (uniform[0] * len(scene_batch)).long(), (uniform[1] * STARTS).long()
         direction, decoy = torch.where(uniform[2] < 0.5, -1.0, 1.0), uniform[3] < self.decoys
-        node = bank.starts[scene, place]
+        node = scene_batch.starts[scene, place]
         shift, swing, zoom = (normal * self.jitter * (0.3 + uniform[4, :, None])).split([dims, dims, 1], 1)
 
-        scale = scale_for(bank.radius[node])
-        chord = bank.walk(node, (direction * scale)[:, None] * torch.tensor([-2, 2], device=device))
+        scale = scale_for(scene_batch.radius[node])
+        chord = scene_batch.walk(node, (direction * scale)[:, None] * torch.tensor([-2, 2], device=device))
         heading = normalize(chord[:, 1] - chord[:, 0], dim=-1) + SWING * swing.clamp(-2.5, 2.5)
-        position = bank.points[node] + scale[:, None] * (SHIFT * shift).clamp(-MOST_SHIFT, MOST_SHIFT)
+        position = scene_batch.points[node] + scale[:, None] * (SHIFT * shift).clamp(-MOST_SHIFT, MOST_SHIFT)
         scale = (scale * (ZOOM * zoom[:, 0]).exp()).clamp(min=1)
 
-        position = torch.where(decoy[:, None], bank.decoys[scene, place], position)
+        position = torch.where(decoy[:, None], scene_batch.decoys[scene, place], position)
         heading = torch.where(decoy[:, None], normal[:, :dims], heading)
         scale = torch.where(decoy, (2.5 * scale) ** (uniform[5] ** 2), scale)
-        return self.at(bank, agent, scene, node, direction, position, heading, scale, ~decoy)
+        return self.at(scene_batch, agent, scene, node, direction, position, heading, scale, ~decoy)
 
     @staticmethod
+    @old_keywords(bank="scene_batch")
     def at(
-        bank: Bank,
+        scene_batch: SceneBatch,
         agent: Agent,
         scene: Tensor,
         node: Tensor,
@@ -82,10 +85,11 @@ class Episodes:
         """Agents that start near `node` and should walk in `direction`, where they are `held`."""
         pose = agent.place(scene, position, heading, scale)
         zero = torch.zeros_like(scene)
-        fix = bank.locate(position, node, scale)
+        fix = scene_batch.locate(position, node, scale)
         return EpisodeState(pose, fix, direction, held, zero.bool(), zero, zero, torch.zeros_like(position), zero)
 
-    def judge(self, bank: Bank, now: EpisodeState, believed: Tensor) -> tuple[Tensor, Tensor]:
+    @old_keywords(bank="scene_batch")
+    def judge(self, scene_batch: SceneBatch, now: EpisodeState, believed: Tensor) -> tuple[Tensor, Tensor]:
         """Update `held`, `ended` and `adrift` after a step; return terminated and truncated, (n,) each.
 
         `believed` (n,) is the actor's probability, before the step, of being on a fibre. Going on for as long as
@@ -93,11 +97,11 @@ class Episodes:
         """
         fix, side = now.fix, (now.direction > 0).long()
         scale = scale_for(fix.radius)
-        at_end = now.held & (fix.nodes_to(bank.ends[fix.node, side]).abs() < 0.01)
-        is_tip = bank.tips[fix.node, side]
+        at_end = now.held & (fix.nodes_to(scene_batch.ends[fix.node, side]).abs() < 0.01)
+        is_tip = scene_batch.tips[fix.node, side]
         now.ended = now.ended | (at_end & is_tip & (fix.distance > fix.radius.clamp(min=ON)))
         now.held = now.held & ~now.ended & (fix.distance < self.lost * scale)
         now.adrift = now.adrift + ~now.held
         terminated = (now.adrift > self.linger) | ((now.adrift > 2) & (believed < GIVE_UP))
-        outside = ~bank.pyramid.contains(now.pose.image, now.pose.position)
+        outside = ~scene_batch.pyramid.contains(now.pose.image, now.pose.position)
         return terminated, ~terminated & (outside | (at_end & ~is_tip) | (now.steps >= self.max_steps))

@@ -9,7 +9,7 @@ import torch
 
 from lightning_tracker.agent import Agent, Pyramid
 from lightning_tracker.agent.pose import scale_for
-from lightning_tracker.agent.walk import Way, walk
+from lightning_tracker.agent.walk import Walk, walk
 from lightning_tracker.errors import check_positive
 from lightning_tracker.geometry import Array, tangents
 from lightning_tracker.metrics.centreline import CentrelineScore, polyline_segments, score_centreline
@@ -48,7 +48,7 @@ class Evaluator:
             results.append(Result(scene, way.points, fibre.points, self.score(way.points, fibre.points)))
         return results
 
-    def follow(self, agent: Agent, scenes: Sequence[Scene], fibres: Sequence[Fibre], **rules: float) -> list[Way]:
+    def follow(self, agent: Agent, scenes: Sequence[Scene], fibres: Sequence[Fibre], **rules: float) -> list[Walk]:
         """Walk from the first point of each of `fibres`, all in one batch; `rules` go to `walk`."""
         pyramid = Pyramid([scene.bright for scene in scenes], [scene.spacing for scene in scenes], agent.device)
         starts = [(f.points[0], tangents(f.points, 4)[0], f.radius[0]) for f in fibres]

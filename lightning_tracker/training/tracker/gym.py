@@ -14,11 +14,11 @@ from tensordict import TensorDict
 from lightning_tracker.agent import Agent
 from lightning_tracker.agent.pose import SCALE_PER_RADIUS
 from lightning_tracker.simulation import Axon, Structure
-from lightning_tracker.training.tracker.bank import Bank
 from lightning_tracker.training.tracker.critic import Critic
 from lightning_tracker.training.tracker.environment import TrackingEnv
 from lightning_tracker.training.tracker.episodes import Episodes
 from lightning_tracker.training.tracker.rewards import Reward
+from lightning_tracker.training.tracker.scene_batch import SceneBatch
 
 
 class TrackingVectorEnv(VectorEnv):
@@ -54,11 +54,11 @@ class TrackingVectorEnv(VectorEnv):
         super().reset(seed=seed)
         if seed is not None or self._env is None:
             number = int(self.np_random.integers(2**31))
-            bank = Bank(
+            scene_batch = SceneBatch(
                 [self.structure.scene((number, index), self.difficulty) for index in range(self.scenes)], number
             )
             parts = self.agent, Critic(), Reward(), Episodes(decoys=0, linger=0)
-            self._env = TrackingEnv(bank, *parts, self.num_envs, number)
+            self._env = TrackingEnv(scene_batch, *parts, self.num_envs, number)
         return self._env.reset()["observation"].numpy(), {}
 
     def step(self, actions: NDArray) -> tuple[NDArray, NDArray, NDArray, NDArray, dict[str, Any]]:

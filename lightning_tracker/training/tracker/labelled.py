@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from lightning_tracker.errors import InputError, TracingWarning, check_ranges, check_within
+from lightning_tracker.formats.naming import stem_of
 from lightning_tracker.io.images import read_image
 from lightning_tracker.io.labels import pair_files, read_label
-from lightning_tracker.io.naming import stem_of
 from lightning_tracker.simulation import Scene
 from lightning_tracker.simulation.scene import clip_fibres
-from lightning_tracker.tracing.screening.specimen import Polarity, Screening
+from lightning_tracker.tracing.preprocess.image import PolarityOption, Preprocessing
 from lightning_tracker.training.batches import TEST, TRAIN
 from lightning_tracker.training.tracker.augment import ZOOMS, augment
 from lightning_tracker.training.tracker.data import SimulatedScenes
@@ -71,7 +71,7 @@ class LabelledImages(SimulatedScenes):
         channel: int | str | None = None,
         crop: int = 256,
         zooms: tuple[float, float] = ZOOMS,
-        polarity: Polarity = "auto",
+        polarity: PolarityOption = "auto",
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
@@ -133,12 +133,12 @@ class LabelledImages(SimulatedScenes):
         scenes = []
         for image_path, label_path in pairs:
             whole = read_image(image_path, self.channel)
-            specimen = Screening(self.polarity, self.project)(whole)
+            specimen = Preprocessing(self.polarity, self.project)(whole)
             image, zoom = specimen.image, specimen.zoom
             label = read_label(label_path, whole, image.dims)
             points = ((label.points + 0.5) / zoom - 0.5) * image.aspect
             if fibres := fibres_of(points, label.radius / zoom, label.pairs):
-                known = {"complete": self.complete, "kinship": label.is_tree, "rooted": False}
+                known = {"complete": self.complete, "is_wired": label.is_tree, "rooted": False}
                 scenes.append(Scene(np.asarray(image.data, np.float32), fibres, image.aspect, **known))
             else:
                 warnings.warn(f"left out because its label is empty: {image_path.name}", TracingWarning, stacklevel=2)

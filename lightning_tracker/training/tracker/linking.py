@@ -10,21 +10,28 @@ from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits
 
 from lightning_tracker.agent import Agent, Pyramid
-from lightning_tracker.agent.linker import ARC_COLUMNS, PORT_COLUMNS, Evidence, Relation, Verdicts, join_arcs
+from lightning_tracker.networks.linker import (
+    ARC_COLUMNS,
+    ENDPOINT_COLUMNS,
+    GraphFeatures,
+    LinkerLogits,
+    Relation,
+    join_arcs,
+)
 from lightning_tracker.simulation import Scene
-from lightning_tracker.tracing.link.odds import examine
+from lightning_tracker.tracing.link.probabilities import examine
 from lightning_tracker.tracing.pipeline import map_for
 from lightning_tracker.tracing.predictor import Predictor
 from lightning_tracker.training.tracker.wiring import true_wiring
 
 # Set by hand, on held-out simulated scenes.
-ONWARD_WEIGHT, KIN_WEIGHT = 0.5, 0.7  # of those losses; the others have 1
-BODY_WEIGHT = 4  # of a body beside a strand's end, of which there are far more
+ONWARD_WEIGHT, SAME_CELL_WEIGHT = 0.5, 0.7  # of those losses; the others have 1
+SOMA_WEIGHT = 4  # of a soma candidate beside a segment's end, of which there are far more
 JITTER = 0.15  # the evidence has a deviation of about 1
 
 
-class PortTruth(NamedTuple):
-    """For each port, the answers to `Verdicts.real` and `Verdicts.origin`, and how much each counts."""
+class EndpointTruth(NamedTuple):
+    """For each endpoint, the answers to `LinkerLogits.real` and `LinkerLogits.origin`, and how much each counts."""
 
     real: Tensor
     origin: Tensor
@@ -33,11 +40,11 @@ class PortTruth(NamedTuple):
 
 
 class ArcTruth(NamedTuple):
-    """For each arc, the answers to the other `Verdicts`, their `weight`, and whether the labels are `rooted`."""
+    """For each arc, the answers to the other `LinkerLogits`, their `weight`, and whether the labels are `rooted`."""
 
     relation: Tensor
     onward: Tensor
-    kin: Tensor
+    same_cell: Tensor
     weight: Tensor
     rooted: Tensor
 
@@ -45,24 +52,28 @@ class ArcTruth(NamedTuple):
 class LabelledGraph(NamedTuple):
     """One example for the linker."""
 
-    evidence: Evidence
-    ports: PortTruth
+    features: GraphFeatures
+    endpoints: EndpointTruth
     arcs: ArcTruth
 
     @classmethod
     def empty(cls) -> Self:
         """One that teaches nothing. A rank that found no fibre must still send gradients to the others."""
         none = torch.zeros(0)
-        graph = Evidence(none.view(0, PORT_COLUMNS), none.view(0, ARC_COLUMNS), none.view(0, 2).long(), none.long())
-        return cls(graph, PortTruth(*[none] * len(PortTruth._fields)), ArcTruth(*[none] * len(ArcTruth._fields)))
+        graph = GraphFeatures(
+            none.view(0, ENDPOINT_COLUMNS), none.view(0, ARC_COLUMNS), none.view(0, 2).long(), none.long()
+        )
+        return cls(
+            graph, EndpointTruth(*[none] * len(EndpointTruth._fields)), ArcTruth(*[none] * len(ArcTruth._fields))
+        )
 
     @classmethod
     def joined(cls, graphs: Sequence[Self], device: torch.device) -> Self:
         """Several as one, on `device`."""
-        evidence, ports, arcs = zip(*graphs, strict=True)
+        features, endpoints, arcs = zip(*graphs, strict=True)
         return cls(
-            Evidence.joined(evidence).to(device),
-            PortTruth(*(torch.cat(field).to(device) for field in zip(*ports, strict=True))),
+            GraphFeatures.joined(features).to(device),
+            EndpointTruth(*(torch.cat(field).to(device) for field in zip(*endpoints, strict=True))),
             ArcTruth(*(join_arcs(field).to(device) for field in zip(*arcs, strict=True))),
         )
 
@@ -76,27 +87,27 @@ def labelled_graph(agent: Agent, scene: Scene) -> LabelledGraph | None:
     survey_map.extend(survey_map.tiles())
     if not (found := examine(predictor, survey_map)):
         return None
-    graph, evidence = found
+    graph, features = found
     truth = true_wiring(scene, graph)
-    is_body, wired = np.arange(len(graph.twin)) >= graph.ends, scene.kinship and scene.complete
-    judged = np.where(is_body, BODY_WEIGHT * scene.rooted, np.maximum(scene.complete, truth.real > 0.5))
-    ports = PortTruth(*_tensors(truth.real, truth.origin, judged, wired and scene.rooted))
-    arcs = ArcTruth(*_tensors(truth.relation, truth.onward, truth.kin, wired, scene.rooted))
-    return LabelledGraph(evidence, ports, arcs)
+    is_candidate, wired = np.arange(len(graph.opposite)) >= graph.ends, scene.is_wired and scene.complete
+    judged = np.where(is_candidate, SOMA_WEIGHT * scene.rooted, np.maximum(scene.complete, truth.real > 0.5))
+    endpoints = EndpointTruth(*_tensors(truth.real, truth.origin, judged, wired and scene.rooted))
+    arcs = ArcTruth(*_tensors(truth.relation, truth.onward, truth.same_cell, wired, scene.rooted))
+    return LabelledGraph(features, endpoints, arcs)
 
 
 def _tensors(*fields: ArrayLike) -> list[Tensor]:
     return [torch.tensor(field, dtype=torch.float32) for field in np.broadcast_arrays(*fields)]
 
 
-def jittered(evidence: Evidence) -> Evidence:
-    """`evidence` with noise, so that the linker neither learns its few graphs by heart nor trusts fine detail."""
-    ports, arcs = (table + JITTER * torch.randn_like(table) for table in (evidence.ports, evidence.arcs))
-    return evidence._replace(ports=ports, arcs=arcs)
+def jittered(features: GraphFeatures) -> GraphFeatures:
+    """`features` with noise, so that the linker neither learns its few graphs by heart nor trusts fine detail."""
+    endpoints, arcs = (table + JITTER * torch.randn_like(table) for table in (features.endpoints, features.arcs))
+    return features._replace(endpoints=endpoints, arcs=arcs)
 
 
-def linker_losses(verdicts: Verdicts, ports: PortTruth, arcs: ArcTruth) -> dict[str, Tensor]:
-    """One loss for each of the `verdicts`. All are proper scoring rules, so that the probabilities are calibrated."""
+def linker_losses(logits: LinkerLogits, endpoints: EndpointTruth, arcs: ArcTruth) -> dict[str, Tensor]:
+    """One loss for each of the `logits`. All are proper scoring rules, so that the probabilities are calibrated."""
 
     def mean(loss: Tensor, weight: Tensor) -> Tensor:
         return (loss * weight).sum() / weight.sum().clamp(min=1)
@@ -104,15 +115,15 @@ def linker_losses(verdicts: Verdicts, ports: PortTruth, arcs: ArcTruth) -> dict[
     def chance(logit: Tensor, answer: Tensor, weight: Tensor) -> Tensor:
         return mean(binary_cross_entropy_with_logits(logit, answer, reduction="none"), weight)
 
-    logs = verdicts.relation.log_softmax(1)
+    logs = logits.relation.log_softmax(1)
     connected = logs[:, Relation.PARENT :].logsumexp(1)
     # Labels that do not say where the root is can still say what is connected.
     told = (arcs.rooted > 0) | (arcs.relation == Relation.UNCONNECTED)
     surprise = -torch.where(told, logs.gather(1, arcs.relation.long()[:, None])[:, 0], connected)
     return {
-        "loss_link_real": chance(verdicts.real, ports.real, ports.real_weight),
-        "loss_link_origin": chance(verdicts.origin, ports.origin, ports.origin_weight),
+        "loss_link_real": chance(logits.real, endpoints.real, endpoints.real_weight),
+        "loss_link_origin": chance(logits.origin, endpoints.origin, endpoints.origin_weight),
         "loss_link_relation": mean(surprise, arcs.weight),
-        "loss_link_onward": ONWARD_WEIGHT * chance(verdicts.onward, arcs.onward, arcs.weight),
-        "loss_link_kin": KIN_WEIGHT * chance(verdicts.kin, arcs.kin, arcs.weight),
+        "loss_link_onward": ONWARD_WEIGHT * chance(logits.onward, arcs.onward, arcs.weight),
+        "loss_link_kin": SAME_CELL_WEIGHT * chance(logits.same_cell, arcs.same_cell, arcs.weight),
     }

@@ -12,29 +12,24 @@ from tensordict.nn import InteractionType, ProbabilisticTensorDictModule, Tensor
 from torch import Tensor, nn
 from torch.distributions import Beta, Independent
 
-from lightning_tracker._moved import either, old_name_of
+from lightning_tracker._moved import either, old_keywords, old_name_of
 from lightning_tracker.agent import Agent
-from lightning_tracker.errors import InputError, TracingWarning
 from lightning_tracker.io.models import (
-    COMPANIONS,
     FORMAT_VERSION,
-    PARTS,
-    agent_settings,
-    described,
-    fill_agent,
     pack_agent,
     save_agent,
 )
 from lightning_tracker.simulation import Scene
 from lightning_tracker.training.ppo import PPO
-from lightning_tracker.training.tracker.auxiliary import WEIGHTS, Targets, auxiliary_losses
-from lightning_tracker.training.tracker.bank import Bank
-from lightning_tracker.training.tracker.companions import Companions, parameters_of
+from lightning_tracker.training.tracker.auxiliary import WEIGHTS, Targets, head_losses
 from lightning_tracker.training.tracker.critic import Critic
 from lightning_tracker.training.tracker.environment import TrackingEnv
 from lightning_tracker.training.tracker.episodes import Episodes
 from lightning_tracker.training.tracker.evaluator import Evaluator, Result
+from lightning_tracker.training.tracker.loading import other_dimensions, take_agent
 from lightning_tracker.training.tracker.rewards import Reward
+from lightning_tracker.training.tracker.scene_batch import SceneBatch
+from lightning_tracker.training.tracker.supervised_networks import SupervisedNetworks, parameters_of
 
 
 class BetaStep(Independent):
@@ -77,7 +72,7 @@ class Tracker(PPO):
         evaluator: Evaluator | None = None,
         auxiliary_coeff: float = 1.0,
         bfloat16: bool | Literal["auto"] = "auto",
-        companions: Companions | None = None,
+        companions: SupervisedNetworks | None = None,
         exam: Evaluator | None = None,
         belief_coeff: float | None = None,
         **kwargs: Any,
@@ -90,54 +85,33 @@ class Tracker(PPO):
         self.auxiliary_coeff = either("model.auxiliary_coeff", auxiliary_coeff, 1.0, "model.belief_coeff", belief_coeff)
         self.results: list[Result] = []
         self.configured = self.agent.given
-        self.companions = companions or Companions()
+        self.companions = companions or SupervisedNetworks()
         self.companions.equip(self.agent)
 
     def take_weights(self, contents: dict[str, Any], source: str | Path) -> None:
         """Take the file's agent. Its views, actions and network give way to `configured` ones that its weights fit."""
-        stored, asked = agent_settings(contents, source, self.agent), self.configured
-        if "views" in asked and asked["views"].dims != stored["views"].dims:
-            raise _other_dimensions(source, stored["views"].dims, "the configured views are")
-        differing = [name for name in asked if asked[name] != stored[name] and name != "loops"]
-        if self._become(stored | asked, contents):
-            if differing:
-                message = f"{source} was trained with other {', '.join(differing)}; the configured ones are used."
-                warnings.warn(message, TracingWarning, stacklevel=2)
-        elif self._become(stored | {name: asked[name] for name in asked.keys() - PARTS}, contents):
-            self.overrule(source, {f"agent.{name}": described(stored[name]) for name in differing if name in PARTS})
-        else:
-            raise InputError(f"{source}: the weights do not fit this {type(self.agent).__name__}.")
+        self.agent, overruled = take_agent(self.agent, self.configured, self.companions, contents, source)
         self.critic.build(self.agent.views)
-        self.companions.equip(self.agent)
-        for name in COMPANIONS:
-            wanted, found = getattr(self.companions, name), getattr(self.agent, name)
-            if wanted and found and wanted.init_args != found.init_args:
-                self.overrule(source, {f"companions.{name}": None})
-
-    def _become(self, settings: dict[str, Any], contents: dict[str, Any]) -> bool:
-        if any(getattr(self.agent, name) != settings[name] for name in PARTS):
-            self.agent = type(self.agent)(**settings)
-        self.agent.heads.sharpness, self.agent.evidence_factor = settings["sharpness"], settings["evidence_factor"]
-        self.agent.loops = settings["loops"]
-        return fill_agent(self.agent, contents)
+        self.overrule(source, overruled)
 
     def _check_dimensions(self, scenes: Sequence[Scene]) -> None:
         if any(scene.image.ndim != self.agent.dims for scene in scenes):
-            raise _other_dimensions(self.loaded_from or "This agent", self.agent.dims, "the data are")
+            raise other_dimensions(self.loaded_from or "This agent", self.agent.dims, "the data are")
 
     def save_weights(self, path: Path) -> None:
         """Write the agent as a model file."""
         save_agent(self.agent, path)
 
-    def environment(self, bank: Bank, seed: int) -> TrackingEnv:
+    @old_keywords(bank="scene_batch")
+    def environment(self, scene_batch: SceneBatch, seed: int) -> TrackingEnv:
         """The environment that training steps through."""
-        return TrackingEnv(bank, self.agent, self.critic, self.reward, self.episodes, self.agents, seed)
+        return TrackingEnv(scene_batch, self.agent, self.critic, self.reward, self.episodes, self.agents, seed)
 
     def rollouts(self, scenes: Sequence[Scene], seed: int, count: int) -> Iterator[TensorDictBase]:
         """`count` rollouts in `scenes`."""
         self._check_dimensions(scenes)
         self.companions.prepare(self.agent, scenes, seed)
-        return self.collect(self.environment(Bank(scenes, seed, self.device), seed), count)
+        return self.collect(self.environment(SceneBatch(scenes, seed, self.device), seed), count)
 
     def actor(self) -> TensorDictModule:
         """The agent, given `observation` and nothing else."""
@@ -171,11 +145,11 @@ class Tracker(PPO):
         """The companions' come last, so that a checkpoint of format 1 fits the first."""
         return super().configure_optimizers() + self.companions.optimizers(self.agent, self.learning_rate)
 
-    def rehearse(self, minibatch: TensorDictBase) -> dict[str, Tensor]:
+    def auxiliary_losses(self, minibatch: TensorDictBase) -> dict[str, Tensor]:
         """Run the agent once, for the policy and for the other heads; and its companions, on examples of their own."""
         outputs = self.agent(minibatch["observation"])
         minibatch["alpha"], minibatch["beta"] = outputs.alpha, outputs.beta
-        losses = auxiliary_losses(outputs, Targets.unpacked(minibatch["answers"], self.agent.dims))
+        losses = head_losses(outputs, Targets.unpacked(minibatch["answers"], self.agent.dims))
         weighted = {f"loss_{name}": self.auxiliary_coeff * WEIGHTS[name] * loss for name, loss in losses.items()}
         return weighted | self.companions.losses(self.agent)
 
@@ -239,8 +213,3 @@ class Tracker(PPO):
                 self.log(f"{stage}/{name}", value, prog_bar=name in ("coverage", "error"))
             if self.trainer.state.fn == "fit":
                 self.log("frames", float(self.frames))
-
-
-def _other_dimensions(source: str | Path, dims: int, what: str) -> InputError:
-    advice = "axon3d, vessel3d and finetune3d" if dims == 3 else "axon, vessel and finetune"
-    return InputError(f"{source} traces in {dims}D, but {what} {5 - dims}D. The configs {advice} are for {dims}D.")

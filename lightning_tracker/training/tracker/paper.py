@@ -8,30 +8,31 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lightning_tracker._moved import old_keywords
 from lightning_tracker.agent import Agent, Network, Views
 from lightning_tracker.agent.paper import SIDE, PaperNetwork, PaperViews
 from lightning_tracker.agent.views import lattice
-from lightning_tracker.agent.walk import Way
+from lightning_tracker.agent.walk import Walk
 from lightning_tracker.errors import InputError
 from lightning_tracker.geometry import Array, runs
 from lightning_tracker.metrics.centreline import LOST, CentrelineScore, distance_to, polyline_segments
 from lightning_tracker.simulation import Fibre, Scene
-from lightning_tracker.training.tracker.bank import Bank
 from lightning_tracker.training.tracker.critic import Critic
 from lightning_tracker.training.tracker.episodes import Episodes
 from lightning_tracker.training.tracker.evaluator import Evaluator
 from lightning_tracker.training.tracker.rewards import Reward
+from lightning_tracker.training.tracker.scene_batch import SceneBatch
 from lightning_tracker.training.tracker.state import EpisodeState
 
 ARRIVED = 3.0  # pixels from the far end at which it counts as found
 LOST_STEPS = 5  # the paper's note 11
 
 
-def centreline_image(bank: Bank, scene: Tensor, points: Tensor) -> Tensor:
+def centreline_image(scene_batch: SceneBatch, scene: Tensor, points: Tensor) -> Tensor:
     """The paper's I_G at `points` (n, k, 2): a 1 px line read bilinearly, so 1 on it and 0 from 1 px away."""
-    node = bank.nearest_node(scene, points)
-    first, last = bank.ends[node].unbind(-1)
-    start, end = bank.points[torch.maximum(node - 2, first)], bank.points[torch.minimum(node + 2, last)]
+    node = scene_batch.nearest_node(scene, points)
+    first, last = scene_batch.ends[node].unbind(-1)
+    start, end = scene_batch.points[torch.maximum(node - 2, first)], scene_batch.points[torch.minimum(node + 2, last)]
     along = end - start
     share = (((points - start) * along).sum(-1) / along.square().sum(-1)).clamp(0, 1)
     return (1 - (points - start - share[..., None] * along).norm(dim=-1)).relu()
@@ -54,11 +55,12 @@ class PaperCritic(Critic):
         self._views = views
         return views.size + views.frames * SIDE**2
 
-    def observe(self, bank: Bank, now: EpisodeState, observation: Tensor) -> Tensor:
+    @old_keywords(bank="scene_batch")
+    def observe(self, scene_batch: SceneBatch, now: EpisodeState, observation: Tensor) -> Tensor:
         """The actor's channels, then the centreline's."""
         window = self._views.spacing * lattice((SIDE, SIDE), observation.device)
         points = (self._views.centres(now.pose)[:, :, None] + window).flatten(1, 2)
-        return torch.cat([observation, centreline_image(bank, now.pose.image, points)], 1)
+        return torch.cat([observation, centreline_image(scene_batch, now.pose.image, points)], 1)
 
 
 @dataclass
@@ -76,11 +78,12 @@ class PaperReward(Reward):
     penalised: Literal["odd", "reversal"] = "odd"
     integral: bool = False
 
-    def __call__(self, bank: Bank, before: EpisodeState, after: EpisodeState) -> Tensor:
+    @old_keywords(bank="scene_batch")
+    def __call__(self, scene_batch: SceneBatch, before: EpisodeState, after: EpisodeState) -> Tensor:
         """The reward (n,) for going from `before` to `after`."""
         share = torch.linspace(0, 1, 100, device=after.step.device)[:, None]
         points = before.pose.position[:, None] + share * after.step[:, None]
-        reward = self.gain * centreline_image(bank, after.pose.image, points).sum(1)
+        reward = self.gain * centreline_image(scene_batch, after.pose.image, points).sum(1)
         reward = reward * after.step.norm(dim=1) if self.integral else reward
         negated = (
             after.reversals % 2 == 1 if self.penalised == "odd" else after.reversals > before.reversals.clamp(min=1)
@@ -100,19 +103,23 @@ class PaperEpisodes(Episodes):
     max_steps: int = 200
     headed: bool = False
 
-    def begin(self, bank: Bank, agent: Agent, count: int, generator: torch.Generator) -> EpisodeState:
+    @old_keywords(bank="scene_batch")
+    def begin(self, scene_batch: SceneBatch, agent: Agent, count: int, generator: torch.Generator) -> EpisodeState:
         """`count` agents, each on the first point of a scene's first fibre."""
-        scene = torch.randint(len(bank), (count,), generator=generator).to(bank.pyramid.device)
-        node, one = bank.roots[scene], torch.ones(count, device=scene.device)
-        position = bank.points[node]
-        now = self.at(bank, agent, scene, node, one, position, bank.points[node + 1] - position, one, one.bool())
+        scene = torch.randint(len(scene_batch), (count,), generator=generator).to(scene_batch.pyramid.device)
+        node, one = scene_batch.roots[scene], torch.ones(count, device=scene.device)
+        position = scene_batch.points[node]
+        now = self.at(
+            scene_batch, agent, scene, node, one, position, scene_batch.points[node + 1] - position, one, one.bool()
+        )
         return replace(now, step=now.pose.heading.clone()) if self.headed else now
 
-    def judge(self, bank: Bank, now: EpisodeState, believed: Tensor) -> tuple[Tensor, Tensor]:
+    @old_keywords(bank="scene_batch")
+    def judge(self, scene_batch: SceneBatch, now: EpisodeState, believed: Tensor) -> tuple[Tensor, Tensor]:
         """Terminated and truncated, (n,) each."""
         pose = now.pose
-        arrived = (pose.position - bank.points[bank.ends[now.fix.node, 1]]).norm(dim=1) < ARRIVED
-        terminated = arrived | ~bank.pyramid.contains(pose.image, pose.position)
+        arrived = (pose.position - scene_batch.points[scene_batch.ends[now.fix.node, 1]]).norm(dim=1) < ARRIVED
+        terminated = arrived | ~scene_batch.pyramid.contains(pose.image, pose.position)
         return terminated, ~terminated & (now.steps >= self.max_steps)
 
 
@@ -134,7 +141,7 @@ class PaperEvaluator(Evaluator):
 
     end_given: bool = False
 
-    def follow(self, agent: Agent, scenes: Sequence[Scene], fibres: Sequence[Fibre], **rules: float) -> list[Way]:
+    def follow(self, agent: Agent, scenes: Sequence[Scene], fibres: Sequence[Fibre], **rules: float) -> list[Walk]:
         """Walk from the first point of each of `fibres`."""
         if agent.actions.can_trace and not self.end_given:
             return super().follow(agent, scenes, fibres, **rules)

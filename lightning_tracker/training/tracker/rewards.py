@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from lightning_tracker._moved import old_keywords
 from lightning_tracker.agent.pose import scale_for
 from lightning_tracker.errors import check_positive
-from lightning_tracker.training.tracker.bank import Bank
+from lightning_tracker.training.tracker.scene_batch import SceneBatch
 from lightning_tracker.training.tracker.state import EpisodeState
 
 
@@ -30,7 +31,8 @@ class Reward:
     def __post_init__(self) -> None:
         check_positive(tolerance=self.tolerance)
 
-    def __call__(self, bank: Bank, before: EpisodeState, after: EpisodeState) -> Tensor:
+    @old_keywords(bank="scene_batch")
+    def __call__(self, scene_batch: SceneBatch, before: EpisodeState, after: EpisodeState) -> Tensor:
         """The reward (n,) for going from `before` to `after`."""
         scale = scale_for(after.fix.radius)
         progress = (before.fix.nodes_to(after.fix.node) + after.fix.beyond) * before.direction / scale

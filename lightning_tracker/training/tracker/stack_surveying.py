@@ -56,7 +56,7 @@ def true_stack_maps(scene: Scene) -> tuple[Array, Array]:
         for nodes in (forks, contacts)
     )
     known = np.ones_like(centre) if scene.complete else near
-    weights = [known, centre, care * known * scene.rooted / SPARSITY, known * scene.kinship]
+    weights = [known, centre, care * known * scene.rooted / SPARSITY, known * scene.is_wired]
     weights.append(weights[-1] * scene.complete)
     return np.array([centre, log_radius, soma, fork, crossing], "f4"), SPARSITY * np.array(weights, "f4")
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from lightning_tracker.agent.pose import Pose
-from lightning_tracker.training.tracker.bank import Fix
+from lightning_tracker.training.tracker.scene_batch import Fix
 
 
 @dataclass

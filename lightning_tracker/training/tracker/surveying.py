@@ -9,8 +9,8 @@ from scipy.spatial import KDTree
 from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits
 
-from lightning_tracker.agent.survey import Maps
 from lightning_tracker.geometry import Array, tangents, within
+from lightning_tracker.networks.survey import Maps
 from lightning_tracker.simulation import Canvas, Scene
 
 # Set by hand, on held-out simulated scenes; so are the widths and weights in `true_maps`.
@@ -59,8 +59,8 @@ def true_maps(scene: Scene) -> tuple[Array, Array]:
         known,
         centre,
         care * known * scene.rooted,
-        known * scene.kinship,
-        known * scene.kinship * scene.complete,
+        known * scene.is_wired,
+        known * scene.is_wired * scene.complete,
     ]
     return np.array([centre, np.log(radius[nearest]), soma, fork, crossing], "f4"), np.array(weights, "f4")
 

@@ -1,5 +1,0 @@
-"""Closed cell boundaries in electron micrographs, after Zhu et al. 2014."""
-
-from lightning_tracker.boundaries.api import Boundaries, find_boundaries
-
-__all__ = ["Boundaries", "find_boundaries"]

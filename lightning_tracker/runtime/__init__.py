@@ -1,0 +1,1 @@
+"""Running long work: batches of images, worker processes, progress and memory."""

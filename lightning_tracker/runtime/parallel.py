@@ -1,0 +1,38 @@
+"""Sharing many small jobs between a machine's cores."""
+
+import multiprocessing
+import os
+import signal
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
+from typing import TypeVar
+
+from lightning_tracker.runtime.progress import progress
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+WORKERS = 4  # at most
+WORTHWHILE = 16  # items for each
+
+
+def on_all_cores(do: Callable[[Item], Result], items: Sequence[Item], unit: str) -> Iterator[Result]:
+    """`do` of each of `items`, in their order, with a progress bar.
+
+    Only Linux gets workers. Elsewhere forking is unsafe, and a spawned process would run the caller's script again.
+    """
+    cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else 1
+    if (workers := min(cores, WORKERS, len(items) // WORTHWHILE)) < 2:
+        yield from map(do, progress(items, f"{unit}s", unit))
+        return
+    # An interrupt is for this process alone to report.
+    pool = ProcessPoolExecutor(
+        workers, multiprocessing.get_context("fork"), signal.signal, (signal.SIGINT, signal.SIG_IGN)
+    )
+    try:
+        results = pool.map(do, items)
+        yield from (next(results) for _ in progress(items, f"{unit}s", unit))
+    except BrokenExecutor as error:
+        raise OSError("a worker was killed, perhaps for lack of memory. Give fewer files at once.") from error
+    finally:
+        pool.shutdown(cancel_futures=True)

@@ -1,1 +1,0 @@
-"""Step 5, if there are corrections: the graph is changed as they say, and chosen on anew."""
