@@ -20,7 +20,7 @@ from lightning_tracker.runtime.batch import Batch, TooLargeForOne, Workers
 from lightning_tracker.runtime.progress import progress
 from lightning_tracker.traces import Trace
 from lightning_tracker.tracing.api import trace_context
-from lightning_tracker.tracing.blocks.auto import Sharing
+from lightning_tracker.tracing.blocks.source import Sharing
 from lightning_tracker.tracing.blocks.store import BLOCKS, Store
 from lightning_tracker.tracing.context import FOR_STACKS, TracingContext, agent_for, artefact_network_for
 from lightning_tracker.tracing.job import Job, model_in
@@ -74,12 +74,12 @@ class _Run:
         return self.model if self.model is None or self.model in FOR_STACKS else agent_for(self.model, 2)
 
     @cached_property
-    def screen(self) -> ArtefactNetwork | None:
-        return artefact_network_for(self.job.screen) if self.job.screen else None
+    def artefact_network(self) -> ArtefactNetwork | None:
+        return artefact_network_for(self.job.artefact_model) if self.job.artefact_model else None
 
     def check(self) -> None:
         """Refuse at once what would fail on every image."""
-        _ = self.agent, self.screen, traces_in_bfloat16(checked_device(self.device or "cpu"))
+        _ = self.agent, self.artefact_network, traces_in_bfloat16(checked_device(self.device or "cpu"))
 
     def __call__(self, path: Path, stem: str) -> str:
         file = self.job.open(path)
@@ -100,7 +100,7 @@ class _Run:
         return f"{frames}; in the last, {_described(last)} -> {swc}"
 
     def _context(self, image: Image, options: dict[str, Any]) -> TracingContext:
-        options = options | {"screen": self.screen, "device": self.device}
+        options = options | {"artefact_model": self.artefact_network, "device": self.device}
         return TracingContext(image, self.agent, **options)
 
     def reopened(self, path: Path, time: int | None) -> TracingContext:

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 SOMA, AXON, DENDRITE = 1, 2, 3  # SWC's type codes
 LOW_CONFIDENCE = 0.5  # below which a stretch is doubtful
-COLUMNS = ("points", "radius", "confidence", "entropy", "kinds", "belonging")  # with a row for each node
+NODE_FIELDS = ("points", "radius", "confidence", "entropy", "kinds", "belonging")  # with a row for each node
 EDGE_MEASURES = ("length", "tortuosity", "mean_radius", "confidence")  # of a `Branch`, in GraphML
 PLACE = ("image", "channel", "frame", "series", "seconds")  # of its `Provenance`, in tables and graphs
 
@@ -134,7 +134,7 @@ class Trace:
         """The trees and doubts of all `traces`, which are in the pixels of one image of `dims` dimensions."""
         traces = [cls(np.empty((0, dims)), np.empty(0, int), np.empty(0)), *traces]
         placed = list(zip(traces, np.cumsum([0, *map(len, traces)]).tolist(), strict=False))
-        columns: dict[str, Any] = {name: np.concatenate([getattr(t, name) for t in traces]) for name in COLUMNS}
+        columns: dict[str, Any] = {name: np.concatenate([getattr(t, name) for t in traces]) for name in NODE_FIELDS}
         return cls(
             parents=np.concatenate([np.where(t.parents < 0, -1, t.parents + start) for t, start in placed]),
             stops={start + node: why for t, start in placed for node, why in t.stops.items()},
@@ -259,7 +259,7 @@ class Trace:
         """
         place = np.full(len(self) + 1, -1)
         place[nodes] = np.arange(len(nodes))
-        changed: dict[str, Any] = {name: getattr(self, name)[nodes] for name in COLUMNS}
+        changed: dict[str, Any] = {name: getattr(self, name)[nodes] for name in NODE_FIELDS}
         for name in ("stops", "numbered"):
             changed[name] = {int(place[node]): value for node, value in getattr(self, name).items() if place[node] >= 0}
         loops = place[self.loops][(place[self.loops] >= 0).all(1)]

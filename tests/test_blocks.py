@@ -7,12 +7,10 @@ import pytest
 import tifffile
 import zarr
 from drawing import compare, disc, draw, line, wave
-from hypothesis import given
-from hypothesis import strategies as st
 
 import lightning_tracker as lt
 from lightning_tracker import lazy
-from lightning_tracker.tracing.blocks import auto, grid
+from lightning_tracker.tracing.blocks import steps
 from lightning_tracker.tracing.blocks.steps import Steps
 
 TURN = np.linspace(0, 2 * np.pi, 2000)
@@ -24,7 +22,7 @@ def in_blocks(monkeypatch):
 
     def begin():
         monkeypatch.setattr(lazy, "IN_MEMORY", 10_000)
-        monkeypatch.setattr(grid, "SIDE", {2: 128, 3: 64})
+        monkeypatch.setattr(steps, "BLOCK_SIDE", {2: 128, 3: 64})
 
     return begin
 
@@ -56,7 +54,7 @@ def test_a_flat_image_in_blocks_is_traced_as_it_is_whole(in_blocks, monkeypatch)
     assert (len(whole.roots), len(whole.branch_points), whole.kinds.tolist().count(1)) == (2, 1, 1)
     in_blocks()
     assert_alike(trace := lt.trace(culture()), whole)
-    monkeypatch.setattr(auto, "MAX_ENDPOINTS", 1)  # each component alone
+    monkeypatch.setattr("lightning_tracker.tracing.parts.MAX_ENDPOINTS", 1)  # each component alone
     assert_alike(parts := lt.trace(culture()), whole)
     assert np.sort(parts.belonging) == pytest.approx(np.sort(trace.belonging), abs=1e-4)
 
@@ -129,14 +127,3 @@ def test_blocks_of_a_changed_file_are_refused_and_overwrite_begins_again(cli, in
     cli("trace", "a.tif", "--out", "out", "--overwrite")
     assert min(compare(lt.read_trace("out/a.swc"), other)[:2]) > 0.98
     assert [file.name for file in Path("out/a.blocks").iterdir()] == ["notes.txt"]
-
-
-@given(st.lists(st.integers(1, 40), min_size=2, max_size=3), st.integers(4, 16), st.floats(0.5, 4))
-def test_each_pixel_belongs_to_one_block(shape, side, pitch):
-    spacing = (pitch, 1, 1)[-len(shape) :]
-    blocks, pixels = grid.Grid(tuple(shape), spacing, side), np.argwhere(np.ones(shape))
-    shares = dict(blocks.sharing((pixels + 0.4) * spacing))
-    assert sorted(shares) == blocks.blocks()
-    for block, rows in shares.items():
-        low, high = blocks.box(block)
-        assert np.array_equal(pixels[rows], np.argwhere(np.ones(high - low)) + low)

@@ -21,14 +21,14 @@ import lightning_tracker as lt
 from lightning_tracker import lazy
 from lightning_tracker.runtime import cluster
 from lightning_tracker.runtime.worker import Setting, perform
-from lightning_tracker.tracing.blocks import grid
+from lightning_tracker.tracing.blocks import steps
 
 # Workers import this. It makes small images large, and kills one worker amid a file and another amid a block.
 SABOTAGE = """
 import os, signal
 from pathlib import Path
 from lightning_tracker.formats import lazy
-from lightning_tracker.tracing.blocks import grid, steps
+from lightning_tracker.tracing.blocks import steps
 
 def once(name):
     try:
@@ -38,7 +38,7 @@ def once(name):
     os.kill(os.getpid(), signal.SIGKILL)
 
 if "IS_WORKER" in os.environ:
-    lazy.IN_MEMORY, grid.SIDE = 30_000, {2: 128}
+    lazy.IN_MEMORY, steps.BLOCK_SIDE = 30_000, {2: 128}
     replace, follow = Path.replace, steps.Steps.follow
     Path.replace = lambda draft, to: (to.name == "2.graphml" and once("killed.1")) or replace(draft, to)
     steps.Steps.follow = lambda *args: once("killed.2") or follow(*args)
@@ -72,7 +72,7 @@ def test_killed_workers_lose_nothing_and_the_files_are_those_of_one_process(cli,
     Path("broken.tif").write_text("no image")
     Path("sabotage.py").write_text(SABOTAGE)
     monkeypatch.setattr(lazy, "IN_MEMORY", 30_000)
-    monkeypatch.setattr(grid, "SIDE", {2: 128})
+    monkeypatch.setattr(steps, "BLOCK_SIDE", {2: 128})
     monkeypatch.setattr(sys, "path", sys.path.copy())
     alone = cli("trace", "*.tif", "--out", "alone", status=1)
     shared = cli("trace", "*.tif", "--out", "shared", "--scheduler", scheduler, "--import", "sabotage", status=1)

@@ -12,12 +12,12 @@ from lightning_tracker.geometry.curves import Curves, project
 from lightning_tracker.io.models import bundled_agent
 from lightning_tracker.networks.linker import GraphFeatures
 from lightning_tracker.simulation import Neuron
-from lightning_tracker.tracing.graph import Graph, Probabilities, Segments
-from lightning_tracker.tracing.link.probabilities import examine
-from lightning_tracker.tracing.pipeline import solve
+from lightning_tracker.tracing.graph import Graph, NodeValues, Probabilities, ScoredGraph, Segments
+from lightning_tracker.tracing.pipeline import build_graph
 from lightning_tracker.tracing.predictor import Predictor
 from lightning_tracker.tracing.solve.arborescence import best_arborescence
-from lightning_tracker.tracing.survey.maps import SurveyMap
+from lightning_tracker.tracing.solve.modes import Question, solve_graph
+from lightning_tracker.tracing.source import ImageSource
 from lightning_tracker.training.tracker.linking import labelled_graph
 from lightning_tracker.training.tracker.surveying import true_maps
 from lightning_tracker.training.tracker.wiring import PARENT, true_wiring
@@ -54,13 +54,17 @@ def test_curves_are_respaced_and_smoothed_each_by_itself(seed, dims):
     assert miss == pytest.approx(0, abs=1e-9) and place == pytest.approx(4)
 
 
+def solve(graph, probabilities, seeds, mode):
+    return solve_graph(ScoredGraph(graph, probabilities), Question(mode, seeds, 0.5)).trace
+
+
 def cross(dims, turning):
     """Four arms around one point, each running outwards but the first; links between all, `turning` at corners."""
     arms = [line((50, 10), (50, 48)), line((50, 52), (50, 90)), line((48, 50), (1, 50)), line((52, 50), (99, 50))]
     arms = [np.pad(arm[::10], ((0, 0), (dims - 2, 0))) for arm in arms]
     curves = Curves(np.vstack(arms), np.cumsum([0, *map(len, arms)]))
     ones, links = np.ones(len(curves.points)), np.array([(1, 2), (4, 6), (1, 4), (1, 6), (2, 4), (2, 6)])
-    segments = Segments(curves, ones, ones, ones, ones, np.array([0, 1, 1, 2, 1, 3, 1, 4]))
+    segments = Segments(curves, NodeValues(ones, ones, ones, ones), np.array([0, 1, 1, 2, 1, 3, 1, 4]))
     ways = np.linspace(*curves.points[curves.ends[links.T]], 9, axis=1)
     joined, origin = np.tile([0.99, 0.99, *[turning] * 4], 2), np.array([0.1, 0, 0, 0, 0, 0.5, 0, 0.5]) + 1e-4
     onward = np.tile([0.9, 0.9, *[0.01] * 4], 2)
@@ -82,7 +86,7 @@ def cross(dims, turning):
 )
 def test_each_mode_is_a_question_put_to_one_graph(dims, mode, turning, seeds, trees, length):
     seeds = np.pad(np.reshape(seeds, (-1, 2)), ((0, 0), (dims - 2, 0)))
-    trace = solve(*cross(dims, turning), seeds, mode, 0.5, 1.0).trace
+    trace = solve(*cross(dims, turning), seeds, mode)
     assert len(trace.roots) == trees and trace.length == pytest.approx(length, abs=1.5)
     assert (trace.belonging <= np.where(trace.parents < 0, 1, trace.belonging[trace.parents])).all()
 
@@ -94,7 +98,7 @@ def test_a_doubtful_branch_is_kept_unless_it_seems_to_begin_elsewhere(origin, le
     probabilities = probabilities._replace(
         same_cell=same_cell, origin=np.array([0.9, 0, 0, 0, 0, origin, 0, origin]) + 1e-4
     )
-    trace = solve(graph, probabilities, np.array([(50.0, 10)]), "tree", 0.5, 1.0).trace
+    trace = solve(graph, probabilities, np.array([(50.0, 10)]), "tree")
     assert trace.length == pytest.approx(length, abs=1.5)
 
 
@@ -106,7 +110,7 @@ def test_a_branch_belongs_to_a_cell_if_it_is_kin_to_its_sibling(to_sibling, leng
     probabilities = probabilities._replace(
         joined=joined, feeds=joined / 2, same_cell=same_cell, origin=np.array([0.9, 0, 0, 0, 0, 0, 0, 0.9]) + 1e-4
     )
-    trace = solve(graph, probabilities, np.array([(50.0, 10)]), "tree", 0.5, 1.0).trace
+    trace = solve(graph, probabilities, np.array([(50.0, 10)]), "tree")
     assert trace.length == pytest.approx(length, abs=2)
 
 
@@ -116,23 +120,23 @@ def test_a_speck_is_not_worth_a_long_and_doubtful_link(joined, length):
     curves = Curves(np.vstack(arms), np.cumsum([0, *map(len, arms)]))
     ones, links = np.ones(len(curves.points)), np.array([(1, 2)])
     ways = np.linspace(*curves.points[curves.ends[links.T]], 9, axis=1)
-    graph = Graph(Segments(curves, ones, ones, ones, ones, np.arange(4)), [], links, ways, np.full(2, 300.0))
+    graph = Graph(
+        Segments(curves, NodeValues(ones, ones, ones, ones), np.arange(4)), [], links, ways, np.full(2, 300.0)
+    )
     chance = np.full(2, joined)
     probabilities = Probabilities(
         np.full(4, 0.99), np.array([0.9, 0, 0, 0]) + 1e-4, chance, chance / 2, chance, np.full(2, 0.9)
     )
-    assert solve(graph, probabilities, np.array([(50.0, 0)]), "tree", 0.5, 1.0).trace.length == pytest.approx(
-        length, abs=2
-    )
+    assert solve(graph, probabilities, np.array([(50.0, 0)]), "tree").length == pytest.approx(length, abs=2)
 
 
 def test_the_truth_about_a_graph_tells_a_fork_from_a_crossing():
     scene = scene_of(((50, 5), (50, 95)), ((50, 25), (15, 50)), ((5, 75), (95, 70)), parents=[None, 0, None])
     predictor = Predictor(bundled_agent(2), Pyramid([scene.image], [scene.spacing]))
-    survey_map = SurveyMap(predictor.agent.survey, predictor.pyramid, 128)
-    survey_map.extend(survey_map.tiles())
+    source = ImageSource(predictor, predictor.agent.survey, seeded=False)
+    source.survey(source.all_tiles())
     with torch.no_grad():
-        graph, _ = examine(predictor, survey_map)
+        graph, _ = build_graph(source, np.empty((0, 2)))
     truth, curves = true_wiring(scene, graph), graph.segments.curves
     middles = np.array([(50, 15), (50, 48), (50, 84), (32, 38), (27, 74), (73, 71)])
     name = np.linalg.norm(curves.at(curves.inward(curves.lengths.repeat(2) / 2))[:, None] - middles, axis=-1).argmin(1)

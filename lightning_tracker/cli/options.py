@@ -42,8 +42,9 @@ def count(text: str) -> int:
 
 
 def chosen(kind: type[Options], options: argparse.Namespace) -> Options:
-    """The dataclass `kind`, filled from the `options` of the same names."""
-    return kind(**{field.name: getattr(options, field.name) for field in fields(kind)})  # type: ignore[arg-type]
+    """The dataclass `kind`, filled from the `options` of the same names. Fields without one keep their default."""
+    names = [field.name for field in fields(kind)]  # type: ignore[arg-type]
+    return kind(**{name: getattr(options, name) for name in names if name in options})
 
 
 def expand_wildcards(names: Iterable[str]) -> list[Path]:

@@ -49,7 +49,10 @@ def add_image_options(parser: Parser) -> None:
         help="of the fibres; unstained is for phase contrast, DIC and living cells in brightfield",
     )
     parser.add_argument("--keep-artefacts", action="store_true", help="do not paint over bars, text, seams and padding")
-    parser.add_argument("--screen", metavar="FILE", help="your own network for artefacts and polarity, from fit")
+    parser.add_argument(
+        "--artefact-model", metavar="FILE", help="your own network for artefacts and polarity, from fit"
+    )
+    parser.add_argument("--screen", dest="artefact_model", metavar="FILE", help="an earlier name of --artefact-model")
     parser.add_argument("--project", action="store_true", help="trace a stack's maximum projection")
     parser.add_argument("--rois", action="store_true", help="also write <stem>.rois.zip for ImageJ")
     parser.add_argument("--mask", action="store_true", help="also write <stem>.mask.tif, a label image of the cells")

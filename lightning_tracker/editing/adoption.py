@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from lightning_tracker.editing.paths import USUAL_RADIUS, fibre
-from lightning_tracker.formats.corrections import Constraint
+from lightning_tracker.formats.corrections import FIBRE_COLUMNS, Constraint
 from lightning_tracker.geometry.trees import Chains, edges_of
 from lightning_tracker.morphometry.somata import cells_of
 from lightning_tracker.traces import AXON, SOMA, Trace
@@ -28,7 +28,9 @@ def adopted(trace: Trace, predictor: Predictor) -> list[Constraint]:
     points[order, -1] += NUDGE * (np.arange(len(order)) - np.searchsorted(place[order], place[order]))
     radius = np.where(trace.radius > 0, trace.radius, USUAL_RADIUS)
     values = fibre(predictor, points, radius).values
-    for column, known in ((1, trace.confidence), (2, trace.entropy)):
+    for name in ("confidence", "entropy"):
+        known = getattr(trace, name)
+        column = FIBRE_COLUMNS.index(name)
         values[:, column] = np.where(np.isnan(known), values[:, column], known)
 
     # The node that ends a loop gives way to a link to the junction at which it stands.

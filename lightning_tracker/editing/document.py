@@ -17,6 +17,7 @@ from lightning_tracker.formats.corrections import (
     UNSAVED,
     Record,
     read_corrections,
+    with_current_names,
     write_corrections,
 )
 from lightning_tracker.formats.naming import FRAME, by_name, stem_of
@@ -54,6 +55,7 @@ class Document:
     def __init__(
         self, image: str | Path | Image, out: str | Path | None = None, stem: str | None = None, **options: Any
     ) -> None:
+        options = with_current_names(options)
         if unknown := set(options) - set(OPTIONS):
             raise InputError(f"There is no option {', '.join(sorted(unknown))}. These exist: {', '.join(OPTIONS)}.")
         self._given, self._image, self.path = dict(options), image, None
@@ -94,9 +96,8 @@ class Document:
         job, model = Job(**own), options["model"] and str(options["model"])
         check_options(None, False, job.polarity, job.sensitivity, job.prune)
         if isinstance(image := self._image, Image):
-            arguments = {
-                name: options[name] for name in ("project", "polarity", "keep_artefacts", "screen", "nuclei", "region")
-            }
+            names = ("project", "polarity", "keep_artefacts", "artefact_model", "nuclei", "region")
+            arguments = {name: options[name] for name in names}
         else:
             time = job.time
             assert self.path and time != "all"
@@ -157,6 +158,7 @@ class Document:
 
     def change(self, **options: Any) -> None:
         """Go on with another `model`, `polarity` or `nuclei`, say. All corrections are applied again."""
+        options = with_current_names(options)
         before = dict(vars(self))
         try:
             self._configure(self._options | options)

@@ -10,13 +10,14 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
+from lightning_tracker._moved import old_keywords
 from lightning_tracker.agent import Agent
 from lightning_tracker.editing import gestures, paths, review
 from lightning_tracker.editing.adoption import adopted, is_same
 from lightning_tracker.editing.places import Missed, place_at
 from lightning_tracker.editing.queue import decisions
 from lightning_tracker.editing.review import Decision
-from lightning_tracker.editing.solver import CorrectedTrace, Question, Solver, notes_on_solution
+from lightning_tracker.editing.solver import CorrectedTrace, Solver, notes_on_solution, read_question
 from lightning_tracker.errors import InputError, TracingWarning, check_within
 from lightning_tracker.formats.corrections import DIGITS, Action, Constraint, Correction
 from lightning_tracker.geometry import Array
@@ -45,6 +46,7 @@ class Editor:
     _solution: CorrectedTrace | None
     _queue: list[Decision] | None
 
+    @old_keywords(screen="artefact_model")
     def __init__(
         self,
         image: str | Path | Image | ArrayLike,
@@ -54,11 +56,11 @@ class Editor:
         polarity: PolarityOption = "auto",
         nuclei: str | Path | Image | ArrayLike | None = None,
         keep_artefacts: bool = False,
-        screen: str | Path | ArtefactNetwork | None = None,
+        artefact_model: str | Path | ArtefactNetwork | None = None,
         region: str | Path | Region | ArrayLike | None = None,
     ) -> None:
         check_options(None, False, polarity, 0.5)
-        self._context = TracingContext(image, model, project, polarity, nuclei, keep_artefacts, screen, region)
+        self._context = TracingContext(image, model, project, polarity, nuclei, keep_artefacts, artefact_model, region)
         self._solver, self._undone = Solver(self._context), list[Correction]()
         self._show((), None)
 
@@ -70,7 +72,7 @@ class Editor:
     @property
     def sensitivity(self) -> float:
         """From 0 to 1, as for `trace`. Setting it is a step like any other; several in a row count as one."""
-        return Question.of(self.history, self._context.dims).sensitivity
+        return read_question(self.history, self._context.dims).sensitivity
 
     @sensitivity.setter
     def sensitivity(self, value: float) -> None:

@@ -63,7 +63,7 @@ def delete(solution: CorrectedTrace, point: Array, is_network: bool) -> list[Con
     else:
         rest = np.empty(0, int)
     constraints.append(Constraint("drop", trace.points[gone]))
-    node_of = solution.amendment.judged.graph.node_of
+    node_of = solution.amendment.edited.graph.node_of
     places = [
         -1 if not click else node_of[click.endpoint] if click.node < 0 else click.node for click in solution.clicks
     ]
@@ -77,7 +77,7 @@ def delete(solution: CorrectedTrace, point: Array, is_network: bool) -> list[Con
 
 def assign(solution: CorrectedTrace, point: Array, cell: Array) -> list[Constraint]:
     """Give the fibre at `point` to the tree at `cell`."""
-    trace, places = solution.trace, solution.amendment.judged.graph.places
+    trace, places = solution.trace, solution.amendment.edited.graph.points
     root = trace.roots[trace.trees[node_at(trace, cell)]]
     if (place := place_at(solution, point)) is None:
         raise Missed(point, "fibre")
@@ -86,7 +86,7 @@ def assign(solution: CorrectedTrace, point: Array, cell: Array) -> list[Constrai
 
 def set_root(solution: CorrectedTrace, point: Array, is_network: bool) -> list[Constraint]:
     """Root the tree at `point` there. A cell body becomes a soma, and competes with any other for its fibres."""
-    trace, graph = solution.trace, solution.amendment.judged.graph
+    trace, graph = solution.trace, solution.amendment.edited.graph
     for candidate in () if is_network else graph.soma_candidates:
         if candidate.holds(point):
             return [Constraint(kind, candidate.centre[None]) for kind in ("soma", "seed", "root")]
@@ -102,8 +102,8 @@ def set_root(solution: CorrectedTrace, point: Array, is_network: bool) -> list[C
 
 def rerooted(before: CorrectedTrace, after: CorrectedTrace) -> list[Constraint]:
     """Those that keep each soma a root, though a fibre whose root was set has now been joined to it."""
-    graph, was = after.amendment.judged.graph, before.trace.points[before.trace.kinds == SOMA]
-    somata = graph.node_of[graph.ends + np.flatnonzero(after.solution.is_soma[graph.ends :])]
+    graph, was = after.amendment.edited.graph, before.trace.points[before.trace.kinds == SOMA]
+    somata = graph.node_of[graph.end_count + np.flatnonzero(after.solution.is_soma[graph.end_count :])]
     nodes = after.node_of(np.intersect1d(somata, after.amendment.locate(was)))
     return [Constraint("root", after.trace.points[[n]]) for n in nodes[nodes >= 0] if after.trace.parents[n] >= 0]
 

@@ -11,11 +11,11 @@ from scipy.spatial import KDTree
 from lightning_tracker.agent.walk import Walk
 from lightning_tracker.editing.places import Missed, place_at
 from lightning_tracker.editing.solver import CorrectedTrace
-from lightning_tracker.formats.corrections import Constraint
+from lightning_tracker.formats.corrections import FIBRE_COLUMNS, Constraint
 from lightning_tracker.geometry import Array, Indices, Mask, arc_length, resample, tangents, unit
 from lightning_tracker.geometry.curves import smooth
 from lightning_tracker.tracing.follow.centring import NODE_SPACING
-from lightning_tracker.tracing.graph import Graph
+from lightning_tracker.tracing.graph import Graph, NodeValues
 from lightning_tracker.tracing.predictor import Predictor, Starts, directions, scale_of, sigmoid
 from lightning_tracker.tracing.solve.clicks import DOUBTFUL, NEAR_TIP
 
@@ -32,26 +32,26 @@ USUAL_RADIUS = 1.5  # pixels, where no neighbour has one
 
 def join(solution: CorrectedTrace, predictor: Predictor, one: Array, other: Array) -> list[Constraint]:
     """Connect the fibres or somata at two points: by the links between them, or else by a new one."""
-    graph, ends = solution.amendment.judged.graph, []
+    graph, ends = solution.amendment.edited.graph, []
     for point in (one, other):
         if (place := place_at(solution, point)) is None:
             raise Missed(point, "fibre or soma")
         ends.append(place)
     if ends[0] == ends[1]:
         raise Missed(other, "second place to join")
-    network = _Network(solution, graph.places[ends], *JOINING)
+    network = _Network(solution, graph.points[ends], *JOINING)
     if path := network.path(*ends)[0]:
         return network.constraints(predictor, path)
     pairs = product(*(_with_near_tips(graph, place) for place in ends))
-    first, last = min(pairs, key=lambda pair: np.linalg.norm(np.subtract(*graph.places[list(pair)])))
-    return _straight(graph, predictor, graph.places[[first, last]], [first, last])
+    first, last = min(pairs, key=lambda pair: np.linalg.norm(np.subtract(*graph.points[list(pair)])))
+    return _straight(graph, predictor, graph.points[[first, last]], [first, last])
 
 
 def add(
     solution: CorrectedTrace, predictor: Predictor, start: Array, stop: Array, straight: bool
 ) -> tuple[list[Constraint], bool]:
     """A branch from `start` to `stop`, and whether it is drawn straight."""
-    graph, clicks = solution.amendment.judged.graph, np.array([start, stop])
+    graph, clicks = solution.amendment.edited.graph, np.array([start, stop])
     ends = [place_at(solution, point, DOUBTFUL if straight else 0.0) for point in clicks]
     ends[1] = None if ends[0] == ends[1] else ends[1]
     if not straight:
@@ -76,17 +76,18 @@ def fibre(predictor: Predictor, points: Array, radius: Array) -> Constraint:
     headings[~headings.any(1), -1] = 1
     with torch.inference_mode():
         seen, contrast = predictor.predict(points, headings, radius.clip(1)), predictor.contrast(points, radius.clip(1))
-    return Constraint("fibre", points, np.column_stack([radius, sigmoid(seen.logit), seen.entropy, contrast]))
+    values = NodeValues(radius=radius, confidence=sigmoid(seen.logit), entropy=seen.entropy, contrast=contrast)
+    return Constraint("fibre", points, np.column_stack([values.columns[name] for name in FIBRE_COLUMNS]))
 
 
 class _Network:
     """The graph's places around two `clicks` (2, dims), then the nodes of agents' ways, and the cost of each step."""
 
     def __init__(self, solution: CorrectedTrace, clicks: Array, stretch: float, slack: float) -> None:
-        self.graph, probabilities, _ = solution.amendment.judged
+        self.graph, probabilities, _ = solution.amendment.edited
         curves, links = self.graph.segments.curves, self.graph.node_of[self.graph.links]
         self.clicks, self.reach = clicks, stretch * np.linalg.norm(clicks[1] - clicks[0]) + slack
-        self.points, self.radius = self.graph.places, _radii(self.graph)
+        self.points, self.radius = self.graph.points, _radii(self.graph)
         steps = np.flatnonzero(np.diff(curves.owner) == 0)
         along = np.diff(curves.along)[steps] * _dearness(probabilities.real[2 * curves.owner[steps]])
         # A link to a soma candidate is as long as the way to its centre.
@@ -125,7 +126,7 @@ class _Network:
                     np.vstack([self.points, starts[0]]),
                     np.append(self.radius, settled.radius[best]),
                 )
-            elif place >= len(self.graph.segments.radius):
+            elif place >= len(self.graph.segments.values):
                 starts = np.array([_rim(self.graph, place, click + self.reach * ray) for ray in ahead])
             ends.append(place)
             points.append(starts.clip(0, predictor.extent))
@@ -159,7 +160,7 @@ class _Network:
 
     def constraints(self, predictor: Predictor, path: list[int]) -> list[Constraint]:
         """Those that make `path` part of the trace."""
-        owner, known = self.graph.segments.curves.owner, len(self.graph.places)
+        owner, known = self.graph.segments.curves.owner, len(self.graph.points)
 
         def piece(node: int) -> int:
             return int(owner[node]) if node < len(owner) else node if node < known else -1
@@ -184,14 +185,14 @@ def _dearness(chance: Array) -> Array:
 
 
 def _radii(graph: Graph) -> Array:
-    return np.r_[graph.segments.radius, [candidate.radius for candidate in graph.soma_candidates]]
+    return np.r_[graph.segments.values.radius, [candidate.radius for candidate in graph.soma_candidates]]
 
 
 def _rim(graph: Graph, place: int, towards: Array) -> Array:
     """The point of a soma candidate's rim that is nearest to `towards`; for a segment's node, that node."""
-    if place < len(graph.segments.radius):
-        return np.asarray(graph.places[place])
-    rim = graph.soma_candidates[place - len(graph.segments.radius)].rim
+    if place < len(graph.segments.values):
+        return np.asarray(graph.points[place])
+    rim = graph.soma_candidates[place - len(graph.segments.values)].rim
     return np.asarray(rim[np.linalg.norm(rim - towards, axis=1).argmin()])
 
 
@@ -205,7 +206,7 @@ def _with_near_tips(graph: Graph, place: int) -> list[int]:
 def _straight(graph: Graph, predictor: Predictor, clicks: Array, ends: list[int | None]) -> list[Constraint]:
     """A line between two `clicks` (2, dims), joined to those of the `ends` that are places of the graph."""
     places = [end for end in ends if end is not None]
-    of_fibres = [graph.segments.radius[place] for place in places if place < len(graph.segments.radius)]
+    of_fibres = [graph.segments.values.radius[place] for place in places if place < len(graph.segments.values)]
     radius = min(of_fibres, default=USUAL_RADIUS)
     line = [
         click if end is None else _rim(graph, end, to)
@@ -214,9 +215,9 @@ def _straight(graph: Graph, predictor: Predictor, clicks: Array, ends: list[int 
     points = resample(np.array(line), NODE_SPACING * float(scale_of(np.array(radius))))
     points = points[int(ends[0] is not None) : len(points) - (ends[1] is not None)]
     if not len(points) and of_fibres:
-        return [Constraint("link", graph.places[places])]
+        return [Constraint("link", graph.points[places])]
     points = points if len(points) else np.mean(line, axis=0)[None]
-    links = [(graph.places[end], points[-side]) for side, end in enumerate(ends) if end is not None]
+    links = [(graph.points[end], points[-side]) for side, end in enumerate(ends) if end is not None]
     return [
         fibre(predictor, points, np.full(len(points), radius)),
         *(Constraint("link", np.array(pair)) for pair in links),

@@ -40,15 +40,19 @@ def node_at(trace: Trace, point: Array) -> int:
 
 
 def place_at(solution: CorrectedTrace, point: Array, least: float = 0.0) -> int | None:
-    """The one of the graph's `places` that was clicked, among the traced and those at `least` this real."""
-    (graph, probabilities, _), is_dropped = solution.amendment.judged, solution.amendment.is_dropped
-    count, endpoint = len(graph.segments.radius), 2 * graph.segments.curves.owner
-    is_traced = solution.node_of(np.arange(len(graph.places))) >= 0
+    """The one of the graph's `points` that was clicked, among the traced and those at `least` this real."""
+    (graph, probabilities, _), is_dropped = solution.amendment.edited, solution.amendment.is_dropped
+    count, endpoint = len(graph.segments.values), 2 * graph.segments.curves.owner
+    is_traced = solution.node_of(np.arange(len(graph.points))) >= 0
     for number, candidate in enumerate(graph.soma_candidates):
-        if (is_traced[count + number] or probabilities.real[graph.ends + number] > DOUBTFUL) and candidate.holds(point):
+        if (is_traced[count + number] or probabilities.real[graph.end_count + number] > DOUBTFUL) and candidate.holds(
+            point
+        ):
             return count + number
-    gaps = np.linalg.norm(graph.places[:count] - point, axis=1)
-    is_near = (gaps < SLACK + graph.segments.radius) & (is_traced[:count] | (probabilities.real[endpoint] >= least))
+    gaps = np.linalg.norm(graph.points[:count] - point, axis=1)
+    is_near = (gaps < SLACK + graph.segments.values.radius) & (
+        is_traced[:count] | (probabilities.real[endpoint] >= least)
+    )
     costs = np.where(
         is_near,
         gaps + UNTRACED * ~is_traced[:count] * (2 - probabilities.real[endpoint] + is_dropped[endpoint]),

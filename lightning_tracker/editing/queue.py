@@ -19,7 +19,7 @@ def decisions(corrected: CorrectedTrace, is_network: bool) -> list[Decision]:
     """Every link that no correction has settled, each contact with another tree, and the rivals of the links."""
     if not len(corrected.solution.pieces):
         return []
-    graph, probabilities, _ = corrected.amendment.judged
+    graph, probabilities, _ = corrected.amendment.edited
     solution = corrected.solution
     trace = corrected.trace
     places, links = graph.node_of[graph.links], solution.arcs % max(len(graph.links), 1)
@@ -29,7 +29,7 @@ def decisions(corrected: CorrectedTrace, is_network: bool) -> list[Decision]:
     def decision(link: int, kept: bool, probability: float, length: float) -> Decision:
         ends = places[link, np.argsort(nodes[link] % (len(trace) + 1))]
         point = graph.paths[link, graph.paths.shape[1] // 2]
-        return Decision(point, kept, float(probability), float(length), graph.places[ends])
+        return Decision(point, kept, float(probability), float(length), graph.points[ends])
 
     found = [
         decision(link, False, probabilities.holds[link], length)
@@ -51,7 +51,7 @@ def _rivals(solution: CorrectedTrace, sure: Array, depth: Array) -> Iterator[tup
 
     Each comes with the chance that it is the right one of the two, the node below the other, and the way round.
     """
-    (graph, probabilities, _), trace = solution.amendment.judged, solution.trace
+    (graph, probabilities, _), trace = solution.amendment.edited, solution.trace
     nodes, count = solution.node_of(graph.node_of[graph.links]), len(graph.links)
     is_rival = (
         (nodes >= 0).all(1) & (probabilities.joined[:count] > POSSIBLE) & (np.diff(trace.trees[nodes])[:, 0] == 0)

@@ -27,10 +27,10 @@ def answer(solution: CorrectedTrace, ends: Array, joined: bool) -> list[Constrai
     """The constraints by which the link between two `ends` (2, dims) holds, or does not."""
     if joined:
         return [Constraint("link", ends)]
-    graph, trace = solution.amendment.judged.graph, solution.trace
-    places, distances = solution.amendment.locate(ends[::-1]), np.full((2, len(graph.places)), np.inf)
+    graph, trace = solution.amendment.edited.graph, solution.trace
+    places, distances = solution.amendment.locate(ends[::-1]), np.full((2, len(graph.points)), np.inf)
     nodes, is_placed = solution.node_of(places).tolist(), solution.origin >= 0
-    trees = solution.solution.trees[np.r_[2 * graph.segments.curves.owner, graph.ends : len(graph.opposite)]]
+    trees = solution.solution.trees[np.r_[2 * graph.segments.curves.owner, graph.end_count : graph.endpoint_count]]
     path = trace.route(*nodes) if min(nodes) >= 0 else []
     is_kept = len(path) > 1 and not is_placed[path[1:-1]].any()
     for row, place, node in zip(distances, places, nodes, strict=True):
@@ -39,7 +39,7 @@ def answer(solution: CorrectedTrace, ends: Array, joined: bool) -> list[Constrai
             row[solution.origin[is_placed]] = along[is_placed]
         else:
             own = trees == trees[place]
-            row[own] = np.linalg.norm(graph.places[own] - graph.places[place], axis=1)
+            row[own] = np.linalg.norm(graph.points[own] - graph.points[place], axis=1)
     # Where both ends are in one tree, the way round between them must stay.
     reach = BESIDE if is_kept else min(BESIDE / 2, distances[0, places[1]] / 3)
-    return [sides(graph.places, distances, reach, begins=is_kept)]
+    return [sides(graph.points, distances, reach, begins=is_kept)]

@@ -22,8 +22,9 @@ Kind = Literal[
     "root", "type", "number",
 ]  # fmt: skip
 PAIRED: tuple[Kind, ...] = ("link", "kin")  # whose points come in twos
+FIBRE_COLUMNS = ("radius", "confidence", "entropy", "contrast")  # the values at each point of a drawn fibre
 VALUES: dict[Kind, tuple[int, ...]] = {
-    "fibre": (4,),
+    "fibre": (len(FIBRE_COLUMNS),),
     "body": (),
     "part": (),
     "type": (),
@@ -36,10 +37,11 @@ QUESTIONS: tuple[Action, ...] = ("seed", "trace all", "sensitivity", "open")  # 
 OPTIONS: dict[str, Any] = {  # of `trace`, as far as a file keeps them
     **dict.fromkeys(("channel", "nuclei"), int | str),
     **dict.fromkeys(("time", "series", "interleaved"), int),
-    **dict.fromkeys(("model", "axes", "polarity", "screen", "region", "units"), str),
+    **dict.fromkeys(("model", "axes", "polarity", "artefact_model", "region", "units"), str),
     **dict.fromkeys(("project", "keep_artefacts", "rois", "mask"), bool),
     **{"spacing": list, "prune": int | float},
 }
+STORED_OPTION_NAMES = {"artefact_model": "screen"}  # the options that have another name in a file
 
 
 class Constraint(NamedTuple):
@@ -102,7 +104,7 @@ def write_corrections(path: Path, record: Record) -> None:
         "version": FORMAT_VERSION,
         "shape": record.shape[::-1],
         "sketch": record.sketch.round(DIGITS).tolist(),
-        "options": record.options,
+        "options": {STORED_OPTION_NAMES.get(name, name): value for name, value in record.options.items()},
     }
     lines = [f"{json.dumps(name)}: {json.dumps(value)}," for name, value in head.items()]
     with atomic(path) as draft:
@@ -119,10 +121,7 @@ def read_corrections(path: Path) -> Record:
         if stored["version"] <= FORMAT_VERSION:
             shape = tuple(map(int, stored["shape"][::-1]))
             corrections = [_correction(step, len(shape)) for step in stored["corrections"]]
-            for name, value in stored["options"].items():
-                if not isinstance(value, OPTIONS.get(name, ())):
-                    raise ValueError(f"{value!r} is no value for an option {name!r}")
-            return Record(corrections, shape, np.array(stored["sketch"], float), dict(stored["options"]))
+            return Record(corrections, shape, np.array(stored["sketch"], float), _read_options(stored["options"]))
     except FileNotFoundError:
         raise InputError(f"{path}: no such file.") from None
     except (AttributeError, IndexError, KeyError, TypeError, ValueError) as error:
@@ -131,6 +130,20 @@ def read_corrections(path: Path) -> Record:
     raise InputError(
         f"{path} has format {stored['version']}, and this release reads up to {FORMAT_VERSION}. Upgrade it."
     )
+
+
+def with_current_names(options: dict[str, Any]) -> dict[str, Any]:
+    """`options`, with the names of `OPTIONS` in place of those that files and release 0.2 have for them."""
+    current = {stored: name for name, stored in STORED_OPTION_NAMES.items()}
+    return {current.get(name, name): value for name, value in options.items()}
+
+
+def _read_options(stored: dict[str, Any]) -> dict[str, Any]:
+    options = with_current_names(stored)
+    for name, value in options.items():
+        if not isinstance(value, OPTIONS.get(name, ())):
+            raise ValueError(f"{value!r} is no value for an option {name!r}")
+    return options
 
 
 def _correction(step: dict[str, Any], most_dims: int) -> Correction:

@@ -64,7 +64,7 @@ def _how_traced(sample: Sample) -> str:
         (options.get("corrections"), "then corrected interactively"),
         (known.region, "within a region"),
         (options.get("keep_artefacts"), "artefacts kept"),
-        (options.get("screen"), f"screen {options.get('screen')}"),
+        (options.get("screen"), f"artefact network {options.get('screen')}"),
         (sample.summary["unit"] == "um", f"pixels of {sample.spacing[-1]:.3g} µm"),
     )
     return (

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike
 
+from lightning_tracker._moved import old_keywords
 from lightning_tracker.agent import Agent
 from lightning_tracker.errors import InputError, TracingWarning
 from lightning_tracker.formats.lazy import is_large
@@ -18,14 +19,16 @@ from lightning_tracker.image import Image
 from lightning_tracker.io.regions import Region
 from lightning_tracker.networks.artefacts import ArtefactNetwork
 from lightning_tracker.traces import Trace
-from lightning_tracker.tracing.blocks.auto import Sharing, trace_in_blocks
+from lightning_tracker.tracing.blocks.source import Sharing, open_blocks
 from lightning_tracker.tracing.context import AUTO_LIMIT, TracingContext, agent_for
-from lightning_tracker.tracing.pipeline import Answer, Mode, survey_and_solve
+from lightning_tracker.tracing.pipeline import Answer, Pipeline
 from lightning_tracker.tracing.preparation import checked_seeds, predictor_on
 from lightning_tracker.tracing.preprocess.advice import notes_on, notes_on_seeds, why_empty
 from lightning_tracker.tracing.preprocess.image import PolarityOption, PreprocessedImage, Preprocessing
 from lightning_tracker.tracing.preprocess.labels import label_by_label
 from lightning_tracker.tracing.solve.doubts import concerns
+from lightning_tracker.tracing.solve.modes import Mode, Question
+from lightning_tracker.tracing.source import ImageSource
 
 __all__ = ["AUTO_LIMIT", "Mode", "Polarity", "check_options", "choose_agent", "is_dark", "trace"]
 
@@ -36,6 +39,7 @@ choose_agent = agent_for
 SEED_LIMIT, PATH_LIMIT = 1_000_000, 10_000
 
 
+@old_keywords(screen="artefact_model")
 def trace(
     image: str | Path | Image | ArrayLike,
     seeds: ArrayLike | None = None,
@@ -48,7 +52,7 @@ def trace(
     nuclei: str | Path | Image | ArrayLike | None = None,
     prune: float = 0.0,
     keep_artefacts: bool = False,
-    screen: str | Path | ArtefactNetwork | None = None,
+    artefact_model: str | Path | ArtefactNetwork | None = None,
     region: str | Path | Region | ArrayLike | None = None,
     device: str | torch.device | None = None,
 ) -> Trace:
@@ -71,7 +75,8 @@ def trace(
             `auto` shows which soma candidates without a fibre are cells.
         prune: drop side branches that are shorter than this, in the trace's unit.
         keep_artefacts: do not paint over what looks like a scale bar, text, a seam or padding.
-        screen: a file from `fit --config screen`, in place of the bundled network that finds those and the polarity.
+        artefact_model: a file from `fit --config artefacts`, in place of the bundled network that finds those and
+            the polarity.
         region: a mask, which is 0 outside, or a file with one or with ImageJ's ROIs. Only what lies inside is traced.
         device: where the networks run, such as `cuda`; by default where the model is. Only the processor is tested.
 
@@ -84,7 +89,7 @@ def trace(
     """
     mode = mode or ("auto" if seeds is None else "tree")
     check_options(mode, seeds is not None, polarity, sensitivity, prune)
-    context = TracingContext(image, model, project, polarity, nuclei, keep_artefacts, screen, region, device)
+    context = TracingContext(image, model, project, polarity, nuclei, keep_artefacts, artefact_model, region, device)
     return trace_context(context, seeds, mode, sensitivity, prune, Sharing())
 
 
@@ -100,13 +105,10 @@ def trace_context(
     with torch.inference_mode():
         context.preprocess(points)
         points = context.with_depth(points)
-        if mode == "auto" and context.is_large:
-            answer = Answer(trace_in_blocks(context, sensitivity, sharing), np.zeros(0, bool))
-        else:
-            answer = _answer(context, context.inward(points), mode, sensitivity)
+        answer = _answer(context, Question(mode, context.inward(points), sensitivity), sharing)
     result = context.result(answer.trace, points, mode, sensitivity, prune=float(prune))
     for note in _notes(answer._replace(trace=result), context.preprocessed, mode, context.preprocessing.polarity):
-        warnings.warn(f"{name}: {note}.", TracingWarning, stacklevel=3)
+        warnings.warn(f"{name}: {note}.", TracingWarning, stacklevel=4)
     return result.pruned(prune) if prune else result
 
 
@@ -120,17 +122,22 @@ def _notes(answer: Answer, preprocessed: PreprocessedImage, mode: Mode, polarity
     return [*notes[:-1], f"{notes[-1]}. {why_empty(preprocessed, mode != 'auto')}"]
 
 
-def _answer(context: TracingContext, seeds: Array, mode: Mode, sensitivity: float) -> Answer:
-    """The answer in the preprocessed image's pixel widths, in which `seeds` (n, dims) are too."""
-    image, labels = context.preprocessed.image, context.preprocessed.labels
+def _answer(context: TracingContext, question: Question, sharing: Sharing) -> Answer:
+    """Run the pipeline on the preprocessed image: in blocks, label by label, or whole. All is in its pixel widths."""
+    if question.mode == "auto" and context.is_large:
+        with open_blocks(context, sharing) as blocks:
+            return Pipeline(blocks, context.linker, context.agent).trace(question)
+    image = context.preprocessed.image
+    labels = context.preprocessed.labels
 
     def ask(data: Any, seeds: Array, nuclei: Image | None = None) -> Answer:
         predictor = predictor_on(context.agent, replace(image, data=data))
-        return survey_and_solve(predictor, *context.supervised_networks, seeds, mode, sensitivity, nuclei)
+        source = ImageSource(predictor, context.survey, seeded=question.mode != "auto", nuclei=nuclei)
+        return Pipeline(source, context.linker, context.agent).trace(question._replace(seeds=seeds))
 
-    if labels is not None and not is_large(labels) and mode != "path":
-        return label_by_label(np.asarray(labels), np.array(image.aspect), seeds, ask)
-    return ask(image.data, seeds, context.stain)
+    if labels is not None and not is_large(labels) and question.mode != "path":
+        return label_by_label(np.asarray(labels), np.array(image.aspect), question.seeds, ask)
+    return ask(image.data, question.seeds, context.stain)
 
 
 def is_dark(image: Image, seeds: Array, polarity: PolarityOption) -> bool:

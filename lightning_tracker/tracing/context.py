@@ -58,7 +58,7 @@ class TracingContext:
         polarity: PolarityOption = "auto",
         nuclei: str | Path | Image | ArrayLike | None = None,
         keep_artefacts: bool = False,
-        screen: str | Path | ArtefactNetwork | None = None,
+        artefact_model: str | Path | ArtefactNetwork | None = None,
         region: str | Path | Region | ArrayLike | None = None,
         device: str | torch.device | None = None,
     ) -> None:
@@ -77,9 +77,9 @@ class TracingContext:
         if self.agent.dims > self.dims:
             raise InputError(f"{image.name} is flat{' once projected' * project}, and this model traces stacks.")
         weights, self.agent = fingerprint(self.agent), _placed(self.agent, device)
-        self._screen = artefact_network_for(screen)
-        self.preprocessing = Preprocessing(polarity, project, keep_artefacts, self._ready(self._screen))
-        self._screen_name = screen and _name_of(screen)
+        self._artefact_network = artefact_network_for(artefact_model)
+        self.preprocessing = Preprocessing(polarity, project, keep_artefacts, self._ready(self._artefact_network))
+        self._artefact_model_name = artefact_model and _name_of(artefact_model)
         whole = self.whole
         self.provenance = replace(
             # Pixels that were cropped since they were read are no longer the file's.
@@ -91,12 +91,18 @@ class TracingContext:
         )
 
     @property
-    def supervised_networks(self) -> tuple[Survey | StackSurvey, Linker]:
-        """The model's survey and linker, or the bundled ones where it has none."""
+    def survey(self) -> Survey | StackSurvey:
+        """The model's survey, or the bundled one if it has none."""
         survey = self.agent.survey or bundled_agent(self.dims).survey
+        assert survey
+        return self._ready(survey)
+
+    @property
+    def linker(self) -> Linker:
+        """The model's linker, or the bundled one if it has none."""
         linker = self.agent.linker or bundled_agent(self.dims).linker
-        assert survey and linker
-        return self._ready(survey), self._ready(linker)
+        assert linker
+        return self._ready(linker)
 
     def _ready(self, network: Module) -> Module:
         """`network` as it runs beside the agent."""
@@ -149,7 +155,11 @@ class TracingContext:
             "spacing": list(preprocessed.image.aspect),
             "region": self._corner.tolist(),
             "model": known.weights,
-            "screening": [preprocessed.polarity, self.preprocessing.keep_artefacts, fingerprint(self._screen)],
+            "screening": [
+                preprocessed.polarity,
+                self.preprocessing.keep_artefacts,
+                fingerprint(self._artefact_network),
+            ],
         }
 
     def with_depth(self, seeds: Array) -> Array:
@@ -184,7 +194,7 @@ class TracingContext:
             "keep_artefacts": bool(self.preprocessing.keep_artefacts),
             "loops": self.agent.loops,
             "nuclei": self._stain is not None,
-            "screen": self._screen_name,
+            "screen": self._artefact_model_name,
         }
         result = replace(
             trace,
@@ -247,8 +257,8 @@ def agent_for(model: str | Path | Agent | None, dims: int) -> Agent:
     return agent
 
 
-def artefact_network_for(screen: str | Path | ArtefactNetwork | None) -> ArtefactNetwork:
-    """The network that `screen` stands for."""
-    if isinstance(screen, ArtefactNetwork):
-        return screen
-    return bundled_artefact_network() if screen is None else load_module(ARTEFACTS, ArtefactNetwork, screen)
+def artefact_network_for(model: str | Path | ArtefactNetwork | None) -> ArtefactNetwork:
+    """The network that `model` stands for; the bundled one for None."""
+    if isinstance(model, ArtefactNetwork):
+        return model
+    return bundled_artefact_network() if model is None else load_module(ARTEFACTS, ArtefactNetwork, model)

@@ -1,7 +1,7 @@
 """All that might be in an image, and how it might be connected. Nothing here depends on dimensions or polarity."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import NamedTuple, Self
 
@@ -44,24 +44,65 @@ class SomaCandidate(NamedTuple):
 
 
 @dataclass
-class Segments:
-    """Unbranched pieces of fibre, cut wherever another meets them.
+class NodeValues:
+    """What is known at each node of a graph, beside its position. Every field is (nodes,).
 
     Attributes:
-        curves: their nodes, in pixel widths.
-        radius: (nodes,), in pixel widths.
-        confidence: (nodes,), the agent's probability of being on a fibre.
-        entropy: (nodes,), of its step there.
-        contrast: (nodes,), how far the fibre stands out; positive for dark fibres too.
-        junction: (ends,), a number that ends share if they meet on the survey's map.
+        radius: in pixel widths.
+        confidence: the agent's probability of being on a fibre.
+        entropy: of the agent's step there, in nats.
+        contrast: how far the fibre stands out; positive for dark fibres too.
     """
 
-    curves: Curves
     radius: Array
     confidence: Array
     entropy: Array
     contrast: Array
+
+    @classmethod
+    def from_columns(cls, columns: Mapping[str, Array]) -> Self:
+        """From the `columns` that bear the fields' names. Other columns are ignored."""
+        return cls(**{field.name: columns[field.name] for field in fields(cls)})
+
+    @classmethod
+    def of_radius(cls, radius: Array) -> Self:
+        """Nodes of which only the `radius` (nodes,) is known. The other fields are NaN."""
+        unknown = {field.name: np.full(len(radius), np.nan) for field in fields(cls)}
+        return cls(**unknown | {"radius": radius})
+
+    @classmethod
+    def concatenate(cls, parts: Sequence[Self]) -> Self:
+        """The nodes of all `parts`, in their order."""
+        names = [field.name for field in fields(cls)]
+        return cls(**{name: np.concatenate([getattr(part, name) for part in parts]) for name in names})
+
+    @property
+    def columns(self) -> dict[str, Array]:
+        """Each field by its name."""
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def __getitem__(self, nodes: Indices | Mask) -> Self:
+        return self.from_columns({name: column[nodes] for name, column in self.columns.items()})
+
+    def __len__(self) -> int:
+        return len(self.radius)
+
+
+@dataclass
+class Segments:
+    """Unbranched stretches of fibre, cut wherever another meets them.
+
+    Attributes:
+        curves: their nodes, in pixel widths.
+        values: at each of those nodes.
+        junction: (ends,), a number that ends share if they meet on the survey's map.
+    """
+
+    curves: Curves
+    values: NodeValues
     junction: Indices
+
+    radius = property(lambda self: self.values.radius)  # TEMPORARY: for training/tracker/wiring.py
 
     def __len__(self) -> int:
         return len(self.curves)
@@ -123,34 +164,39 @@ class Graph:
 
     def part(self, endpoints: Indices, links: Indices) -> "Graph":
         """The graph of these `endpoints`, which must be in order and hold their opposites, and of these `links` among them."""
-        segments, ends = self.segments, endpoints[endpoints < self.ends]
-        curves, nodes = segments.curves.chosen(ends[::2] // 2)
-        at_nodes = segments.radius[nodes], segments.confidence[nodes], segments.entropy[nodes], segments.contrast[nodes]
-        soma_candidates = [self.soma_candidates[endpoint - self.ends] for endpoint in endpoints[len(ends) :]]
+        ends = endpoints[endpoints < self.end_count]
+        curves, nodes = self.segments.curves.chosen(ends[::2] // 2)
+        segments = Segments(curves, self.segments.values[nodes], self.segments.junction[ends])
+        candidates = [self.soma_candidates[endpoint - self.end_count] for endpoint in endpoints[len(ends) :]]
         pairs = np.searchsorted(endpoints, self.links[links])
-        return Graph(
-            Segments(curves, *at_nodes, segments.junction[ends]), soma_candidates, pairs, self.paths[links], self.extent
-        )
+        return Graph(segments, candidates, pairs, self.paths[links], self.extent)
+
+    ends = property(lambda self: self.end_count)  # TEMPORARY: for training/tracker/wiring.py
 
     @property
-    def ends(self) -> int:
-        """How many endpoints are segments' ends."""
+    def end_count(self) -> int:
+        """How many endpoints are the ends of segments. They come first."""
         return 2 * len(self.segments)
+
+    @property
+    def endpoint_count(self) -> int:
+        """How many endpoints there are: two for each segment, and one for each soma candidate."""
+        return self.end_count + len(self.soma_candidates)
 
     @property
     def opposite(self) -> Indices:
         """(endpoints,), the endpoint at the other end of the same segment; a soma candidate's own."""
-        return np.r_[np.arange(self.ends) ^ 1, self.ends + np.arange(len(self.soma_candidates))]
+        return np.r_[np.arange(self.end_count) ^ 1, self.end_count + np.arange(len(self.soma_candidates))]
 
     @cached_property
-    def places(self) -> Array:
+    def points(self) -> Array:
         """(nodes, dims), the segments' nodes, and then one for each soma candidate."""
         return np.vstack([self.segments.curves.points, *(candidate.centre for candidate in self.soma_candidates)])
 
     @cached_property
     def node_of(self) -> Indices:
-        """(endpoints,), the one of the `places` at which each lies."""
-        return np.r_[self.segments.curves.ends, len(self.segments.radius) + np.arange(len(self.soma_candidates))]
+        """(endpoints,), the one of the `points` at which each lies."""
+        return np.r_[self.segments.curves.ends, len(self.segments.values) + np.arange(len(self.soma_candidates))]
 
     @cached_property
     def arcs(self) -> Indices:
@@ -171,8 +217,15 @@ class Graph:
         curves = self.segments.curves
         paths = self.paths[links][self.gaps[links] > 6]
         places = np.concatenate([paths, (paths[:, 1:] + paths[:, :-1]) / 2], axis=1).reshape(-1, paths.shape[-1])
-        reach = 1 + 0.7 * self.segments.radius
+        reach = 1 + 0.7 * self.segments.values.radius
         return curves.mean(KDTree(places).query(curves.points, distance_upper_bound=reach.max())[0] < reach) > 0.8
+
+
+class ScoredGraph(NamedTuple):
+    """A `graph` with the `probabilities` that the linker gives it."""
+
+    graph: Graph
+    probabilities: Probabilities
 
 
 class Solution(NamedTuple):
@@ -204,7 +257,7 @@ class Solution(NamedTuple):
         roots: Sequence[int],
     ) -> Self:
         """The union of ways that may share stretches, without the `arcs` that would close a loop."""
-        piece, pairs = np.minimum(np.arange(len(graph.opposite)), graph.opposite), graph.arcs
+        piece, pairs = np.minimum(np.arange(graph.endpoint_count), graph.opposite), graph.arcs
         trees = DisjointSet(piece[list(endpoints)].tolist())
         kept = [arc for arc in arcs if trees.merge(*piece[pairs[arc]].tolist())]
         pieces, nothing = np.unique(piece[list(endpoints)]), np.zeros(len(piece), bool)

@@ -8,6 +8,7 @@ from typing import Any, Literal, Self
 
 import numpy as np
 
+from lightning_tracker._moved import either
 from lightning_tracker.agent import Agent
 from lightning_tracker.errors import InputError
 from lightning_tracker.formats.corrections import CORRECTIONS, OPTIONS
@@ -30,7 +31,11 @@ from lightning_tracker.tracing.preparation import checked_seeds
 
 @dataclass
 class Job(Reading):
-    """The options of `trace`, with `seed` as x, y(, z). They may be spelt as there too: --seed X,Y --overwrite."""
+    """The options of `trace`, with `seed` as x, y(, z). They may be spelt as there too: --seed X,Y --overwrite.
+
+    Args:
+        screen: an earlier name of `artefact_model`.
+    """
 
     seeds: str | None = None
     seed: list[tuple[float, ...]] | None = None
@@ -45,10 +50,15 @@ class Job(Reading):
     nuclei: int | str | None = None
     prune: float = 0.0
     keep_artefacts: bool = False
-    screen: str | None = None
+    artefact_model: str | None = None
     region: str | None = None
     mask: bool = False
     corrections: str | None = None
+    screen: str | None = None
+
+    def __post_init__(self) -> None:
+        self.artefact_model = either("artefact_model", self.artefact_model, None, "screen", self.screen)
+        self.screen = None
 
     def plan(self, paths: Sequence[Path], out: Path) -> tuple[Batch, list[tuple[Path, str]]]:
         """The batch and its work, once it is certain that no file would be lost."""
@@ -89,7 +99,7 @@ class Job(Reading):
         if self.region:
             region = read_region(file_for(self.region, file.path), image, 2 if self.project else image.dims)
         nuclei = None if self.nuclei is None else file.read(self.nuclei, time)
-        same = {name: getattr(self, name) for name in ("project", "polarity", "keep_artefacts", "screen")}
+        same = {name: getattr(self, name) for name in ("project", "polarity", "keep_artefacts", "artefact_model")}
         return image, same | {"nuclei": nuclei, "region": region}
 
     def finished(self, result: Trace, model: str | Agent | None) -> Trace:
@@ -111,7 +121,7 @@ class Job(Reading):
             name: value for name in OPTIONS if (value := getattr(self, name, None)) != getattr(Job, name, None)
         }
         given |= {"model": model} if isinstance(model, str) else {}
-        for name in {"model", "screen", "region"} & set(given):
+        for name in {"model", "artefact_model", "region"} & set(given):
             if not is_bundled(given[name]) and not given[name].startswith("{"):
                 given[name] = relative_path(Path(given[name]).resolve(), folder)
         return {name: list(value) if isinstance(value, tuple) else value for name, value in given.items()}
@@ -119,7 +129,7 @@ class Job(Reading):
     def with_options(self, options: dict[str, Any], folder: Path) -> Self:
         """The same, with the `options` of a file in `folder` wherever none was given."""
         stored = {name: value for name, value in options.items() if name != "model"}
-        stored |= {name: _from(folder, stored[name]) for name in ("screen", "region") if name in stored}
+        stored |= {name: _from(folder, stored[name]) for name in ("artefact_model", "region") if name in stored}
         stored |= {"spacing": tuple(stored["spacing"])} if "spacing" in stored else {}
         return replace(self, **{name: v for name, v in stored.items() if getattr(self, name) == getattr(Job, name)})
 
@@ -133,7 +143,8 @@ class Job(Reading):
 
     def _noted(self) -> dict[str, object]:
         """The options of which `trace` knows less, or nothing."""
-        names = {name: Path(file).name for name in ("screen", "region") if (file := getattr(self, name))}
+        files = {"screen": self.artefact_model, "region": self.region}  # by their names in an SWC file's header
+        names = {name: Path(file).name for name, file in files.items() if file}
         numbers = {"prune": float(self.prune) or None, "nuclei": self.nuclei}
         return names | {name: value for name, value in numbers.items() if value is not None}
 

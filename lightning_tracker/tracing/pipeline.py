@@ -1,132 +1,153 @@
-"""Survey, follow, link, choose: the four steps in order, on as much of the image as the question needs."""
+"""Survey, follow, link, solve: the steps in order, for a whole image, for its blocks and for the editor."""
 
-import math
-from collections.abc import Sequence
-from typing import Literal, NamedTuple
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from lightning_tracker.agent.tiled_pyramid import TiledPyramid
-from lightning_tracker.geometry import Array, Mask, unit
-from lightning_tracker.image import Image
-from lightning_tracker.networks import Linker, StackSurvey, Survey
+from lightning_tracker.agent import Agent
+from lightning_tracker.geometry import Array, Mask
+from lightning_tracker.networks.linker import GraphFeatures, Linker
 from lightning_tracker.runtime.progress import progress
 from lightning_tracker.traces import Trace
-from lightning_tracker.tracing.graph import Graph, Probabilities
+from lightning_tracker.tracing.graph import Graph, ScoredGraph, SomaCandidate
 from lightning_tracker.tracing.link.bare_cells import with_bare_cells
-from lightning_tracker.tracing.link.probabilities import examine, judge
-from lightning_tracker.tracing.predictor import Predictor, Starts
-from lightning_tracker.tracing.solve.assembly import Skeleton
-from lightning_tracker.tracing.solve.clicks import Click, clicks_at
-from lightning_tracker.tracing.solve.forests import solve_forest
-from lightning_tracker.tracing.solve.loops import close_loops
-from lightning_tracker.tracing.solve.routes import solve_fibres, solve_paths
-from lightning_tracker.tracing.solve.waypoints import between
-from lightning_tracker.tracing.survey.maps import Surveyed, SurveyMap, Tile
-from lightning_tracker.tracing.survey.stacks import StackMap
-
-Mode = Literal["follow", "tree", "auto", "path"]
-# Set by hand, for speed and memory.
-WHOLE = 2048  # an image with up to 0.6 of this square's area, and under twice its side, is one tile
-TILE = 512  # the side of a larger one's tiles, when only those near the trace are surveyed
-AUTO_TILE = 1536  # and when all are
-BLOCK = 96  # the side of those of a stack that stays on disk; one in memory is one tile
-SCOUTING = 3000  # steps that agents walk ahead at most; on a ring they would never stop
-FRONTIER = 40.0  # a tile is surveyed once the trace comes within this many pixels of it
+from lightning_tracker.tracing.link.candidates import empty_graph, graph_of
+from lightning_tracker.tracing.link.features import measure_features
+from lightning_tracker.tracing.link.probabilities import score_graph
+from lightning_tracker.tracing.parts import score_in_parts
+from lightning_tracker.tracing.solve.constraints import Constraints
+from lightning_tracker.tracing.solve.modes import Question, SolvedGraph, solve_graph
+from lightning_tracker.tracing.source import GraphSource
 
 
 class Answer(NamedTuple):
-    """A `trace` in pixel widths, which seeds were `found` on it, and the legs of a path that are `broken`."""
+    """What the pipeline gives for a `Question`.
+
+    Attributes:
+        trace: in pixel widths.
+        found: (seeds,), which seeds lie on a fibre or a soma.
+        broken: in the mode `path`, the numbers of the seeds from which no path leads to the next.
+    """
 
     trace: Trace
     found: Mask
     broken: Sequence[int] = ()
 
 
-def survey_and_solve(
-    predictor: Predictor,
-    survey: Survey | StackSurvey,
-    linker: Linker,
-    seeds: Array,
-    mode: Mode,
-    sensitivity: float,
-    nuclei: Image | None = None,
-) -> Answer:
-    """Answer the question `mode` about `seeds` (n, dims) in the image that `predictor` looks at."""
-    survey_map, agent = map_for(predictor, survey, mode, nuclei), predictor.agent
-    wanted = survey_map.tiles() if mode == "auto" else survey_map.tiles(seeds, FRONTIER)
-    while True:
-        survey_map.extend(progress(sorted(wanted), "survey", "tile"))
-        if not (examined := examine(predictor, survey_map, seeds)):
-            answer = Answer(Trace.joined([], predictor.dims), np.zeros(len(seeds), bool))
-            break
-        graph, probabilities = examined[0], judge(linker, examined[1])
-        answer = solve(graph, probabilities, seeds, mode, sensitivity, agent.evidence_factor, agent.loops)
-        # A path that has not arrived may lead on along any branch.
-        reached = (
-            solve(graph, probabilities, seeds, "tree", sensitivity, agent.evidence_factor, agent.loops)
-            if answer.broken
-            else answer
-        )
-        if mode == "auto" or not (wanted := tiles_ahead(predictor, survey_map, reached.trace)):
-            break
-    if mode == "auto" and not agent.loops:
-        return answer._replace(trace=with_bare_cells(predictor, survey_map.soma_candidates, answer.trace))
-    return answer
+class _Reaching(Protocol):
+    @property
+    def reach(self) -> Trace:
+        """The fibres that might go on in tiles that are not yet surveyed."""
 
 
-def map_for(predictor: Predictor, survey: Survey | StackSurvey, mode: Mode, nuclei: Image | None = None) -> Surveyed:
-    """An empty map of `predictor`'s image, in tiles that suit its size and the `mode`."""
-    pyramid = predictor.pyramid
-    if isinstance(survey, StackSurvey):
-        side = 2**30 if not isinstance(pyramid, TiledPyramid) else 2 * BLOCK if mode == "auto" else BLOCK
-        return StackMap(survey, pyramid, side, predictor.agent.low_precision)
-    is_small = math.prod(predictor.extent + 1) <= 0.6 * WHOLE**2 and predictor.extent.max() < 2 * WHOLE
-    side = 2 * WHOLE if is_small else AUTO_TILE if mode == "auto" else TILE
-    return SurveyMap(survey, pyramid, side, nuclei)
+Result = TypeVar("Result", bound=_Reaching)
 
 
-def solve(
-    graph: Graph,
-    probabilities: Probabilities,
-    seeds: Array,
-    mode: Mode,
-    sensitivity: float,
-    evidence_factor: float,
-    loops: bool = False,
-) -> Answer:
-    """Put one question to `graph`. With `loops`, its fibres form networks rather than trees."""
-    settled = clicks_at(graph, probabilities, seeds)
-    clicks: list[Click] = [click for click in settled if click]
-    found = np.array([click is not None for click in settled], bool)
-    if mode == "path":
-        skeleton = Skeleton(graph, probabilities, solve_paths(graph, probabilities, clicks))
-        nodes = [skeleton.node_at(click) for click in clicks]
-        trace, origin = skeleton.trace(nodes)
-        place = dict(zip(origin.tolist(), range(len(origin)), strict=True))
-        trace, broken = between(trace, [place[node] for node in nodes])
-        return Answer(trace, found, broken)
-    clicks = list(dict.fromkeys(clicks))
-    if mode == "follow" or (len(seeds) and not clicks):
-        skeleton = Skeleton(graph, probabilities, solve_fibres(graph, probabilities, clicks, sensitivity))
-        return Answer(skeleton.trace([skeleton.tip_near(skeleton.node_at(c), np.inf) for c in clicks])[0], found)
-    forest = solve_forest(graph, probabilities, clicks, sensitivity, evidence_factor, loops)
-    skeleton = Skeleton(
-        graph, probabilities, close_loops(graph, probabilities, forest, clicks, sensitivity) if loops else forest, loops
-    )
-    return Answer(skeleton.trace([skeleton.tip_near(skeleton.node_at(click)) for click in clicks])[0], found)
+class Pipeline:
+    """Answers questions about the image behind `source`. It keeps the graph, so only the first answer takes long.
 
+    Work that is interrupted by an exception is done again for the next question.
 
-def tiles_ahead(predictor: Predictor, survey_map: Surveyed, trace: Trace) -> set[Tile]:
-    """The unsurveyed tiles that `trace` comes near, and those through which agents walk on from its ends there.
-
-    Without the agents, a long fibre would be linked and chosen anew for each tile, at a cost by its length squared.
+    Args:
+        source: does all that needs pixels.
+        linker: gives the graph its probabilities.
+        agent: the model, for its `evidence_factor` and for whether its fibres form `loops`.
     """
-    if not (near := survey_map.tiles(trace.points, FRONTIER) - survey_map.surveyed):
-        return near
-    ends = [node for node in trace.stops if survey_map.tiles(trace.points[[node]], FRONTIER) & near]
-    inner = np.where(trace.parents[ends] < 0, np.array(ends, int) + 1, trace.parents[ends])
-    heading = unit(trace.points[ends] - trace.points[inner])
-    scouts = Starts(trace.points[ends], heading, trace.radius[ends], trace.confidence[ends])
-    paths = predictor.walk(scouts, max_steps=SCOUTING, both_ways=False)
-    return near.union(*(survey_map.tiles(path.points, FRONTIER) for path in paths)) - survey_map.surveyed
+
+    def __init__(self, source: GraphSource, linker: Linker, agent: Agent) -> None:
+        self.source = source
+        self.linker = linker
+        self.agent = agent
+        self._parts: list[ScoredGraph] | None = None
+        self._seeds: list[list[float]] = []  # those that `_parts` were last asked for with
+
+    def trace(self, question: Question) -> Answer:
+        """The answer to `question`, on as much of the image as that needs."""
+        solved = self.run(question, partial(self._solve_parts, question))
+        return solved.answer
+
+    def run(
+        self, question: Question, solve: Callable[[list[ScoredGraph]], Result], near: Array | None = None
+    ) -> Result:
+        """What `solve` makes of the graph, once that covers every tile which its result reaches.
+
+        Args:
+            question: in the mode `auto` all tiles are surveyed, and otherwise first those near its seeds.
+            solve: is given the graph in parts that no link joins; in one, unless the source `is_split`.
+            near: (n, dims), the points near which to begin, in place of the seeds.
+        """
+        if question.mode == "auto":
+            tiles = self.source.all_tiles()
+        else:
+            tiles = self.source.tiles_near(question.seeds if near is None else near)
+        while True:
+            if new := tiles - self.source.surveyed:
+                self._parts = None
+                self.source.survey(new)
+            result = solve(self._scored_parts(question.seeds))
+            tiles = self.source.tiles_ahead(result.reach)
+            if not tiles:
+                return result
+
+    def solve(self, scored: ScoredGraph, question: Question, constraints: Constraints | None = None) -> SolvedGraph:
+        """The trace in one graph, by the model's settings and under the `constraints` of any corrections."""
+        return solve_graph(scored, question, self.agent.evidence_factor, self.agent.loops, constraints)
+
+    def add_bare_cells(self, trace: Trace, question: Question, candidates: list[SomaCandidate]) -> Trace:
+        """`trace` and, if `question` asks for all cells, those of the soma `candidates` that are cells without fibres."""
+        if question.mode != "auto" or self.agent.loops:
+            return trace
+        return with_bare_cells(self.source, candidates, trace)
+
+    def _scored_parts(self, seeds: Array) -> list[ScoredGraph]:
+        """The graph of all surveyed tiles with its probabilities. It is made anew only if it would differ."""
+        if self._parts is None or self._shows_other_somata(self._parts[0].graph, seeds):
+            self._parts = None
+            graph, features = build_graph(self.source, seeds)
+            if features is not None and self.source.is_split:
+                self._parts = score_in_parts(self.linker, graph, features)
+            else:
+                self._parts = [score_graph(self.linker, graph, features)]
+        self._seeds = seeds.tolist()
+        return self._parts
+
+    def _shows_other_somata(self, graph: Graph, seeds: Array) -> bool:
+        """Whether `seeds` point out other somata, beside the survey's, than the seeds that `graph` was built with."""
+        if seeds.tolist() == self._seeds or not len(graph.segments):
+            return False
+        now = self.source.clicked_somata(seeds, graph.segments)
+        before = graph.soma_candidates[len(self.source.soma_candidates) :]
+        return not np.array_equal([soma.centre for soma in now], [soma.centre for soma in before])
+
+    def _solve_parts(self, question: Question, parts: list[ScoredGraph]) -> "_Solved":
+        if self.source.is_split:
+            traces = [self.solve(part, question).trace for part in progress(parts, "solving", "part")]
+            answer = Answer(Trace.joined(traces, self.source.dims), np.zeros(0, bool))
+        else:
+            solved = self.solve(parts[0], question)
+            answer = Answer(solved.trace, solved.found, solved.broken)
+        # A path that has not arrived may lead on along any branch.
+        reach = self.solve(parts[0], question._replace(mode="tree")).trace if answer.broken else answer.trace
+        trace = self.add_bare_cells(answer.trace, question, self.source.soma_candidates)
+        return _Solved(answer._replace(trace=trace), reach)
+
+
+class _Solved(NamedTuple):
+    answer: Answer
+    reach: Trace
+
+
+def build_graph(source: GraphSource, seeds: Array) -> tuple[Graph, GraphFeatures | None]:
+    """Follow and link all that `source` has surveyed: its graph, and the linker's input unless that has no segment.
+
+    `seeds` (n, dims) may point out somata that the survey has missed.
+    """
+    skeleton = source.skeleton_segments()
+    if not len(skeleton.curves):
+        return empty_graph(source.soma_candidates, source.extent), None
+    segments, rollouts = source.follow(skeleton)
+    candidates = source.soma_candidates + source.clicked_somata(seeds, segments)
+    graph = graph_of(segments, candidates, rollouts, source.extent, source.z_scale)
+    return graph, measure_features(source, source, graph, rollouts)

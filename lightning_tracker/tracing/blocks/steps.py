@@ -13,25 +13,25 @@ from numpy.typing import NDArray
 from lightning_tracker.errors import InputError, TracingWarning, memory_reported
 from lightning_tracker.geometry import Array, Indices
 from lightning_tracker.geometry.curves import Curves
+from lightning_tracker.geometry.tiles import Tile, Tiling
 from lightning_tracker.networks import StackSurvey
-from lightning_tracker.tracing.blocks.grid import Grid
 from lightning_tracker.tracing.blocks.store import Arrays, Store
 from lightning_tracker.tracing.blocks.surveys import FlatBlocks, StackBlocks
 from lightning_tracker.tracing.context import TracingContext
-from lightning_tracker.tracing.follow.centring import centred
-from lightning_tracker.tracing.follow.rollouts import roll_out
 from lightning_tracker.tracing.predictor import Predictor
 from lightning_tracker.tracing.preparation import predictor_on
-from lightning_tracker.tracing.survey.maps import Tile
+from lightning_tracker.tracing.source import follow_segments
 from lightning_tracker.tracing.survey.segments import SkeletonSegments
 
-AT_NODES = ("radius", "confidence", "entropy", "contrast")
+BLOCK_SIDE = {2: 3072, 3: 384}  # by the image's dimensions; set by hand, as multiples of the chunks of most files
+STORED_ROLLOUTS = {"paths": "ways", "on_fibre": "on_fibre", "same_cell": "kin"}  # each field's name in a `Store`
+Step = Literal["survey", "skeleton", "follow", "maps", "brightness", "contrast"]
 
 
 class Task(NamedTuple):
     """The method `step` of `Steps`, for one `block`, with these `arguments`."""
 
-    step: Literal["survey", "skeleton", "follow", "maps", "brightness", "contrast"]
+    step: Step
     block: Tile
     arguments: tuple[NDArray, ...] = ()
 
@@ -45,10 +45,12 @@ class Steps:
     def __init__(self, context: TracingContext, store: Store, reopen: Callable[[], TracingContext] | None) -> None:
         self.context, self.store, self._reopen = context, store, reopen
         self.identity, image = context.identity(), context.preprocessed.image
-        self.grid = Grid.over(image.data.shape, image.aspect)
+        self.side = BLOCK_SIDE[image.dims]
+        self.spacing = image.aspect
+        self.tiling = Tiling(tuple(image.data.shape), self.side, self.spacing)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: vars(self)[name] for name in ("store", "grid", "_reopen", "identity")}
+        return {name: vars(self)[name] for name in ("store", "side", "spacing", "tiling", "_reopen", "identity")}
 
     @cached_property
     def context(self) -> TracingContext:
@@ -68,10 +70,11 @@ class Steps:
 
     @cached_property
     def _surveys(self) -> FlatBlocks | StackBlocks:
-        survey, context = self.context.supervised_networks[0], self.context
+        context = self.context
+        survey = context.survey
         if isinstance(survey, StackSurvey):
-            return StackBlocks(survey, self.predictor, self.grid, context.preprocessed.image)
-        return FlatBlocks(survey, self.predictor, self.grid, context.stain)
+            return StackBlocks(survey, self.predictor, self.tiling, context.preprocessed.image)
+        return FlatBlocks(survey, self.predictor, self.tiling, context.stain)
 
     def __call__(self, task: Task) -> Arrays:
         """The result of `task`. That of a survey stays in the store."""
@@ -95,11 +98,10 @@ class Steps:
 
     def follow(self, block: Tile, points: Array, bounds: Indices, *more: NDArray) -> Arrays:
         """The segments along these `SkeletonSegments`, wherever they lead, and the rollouts from their ends."""
-        segments = centred(self.predictor, SkeletonSegments(Curves(points, bounds), *more))
-        found = {"points": segments.curves.points, "counts": np.diff(segments.curves.bounds)}
-        return (
-            found | {name: getattr(segments, name) for name in AT_NODES} | roll_out(self.predictor, segments)._asdict()
-        )
+        segments, rollouts = follow_segments(self.predictor, SkeletonSegments(Curves(points, bounds), *more))
+        curves = {"points": segments.curves.points, "counts": np.diff(segments.curves.bounds)}
+        walks = {stored: getattr(rollouts, name) for name, stored in STORED_ROLLOUTS.items()}
+        return curves | segments.values.columns | walks
 
     def maps(self, block: Tile, points: Array) -> Arrays:
         """The survey's, at `points` in it."""

@@ -10,14 +10,14 @@ import numpy as np
 
 from lightning_tracker.agent.stack_pyramid import StackPyramid
 from lightning_tracker.geometry import Array, Indices
+from lightning_tracker.geometry.tiles import Tile, Tiling
 from lightning_tracker.image import Image
 from lightning_tracker.networks import StackSurvey, Survey
-from lightning_tracker.tracing.blocks.grid import Grid
 from lightning_tracker.tracing.blocks.store import Arrays
 from lightning_tracker.tracing.graph import SomaCandidate
-from lightning_tracker.tracing.pipeline import AUTO_TILE
 from lightning_tracker.tracing.predictor import Predictor
-from lightning_tracker.tracing.survey.maps import SurveyMap, Tile
+from lightning_tracker.tracing.source import AUTO_TILE_SIDE
+from lightning_tracker.tracing.survey.maps import SurveyMap
 from lightning_tracker.tracing.survey.stacks import StackMap
 
 # Set by hand: with less, results differ more from those of a whole stack, and with more they do not differ less.
@@ -29,21 +29,21 @@ MarksOf = Callable[[Tile], Arrays]
 class FlatBlocks:
     """For a flat image, which `predictor` looks at, with perhaps a stain of its `nuclei`."""
 
-    def __init__(self, survey: Survey, predictor: Predictor, grid: Grid, nuclei: Image | None) -> None:
-        self.survey, self.predictor, self.grid, self.nuclei = survey, predictor, grid, nuclei
+    def __init__(self, survey: Survey, predictor: Predictor, tiling: Tiling, nuclei: Image | None) -> None:
+        self.side = int(np.max(tiling.side))
+        self.survey, self.predictor, self.tiling, self.nuclei = survey, predictor, tiling, nuclei
 
     def _map(self, marks: Arrays | None = None) -> SurveyMap:
-        survey_map = SurveyMap(self.survey, self.predictor.pyramid, min(AUTO_TILE, self.grid.side), self.nuclei)
+        survey_map = SurveyMap(self.survey, self.predictor.pyramid, min(AUTO_TILE_SIDE, self.side), self.nuclei)
         if marks:
             survey_map.add([marks])
         return survey_map
 
     def marks(self, block: Tile) -> Arrays:
         """What the network makes of `block`."""
-        survey_map, (low, high) = self._map(), self.grid.box(block)
-        first, counts = low // survey_map.side, -(-(high - low) // survey_map.side)
-        survey_map.extend(tuple((first + tile).tolist()) for tile in np.ndindex(*counts))
-        return survey_map.marks() | packed(survey_map.soma_candidates, 2)
+        survey_map = self._map()
+        survey_map.extend(survey_map.tiling.overlapping(self.tiling.box(block)))
+        return survey_map.marks() | pack_somata(survey_map.soma_candidates, 2)
 
     def skeleton(self, block: Tile, marks_of: MarksOf) -> Arrays:
         """The `codes`, `points` and `log_radius` of its part of the skeleton, and its soma candidates."""
@@ -60,28 +60,29 @@ class FlatBlocks:
 class StackBlocks:
     """For a screened stack, `image`, which `predictor` looks at."""
 
-    def __init__(self, survey: StackSurvey, predictor: Predictor, grid: Grid, image: Image) -> None:
-        self.survey, self.predictor, self.grid, self.image = survey, predictor, grid, image
+    def __init__(self, survey: StackSurvey, predictor: Predictor, tiling: Tiling, image: Image) -> None:
+        self.side = int(np.max(tiling.side))
+        self.survey, self.predictor, self.tiling, self.image = survey, predictor, tiling, image
 
     def _map(self) -> StackMap:
-        return StackMap(self.survey, self.predictor.pyramid, self.grid.side)
+        return StackMap(self.survey, self.predictor.pyramid, self.side)
 
     def _window(self, start: Indices, stop: Indices) -> StackMap:
         """An empty map of a part of the stack, which is read at once."""
         window = self.image.data[tuple(map(slice, start.tolist(), stop.tolist()))]
-        pyramid = StackPyramid(window, self.grid.spacing, self.predictor.pyramid.device, is_scaled=True)
-        return StackMap(self.survey, pyramid, self.grid.side, self.predictor.agent.low_precision)
+        pyramid = StackPyramid(window, self.image.aspect, self.predictor.pyramid.device, is_scaled=True)
+        return StackMap(self.survey, pyramid, self.side, self.predictor.agent.low_precision)
 
     def marks(self, block: Tile) -> Arrays:
         """What the network makes of `block`. Its margin is read only where it holds something."""
-        low, high = self.grid.box(block)
+        low, high = self.tiling.corners(block)
         survey_map, start = self._map(), low
-        if len(occupied := self._window(low, high).occupied(0 * low, high - low, 0) / self.grid.spacing + low):
+        if len(occupied := self._window(low, high).occupied(0 * low, high - low, 0) / self.image.aspect + low):
             # Wide fibres and soma candidates reach further than what stands out at their rims.
             low = np.maximum(low, (occupied.min(0) // MARGIN - 1).astype(int) * MARGIN)
             high = np.minimum(high, (occupied.max(0) // MARGIN + 2).astype(int) * MARGIN)
             start = (low - MARGIN).clip(min=0)
-            survey_map = self._window(start, np.minimum(high + MARGIN, self.grid.shape))
+            survey_map = self._window(start, np.minimum(high + MARGIN, self.tiling.shape))
             box = low - start, high - start
             survey_map.survey(*box, survey_map.occupied(*box, MARGIN), MARGIN)
         marks = {}
@@ -92,9 +93,9 @@ class StackBlocks:
 
     def skeleton(self, block: Tile, marks_of: MarksOf) -> Arrays:
         """As for a flat image; also the `pairs` of codes that touch, and the `wide` fibres."""
-        survey_map, (low, high) = self._map(), self.grid.box(block)
+        survey_map, (low, high) = self._map(), self.tiling.corners(block)
         has_marks = any(map(len, marks_of(block).values()))
-        for marks in map(marks_of, self.grid.around(block) if has_marks else ()):
+        for marks in map(marks_of, self.tiling.around(block) if has_marks else ()):
             for level in survey_map.levels:
                 voxels, halo = marks[f"voxels{level.level}"], HALO * 2**level.level
                 near = ((voxels * level.shrink >= low - halo) & (voxels * level.shrink < high + halo)).all(1)
@@ -105,9 +106,9 @@ class StackBlocks:
         soma_candidates = [
             candidate
             for candidate in survey_map.soma_candidates
-            if self.grid.sharing(candidate.centre[None])[0][0] == block
+            if self.tiling.group(candidate.centre[None])[0][0] == block
         ]
-        return packed(soma_candidates, 3) | {
+        return pack_somata(soma_candidates, 3) | {
             "codes": codes[own],
             "points": points[own],
             "log_radius": survey_map.at(points[own]).log_radius,
@@ -124,7 +125,7 @@ class StackBlocks:
         return np.column_stack(survey_map.at(points))
 
 
-def packed(soma_candidates: list[SomaCandidate], dims: int) -> Arrays:
+def pack_somata(soma_candidates: list[SomaCandidate], dims: int) -> Arrays:
     """`soma_candidates` as two tables."""
     rows = [
         (*b.centre, b.radius, b.support, -1 if b.nucleated is None else b.nucleated, len(b.rim))
@@ -136,8 +137,8 @@ def packed(soma_candidates: list[SomaCandidate], dims: int) -> Arrays:
     }
 
 
-def unpacked(arrays: Arrays) -> list[SomaCandidate]:
-    """The reverse of `packed`."""
+def unpack_somata(arrays: Arrays) -> list[SomaCandidate]:
+    """The reverse of `pack_somata`."""
     rims = np.split(arrays["rims"], arrays["bodies"][:, -1].astype(int).cumsum())
     return [
         SomaCandidate(np.array(centre), radius, rim, support, None if nucleated < 0 else bool(nucleated))

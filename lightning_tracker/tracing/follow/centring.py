@@ -6,7 +6,7 @@ import numpy as np
 
 from lightning_tracker.geometry import Array, Indices
 from lightning_tracker.geometry.curves import Curves
-from lightning_tracker.tracing.graph import Segments
+from lightning_tracker.tracing.graph import NodeValues, Segments
 from lightning_tracker.tracing.predictor import Predictor, scale_of, sigmoid
 from lightning_tracker.tracing.survey.segments import SkeletonSegments
 
@@ -20,7 +20,7 @@ TRIM = 1.5  # how much of a piece is left to the links at a junction
 AT_EDGE = 3  # a tip that is this near the image's edge is drawn out to it
 
 
-def centred(predictor: Predictor, pieces: SkeletonSegments) -> Segments:
+def centre_segments(predictor: Predictor, pieces: SkeletonSegments) -> Segments:
     """The segments along `pieces`. None depends on the others."""
     curves, radius = _nodes_along(predictor, pieces.curves, pieces.meeting, pieces.log_radius)
 
@@ -40,7 +40,8 @@ def centred(predictor: Predictor, pieces: SkeletonSegments) -> Segments:
         np.column_stack([np.log(radius) + trust * np.log(seen.radius / radius), seen.logit, seen.entropy]), 2
     ).T
     contrast = predictor.contrast(points, np.exp(radius))
-    return Segments(replace(curves, points=points), np.exp(radius), sigmoid(logit), entropy, contrast, pieces.junction)
+    values = NodeValues(radius=np.exp(radius), confidence=sigmoid(logit), entropy=entropy, contrast=contrast)
+    return Segments(replace(curves, points=points), values, pieces.junction)
 
 
 def _nodes_along(predictor: Predictor, pieces: Curves, meeting: Indices, log_radius: Array) -> tuple[Curves, Array]:

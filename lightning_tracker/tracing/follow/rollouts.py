@@ -36,7 +36,7 @@ class Rollouts(NamedTuple):
 def roll_out(predictor: Predictor, segments: Segments) -> Rollouts:
     """Let an agent walk out of every end, until it is sure that it has lost its fibre."""
     curves, agent = segments.curves, predictor.agent
-    radius = np.exp(curves.at(curves.inward(4.0), np.log(segments.radius)))
+    radius = np.exp(curves.at(curves.inward(4.0), np.log(segments.values.radius)))
     scale = scale_of(radius)
     poses = predictor.pose(curves.at(curves.inward(RUN_UP * scale)), curves.outward(6 * scale), radius)
     paths = poses.position[:, None].repeat(1, STEPS, 1)

@@ -42,7 +42,7 @@ def somata_at(
     A click far from any of the `segments` is evidence of a soma candidate that the survey has missed.
     """
     gap, node = KDTree(segments.curves.points).query(seeds)
-    if not len(seeds := seeds[gap > 2 + segments.radius[node]]):
+    if not len(seeds := seeds[gap > 2 + segments.values.radius[node]]):
         return []
     soma_candidates = known.copy()
     balls = np.reshape(

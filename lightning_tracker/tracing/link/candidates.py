@@ -4,9 +4,9 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from lightning_tracker.geometry import Array, Indices, Mask, unit
-from lightning_tracker.geometry.curves import project
+from lightning_tracker.geometry.curves import Curves, project
 from lightning_tracker.tracing.follow.rollouts import Rollouts
-from lightning_tracker.tracing.graph import Graph, Segments, SomaCandidate
+from lightning_tracker.tracing.graph import Graph, NodeValues, Segments, SomaCandidate
 from lightning_tracker.tracing.predictor import scale_of
 from lightning_tracker.tracing.survey.segments import SOMA_GAP
 
@@ -30,7 +30,7 @@ def graph_of(
 ) -> Graph:
     """`segments` and `soma_candidates` with their candidate links. Ends are sought in a space that `z_scale` (dims,) shrinks."""
     curves = segments.curves
-    points, scale = curves.points[curves.ends], scale_of(segments.radius[curves.ends])
+    points, scale = curves.points[curves.ends], scale_of(segments.values.radius[curves.ends])
     heading, free = curves.outward(5 * scale), np.bincount(segments.junction)[segments.junction] == 1
     near = _by_geometry(points * z_scale, unit(heading * z_scale), scale, free, segments.junction)
     pairs = np.vstack([near, _by_agents(segments, rollouts)])
@@ -50,6 +50,14 @@ def graph_of(
         links.append(np.column_stack([near, np.full(len(near), len(points) + number)])[chosen])
         paths.append(np.linspace(points[near], candidate.rim[nearest], len(SHARES), axis=1)[chosen])
     return Graph(segments, soma_candidates, np.vstack(links), np.vstack(paths), extent)
+
+
+def empty_graph(soma_candidates: list[SomaCandidate], extent: Array) -> Graph:
+    """The graph of an image in which no fibre was found."""
+    dims = len(extent)
+    curves = Curves(np.empty((0, dims)), np.zeros(1, int))
+    segments = Segments(curves, NodeValues.of_radius(np.empty(0)), np.empty(0, int))
+    return Graph(segments, soma_candidates, np.empty((0, 2), int), np.empty((0, len(SHARES), dims)), extent)
 
 
 def _by_geometry(points: Array, heading: Array, scale: Array, free: Mask, junction: Indices) -> Indices:
@@ -74,7 +82,7 @@ def _by_geometry(points: Array, heading: Array, scale: Array, free: Mask, juncti
 def _by_agents(segments: Segments, rollouts: Rollouts) -> Indices:
     """Pairs of an end and another into which its agent walked."""
     curves, (count, steps, dims) = segments.curves, rollouts.paths.shape
-    scale = scale_of(segments.radius[curves.ends])
+    scale = scale_of(segments.values.radius[curves.ends])
     places, heading = rollouts.paths[:, 2:].reshape(-1, dims), unit(np.diff(rollouts.paths[:, 1:], axis=1))
     gap, other = KDTree(curves.at(curves.inward(2 * scale))).query(places)
     entering = (heading.reshape(-1, dims) * curves.outward(5 * scale)[other]).sum(1) < -FACING

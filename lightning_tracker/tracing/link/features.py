@@ -37,16 +37,16 @@ class _Endpoints:
     def __init__(self, predictor: IntensitySampler, survey_map: Mapped, graph: Graph) -> None:
         segments, curves, soma_candidates = graph.segments, graph.segments.curves, graph.soma_candidates
         self.curves, self.maps, self.padding = curves, survey_map.at(curves.points), len(soma_candidates)
-        scale = scale_of(segments.radius[curves.ends])
+        scale = scale_of(segments.values.radius[curves.ends])
         self._near = np.column_stack([curves.inward(depth * scale) for depth in DEPTHS])
         centres = np.array([candidate.centre for candidate in soma_candidates]).reshape(-1, predictor.dims)
         sizes = np.array([candidate.radius for candidate in soma_candidates])
-        floor = 0.05 * np.abs(curves.mean(segments.contrast))[curves.owner] + 1e-5
+        floor = 0.05 * np.abs(curves.mean(segments.values.contrast))[curves.owner] + 1e-5
         light, glow = (
-            np.log(segments.contrast.clip(min=floor)),
+            np.log(segments.values.contrast.clip(min=floor)),
             np.log(predictor.contrast(centres, sizes / 2).clip(min=1e-5)),
         )
-        self.node_light, girth = light, np.log(segments.radius)
+        self.node_light, girth = light, np.log(segments.values.radius)
         self.points = np.vstack([curves.points[curves.ends], centres])
         self.scale = np.r_[scale, np.ones(len(soma_candidates))]
         self.light, self.mean_light = self.near(light, glow), self.mean(light, glow)
@@ -90,11 +90,11 @@ def _endpoint_columns(endpoints: _Endpoints, graph: Graph, rollouts: Rollouts) -
         2 * spread,
         endpoints.mean_light - usual + 1,
         2 * np.exp(-room / (2 + 2 * np.exp(endpoints.girth))),
-        3 * endpoints.padded(np.zeros(graph.ends), np.array(roundness)),
+        3 * endpoints.padded(np.zeros(graph.end_count), np.array(roundness)),
         3 * endpoints.mean(maps.centre, np.array([candidate.support for candidate in graph.soma_candidates])) - 2,
         3 * endpoints.near(maps.centre) - 2,
         2 * endpoints.padded(np.minimum.reduceat(maps.centre, curves.bounds[:-1]).repeat(2)),
-        *(2 * measure(segments.confidence) - 1 for measure in (endpoints.mean, endpoints.near)),
+        *(2 * measure(segments.values.confidence) - 1 for measure in (endpoints.mean, endpoints.near)),
         *(3 * endpoints.padded(layer[curves.ends]) for layer in (maps.fork, maps.crossing, maps.soma)),
         *(3 * endpoints.mean(layer) for layer in (maps.fork, maps.crossing, maps.soma)),
         *(endpoints.padded(2 * rollouts.on_fibre[:, step] - 1) for step in (1, 3, 5, 8)),
@@ -122,7 +122,7 @@ def _arc_columns(
         *(np.arcsinh(2 * measure(level, 1)) for measure in (np.mean, np.min, np.max)),
     ]
 
-    walker = np.minimum(tail, graph.ends - 1)  # a soma candidate sends out no agent
+    walker = np.minimum(tail, graph.end_count - 1)  # a soma candidate sends out no agent
     walked, least = rollouts.paths[walker], np.minimum.accumulate(rollouts.on_fibre, axis=1)[walker]
     crossed = []
     for inner in endpoints.inner:

@@ -1,42 +1,36 @@
-"""From a surveyed image to one graph, with a probability on everything in it."""
+"""Running the linker on a graph."""
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from lightning_tracker.geometry import Array
 from lightning_tracker.networks.linker import GraphFeatures, Linker, Relation
-from lightning_tracker.tracing.follow.centring import centred
-from lightning_tracker.tracing.follow.rollouts import roll_out
-from lightning_tracker.tracing.graph import Graph, Probabilities
-from lightning_tracker.tracing.link.blobs import somata_at
-from lightning_tracker.tracing.link.candidates import graph_of
-from lightning_tracker.tracing.link.features import measure_features
-from lightning_tracker.tracing.predictor import Predictor
-from lightning_tracker.tracing.survey.maps import Surveyed
-from lightning_tracker.tracing.survey.segments import segments_of
+from lightning_tracker.tracing.graph import Graph, Probabilities, ScoredGraph
 
-
-def examine(
-    predictor: Predictor, survey_map: Surveyed, seeds: Array | None = None
-) -> tuple[Graph, GraphFeatures] | None:
-    """The graph of all that has been surveyed, and what speaks for and against its parts; None if it has no segment."""
-    pieces = segments_of(survey_map)
-    if not len(pieces.curves):
-        return None
-    segments = centred(predictor, pieces)
-    rollouts = roll_out(predictor, segments)
-    clicked = [] if seeds is None else somata_at(predictor, seeds, segments, survey_map.soma_candidates)
-    graph = graph_of(segments, survey_map.soma_candidates + clicked, rollouts, predictor.extent, predictor.z_scale)
-    return graph, measure_features(predictor, survey_map, graph, rollouts)
+MIN_PROBABILITY = 1e-5  # so that all log-odds are finite
+MAX_PROBABILITY = 1 - MIN_PROBABILITY
 
 
 @torch.no_grad()
-def judge(linker: Linker, features: GraphFeatures) -> Probabilities:
-    """The linker's verdicts as probabilities, none of them quite 0 or 1."""
+def score_graph(linker: Linker, graph: Graph, features: GraphFeatures | None) -> ScoredGraph:
+    """`graph` with the probabilities that `linker` gives it. One without segments has no `features`, and no soma."""
+    if features is None:
+        unlikely = np.full(graph.endpoint_count, MIN_PROBABILITY)
+        no_arcs = np.empty(0)
+        return ScoredGraph(graph, Probabilities(unlikely, unlikely, no_arcs, no_arcs, no_arcs, no_arcs))
     logits = linker(features.to(next(linker.parameters()).device))
     relation = logits.relation.softmax(1)
-    real, origin, onward, same_cell = (
-        x.sigmoid() for x in (logits.real, logits.origin, logits.onward, logits.same_cell)
+    probabilities = Probabilities(
+        real=_as_array(logits.real.sigmoid()),
+        origin=_as_array(logits.origin.sigmoid()),
+        joined=_as_array(1 - relation[:, Relation.UNCONNECTED]),
+        feeds=_as_array(relation[:, Relation.PARENT]),
+        onward=_as_array(logits.onward.sigmoid()),
+        same_cell=_as_array(logits.same_cell.sigmoid()),
     )
-    columns = real, origin, 1 - relation[:, Relation.UNCONNECTED], relation[:, Relation.PARENT], onward, same_cell
-    return Probabilities(*(np.clip(column.cpu().double().numpy(), 1e-5, 1 - 1e-5) for column in columns))
+    return ScoredGraph(graph, probabilities)
+
+
+def _as_array(probabilities: Tensor) -> Array:
+    return np.clip(probabilities.cpu().double().numpy(), MIN_PROBABILITY, MAX_PROBABILITY)

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable
 from functools import lru_cache
-from itertools import product
 from typing import Any
 
 import numpy as np
 
-from lightning_tracker.formats.lazy import Box, LazyArray, box_around, is_large
+from lightning_tracker.formats.lazy import LazyArray, box_around, is_large
 from lightning_tracker.geometry import Array
+from lightning_tracker.geometry.tiles import Box, Tile, Tiling, box_between, corners_of
 from lightning_tracker.io.cleaning import cleaned
 from lightning_tracker.tracing.preprocess.polarity import halved
 
@@ -43,17 +43,20 @@ def tile_by_tile(data: Any, change: Callable[[Array], Array]) -> Any:
     if data.size <= WHOLE:
         return change(np.asarray(data))
 
+    tiling = Tiling(tuple(data.shape), TILE)
+
     @lru_cache(KEPT)
-    def tile(y: int, x: int) -> Array:
-        outer = tuple(slice(max(0, at - MARGIN), at + TILE + MARGIN) for at in (y, x))
-        return change(data[outer])[min(y, MARGIN) :, min(x, MARGIN) :][:TILE, :TILE].copy()
+    def change_tile(tile: Tile) -> Array:
+        return change(data[tiling.box(tile, MARGIN)])[tiling.inner_box(tile, MARGIN)].copy()
 
     def read(box: Box) -> Array:
-        block = np.empty([part.stop - part.start for part in box], np.float32)
-        for corner in product(*(range(part.start // TILE * TILE, part.stop, TILE) for part in box)):
-            offset = np.array([part.start for part in box]) - corner
-            piece = tile(*corner)[tuple(map(slice, offset.clip(min=0), offset + block.shape))]
-            block[tuple(map(slice, (-offset).clip(min=0), (-offset).clip(min=0) + piece.shape))] = piece
+        start, stop = corners_of(box)
+        block = np.empty(stop - start, np.float32)
+        for tile in tiling.overlapping(box):
+            corner, end = tiling.corners(tile)
+            low = np.maximum(start, corner)
+            high = np.minimum(stop, end)
+            block[box_between(low - start, high - start)] = change_tile(tile)[box_between(low - corner, high - corner)]
         return block
 
     return LazyArray(data.shape, np.float32, read)

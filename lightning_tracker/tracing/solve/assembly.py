@@ -1,8 +1,10 @@
 """From a choice on the graph to a `Trace`: nodes in rooted trees, each with its confidence of belonging."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
@@ -13,22 +15,22 @@ from lightning_tracker.geometry import Array, Indices, Mask, within
 from lightning_tracker.geometry.curves import Curves
 from lightning_tracker.geometry.skeletons import chains_of
 from lightning_tracker.geometry.trees import least_from_roots, over_subtrees
-from lightning_tracker.traces import AXON, SOMA, Doubt, Trace
+from lightning_tracker.traces import AXON, NODE_FIELDS, SOMA, Doubt, Trace
 from lightning_tracker.tracing.follow.centring import NODE_SPACING
-from lightning_tracker.tracing.graph import Graph, Probabilities, Solution
+from lightning_tracker.tracing.graph import Graph, NodeValues, Probabilities, Solution
 from lightning_tracker.tracing.predictor import scale_of
 from lightning_tracker.tracing.solve.clicks import NEAR_TIP, Click
 from lightning_tracker.tracing.solve.doubts import NEGLIGIBLE, dropped_links, ranked
 
 
-class Skeleton:
+class Assembly:
     """The nodes of a `solution`, not yet rooted: those of all segments, one for each soma candidate, then those along links.
 
     Only in `networks` may the choice have loops.
 
     Attributes:
         points: (n, dims).
-        values: (n, 3), each one's radius, confidence and entropy.
+        values: at each of them.
         edges: (m, 2), pairs of nodes.
         sure: (m,), the confidence of each edge.
     """
@@ -36,12 +38,12 @@ class Skeleton:
     def __init__(self, graph: Graph, probabilities: Probabilities, solution: Solution, networks: bool = False) -> None:
         self.graph, self.probabilities, self.solution = graph, probabilities, solution
         segments, curves, self.node_of = graph.segments, graph.segments.curves, graph.node_of
-        confidence = np.minimum(segments.confidence, probabilities.real[2 * curves.owner])
-        of_candidates = np.reshape([(candidate.radius, np.nan, np.nan) for candidate in graph.soma_candidates], (-1, 3))
-        self.points = graph.places
-        self.values = np.vstack([np.column_stack([segments.radius, confidence, segments.entropy]), of_candidates])
-        self.somata = self.node_of[graph.ends :][solution.is_soma[graph.ends :]]
-        chosen = np.isin(curves.owner, solution.pieces[solution.pieces < graph.ends] // 2)
+        confidence = np.minimum(segments.values.confidence, probabilities.real[2 * curves.owner])
+        of_candidates = NodeValues.of_radius(np.array([candidate.radius for candidate in graph.soma_candidates], float))
+        self.points = graph.points
+        self.values = NodeValues.concatenate([replace(segments.values, confidence=confidence), of_candidates])
+        self.somata = self.node_of[graph.end_count :][solution.is_soma[graph.end_count :]]
+        chosen = np.isin(curves.owner, solution.pieces[solution.pieces < graph.end_count] // 2)
         inner = np.flatnonzero(chosen[1:] & (np.diff(curves.owner) == 0))
         self.edges, self.sure = np.column_stack([inner, inner + 1]), np.ones(len(inner))
         self._bridge(solution.arcs % max(len(graph.links), 1), solution.belonging)
@@ -54,11 +56,15 @@ class Skeleton:
     def _bridge(self, links: Indices, sure: Array) -> None:
         """Draw `links`, with nodes along those that are longer than a step."""
         graph, values = self.graph, self.values
-        (first, last), to_candidate = self.node_of[graph.links[links]].T, graph.links[links, 1] >= graph.ends
+        (first, last), to_candidate = self.node_of[graph.links[links]].T, graph.links[links, 1] >= graph.end_count
         swelling = to_candidate & ~np.isin(last, self.somata)  # that is a node of its fibres, as sure as they are
-        values[last[swelling], 1:] = values[first[swelling], 1:]
-        start, end = values[first], values[np.where(to_candidate, first, last)]
-        gaps, step = graph.gaps[links], NODE_SPACING * scale_of(start[:, 0])
+        for name, column in values.columns.items():
+            if name != "radius":
+                column[last[swelling]] = column[first[swelling]]
+        start = values[first]
+        end = values[np.where(to_candidate, first, last)]
+        gaps = graph.gaps[links]
+        step = NODE_SPACING * scale_of(start.radius)
         steps = np.rint(gaps / step).astype(int)
         counts = np.where(gaps > 1.5 * step, steps - 1 + to_candidate, 0)
         owner = np.repeat(np.arange(len(links)), counts)
@@ -67,10 +73,14 @@ class Skeleton:
             paths = Curves(np.vstack(list(graph.paths[links])), np.arange(len(links) + 1) * graph.paths.shape[1])
             along = paths.along[paths.ends[::2]][owner] + paths.lengths[owner] * (place + 1) / steps[owner]
             self.points = np.vstack([self.points, paths.at(along)])
-        # The harmonic mean, since a twig stays thin on its way into a trunk.
-        radius, (confidence, entropy) = 2 / (1 / start[:, 0] + 1 / end[:, 0]), (start + end).T[1:] / 2
-        between = np.column_stack([radius, np.minimum(confidence, self.probabilities.joined[links]), entropy])
-        self.values, nodes = np.vstack([values, between[owner]]), len(values) + np.arange(len(owner))
+        between = NodeValues.from_columns(
+            {name: (start.columns[name] + end.columns[name]) / 2 for name in start.columns}
+        )
+        # The radius is the harmonic mean, since a twig stays thin on its path into a trunk.
+        between.radius = 2 / (1 / start.radius + 1 / end.radius)
+        between.confidence = np.minimum(between.confidence, self.probabilities.joined[links])
+        self.values = NodeValues.concatenate([values, between[owner]])
+        nodes = len(values) + np.arange(len(owner))
         along_links = np.column_stack([np.where(place == 0, first[owner], nodes - 1), nodes])
         closing = np.column_stack([np.where(counts > 0, len(values) + counts.cumsum() - 1, first), last])
         link = np.r_[owner, np.arange(len(links))]
@@ -94,7 +104,7 @@ class Skeleton:
                 continue
             if (
                 np.linalg.norm(self.points[stub[-1]] - self.points[junction])
-                < self.values[[junction, stub[-1]], 0].sum()
+                < self.values.radius[[junction, stub[-1]]].sum()
             ):
                 degree[junction], gone[stub] = degree[junction] - 1, True
                 self.roots = [junction if root in stub else root for root in self.roots]
@@ -148,14 +158,15 @@ class Skeleton:
         return min(tips)[1]
 
     def trace(self, preferred: Sequence[int] = (), fixed: Sequence[int] = ()) -> tuple[Trace, Indices]:
-        """The trees, and which of this skeleton's nodes each of theirs is.
+        """The trees, and which of this assembly's nodes each of theirs is.
 
         A tree is rooted at the first `fixed` node that it holds, or else at its soma or its first `preferred` node.
         """
         order, parents, links = self._rooted(preferred, fixed)
         is_soma = np.isin(order, self.somata) & (parents < 0)
-        radius, confidence, entropy = self.values[order].T
-        trace = Trace(self.points[order], parents, radius, confidence, entropy, np.where(is_soma, SOMA, AXON))
+        columns = self.values[order].columns
+        values: dict[str, Any] = {name: column for name, column in columns.items() if name in NODE_FIELDS}
+        trace = Trace(self.points[order], parents, kinds=np.where(is_soma, SOMA, AXON), **values)
         trace.belonging = least_from_roots(parents, links)
         place = np.zeros(len(self.points), int)
         place[order] = np.arange(len(order))

@@ -30,12 +30,14 @@ def clicks_at(graph: Graph, probabilities: Probabilities, seeds: Array) -> list[
         return []
     nodes = KDTree(graph.segments.curves.points, balanced_tree=False, compact_nodes=False)
     centres, reach = (
-        graph.places[len(graph.segments.radius) :],
+        graph.points[len(graph.segments.values) :],
         np.array([candidate.reach for candidate in graph.soma_candidates]) + SLACK,
     )
     clicks = []
     for piece in in_pieces(seeds, "placing", "seed"):
-        around = nodes.query_ball_point(piece, SLACK + 2 * graph.segments.radius.max(initial=0), return_sorted=True)
+        around = nodes.query_ball_point(
+            piece, SLACK + 2 * graph.segments.values.radius.max(initial=0), return_sorted=True
+        )
         for seed, close, soma_candidates in zip(piece, around, cdist(piece, centres) <= reach, strict=True):
             is_alone = not close and not soma_candidates.any()
             clicks.append(
@@ -50,16 +52,16 @@ def _click(
     graph: Graph, probabilities: Probabilities, seed: Array, nodes: Indices, soma_candidates: Indices
 ) -> Click | None:
     """What `seed` means, among those `nodes` and `soma_candidates`."""
-    curves, radius = graph.segments.curves, graph.segments.radius[nodes]
+    curves, radius = graph.segments.curves, graph.segments.values.radius[nodes]
     gap, real = np.linalg.norm(curves.points[nodes] - seed, axis=1), probabilities.real[2 * curves.owner[nodes]]
     near = (gap < SLACK + 2 * radius) & (real > DOUBTFUL)
     for number in soma_candidates.tolist():
         if not graph.soma_candidates[number].holds(seed, gap[near].min(initial=SLACK)):
             continue
         # What is no soma by its looks may still be one, or a swelling on a fibre.
-        stems = probabilities.real[graph.links[graph.links[:, 1] == graph.ends + number, 0]]
-        if probabilities.real[graph.ends + number] > DOUBTFUL or (not near.any() and (stems > 0.5).any()):
-            return Click(graph.ends + number, -1)
+        stems = probabilities.real[graph.links[graph.links[:, 1] == graph.end_count + number, 0]]
+        if probabilities.real[graph.end_count + number] > DOUBTFUL or (not near.any() and (stems > 0.5).any()):
+            return Click(graph.end_count + number, -1)
     if not near.any():
         return None
     node = int(nodes[np.where(near, real - MISS * gap / np.sqrt(radius), -np.inf).argmax()])

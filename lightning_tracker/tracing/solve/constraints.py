@@ -31,6 +31,7 @@ class Constraints(NamedTuple):
         same_cell: what belongs to which cell.
         everything: whether all believable trees are asked for, beside those that were clicked.
         in_other_cell: (links,), as `links_between_cells` gives them; None if they are yet to be found.
+        roots: nodes of the graph. Each tree is rooted at the first of them that it holds.
     """
 
     must_link: Array
@@ -38,6 +39,7 @@ class Constraints(NamedTuple):
     same_cell: Sequence[SameCell] = ()
     everything: bool = False
     in_other_cell: Mask | None = None
+    roots: Sequence[int] = ()
 
 
 def path_to_same_cell(

@@ -47,21 +47,20 @@ def solve_forest(
     clicks: Sequence[Click],
     sensitivity: float,
     evidence_factor: float,
-    networks: bool = False,
-    constraints: Constraints | None = None,
+    networks: bool,
+    constraints: Constraints,
 ) -> Solution:
-    """The trees that hold `clicks` or, without any, all that are believable.
+    """The trees that hold `clicks` and, if the `constraints` ask for `everything`, all that are believable.
 
     For `networks`, whose trees are yet to be joined, it is both of those, and no soma candidate is a soma.
     """
-    constraints = constraints or Constraints(np.zeros(len(graph.links)), everything=not clicks)
     apart = (
         links_between_cells(graph, probabilities, clicks, networks)
         if constraints.in_other_cell is None
         else constraints.in_other_cell
     )
     strictness, (soma, probabilities) = 2 ** (1 - 2 * sensitivity), _with_somata(graph, probabilities, clicks, networks)
-    scale = graph.for_endpoints(scale_of(graph.segments.curves.mean(graph.segments.radius)))
+    scale = graph.for_endpoints(scale_of(graph.segments.curves.mean(graph.segments.values.radius)))
     prior = CHOSEN + IN_DEPTH * (len(graph.extent) == 3 and not networks)
     beginning, must_link = beginnings(graph, probabilities, soma, clicks), constraints.must_link.copy()
     granted, unmet = np.zeros(len(graph.links), bool), list(constraints.same_cell)
@@ -97,7 +96,7 @@ def solve_forest(
     prize = forest.below(prize, least=0)
     least = (
         SPECK * scale
-        + OUTGROWTH * np.r_[np.zeros(graph.ends), [candidate.radius for candidate in graph.soma_candidates]]
+        + OUTGROWTH * np.r_[np.zeros(graph.end_count), [candidate.radius for candidate in graph.soma_candidates]]
     )
     believable = (prize > evidence_factor * strictness * least)[roots]
     wanted = is_clicked | (believable & (networks or constraints.everything))
@@ -140,9 +139,11 @@ def _with_somata(
     graph: Graph, probabilities: Probabilities, clicks: Sequence[Click], networks: bool
 ) -> tuple[Array, Probabilities]:
     """(endpoints,), the log-odds of each being a soma; and `probabilities` with the stems of those favoured."""
-    weight = np.where(np.arange(len(probabilities.real)) >= graph.ends, logit(probabilities.real), -CERTAIN)
+    weight = np.where(np.arange(len(probabilities.real)) >= graph.end_count, logit(probabilities.real), -CERTAIN)
     weight[[click.endpoint for click in clicks]] += CLICK
-    weight[graph.ends :] += NO_NUCLEUS * np.array([candidate.nucleated is False for candidate in graph.soma_candidates])
+    weight[graph.end_count :] += NO_NUCLEUS * np.array(
+        [candidate.nucleated is False for candidate in graph.soma_candidates]
+    )
     weight -= CERTAIN * networks
     return weight, probabilities.favouring(np.where(weight[graph.arcs].max(1) > 0, STEM, 0.0))
 
@@ -155,12 +156,15 @@ def _belonging(graph: Graph, probabilities: Probabilities, forest: Forest, prior
     outshines its own twigs, and is left out of that.
     """
     curves, roots = graph.segments.curves, forest.roots()
-    slender = 1 / (1 + (curves.mean(graph.segments.radius) / TRUNK) ** 6)
+    slender = 1 / (1 + (curves.mean(graph.segments.values.radius) / TRUNK) ** 6)
     weight = graph.for_endpoints(curves.lengths * slender) * probabilities.real + 1e-9
     # Saturation levels all contrasts, and then only its width shows that a fibre is the brighter.
     length, light = (
         forest.below(weight * v)
-        for v in (1, graph.for_endpoints(curves.mean(graph.segments.contrast * np.sqrt(graph.segments.radius))))
+        for v in (
+            1,
+            graph.for_endpoints(curves.mean(graph.segments.values.contrast * np.sqrt(graph.segments.values.radius))),
+        )
     )
     rest = (light[roots] - light) / (length[roots] - length + 1e-9)
     share = np.where(length < 2 * (length[roots] - length), light.clip(1e-12) / length / rest.clip(1e-9), 1)
@@ -195,7 +199,8 @@ def _orphaned(graph: Graph, probabilities: Probabilities, forest: Forest) -> Arr
         forest.piece, probabilities.origin * probabilities.real * (forest.piece != np.arange(endpoints)), endpoints
     )
     size = forest.below(
-        probabilities.real * graph.for_endpoints(curves.lengths / scale_of(curves.mean(graph.segments.radius)).clip(1))
+        probabilities.real
+        * graph.for_endpoints(curves.lengths / scale_of(curves.mean(graph.segments.values.radius)).clip(1))
     )
     return np.asarray(np.exp(-forest.below((contacts + beginnings).astype(float))) * size / (size + ARBOR))
 
@@ -203,7 +208,10 @@ def _orphaned(graph: Graph, probabilities: Probabilities, forest: Forest) -> Arr
 def usual_contrast(graph: Graph, real: Array) -> float:
     """That of the fibres in `graph`, given each endpoint's chance of being `real`."""
     curves = graph.segments.curves
-    contrast, weights = curves.mean(graph.segments.contrast).clip(min=1e-9), curves.lengths * real[: graph.ends : 2]
+    contrast, weights = (
+        curves.mean(graph.segments.values.contrast).clip(min=1e-9),
+        curves.lengths * real[: graph.end_count : 2],
+    )
     return float(np.quantile(contrast, USUAL, weights=weights, method="inverted_cdf"))
 
 
@@ -214,12 +222,12 @@ def _unprompted(graph: Graph, probabilities: Probabilities, strictness: float, e
     beside the bright.
     """
     curves = graph.segments.curves
-    contrast = curves.mean(graph.segments.contrast).clip(min=1e-9)
+    contrast = curves.mean(graph.segments.values.contrast).clip(min=1e-9)
     usual = graph.usual_contrast or usual_contrast(graph, probabilities.real)
     prominence = 1 / (1 + (FAINT * (1 + evidence_factor) / 2 * strictness**2 * usual / contrast) ** 4)
-    agent = curves.mean(logit(graph.segments.confidence.clip(0.01, 0.999)))
+    agent = curves.mean(logit(graph.segments.values.confidence.clip(0.01, 0.999)))
     return graph.for_endpoints(
-        prominence * expit(logit(probabilities.real[: graph.ends : 2]) + agent - WARY * evidence_factor)
+        prominence * expit(logit(probabilities.real[: graph.end_count : 2]) + agent - WARY * evidence_factor)
     )
 
 

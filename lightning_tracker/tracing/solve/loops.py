@@ -36,7 +36,7 @@ def close_loops(
         connect(int(endpoint), int(opposite[endpoint]), length)
     for link in forest.arcs % max(len(links), 1):
         connect(int(links[link, 0]), int(links[link, 1]), gaps[link])
-    scale, added = np.r_[scale_of(graph.segments.radius[curves.ends]), np.ones(len(graph.soma_candidates))], []
+    scale, added = np.r_[scale_of(graph.segments.values.radius[curves.ends]), np.ones(len(graph.soma_candidates))], []
     chance = probabilities.joined[: len(links)] * chosen[links].all(1)
     for link in np.argsort(-chance, kind="stable")[: (chance > expit(2 - 4 * sensitivity)).sum()]:
         one, other = links[link].tolist()

@@ -48,12 +48,12 @@ def solve_fibres(graph: Graph, probabilities: Probabilities, clicks: Sequence[Cl
 def _arc_values(graph: Graph, probabilities: Probabilities, worth: float) -> Array:
     """(arcs,), what the best way that begins with each gains: fibre, discounted by distance, less improbability."""
     (tail, head), curves = graph.arcs.T, graph.segments.curves
-    lengths = curves.lengths / scale_of(curves.mean(graph.segments.radius))
+    lengths = curves.lengths / scale_of(curves.mean(graph.segments.values.radius))
     left = graph.for_endpoints(np.exp(-lengths / HORIZON))[head]
     gain = np.log(probabilities.onward) + worth * (1 - left) * (2 * probabilities.real[head] - 1)
-    gain[head >= graph.ends], value = -np.inf, np.zeros(len(tail))
+    gain[head >= graph.end_count], value = -np.inf, np.zeros(len(tail))
     for _ in range(LOOK_AHEAD):
-        beyond = np.zeros(len(graph.opposite))
+        beyond = np.zeros(graph.endpoint_count)
         np.maximum.at(beyond, tail, value)
         value = gain + left * beyond[graph.opposite[head]]
     return value
@@ -63,7 +63,7 @@ def _main_stem(graph: Graph, probabilities: Probabilities, candidate: int) -> in
     """A click in a swelling or a soma means the brightest fibre that leaves it."""
     links = np.flatnonzero(graph.links[:, 1] == candidate)
     ends = graph.links[links, 0]
-    light = graph.segments.curves.mean(graph.segments.contrast) * graph.segments.curves.lengths.clip(max=HORIZON)
+    light = graph.segments.curves.mean(graph.segments.values.contrast) * graph.segments.curves.lengths.clip(max=HORIZON)
     merit = probabilities.joined[links] * probabilities.real[ends] * light[ends // 2]
     return int(ends[merit.argmax()]) if len(links) else None
 
@@ -85,7 +85,7 @@ def cheapest_path(
 
     `costs` (arcs,), in nats, take the place of the links' improbability.
     """
-    count, (tail, head) = len(graph.opposite), graph.arcs.T
+    count, (tail, head) = graph.endpoint_count, graph.arcs.T
     through = (
         graph.for_endpoints(graph.segments.curves.lengths) * (1 - UNREAL * np.log(probabilities.real)) / DETOUR + 1e-6
     )

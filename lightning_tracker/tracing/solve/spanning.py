@@ -73,7 +73,7 @@ def spanning_forest(graph: Graph, linking: Array, beginning: Array) -> Forest:
 
     `linking` (arcs,) and `beginning` (endpoints,) are the weights of each.
     """
-    endpoints, arcs, opposite = np.arange(len(graph.opposite)), graph.arcs, graph.opposite
+    endpoints, arcs, opposite = np.arange(graph.endpoint_count), graph.arcs, graph.opposite
     # A segment is a pair of arcs that outweigh all else. Only one of them fits in a tree, and so gives its direction.
     chosen = best_arborescence(
         len(endpoints),
@@ -105,7 +105,7 @@ def beginnings(graph: Graph, probabilities: Probabilities, soma: Array, clicks: 
 
 def in_other_cell(graph: Graph, probabilities: Probabilities, is_soma: Mask) -> Mask:
     """(links,), which join two clusters. Many contacts can show a neighbour for what it is where no single one does."""
-    piece = np.minimum(np.arange(len(graph.opposite)), graph.opposite)
+    piece = np.minimum(np.arange(graph.endpoint_count), graph.opposite)
     weights = (logit(probabilities.same_cell) * np.sqrt(probabilities.joined))[: len(graph.links)]
     one, other = clusters_of(piece[graph.links], weights, is_soma)[piece[graph.links]].T
     return np.asarray(one != other)

@@ -11,6 +11,7 @@ from torch.nn.functional import avg_pool2d, interpolate
 from lightning_tracker.agent import Pyramid
 from lightning_tracker.geometry import Array, Indices
 from lightning_tracker.geometry.skeletons import touching_pairs
+from lightning_tracker.geometry.tiles import Tile, Tiling
 from lightning_tracker.image import Image
 from lightning_tracker.networks import Survey
 from lightning_tracker.networks.survey import Maps
@@ -21,7 +22,6 @@ from lightning_tracker.tracing.survey.somata import find_somata, only_large
 MARGIN = 96  # pixels around a tile that the network sees too; a multiple of its coarsest level's
 # Set by hand, on simulated scenes and the sets of docs/results.md.
 NEGLIGIBLE = 0.02  # probabilities below this are not kept
-Tile = tuple[int, ...]
 
 
 class Mapped(Protocol):
@@ -34,10 +34,11 @@ class Surveyed(Mapped, Protocol):
     """What the later steps need of a `SurveyMap` or a `StackMap`. `z_scale` (dims,) shortens steps between slices."""
 
     soma_candidates: list[SomaCandidate]
+    tiling: Tiling
     surveyed: set[Tile]
     z_scale: Array
 
-    def tiles(self, points: Array | None = None, distance: float = 0.0) -> set[Tile]: ...
+    def tiles_near(self, points: Array, distance: float) -> set[Tile]: ...
     def extend(self, tiles: Iterable[Tile]) -> None: ...
     def skeleton(self) -> tuple[Array, Indices]: ...
 
@@ -56,9 +57,10 @@ class SurveyMap:
     """
 
     def __init__(self, survey: Survey, pyramid: Pyramid, side: int, nuclei: Image | None = None) -> None:
-        self.survey, self.pyramid, self.side, self.nuclei = survey, pyramid, side, nuclei
+        self.survey, self.pyramid, self.nuclei = survey, pyramid, nuclei
         self.spacing: Array = pyramid.spacing[0].cpu().double().numpy()
         self.shape = np.rint(pyramid.extent[0].cpu().numpy() / self.spacing).astype(int) + 1
+        self.tiling = Tiling(tuple(self.shape), side, tuple(self.spacing))
         self.z_scale: Array = np.ones(2)
         self.surveyed: set[Tile] = set()
         self.soma_candidates: list[SomaCandidate] = []
@@ -70,12 +72,9 @@ class SurveyMap:
         pixels = np.column_stack(np.unravel_index(self._ridges, tuple(self.shape)))
         return pixels * self.spacing, touching_pairs(pixels)
 
-    def tiles(self, points: Array | None = None, distance: float = 0.0) -> set[Tile]:
-        """All tiles, or those within `distance` of `points` (n, 2)."""
-        if points is None:
-            return {(y, x) for y, x in np.ndindex(*-(-self.shape // self.side))}
-        corners = points[:, None] / self.spacing + distance * np.array([[-1, -1], [-1, 1], [1, -1], [1, 1]])
-        return {(y, x) for y, x in (corners.reshape(-1, 2).clip(0, self.shape - 1) // self.side).astype(int).tolist()}
+    def tiles_near(self, points: Array, distance: float) -> set[Tile]:
+        """The tiles within `distance` pixels of `points` (n, 2)."""
+        return self.tiling.near(points, distance * self.spacing)
 
     def at(self, points: Array) -> Maps[Array]:
         """The maps at `points` (..., 2), as arrays of probabilities and of the log radius; 0 where nothing is."""
@@ -88,16 +87,16 @@ class SurveyMap:
         found = []
         for tile in tiles:
             self.surveyed.add(tile)
-            corner = np.array(tile) * self.side
-            low, high = (corner - MARGIN).clip(min=0), np.minimum(corner + self.side + MARGIN, self.shape)
-            maps, box = self._maps(low, high), tuple(map(slice, low.tolist(), high.tolist()))
+            low, high = self.tiling.corners(tile, MARGIN)
+            box = self.tiling.box(tile, MARGIN)
+            maps = self._maps(low, high)
             own = np.zeros(high - low, bool)
-            own[tuple(map(slice, corner - low, corner - low + self.side))] = True
+            own[self.tiling.inner_box(tile, MARGIN)] = True
             soma_candidates, filled = find_somata(
                 maps.soma, low, self.spacing, self.nuclei.data[box] if self.nuclei else None
             )
             self.soma_candidates += [
-                candidate for candidate in soma_candidates if self.tiles(candidate.centre[None]) == {tile}
+                candidate for candidate in soma_candidates if self.tiling.near(candidate.centre[None]) == {tile}
             ]
             ridges = self._encode(np.argwhere(ridges_of(maps.centre, maps.log_radius) & ~filled & own) + low)
             kept = own & (np.maximum(maps.centre, maps.soma) > NEGLIGIBLE)

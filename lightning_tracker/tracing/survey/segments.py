@@ -14,7 +14,6 @@ from lightning_tracker.geometry.curves import Curves
 from lightning_tracker.geometry.skeletons import chains_of
 from lightning_tracker.tracing.graph import SomaCandidate
 from lightning_tracker.tracing.predictor import scale_of
-from lightning_tracker.tracing.survey.maps import Surveyed
 from lightning_tracker.tracing.survey.ridges import WIDE
 
 # Set by hand, on simulated scenes and the sets of docs/results.md.
@@ -43,14 +42,6 @@ class SkeletonSegments(NamedTuple):
         """Only these."""
         (curves, points), ends = self.curves.chosen(pieces), Curves.ends_of(pieces)
         return SkeletonSegments(curves, self.junction[ends], self.meeting[ends], self.log_radius[points])
-
-
-def segments_of(survey_map: Surveyed) -> SkeletonSegments:
-    """Of all that has been surveyed."""
-    places, pairs = survey_map.skeleton()
-    return cut_into_segments(
-        places, pairs, survey_map.at(places).log_radius, survey_map.z_scale, survey_map.soma_candidates
-    )
 
 
 def cut_into_segments(

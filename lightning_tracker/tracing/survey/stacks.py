@@ -1,7 +1,6 @@
 """Ridges and possible somata in a stack, a tile at a time."""
 
 from collections.abc import Iterable
-from itertools import product
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -9,11 +8,11 @@ from scipy.spatial import KDTree
 from lightning_tracker.agent import Pyramid
 from lightning_tracker.geometry import Array, Indices, Mask
 from lightning_tracker.geometry.agglomeration import groups
+from lightning_tracker.geometry.tiles import Tile, Tiling
 from lightning_tracker.networks import StackSurvey
 from lightning_tracker.networks.survey import Maps
 from lightning_tracker.tracing.graph import SomaCandidate
 from lightning_tracker.tracing.survey.levels import THIN, Level, Ridges
-from lightning_tracker.tracing.survey.maps import Tile
 from lightning_tracker.tracing.survey.occupancy import CELL, occupied_cells
 from lightning_tracker.tracing.survey.ridges import FAINTEST
 from lightning_tracker.tracing.survey.somata import LIKELY, find_solid_somata
@@ -47,18 +46,16 @@ class StackMap:
     def __init__(self, survey: StackSurvey, pyramid: Pyramid, side: int, low_precision: bool = False) -> None:
         self.levels = [Level(survey, pyramid, level, low_precision) for level in range(len(WIDE))]
         self.spacing: Array = pyramid.spacing[0].cpu().double().numpy()
-        self.shape, self.side = np.rint(pyramid.extent[0].cpu().numpy() / self.spacing).astype(int) + 1, side
+        self.shape = np.rint(pyramid.extent[0].cpu().numpy() / self.spacing).astype(int) + 1
+        self.tiling = Tiling(tuple(self.shape), side, tuple(self.spacing))
         self.z_scale = self.levels[0].z_scale
         self.surveyed: set[Tile] = set()
         self._wide: list[tuple[int, KDTree, Array]] = []
         self.assemble()
 
-    def tiles(self, points: Array | None = None, distance: float = 0.0) -> set[Tile]:
-        """All tiles, or those within `distance` of `points` (n, 3)."""
-        if points is None:
-            return set(np.ndindex(*-(-self.shape // self.side)))
-        corners = (points[:, None] + distance * np.array(list(product((-1, 1), repeat=3)))) / self.spacing
-        return set(map(tuple, (corners.reshape(-1, 3).clip(0, self.shape - 1) // self.side).astype(int).tolist()))
+    def tiles_near(self, points: Array, distance: float) -> set[Tile]:
+        """The tiles within `distance` pixel widths of `points` (n, 3)."""
+        return self.tiling.near(points, distance)
 
     def skeleton(self) -> tuple[Array, Indices]:
         """The points (n, 3) of the centrelines' skeleton, and the pairs (m, 2) of them that touch."""
@@ -76,9 +73,9 @@ class StackMap:
         """Survey `tiles` too."""
         for tile in tiles:
             self.surveyed.add(tile)
-            corner = np.array(tile) * self.side
-            box = corner, np.minimum(corner + self.side, self.shape)
-            self.survey(*box, self.occupied(*box, MARGIN) if np.prod(box[1] - corner) > SMALL else None, MARGIN)
+            low, high = self.tiling.corners(tile)
+            occupied = self.occupied(low, high, MARGIN) if np.prod(high - low) > SMALL else None
+            self.survey(low, high, occupied, MARGIN)
         self.assemble()
 
     def occupied(self, low: Indices, high: Indices, margin: int) -> Array:

@@ -19,9 +19,9 @@ from lightning_tracker.networks.linker import (
     join_arcs,
 )
 from lightning_tracker.simulation import Scene
-from lightning_tracker.tracing.link.probabilities import examine
-from lightning_tracker.tracing.pipeline import map_for
+from lightning_tracker.tracing.pipeline import build_graph
 from lightning_tracker.tracing.predictor import Predictor
+from lightning_tracker.tracing.source import ImageSource
 from lightning_tracker.training.tracker.wiring import true_wiring
 
 # Set by hand, on held-out simulated scenes.
@@ -83,13 +83,13 @@ def labelled_graph(agent: Agent, scene: Scene) -> LabelledGraph | None:
     """The graph that `agent` makes of a `scene`, if it finds anything, with the truth about it."""
     assert agent.survey
     predictor = Predictor(agent, Pyramid([scene.bright], [scene.spacing], agent.device))
-    survey_map = map_for(predictor, agent.survey, "auto")
-    survey_map.extend(survey_map.tiles())
-    if not (found := examine(predictor, survey_map)):
+    source = ImageSource(predictor, agent.survey, seeded=False)
+    source.survey(source.all_tiles())
+    graph, features = build_graph(source, np.empty((0, agent.dims)))
+    if features is None:
         return None
-    graph, features = found
     truth = true_wiring(scene, graph)
-    is_candidate, wired = np.arange(len(graph.opposite)) >= graph.ends, scene.is_wired and scene.complete
+    is_candidate, wired = np.arange(graph.endpoint_count) >= graph.end_count, scene.is_wired and scene.complete
     judged = np.where(is_candidate, SOMA_WEIGHT * scene.rooted, np.maximum(scene.complete, truth.real > 0.5))
     endpoints = EndpointTruth(*_tensors(truth.real, truth.origin, judged, wired and scene.rooted))
     arcs = ArcTruth(*_tensors(truth.relation, truth.onward, truth.same_cell, wired, scene.rooted))
