@@ -115,7 +115,7 @@ def test_a_path_leads_from_each_seed_to_the_next_and_no_further():
 
 def test_a_path_that_does_not_exist_is_not_invented():
     image = draw(wave(middle=40), wave(middle=160))
-    with pytest.warns(lt.TracingWarning, match="no way from the seed x = 55, y = 40 to the seed x = 55, y = 160"):
+    with pytest.warns(lt.TracingWarning, match="no path from the seed x = 55, y = 40 to the seed x = 55, y = 160"):
         assert len(lt.trace(image, [(40, 55), (160, 55)], mode="path")) == 0
 
 

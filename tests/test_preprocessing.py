@@ -10,9 +10,9 @@ from lightning_tracker.simulation import Axon, Mixture, Stained, optics
 from lightning_tracker.simulation.artefacts import add_artefacts
 from lightning_tracker.tracing.preprocess import image as preprocessed_image
 from lightning_tracker.tracing.preprocess import tiles
-from lightning_tracker.tracing.preprocess.artefacts import painted_over
+from lightning_tracker.tracing.preprocess.artefacts import paint_over
 from lightning_tracker.tracing.preprocess.labels import count_labels
-from lightning_tracker.tracing.preprocess.polarity import halved
+from lightning_tracker.tracing.preprocess.polarity import halve
 
 SEEDS = st.integers(0, 10**6)
 
@@ -23,7 +23,7 @@ def test_painting_over_keeps_what_is_known_and_never_reads_what_is_hidden(seed):
     plane = rng.random(rng.integers(4, 60, 2), np.float32)
     hidden = rng.random(plane.shape) < rng.random()
     hidden[0, 0] = False
-    painted = painted_over(np.where(hidden, np.float32(1000), plane), hidden)
+    painted = paint_over(np.where(hidden, np.float32(1000), plane), hidden)
     assert np.array_equal(painted[~hidden], plane[~hidden])
     assert plane[~hidden].min() - 1e-5 <= painted.min() and painted.max() <= plane[~hidden].max() + 1e-5
 
@@ -31,7 +31,7 @@ def test_painting_over_keeps_what_is_known_and_never_reads_what_is_hidden(seed):
 def test_a_fibre_goes_on_under_a_seam():
     plane, hidden = draw(wave(height=0), noise=0), np.zeros((200, 200), bool)
     hidden[:, 99:102] = True
-    across = painted_over(plane, hidden)[:, 100]
+    across = paint_over(plane, hidden)[:, 100]
     assert across.argmax() == 100 and across.max() > 0.6
 
 
@@ -40,17 +40,17 @@ def test_tiles_and_levels_read_as_the_whole_image_does(seed):
     rng = np.random.default_rng(seed)
     plane, level = rng.random(rng.integers(30, 90, 2), np.float32), int(rng.integers(3))
     with pytest.MonkeyPatch.context() as patch:
-        for name, value in (("WHOLE", 10), ("TILE", 16), ("MARGIN", 4)):
+        for name, value in (("MAX_UNTILED_SIZE", 10), ("TILE_SIDE", 16), ("TILE_MARGIN", 4)):
             patch.setattr(tiles, name, value)
-        lazy, whole = tiles.tile_by_tile(tiles.at_level(plane, level), np.sqrt), np.sqrt(halved(plane, level))
+        lazy, whole = tiles.map_tiles(tiles.at_level(plane, level), np.sqrt), np.sqrt(halve(plane, level))
         box = tuple(slice(*sorted(rng.choice(size + 1, 2, replace=False))) for size in whole.shape)
         assert lazy[box] == pytest.approx(whole[box], abs=1e-6)
 
 
-def test_a_large_image_is_screened_tile_by_tile(monkeypatch):
+def test_a_large_image_is_preprocessed_tile_by_tile(monkeypatch):
     for module in (tiles, preprocessed_image):
-        monkeypatch.setattr(module, "WHOLE", 10_000)
-    monkeypatch.setattr(tiles, "TILE", 128)
+        monkeypatch.setattr(module, "MAX_UNTILED_SIZE", 10_000)
+    monkeypatch.setattr(tiles, "TILE_SIDE", 128)
     curve = wave(10, 290, 100, 30, 200)
     image = 2 - draw(curve, shape=(300, 300))
     image[:, 150:152] = image[200:202] = 0

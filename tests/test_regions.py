@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 import lightning_tracker as lt
 from lightning_tracker.io.regions import Region, read_region
-from lightning_tracker.tracing.clipping import clipped
+from lightning_tracker.tracing.clipping import clip_to_region
 
 Kind = roifile.ROI_TYPE
 BLANK = lt.Image(np.zeros((60, 80)))
@@ -97,7 +97,7 @@ def test_a_clipped_network_has_just_the_loops_and_parts_that_are_left(seed):
     trace = lt.Trace(nodes + [end for _, end in extra], parents + [nodes.index(a) for a, _ in extra], 1, loops=loops)
     mask = rng.random((5, 5)) < 0.8
     left = grid.edge_subgraph(edge for edge in grid.edges if mask[edge[0]] and mask[edge[1]])
-    clipped(trace, Region(mask, np.zeros(2, int)), (5, 5)).save("a.swc")
+    clip_to_region(trace, Region(mask, np.zeros(2, int)), (5, 5)).save("a.swc")
     result = lt.read_trace("a.swc")
     assert (result.length, len(result.loops)) == (left.number_of_edges(), len(networkx.cycle_basis(left)))
     assert len(result.roots) == networkx.number_connected_components(left)

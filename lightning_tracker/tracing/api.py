@@ -25,7 +25,7 @@ from lightning_tracker.tracing.pipeline import Answer, Pipeline
 from lightning_tracker.tracing.preparation import checked_seeds, predictor_on
 from lightning_tracker.tracing.preprocess.advice import notes_on, notes_on_seeds, why_empty
 from lightning_tracker.tracing.preprocess.image import PolarityOption, PreprocessedImage, Preprocessing
-from lightning_tracker.tracing.preprocess.labels import label_by_label
+from lightning_tracker.tracing.preprocess.labels import trace_labels
 from lightning_tracker.tracing.solve.doubts import concerns
 from lightning_tracker.tracing.solve.modes import Mode, Question
 from lightning_tracker.tracing.source import ImageSource
@@ -36,7 +36,8 @@ __all__ = ["AUTO_LIMIT", "Mode", "Polarity", "check_options", "choose_agent", "i
 Polarity = PolarityOption
 choose_agent = agent_for
 
-SEED_LIMIT, PATH_LIMIT = 1_000_000, 10_000
+MAX_SEEDS = 1_000_000
+MAX_PATH_SEEDS = 10_000
 
 
 @old_keywords(screen="artefact_model")
@@ -71,8 +72,8 @@ def trace(
         polarity: whether the fibres are `bright` or `dark` against their background, or `unstained`, as in phase
             contrast, DIC and the brightfield of living cells.
         sensitivity: from 0 to 1; higher finds more and fainter fibres, and more false ones.
-        nuclei: a nuclear stain of the same flat field. It parts touching somata, rules out soma candidates without one, and in
-            `auto` shows which soma candidates without a fibre are cells.
+        nuclei: a nuclear stain of the same flat field. It parts touching somata, rules out those without a nucleus,
+            and in `auto` shows which cells have no fibre.
         prune: drop side branches that are shorter than this, in the trace's unit.
         keep_artefacts: do not paint over what looks like a scale bar, text, a seam or padding.
         artefact_model: a file from `fit --config artefacts`, in place of the bundled network that finds those and
@@ -97,10 +98,12 @@ def trace_context(
     context: TracingContext, seeds: ArrayLike | None, mode: Mode, sensitivity: float, prune: float, sharing: Sharing
 ) -> Trace:
     """The work of `trace`, with options that have been checked. `sharing` is for a large image in the mode auto."""
-    points, name = context.checked(seeds), context.image.name
+    points = context.checked(seeds)
+    name = context.image.name
     if mode == "path" and len(points) < 2:
         raise InputError(f"{name}: the mode path needs at least two seeds, its start and its end.")
-    if len(points) > (most := PATH_LIMIT if mode == "path" else SEED_LIMIT):
+    most = MAX_PATH_SEEDS if mode == "path" else MAX_SEEDS
+    if len(points) > most:
         raise InputError(f"{name}: {len(points):,} seeds are more than the {most:,} that the mode {mode} takes.")
     with torch.inference_mode():
         context.preprocess(points)
@@ -130,14 +133,14 @@ def _answer(context: TracingContext, question: Question, sharing: Sharing) -> An
     image = context.preprocessed.image
     labels = context.preprocessed.labels
 
-    def ask(data: Any, seeds: Array, nuclei: Image | None = None) -> Answer:
+    def trace_pixels(data: Any, seeds: Array, nuclei: Image | None = None) -> Answer:
         predictor = predictor_on(context.agent, replace(image, data=data))
         source = ImageSource(predictor, context.survey, seeded=question.mode != "auto", nuclei=nuclei)
         return Pipeline(source, context.linker, context.agent).trace(question._replace(seeds=seeds))
 
     if labels is not None and not is_large(labels) and question.mode != "path":
-        return label_by_label(np.asarray(labels), np.array(image.aspect), question.seeds, ask)
-    return ask(image.data, question.seeds, context.stain)
+        return trace_labels(np.asarray(labels), np.array(image.aspect), question.seeds, trace_pixels)
+    return trace_pixels(image.data, question.seeds, context.stain)
 
 
 def is_dark(image: Image, seeds: Array, polarity: PolarityOption) -> bool:

@@ -1,4 +1,4 @@
-"""An image with the model and the options that it is traced with, and the way from its pixels to the graph's."""
+"""An image with the model and the options that it is traced with, and the conversion of points for the pipeline."""
 
 import math
 from copy import copy, deepcopy
@@ -28,17 +28,19 @@ from lightning_tracker.networks.artefacts import ArtefactNetwork
 from lightning_tracker.networks.inference import Module, checked_device, frozen, traces_in_bfloat16
 from lightning_tracker.runtime.progress import report
 from lightning_tracker.traces import Trace
-from lightning_tracker.tracing.clipping import clipped, cropped
+from lightning_tracker.tracing.clipping import clip_to_region, crop_to_region
 from lightning_tracker.tracing.preparation import at_brightest_depth, checked_seeds, with_slice_distance
 from lightning_tracker.tracing.preprocess.image import PolarityOption, PreprocessedImage, Preprocessing
 from lightning_tracker.tracing.preprocess.tiles import at_level
 
-AUTO_LIMIT = 1_000_000_000  # pixels
+AUTO_LIMIT = 1_000_000_000  # the editor traces all fibres only in an image of up to so many pixels
 FOR_STACKS = {"axon": "axon3d", "vessel": "vessel3d"}
 
 
 class TracingContext:
-    """The arguments are those of `trace`. All that converts points needs `preprocess` to have been called.
+    """One image with all that tracing it needs. The arguments are those of `trace`.
+
+    The methods that convert points need `preprocess` to have been called.
 
     Attributes:
         whole: the image as it was given.
@@ -63,22 +65,27 @@ class TracingContext:
         device: str | torch.device | None = None,
     ) -> None:
         self.whole = self.image = image = as_image(image)
-        self.dims, self._corner = 2 if project else image.dims, np.zeros(image.dims, int)
+        self.dims = 2 if project else image.dims
+        self._corner = np.zeros(image.dims, int)  # of `image` within `whole`
         self._stain = None if nuclei is None else _checked_stain(as_image(nuclei), image, project)
         self.region = None if region is None else read_region(region, image, self.dims)
         if self.region:
-            self.image, self._corner = cropped(image, self.region)
-            self._stain = self._stain and cropped(self._stain, self.region)[0]
+            self.image, self._corner = crop_to_region(image, self.region)
+            self._stain = self._stain and crop_to_region(self._stain, self.region)[0]
         self.agent = agent_for(model, self.dims)
         if self.agent.dims < self.dims:
             raise InputError(
                 f"{image.name} is a stack, and this model traces flat images. Pass --project, or a 3D model."
             )
         if self.agent.dims > self.dims:
-            raise InputError(f"{image.name} is flat{' once projected' * project}, and this model traces stacks.")
-        weights, self.agent = fingerprint(self.agent), _placed(self.agent, device)
+            flat = "flat once projected" if project else "flat"
+            raise InputError(f"{image.name} is {flat}, and this model traces stacks.")
+        weights = fingerprint(self.agent)
+        self.agent = _copy_to_device(self.agent, device)
         self._artefact_network = artefact_network_for(artefact_model)
-        self.preprocessing = Preprocessing(polarity, project, keep_artefacts, self._ready(self._artefact_network))
+        self.preprocessing = Preprocessing(
+            polarity, project, keep_artefacts, self._for_inference(self._artefact_network)
+        )
         self._artefact_model_name = artefact_model and _name_of(artefact_model)
         whole = self.whole
         self.provenance = replace(
@@ -95,23 +102,24 @@ class TracingContext:
         """The model's survey, or the bundled one if it has none."""
         survey = self.agent.survey or bundled_agent(self.dims).survey
         assert survey
-        return self._ready(survey)
+        return self._for_inference(survey)
 
     @property
     def linker(self) -> Linker:
         """The model's linker, or the bundled one if it has none."""
         linker = self.agent.linker or bundled_agent(self.dims).linker
         assert linker
-        return self._ready(linker)
+        return self._for_inference(linker)
 
-    def _ready(self, network: Module) -> Module:
-        """`network` as it runs beside the agent."""
-        return cast(Module, _frozen(network, fingerprint(network), self.agent.device, self.agent.low_precision))
+    def _for_inference(self, network: Module) -> Module:
+        """A frozen copy of `network`, on the agent's device and in its precision."""
+        return cast(Module, _freeze_once(network, fingerprint(network), self.agent.device, self.agent.low_precision))
 
     @property
     def stain(self) -> Image | None:
         """The nuclei, at the preprocessed image's resolution."""
-        stain, level = self._stain, self.preprocessed.level
+        stain = self._stain
+        level = self.preprocessed.level
         return replace(stain, data=at_level(stain.data, level)) if stain and level else stain
 
     @property
@@ -121,7 +129,8 @@ class TracingContext:
 
     def check_size_for_auto(self) -> None:
         """Refuse an image whose whole survey is too large to keep for corrections."""
-        if (size := math.prod(self.image.data.shape[-self.dims :])) > AUTO_LIMIT:
+        size = math.prod(self.image.data.shape[-self.dims :])
+        if size > AUTO_LIMIT:
             raise InputError(
                 f"{self.image.name} has {size:,} pixels, and all fibres can be corrected in at most {AUTO_LIMIT:,}."
                 " Give seeds, or crop it; `trace` takes any size."
@@ -130,26 +139,33 @@ class TracingContext:
     def checked(self, seeds: ArrayLike | None) -> Array:
         """`seeds` as (n, the image's dims), if they lie within the image and the region."""
         points = np.empty((0, self.image.dims)) if seeds is None else checked_seeds(seeds, self.whole)
-        for point in points[~self.region.flat().holds(points)] if self.region else ():
-            raise InputError(f"{self.image.name}: the seed at {position(point[-2:])} lies outside the region.")
+        if self.region:
+            outside = points[~self.region.flat().holds(points)]
+            if len(outside):
+                raise InputError(f"{self.image.name}: the seed at {position(outside[0, -2:])} lies outside the region.")
         return points
 
     def preprocess(self, seeds: Array) -> None:
-        """Make the `preprocessed`, whose look is judged near the `checked` seeds."""
-        report("screening")
+        """Set `preprocessed`. The polarity is judged mainly near `seeds`, which are as `checked` returns them."""
+        report("preprocessing")
         preprocessed = self.preprocessing(self.image, seeds - self._corner)
-        self.preprocessed = replace(preprocessed, image=with_slice_distance(preprocessed.image, preprocessed.place))
+        image = with_slice_distance(preprocessed.image, preprocessed.sample_place)
+        self.preprocessed = replace(preprocessed, image=image)
 
     def preprocess_all(self) -> None:
-        """The same without seeds."""
+        """Set `preprocessed`, without seeds."""
         self.preprocess(self.checked(None))
 
     def identity(self) -> dict[str, Any]:
-        """What the survey and the agents' work depend on, as far as it can be told without reading all pixels."""
-        known, preprocessed, file = self.provenance, self.preprocessed, Path(self.provenance.image)
+        """What the survey and the agents' work depend on, as far as it can be told without reading all pixels.
+
+        The keys are stored with finished blocks, so they must not change.
+        """
+        known = self.provenance
+        preprocessed = self.preprocessed
         return {
             "release": known.version,
-            "file": [known.image, file.stat().st_mtime_ns if known.image else 0],
+            "file": [known.image, Path(known.image).stat().st_mtime_ns if known.image else 0],
             "channel_or_frame": [*known.reading().values(), self._stain and self._stain.provenance.channel],
             "pixels": [*preprocessed.image.data.shape, *self.image.sketch().round(5).tolist()],
             "spacing": list(preprocessed.image.aspect),
@@ -168,11 +184,10 @@ class TracingContext:
         return at_brightest_depth(seeds[:, -self.dims :] - corner, self.preprocessed.image) + corner
 
     def inward(self, points: Array) -> Array:
-        """From the image's pixels and slices to the preprocessed image's pixel widths."""
+        """`points` (n, dims), from the image's pixels and slices to the preprocessed image's pixel widths."""
         zoom = self.preprocessed.zoom
-        return np.asarray(
-            (points - self._corner[-self.dims :] - (zoom - 1) / 2) * self.preprocessed.image.aspect / zoom
-        )
+        in_crop = points - self._corner[-self.dims :]
+        return np.asarray((in_crop - (zoom - 1) / 2) * self.preprocessed.image.aspect / zoom)
 
     def outward(self, points: Array) -> Array:
         """The reverse of `inward`."""
@@ -180,15 +195,16 @@ class TracingContext:
         return np.asarray(points * zoom / self.preprocessed.image.aspect + (zoom - 1) / 2 + self._corner[-self.dims :])
 
     def result(self, trace: Trace, seeds: Array, mode: str, sensitivity: float, **more: Any) -> Trace:
-        """A `trace` of the specimen as users get it. Its provenance has those of the `more` options that are set."""
-        zoom, dims = self.preprocessed.zoom, self.dims
+        """The pipeline's `trace`, in the image's pixels and with its provenance, which has any `more` options too."""
+        zoom = self.preprocessed.zoom
+        dims = self.dims
         options = {
             "mode": mode,
             "seeds": len(seeds),
             "polarity": self.preprocessed.polarity,
             "sensitivity": float(sensitivity),
         }
-        chosen = {
+        optional = {
             "project": dims < self.whole.dims,
             **more,
             "keep_artefacts": bool(self.preprocessing.keep_artefacts),
@@ -196,21 +212,23 @@ class TracingContext:
             "nuclei": self._stain is not None,
             "screen": self._artefact_model_name,
         }
+        options |= {name: value for name, value in optional.items() if value}
+        doubts = [replace(doubt, point=self.outward(doubt.point), length=zoom * doubt.length) for doubt in trace.doubts]
         result = replace(
             trace,
             points=self.outward(trace.points),
             radius=zoom * trace.radius,
-            doubts=[replace(d, point=self.outward(d.point), length=zoom * d.length) for d in trace.doubts],
+            doubts=doubts,
             seeds=seeds,
             spacing=self.image.spacing[-dims:],
             unit=self.image.unit,
             polarity=self.preprocessed.polarity,
-            provenance=replace(self.provenance, options=options | {name: v for name, v in chosen.items() if v}),
+            provenance=replace(self.provenance, options=options),
         )
-        return clipped(result, self.region, self.whole.data.shape[-dims:]) if self.region else result
+        return clip_to_region(result, self.region, self.whole.data.shape[-dims:]) if self.region else result
 
 
-def _placed(agent: Agent, device: str | torch.device | None) -> Agent:
+def _copy_to_device(agent: Agent, device: str | torch.device | None) -> Agent:
     """A copy of `agent` on `device`, or else on its own, in the precision that tracing uses there."""
     device = agent.device if device is None else checked_device(device)
     agent = copy(agent) if device == agent.device else deepcopy(agent).to(device)
@@ -219,8 +237,8 @@ def _placed(agent: Agent, device: str | torch.device | None) -> Agent:
 
 
 @lru_cache(8)
-def _frozen(network: nn.Module, weights: str, device: torch.device, low_precision: bool) -> nn.Module:
-    """Made once for as long as the fingerprint of its `weights` stays the same."""
+def _freeze_once(network: nn.Module, weights: str, device: torch.device, low_precision: bool) -> nn.Module:
+    """A frozen copy of `network`, which is kept for as long as the fingerprint of its `weights` stays the same."""
     network = frozen(network, device)
     if isinstance(network, ArtefactNetwork):
         network.low_precision = low_precision
@@ -248,8 +266,14 @@ def _name_of(model: object) -> str:
 
 def agent_for(model: str | Path | Agent | None, dims: int) -> Agent:
     """The agent that `model` stands for on an image of `dims` dimensions."""
-    model = FOR_STACKS.get(model, model) if dims == 3 and isinstance(model, str) else model
-    agent = model if isinstance(model, Agent) else bundled_agent(dims) if model is None else load_agent(model)
+    if dims == 3 and isinstance(model, str):
+        model = FOR_STACKS.get(model, model)
+    if isinstance(model, Agent):
+        agent = model
+    elif model is None:
+        agent = bundled_agent(dims)
+    else:
+        agent = load_agent(model)
     if not agent.actions.can_trace:
         raise InputError(
             "This model follows the paper's recipe: it can neither start nor stop by itself. Use `validate`."

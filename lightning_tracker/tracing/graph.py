@@ -109,7 +109,7 @@ class Segments:
 
 
 class Probabilities(NamedTuple):
-    """The linker's verdicts, as probabilities. Arc l runs along link l, and arc `links` + l against it.
+    """What the linker says of a graph. Arc l runs along link l, and arc `links` + l against it.
 
     Attributes:
         real: (endpoints,), that the endpoint's segment is a fibre, or its soma candidate a neuron's soma.
@@ -129,28 +129,30 @@ class Probabilities(NamedTuple):
 
     @property
     def holds(self) -> Array:
-        """(arcs,), that one cell goes on there: by this link or, as good, by one beside it."""
+        """(arcs,), the probability that one cell goes on there, by this link or by one beside it."""
         return np.minimum(self.same_cell, np.sqrt(self.joined))
 
     def favouring(self, bonus: Array) -> Self:
-        """The same, with `bonus` (arcs,) added to the log-odds of being joined and of being kin."""
-        joined, same_cell = (
-            expit(logit(chance) + bonus).clip(max=1 - 1e-9) for chance in (self.joined, self.same_cell)
-        )
-        return self._replace(joined=joined, same_cell=same_cell)
+        """The same, with `bonus` (arcs,) added to the log-odds of being joined and of being of the same cell."""
+
+        def favour(probability: Array) -> Array:
+            return expit(logit(probability) + bonus).clip(max=1 - 1e-9)
+
+        return self._replace(joined=favour(self.joined), same_cell=favour(self.same_cell))
 
 
 @dataclass
 class Graph:
     """Segments and soma candidates, and the links between their endpoints.
 
-    Segment s has the endpoints 2s and 2s + 1, one at each end. Body b has the one endpoint 2 × len(segments) + b.
+    Segment s has the endpoints 2s and 2s + 1, one at each end. Soma candidate c has the one endpoint
+    2 × len(segments) + c.
 
     Attributes:
         segments: the possible fibres.
         soma_candidates: the possible somata.
         links: (links, 2), pairs of endpoints. A soma candidate is always second.
-        paths: (links, k, dims), the course of each link; to a soma candidate, only as far as its rim.
+        paths: (links, k, dims), the path of each link; to a soma candidate, only as far as its rim.
         extent: (dims,), the position of the image's last pixel.
         usual_contrast: of the image's fibres, if these are only some of them.
     """
@@ -163,7 +165,7 @@ class Graph:
     usual_contrast: float | None = None
 
     def part(self, endpoints: Indices, links: Indices) -> "Graph":
-        """The graph of these `endpoints`, which must be in order and hold their opposites, and of these `links` among them."""
+        """The graph of these sorted `endpoints`, which hold their opposites, and of these `links` among them."""
         ends = endpoints[endpoints < self.end_count]
         curves, nodes = self.segments.curves.chosen(ends[::2] // 2)
         segments = Segments(curves, self.segments.values[nodes], self.segments.junction[ends])
@@ -208,17 +210,23 @@ class Graph:
         """(links,), the length of each."""
         return np.linalg.norm(np.diff(self.paths, axis=1), axis=-1).sum(1)
 
+    def links_of(self, arcs: Indices) -> Indices:
+        """The link along or against which each of `arcs` runs."""
+        return arcs % max(len(self.links), 1)
+
     def for_endpoints(self, values: Array | Mask) -> Array:
         """(endpoints,), the `values` (segments,) at both ends of each segment, and 0 at the soma candidates."""
         return np.r_[values.repeat(2), np.zeros(len(self.soma_candidates))]
 
     def covered_by(self, links: Indices) -> Mask:
-        """(segments,), which lie wholly along the courses of `links`."""
+        """(segments,), which lie almost wholly along the paths of `links` that are over 6 pixels long."""
         curves = self.segments.curves
         paths = self.paths[links][self.gaps[links] > 6]
-        places = np.concatenate([paths, (paths[:, 1:] + paths[:, :-1]) / 2], axis=1).reshape(-1, paths.shape[-1])
+        midpoints = (paths[:, 1:] + paths[:, :-1]) / 2
+        places = np.concatenate([paths, midpoints], axis=1).reshape(-1, paths.shape[-1])
         reach = 1 + 0.7 * self.segments.values.radius
-        return curves.mean(KDTree(places).query(curves.points, distance_upper_bound=reach.max())[0] < reach) > 0.8
+        distance, _ = KDTree(places).query(curves.points, distance_upper_bound=reach.max())
+        return curves.mean(distance < reach) > 0.8
 
 
 class ScoredGraph(NamedTuple):
@@ -237,7 +245,8 @@ class Solution(NamedTuple):
         belonging: (arcs,), the probability that what each leads to belongs with what it comes from.
         roots: an endpoint in each of its trees, to root it at unless a soma or a click says otherwise.
         is_soma: (endpoints,), which soma candidates are somata.
-        trees: (endpoints,), a number that each shares with the rest of its tree, be that chosen or not; empty if unknown.
+        trees: (endpoints,), a number that each shares with the rest of its tree, be that in the solution or not;
+            empty if unknown.
     """
 
     pieces: Indices
@@ -256,11 +265,17 @@ class Solution(NamedTuple):
         arcs: Sequence[int],
         roots: Sequence[int],
     ) -> Self:
-        """The union of ways that may share stretches, without the `arcs` that would close a loop."""
-        piece, pairs = np.minimum(np.arange(graph.endpoint_count), graph.opposite), graph.arcs
-        trees = DisjointSet(piece[list(endpoints)].tolist())
-        kept = [arc for arc in arcs if trees.merge(*piece[pairs[arc]].tolist())]
-        pieces, nothing = np.unique(piece[list(endpoints)]), np.zeros(len(piece), bool)
+        """The union of paths that may share stretches, without the `arcs` that would close a loop."""
+        # A segment is known here by the first of its two endpoints.
+        first = np.minimum(np.arange(graph.endpoint_count), graph.opposite)
+        members = first[list(endpoints)]
+        trees = DisjointSet(members.tolist())
+        kept = [arc for arc in arcs if trees.merge(*first[graph.arcs[arc]].tolist())]
         return cls(
-            pieces, np.array(kept, int), probabilities.holds[kept], np.array(roots, int), nothing, np.empty(0, int)
+            pieces=np.unique(members),
+            arcs=np.array(kept, int),
+            belonging=probabilities.holds[kept],
+            roots=np.array(roots, int),
+            is_soma=np.zeros(graph.endpoint_count, bool),
+            trees=np.empty(0, int),
         )

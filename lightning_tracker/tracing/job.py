@@ -69,19 +69,21 @@ class Job(Reading):
             raise InputError("With --nuclei, name the neurites' own channel too, with --channel.")
         if self.corrections and not any(Path(self.corrections).glob(f"*{CORRECTIONS}")):
             raise InputError(f"--corrections {self.corrections}: that is no folder with files named *{CORRECTIONS}.")
-        batch = Batch(
-            paths, out, (ROIS,) * self.rois + (MASK,) * self.mask + SUFFIXES, self.existing, self.time == "all"
-        )
+        extras = [suffix for suffix, is_wanted in ((ROIS, self.rois), (MASK, self.mask)) if is_wanted]
+        batch = Batch(paths, out, (*extras, *SUFFIXES), self.existing, self.time == "all")
         work = batch.plan(file_for(name, path) for name in (self.seeds, self.region) if name for path in paths)
-        for _, stem in work if self.existing == "skip" else ():
-            self._check_resumable(out / f"{stem}{'.t000' * batch.by_frame}.swc")
+        if self.existing == "skip":
+            suffix = ".t000.swc" if batch.by_frame else ".swc"
+            for _, stem in work:
+                self._check_resumable(out / f"{stem}{suffix}")
         return batch, work
 
     def _check_resumable(self, swc: Path) -> None:
         """Refuse to take a trace of another part of the file for the one that is asked for."""
         done = read_provenance(swc).reading()
         for name in ("series", "channel", "time"):
-            if isinstance(wanted := getattr(self, name), int) and done[name] not in (None, wanted):
+            wanted = getattr(self, name)
+            if isinstance(wanted, int) and done[name] not in (None, wanted):
                 raise InputError(
                     f"{swc} is of {name} {done[name]}, so {name} {wanted} is not done. Choose another --out."
                 )
@@ -95,7 +97,8 @@ class Job(Reading):
 
     def inputs(self, file: ImageFile, time: int | None) -> tuple[Image, dict[str, Any]]:
         """One time point of `file`, and the further arguments with which `trace` or an `Editor` takes it."""
-        image, region = file.read(self.channel, time), None
+        image = file.read(self.channel, time)
+        region = None
         if self.region:
             region = read_region(file_for(self.region, file.path), image, 2 if self.project else image.dims)
         nuclei = None if self.nuclei is None else file.read(self.nuclei, time)
@@ -106,43 +109,46 @@ class Job(Reading):
         """`result` in the units that were asked for, pruned, and with a note of all options."""
         result = result.in_pixels() if self.units == "pixel" else result
         result = result.pruned(self.prune) if self.prune else result
-        options = result.provenance.options | self._noted()
-        return replace(
-            result, provenance=replace(result.provenance, model=model_name(model, result.dims), options=options)
-        )
+        options = result.provenance.options | self._header_options()
+        provenance = replace(result.provenance, model=model_name(model, result.dims), options=options)
+        return replace(result, provenance=provenance)
 
     def write(self, image: Image, result: Trace, out: Path, stem: str, region: Region | None) -> None:
-        """The files of a `finished` result."""
+        """Write the files of a `finished` result."""
         write_results(image, result, out, stem, result.polarity == "dark", self.rois, self.mask, region)
 
     def options(self, model: str | Agent | None, folder: Path) -> dict[str, Any]:
         """How an image is read, traced and written, as a file of corrections in `folder` keeps it."""
-        given: dict[str, Any] = {
-            name: value for name in OPTIONS if (value := getattr(self, name, None)) != getattr(Job, name, None)
-        }
-        given |= {"model": model} if isinstance(model, str) else {}
+        given = {name: getattr(self, name) for name in OPTIONS if name != "model" and not self._is_default(name)}
+        if isinstance(model, str):
+            given["model"] = model
         for name in {"model", "artefact_model", "region"} & set(given):
-            if not is_bundled(given[name]) and not given[name].startswith("{"):
+            if _is_path(given[name]):
                 given[name] = relative_path(Path(given[name]).resolve(), folder)
         return {name: list(value) if isinstance(value, tuple) else value for name, value in given.items()}
 
     def with_options(self, options: dict[str, Any], folder: Path) -> Self:
         """The same, with the `options` of a file in `folder` wherever none was given."""
         stored = {name: value for name, value in options.items() if name != "model"}
-        stored |= {name: _from(folder, stored[name]) for name in ("artefact_model", "region") if name in stored}
-        stored |= {"spacing": tuple(stored["spacing"])} if "spacing" in stored else {}
-        return replace(self, **{name: v for name, v in stored.items() if getattr(self, name) == getattr(Job, name)})
+        for name in {"artefact_model", "region"} & set(stored):
+            stored[name] = _resolve(folder, stored[name])
+        if "spacing" in stored:
+            stored["spacing"] = tuple(stored["spacing"])
+        return replace(self, **{name: value for name, value in stored.items() if self._is_default(name)})
+
+    def _is_default(self, name: str) -> bool:
+        return bool(getattr(self, name) == getattr(Job, name))
 
     def seeds_in(self, file: ImageFile, image: Image) -> Array | None:
-        """Those of `image`, which is read from `file`."""
+        """The seeds (n, dims) for `image`, which is read from `file`; None if there are none."""
         if self.seed:
             return np.vstack([checked_seeds(seed[::-1], image) for seed in self.seed])
         if not self.seeds:
             return None
         return read_seeds(file_for(self.seeds, file.path), image, self.seed_units, (file.size.get("C", 1), file.frames))
 
-    def _noted(self) -> dict[str, object]:
-        """The options of which `trace` knows less, or nothing."""
+    def _header_options(self) -> dict[str, object]:
+        """The options for a result's provenance that the function `trace` cannot know, such as the names of files."""
         files = {"screen": self.artefact_model, "region": self.region}  # by their names in an SWC file's header
         names = {name: Path(file).name for name, file in files.items() if file}
         numbers = {"prune": float(self.prune) or None, "nuclei": self.nuclei}
@@ -151,8 +157,14 @@ class Job(Reading):
 
 def model_in(options: dict[str, Any], folder: Path) -> str | None:
     """The model that the `options` of a file in `folder` name."""
-    return _from(folder, options["model"]) if "model" in options else None
+    return _resolve(folder, options["model"]) if "model" in options else None
 
 
-def _from(folder: Path, name: str) -> str:
-    return name if is_bundled(name) or name.startswith("{") else os.path.normpath(folder.resolve() / name)
+def _is_path(name: str) -> bool:
+    """Whether `name` is a file's path, and neither a bundled model nor a pattern such as `{stem}.roi`."""
+    return not is_bundled(name) and not name.startswith("{")
+
+
+def _resolve(folder: Path, name: str) -> str:
+    """`name`, made absolute if it is a path from `folder`."""
+    return os.path.normpath(folder.resolve() / name) if _is_path(name) else name

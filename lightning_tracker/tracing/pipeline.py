@@ -12,8 +12,8 @@ from lightning_tracker.networks.linker import GraphFeatures, Linker
 from lightning_tracker.runtime.progress import progress
 from lightning_tracker.traces import Trace
 from lightning_tracker.tracing.graph import Graph, ScoredGraph, SomaCandidate
-from lightning_tracker.tracing.link.bare_cells import with_bare_cells
-from lightning_tracker.tracing.link.candidates import empty_graph, graph_of
+from lightning_tracker.tracing.link.bare_cells import add_bare_cells
+from lightning_tracker.tracing.link.candidates import empty_graph, propose_links
 from lightning_tracker.tracing.link.features import measure_features
 from lightning_tracker.tracing.link.probabilities import score_graph
 from lightning_tracker.tracing.parts import score_in_parts
@@ -96,10 +96,10 @@ class Pipeline:
         return solve_graph(scored, question, self.agent.evidence_factor, self.agent.loops, constraints)
 
     def add_bare_cells(self, trace: Trace, question: Question, candidates: list[SomaCandidate]) -> Trace:
-        """`trace` and, if `question` asks for all cells, those of the soma `candidates` that are cells without fibres."""
+        """`trace` and, if `question` asks for all cells, those soma `candidates` that are cells without fibres."""
         if question.mode != "auto" or self.agent.loops:
             return trace
-        return with_bare_cells(self.source, candidates, trace)
+        return add_bare_cells(self.source, candidates, trace)
 
     def _scored_parts(self, seeds: Array) -> list[ScoredGraph]:
         """The graph of all surveyed tiles with its probabilities. It is made anew only if it would differ."""
@@ -149,5 +149,5 @@ def build_graph(source: GraphSource, seeds: Array) -> tuple[Graph, GraphFeatures
         return empty_graph(source.soma_candidates, source.extent), None
     segments, rollouts = source.follow(skeleton)
     candidates = source.soma_candidates + source.clicked_somata(seeds, segments)
-    graph = graph_of(segments, candidates, rollouts, source.extent, source.z_scale)
+    graph = propose_links(segments, candidates, rollouts, source.extent, source.z_scale)
     return graph, measure_features(source, source, graph, rollouts)

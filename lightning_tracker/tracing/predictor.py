@@ -14,7 +14,7 @@ from lightning_tracker.agent.walk import Walk, walk
 from lightning_tracker.geometry import Array, unit
 from lightning_tracker.runtime.progress import reported
 
-CHUNK = 512  # views read at once: more would fall out of the processor's cache
+MAX_BATCH_SIZE = 512  # so many views are read at once; more would fall out of the processor's cache
 
 
 @dataclass
@@ -46,7 +46,7 @@ class Prediction:
         tangent: (n, dims).
         radius: (n,).
         logit: (n,), of being on a fibre.
-        entropy: (n,).
+        entropy: (n,), of the agent's step, in nats.
     """
 
     centre: Array
@@ -62,7 +62,7 @@ def sigmoid(logit: Array) -> Array:
 
 
 def scale_of(radius: Array) -> Array:
-    """The agent's scale on fibres of `radius`."""
+    """The agent's scale, the distance in pixels between the samples of its view, on fibres of `radius`."""
     return scale_for(torch.tensor(radius)).numpy()
 
 
@@ -72,7 +72,7 @@ def directions(dims: int) -> Array:
 
 
 class IntensitySampler(Protocol):
-    """What linking needs of a `Predictor`."""
+    """The methods of `Predictor` that measure the image and need no agent."""
 
     dims: int
 
@@ -84,7 +84,9 @@ class Predictor:
     """Runs `agent` on the first image of `pyramid`."""
 
     def __init__(self, agent: Agent, pyramid: Pyramid) -> None:
-        self.agent, self.pyramid, self.dims = agent, pyramid, pyramid.dims
+        self.agent = agent
+        self.pyramid = pyramid
+        self.dims = pyramid.dims
         self.extent: Array = pyramid.extent[0].cpu().double().numpy()
         # A microscope blurs most along z, so two centrelines must be further apart there to be two fibres.
         self.z_scale = np.r_[1 / (1 + 0.5 * pyramid.spacing[0, :-2].cpu().numpy()), 1.0, 1.0]
@@ -93,14 +95,16 @@ class Predictor:
         return torch.tensor(np.ascontiguousarray(values), dtype=torch.float32, device=self.pyramid.device)
 
     def pose(self, points: Array, headings: Array, radius: Array) -> Pose:
+        """Agents at `points` (n, dims), facing `headings` (n, dims), at the scale for fibres of `radius` (n,)."""
         image = torch.zeros(len(points), dtype=torch.long, device=self.pyramid.device)
         return self.agent.place(image, self._tensor(points), self._tensor(headings), scale_for(self._tensor(radius)))
 
     def predict(self, points: Array, headings: Array, radius: Array) -> Prediction:
         """Read the image at `points` (n, dims), facing `headings`, at the scale for `radius` (n,)."""
-        everywhere, parts = self.pose(points, headings, radius), []
-        for start in reported(range(0, max(len(points), 1), CHUNK), "following"):
-            pose = everywhere[start : start + CHUNK]
+        poses = self.pose(points, headings, radius)
+        parts = []
+        for start in reported(range(0, max(len(points), 1), MAX_BATCH_SIZE), "following"):
+            pose = poses[start : start + MAX_BATCH_SIZE]
             outputs = self.agent.read(self.pyramid, pose)
             offset, tangent = pose.to_world(torch.stack([outputs.offset, outputs.tangent], 1)).unbind(1)
             geometry = (pose.position + offset, tangent, outputs.radius(pose.scale))
@@ -110,20 +114,24 @@ class Predictor:
     def settle(self, starts: Starts, rounds: int) -> Starts:
         """Move each start onto the nearest centreline, and turn and scale it to fit, `rounds` times.
 
-        It faces the other way each time, and the confidence is from the last two looks: a fibre shows both ways.
+        It faces the other way each time, and the confidence is from the last two rounds, since a fibre shows both ways.
         """
-        points, headings, radius, logit = starts.points, starts.headings, starts.radius, None
+        points, headings, radius = starts.points, starts.headings, starts.radius
+        last_logit = None
         for turn in range(rounds):
             side = -1 if turn % 2 else 1
             seen = self.predict(points, side * headings, radius)
-            points, headings, radius = seen.centre.clip(0, self.extent), side * unit(seen.tangent), seen.radius
-            confidence = sigmoid(seen.logit if logit is None or turn < 2 else (logit + seen.logit) / 2)
-            logit = seen.logit
+            points = seen.centre.clip(0, self.extent)
+            headings = side * unit(seen.tangent)
+            radius = seen.radius
+            confidence = sigmoid(seen.logit if last_logit is None or turn < 2 else (last_logit + seen.logit) / 2)
+            last_logit = seen.logit
         return Starts(points, headings, radius, confidence)
 
     def walk(self, starts: Starts, both_ways: bool = True, **rules: Any) -> list[Walk]:
-        """Follow the fibre at each start in one batch: first every way forward, then perhaps every way back."""
-        points, radius = np.tile(starts.points, (2, 1)), np.tile(starts.radius, 2)
+        """Follow the fibre at each start in one batch. All walks forward come first, and then any walks back."""
+        points = np.tile(starts.points, (2, 1))
+        radius = np.tile(starts.radius, 2)
         pose = self.pose(points, np.vstack([starts.headings, -starts.headings]), radius)
         return walk(self.agent, self.pyramid, pose if both_ways else pose[: len(starts)], **rules)
 

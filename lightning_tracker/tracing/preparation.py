@@ -1,4 +1,4 @@
-"""Getting a screened image and its seeds ready for the agent."""
+"""Getting a preprocessed image and its seeds ready for the agent."""
 
 import warnings
 from dataclasses import replace
@@ -16,12 +16,14 @@ from lightning_tracker.image import Image
 from lightning_tracker.runtime.progress import in_pieces
 from lightning_tracker.tracing.predictor import Predictor
 
-ASPECTS = (1 / 30, 100)  # the ratios of a voxel's sides that are believable
+# A voxel's side is believable between these multiples of its width.
+MIN_ASPECT = 1 / 30
+MAX_ASPECT = 100
 
 
 def predictor_on(agent: Agent, image: Image) -> Predictor:
     """`agent` looking at the `image` of a `PreprocessedImage`."""
-    if not all(ASPECTS[0] < ratio < ASPECTS[1] for ratio in image.aspect):
+    if not all(MIN_ASPECT < ratio < MAX_ASPECT for ratio in image.aspect):
         sizes = " × ".join(f"{size:g}" for size in image.spacing[::-1])
         raise InputError(f"{image.name}: a voxel of {sizes} µm cannot be right. Give its size with --spacing.")
     if isinstance(image.data, np.ndarray) and image.dims == 3:
@@ -44,13 +46,14 @@ def with_slice_distance(image: Image, place: Array | None = None) -> Image:
     block = data[max(0, middle - 16) : middle + 16].astype(np.float32)
     block -= block.mean()
 
-    def likeness(axis: int, lag: int) -> float:
+    def autocovariance(axis: int, lag: int) -> float:
         along = np.moveaxis(block, axis, 0)
         return float((along[lag:] * along[:-lag]).mean())
 
-    # The smaller of the two, because a fibre is alike along its own length.
-    within = [min(likeness(1, lag), likeness(2, lag)) for lag in range(1, 7)]
-    distance = 1.0 + sum(value > likeness(0, 1) for value in within[1:])
+    # Of y and x the smaller value counts, because a fibre changes little along its own length.
+    within_slices = [min(autocovariance(1, lag), autocovariance(2, lag)) for lag in range(2, 7)]
+    between_slices = autocovariance(0, 1)
+    distance = 1.0 + sum(value > between_slices for value in within_slices)
     warnings.warn(
         f"{image.name}: no voxel size is stated, so slices are taken to be {distance:g} px apart, judging by the blur."
         " Pass --spacing X,Y,Z for exact 3D lengths.",
@@ -71,17 +74,24 @@ def checked_seeds(seeds: ArrayLike, image: Image) -> Array:
     points = np.column_stack([np.full(len(points), np.nan), points])[:, -image.dims :]
     inside = (points >= -0.5) & (points <= np.array(image.data.shape) - 0.5)
     inside[:, :-2] |= np.isnan(points[:, :-2])
-    for point in points[~inside.all(axis=1)]:
-        place, size = position(point), extent(image.data.shape)
-        raise InputError(f"{image.name}: the seed at {place.removesuffix(', z = nan')} lies outside the {size} image.")
+    outside = points[~inside.all(axis=1)]
+    if len(outside):
+        place = position(outside[0]).removesuffix(", z = nan")
+        raise InputError(f"{image.name}: the seed at {place} lies outside the {extent(image.data.shape)} image.")
     return points
 
 
 def at_brightest_depth(seeds: Array, image: Image) -> Array:
     """`seeds`, each missing z replaced by the slice in which a small spot near the seed is brightest."""
     seeds = seeds.copy()
-    for seed in (seed for piece in in_pieces(seeds, "finding depths", "seed") for seed in piece if np.isnan(seed[0])):
-        column = image.data[slice(None), *box_around(seed[1:] + 1, image.data.shape[1:], 5)].astype(np.float32)
-        spots = np.lib.stride_tricks.sliding_window_view(column, (3, 3), (1, 2)).mean(axis=(3, 4))
-        seed[0] = (spots.max(axis=(1, 2)) + spots.mean(axis=(1, 2))).argmax()
+    for chunk in in_pieces(seeds, "finding depths", "seed"):
+        for seed in chunk:
+            if np.isnan(seed[0]):
+                seed[0] = _brightest_slice(image, seed[1:])
     return seeds
+
+
+def _brightest_slice(image: Image, point: Array) -> int:
+    column = image.data[slice(None), *box_around(point + 1, image.data.shape[1:], 5)].astype(np.float32)
+    spots = np.lib.stride_tricks.sliding_window_view(column, (3, 3), (1, 2)).mean(axis=(3, 4))
+    return int((spots.max(axis=(1, 2)) + spots.mean(axis=(1, 2))).argmax())

@@ -17,7 +17,7 @@ from lightning_tracker.traces import Trace
 from lightning_tracker.tracing.follow.centring import centre_segments
 from lightning_tracker.tracing.follow.rollouts import Rollouts, roll_out
 from lightning_tracker.tracing.graph import Segments, SomaCandidate
-from lightning_tracker.tracing.link.blobs import somata_at
+from lightning_tracker.tracing.link.blobs import find_clicked_somata
 from lightning_tracker.tracing.predictor import IntensitySampler, Predictor, Starts
 from lightning_tracker.tracing.survey.maps import Mapped, Surveyed, SurveyMap
 from lightning_tracker.tracing.survey.segments import SkeletonSegments, cut_into_segments
@@ -161,7 +161,7 @@ class ImageSource:
         return follow_segments(self.predictor, skeleton)
 
     def clicked_somata(self, seeds: Array, segments: Segments) -> list[SomaCandidate]:
-        return somata_at(self.predictor, seeds, segments, self.soma_candidates) if len(seeds) else []
+        return find_clicked_somata(self.predictor, seeds, segments, self.soma_candidates) if len(seeds) else []
 
     def at(self, points: Array) -> Maps[Array]:
         return self._map.at(points)

@@ -123,7 +123,7 @@ class BlockSource:
         tasks = []
         for rows in groups:
             [(block, _)] = self.tiling.group(starts[rows[:1]])
-            curves, *columns = skeleton.chosen(rows)
+            curves, *columns = skeleton.select(rows)
             tasks.append(Task("follow", block, (curves.points, curves.bounds, *columns)))
         whole = _concatenate(list(self._run(tasks, "following")))
         order = np.argsort(np.concatenate(groups))

@@ -37,14 +37,17 @@ class Task(NamedTuple):
 
 
 class Steps:
-    """Does `Task`s on a screened `context`, each only if its result is not in the `store`.
+    """Does `Task`s on a preprocessed `context`, each only if its result is not in the `store`.
 
-    It is pickled without the subject, which a worker makes anew with `reopen`.
+    It is pickled without the context, which a worker makes anew with `reopen`.
     """
 
     def __init__(self, context: TracingContext, store: Store, reopen: Callable[[], TracingContext] | None) -> None:
-        self.context, self.store, self._reopen = context, store, reopen
-        self.identity, image = context.identity(), context.preprocessed.image
+        self.context = context
+        self.store = store
+        self._reopen = reopen
+        self.identity = context.identity()
+        image = context.preprocessed.image
         self.side = BLOCK_SIDE[image.dims]
         self.spacing = image.aspect
         self.tiling = Tiling(tuple(image.data.shape), self.side, self.spacing)
@@ -54,13 +57,15 @@ class Steps:
 
     @cached_property
     def context(self) -> TracingContext:
-        """On a worker."""
+        """The context as a worker makes it anew. In the main process, `__init__` has set this attribute."""
         assert self._reopen
-        with warnings.catch_warnings(action="ignore", category=TracingWarning):  # they have been given
+        # The main process has given the same warnings already.
+        with warnings.catch_warnings(action="ignore", category=TracingWarning):
             context = self._reopen()
             context.preprocess_all()
-        if other := next((name for name, value in context.identity().items() if value != self.identity[name]), None):
-            raise InputError(f"{context.image.name}: a worker finds another {other}. Has a file changed meanwhile?")
+        for name, value in context.identity().items():
+            if value != self.identity[name]:
+                raise InputError(f"{context.image.name}: a worker finds another {name}. Has a file changed meanwhile?")
         return context
 
     @cached_property
@@ -79,22 +84,24 @@ class Steps:
     def __call__(self, task: Task) -> Arrays:
         """The result of `task`. That of a survey stays in the store."""
         with memory_reported(), torch.inference_mode():
-            result = self._kept(task)
+            result = self._load_or_do(task)
         return {} if task.step == "survey" else result
 
-    def _kept(self, task: Task) -> Arrays:
-        digest = hashlib.sha256(b"".join(argument.tobytes() for argument in task.arguments)).hexdigest()[:16]
-        name = ".".join([task.step, "_".join(map(str, task.block)), *[digest] * bool(task.arguments)])
-        return self.store.kept(name, partial(getattr(self, task.step), task.block, *task.arguments))
+    def _load_or_do(self, task: Task) -> Arrays:
+        name = f"{task.step}.{'_'.join(map(str, task.block))}"
+        if task.arguments:
+            digest = hashlib.sha256(b"".join(argument.tobytes() for argument in task.arguments))
+            name += f".{digest.hexdigest()[:16]}"
+        return self.store.load_or_make(name, partial(getattr(self, task.step), task.block, *task.arguments))
 
     def survey(self, block: Tile) -> Arrays:
-        """The network's marks."""
+        """The survey's maps of `block`."""
         self.predictor.pyramid.forget()
-        return self._surveys.marks(block)
+        return self._surveys.survey(block)
 
     def skeleton(self, block: Tile) -> Arrays:
-        """Its part of the skeleton, and its soma candidates."""
-        return self._surveys.skeleton(block, lambda other: self._kept(Task("survey", other)))
+        """The part of the skeleton in `block`, and its soma candidates."""
+        return self._surveys.skeleton(block, lambda other: self._load_or_do(Task("survey", other)))
 
     def follow(self, block: Tile, points: Array, bounds: Indices, *more: NDArray) -> Arrays:
         """The segments along these `SkeletonSegments`, wherever they lead, and the rollouts from their ends."""
@@ -104,9 +111,10 @@ class Steps:
         return curves | segments.values.columns | walks
 
     def maps(self, block: Tile, points: Array) -> Arrays:
-        """The survey's, at `points` in it."""
-        marks, skeleton = (self._kept(Task(step, block)) for step in ("survey", "skeleton"))  # type: ignore[arg-type]
-        return {"values": self._surveys.maps_at(marks, skeleton, points)}
+        """The survey's maps at `points` (n, dims), which lie in `block`."""
+        maps = self._load_or_do(Task("survey", block))
+        skeleton = self._load_or_do(Task("skeleton", block))
+        return {"values": self._surveys.maps_at(maps, skeleton, points)}
 
     def brightness(self, block: Tile, points: Array, size: Array, blur: Array, around: Array) -> Arrays:
         """As `Predictor.brightness`."""

@@ -10,7 +10,7 @@ import numpy as np
 
 from lightning_tracker.agent.stack_pyramid import StackPyramid
 from lightning_tracker.geometry import Array, Indices
-from lightning_tracker.geometry.tiles import Tile, Tiling
+from lightning_tracker.geometry.tiles import Tile, Tiling, box_between
 from lightning_tracker.image import Image
 from lightning_tracker.networks import StackSurvey, Survey
 from lightning_tracker.tracing.blocks.store import Arrays
@@ -21,93 +21,103 @@ from lightning_tracker.tracing.survey.maps import SurveyMap
 from lightning_tracker.tracing.survey.stacks import StackMap
 
 # Set by hand: with less, results differ more from those of a whole stack, and with more they do not differ less.
-MARGIN = 64  # voxels around a block that the network sees too; a multiple of its coarsest pixels
-HALO = 32  # voxels of each level around a block that are thinned with it
-MarksOf = Callable[[Tile], Arrays]
+BLOCK_MARGIN = 64  # the network sees so many voxels around a block; a multiple of the voxel at its coarsest level
+THINNING_MARGIN = 32  # so many voxels of each level around a block are thinned with it
 
 
 class FlatBlocks:
-    """For a flat image, which `predictor` looks at, with perhaps a stain of its `nuclei`."""
+    """Surveys the blocks of the flat image that `predictor` looks at, with perhaps a stain of its `nuclei`."""
 
     def __init__(self, survey: Survey, predictor: Predictor, tiling: Tiling, nuclei: Image | None) -> None:
         self.side = int(np.max(tiling.side))
-        self.survey, self.predictor, self.tiling, self.nuclei = survey, predictor, tiling, nuclei
+        self.network = survey
+        self.predictor = predictor
+        self.tiling = tiling
+        self.nuclei = nuclei
 
-    def _map(self, marks: Arrays | None = None) -> SurveyMap:
-        survey_map = SurveyMap(self.survey, self.predictor.pyramid, min(AUTO_TILE_SIDE, self.side), self.nuclei)
-        if marks:
-            survey_map.add([marks])
+    def _map(self, maps: Arrays | None = None) -> SurveyMap:
+        survey_map = SurveyMap(self.network, self.predictor.pyramid, min(AUTO_TILE_SIDE, self.side), self.nuclei)
+        if maps:
+            survey_map.add([maps])
         return survey_map
 
-    def marks(self, block: Tile) -> Arrays:
-        """What the network makes of `block`."""
+    def survey(self, block: Tile) -> Arrays:
+        """The maps and the soma candidates of `block`."""
         survey_map = self._map()
         survey_map.extend(survey_map.tiling.overlapping(self.tiling.box(block)))
-        return survey_map.marks() | pack_somata(survey_map.soma_candidates, 2)
+        return survey_map.to_arrays() | pack_somata(survey_map.soma_candidates, 2)
 
-    def skeleton(self, block: Tile, marks_of: MarksOf) -> Arrays:
-        """The `codes`, `points` and `log_radius` of its part of the skeleton, and its soma candidates."""
-        survey_map = self._map(marks := marks_of(block))
-        points = survey_map.skeleton()[0]
-        found = {"codes": marks["ridges"], "points": points, "log_radius": survey_map.at(points).log_radius}
-        return found | {name: marks[name] for name in ("bodies", "rims")}
+    def skeleton(self, block: Tile, maps_of: Callable[[Tile], Arrays]) -> Arrays:
+        """The `codes`, `points` and `log_radius` of the skeleton in `block`, and its soma candidates."""
+        maps = maps_of(block)
+        survey_map = self._map(maps)
+        points, _ = survey_map.skeleton()
+        found = {"codes": maps["ridges"], "points": points, "log_radius": survey_map.at(points).log_radius}
+        return found | {name: maps[name] for name in ("bodies", "rims")}
 
-    def maps_at(self, marks: Arrays, skeleton: Arrays, points: Array) -> Array:
-        """(n, 5), the maps at `points` (n, 2) of the block that has these `marks` and this `skeleton`."""
-        return np.column_stack(self._map(marks).at(points))
+    def maps_at(self, maps: Arrays, skeleton: Arrays, points: Array) -> Array:
+        """(n, 5), the maps at `points` (n, 2) of the block that has these `maps` and this `skeleton`."""
+        return np.column_stack(self._map(maps).at(points))
 
 
 class StackBlocks:
-    """For a screened stack, `image`, which `predictor` looks at."""
+    """Surveys the blocks of the preprocessed stack `image`, which `predictor` looks at."""
 
     def __init__(self, survey: StackSurvey, predictor: Predictor, tiling: Tiling, image: Image) -> None:
         self.side = int(np.max(tiling.side))
-        self.survey, self.predictor, self.tiling, self.image = survey, predictor, tiling, image
+        self.network = survey
+        self.predictor = predictor
+        self.tiling = tiling
+        self.image = image
 
     def _map(self) -> StackMap:
-        return StackMap(self.survey, self.predictor.pyramid, self.side)
+        return StackMap(self.network, self.predictor.pyramid, self.side)
 
     def _window(self, start: Indices, stop: Indices) -> StackMap:
         """An empty map of a part of the stack, which is read at once."""
-        window = self.image.data[tuple(map(slice, start.tolist(), stop.tolist()))]
+        window = self.image.data[box_between(start, stop)]
         pyramid = StackPyramid(window, self.image.aspect, self.predictor.pyramid.device, is_scaled=True)
-        return StackMap(self.survey, pyramid, self.side, self.predictor.agent.low_precision)
+        return StackMap(self.network, pyramid, self.side, self.predictor.agent.low_precision)
 
-    def marks(self, block: Tile) -> Arrays:
-        """What the network makes of `block`. Its margin is read only where it holds something."""
+    def survey(self, block: Tile) -> Arrays:
+        """The maps of `block` at each level. Its margin is read only where it holds something."""
         low, high = self.tiling.corners(block)
-        survey_map, start = self._map(), low
-        if len(occupied := self._window(low, high).occupied(0 * low, high - low, 0) / self.image.aspect + low):
-            # Wide fibres and soma candidates reach further than what stands out at their rims.
-            low = np.maximum(low, (occupied.min(0) // MARGIN - 1).astype(int) * MARGIN)
-            high = np.minimum(high, (occupied.max(0) // MARGIN + 2).astype(int) * MARGIN)
-            start = (low - MARGIN).clip(min=0)
-            survey_map = self._window(start, np.minimum(high + MARGIN, self.tiling.shape))
+        occupied = self._window(low, high).find_occupied(0 * low, high - low, 0) / self.image.aspect + low
+        if len(occupied):
+            # Wide fibres and somata reach further than what stands out at their rims.
+            low = np.maximum(low, (occupied.min(0) // BLOCK_MARGIN - 1).astype(int) * BLOCK_MARGIN)
+            high = np.minimum(high, (occupied.max(0) // BLOCK_MARGIN + 2).astype(int) * BLOCK_MARGIN)
+            start = (low - BLOCK_MARGIN).clip(min=0)
+            survey_map = self._window(start, np.minimum(high + BLOCK_MARGIN, self.tiling.shape))
             box = low - start, high - start
-            survey_map.survey(*box, survey_map.occupied(*box, MARGIN), MARGIN)
-        marks = {}
+            survey_map.survey(*box, survey_map.find_occupied(*box, BLOCK_MARGIN), BLOCK_MARGIN)
+        else:
+            start = low
+            survey_map = self._map()
+        maps = {}
         for level in survey_map.levels:
-            marks[f"voxels{level.level}"] = (level.voxels + start // level.shrink).astype(np.int32)
-            marks[f"values{level.level}"] = np.column_stack(level.maps)
-        return marks
+            maps[f"voxels{level.level}"] = (level.voxels + start // level.shrink).astype(np.int32)
+            maps[f"values{level.level}"] = np.column_stack(level.maps)
+        return maps
 
-    def skeleton(self, block: Tile, marks_of: MarksOf) -> Arrays:
+    def skeleton(self, block: Tile, maps_of: Callable[[Tile], Arrays]) -> Arrays:
         """As for a flat image; also the `pairs` of codes that touch, and the `wide` fibres."""
-        survey_map, (low, high) = self._map(), self.tiling.corners(block)
-        has_marks = any(map(len, marks_of(block).values()))
-        for marks in map(marks_of, self.tiling.around(block) if has_marks else ()):
+        survey_map = self._map()
+        low, high = self.tiling.corners(block)
+        is_empty = not any(map(len, maps_of(block).values()))
+        neighbours = [] if is_empty else self.tiling.around(block)
+        for maps in map(maps_of, neighbours):
             for level in survey_map.levels:
-                voxels, halo = marks[f"voxels{level.level}"], HALO * 2**level.level
-                near = ((voxels * level.shrink >= low - halo) & (voxels * level.shrink < high + halo)).all(1)
-                level.add(voxels[near], marks[f"values{level.level}"][near])
+                voxels = maps[f"voxels{level.level}"]
+                in_image = voxels * level.shrink
+                margin = THINNING_MARGIN * 2**level.level
+                near = ((in_image >= low - margin) & (in_image < high + margin)).all(1)
+                level.add(voxels[near], maps[f"values{level.level}"][near])
         survey_map.assemble()
-        (points, pairs), codes, voxels = survey_map.skeleton(), survey_map.codes, survey_map.voxels
-        own = np.asarray(((voxels >= low) & (voxels < high)).all(1))
-        soma_candidates = [
-            candidate
-            for candidate in survey_map.soma_candidates
-            if self.tiling.group(candidate.centre[None])[0][0] == block
-        ]
+        points, pairs = survey_map.skeleton()
+        codes = survey_map.codes
+        own = np.asarray(((survey_map.voxels >= low) & (survey_map.voxels < high)).all(1))
+        soma_candidates = [soma for soma in survey_map.soma_candidates if self._block_of(soma.centre) == block]
         return pack_somata(soma_candidates, 3) | {
             "codes": codes[own],
             "points": points[own],
@@ -116,24 +126,28 @@ class StackBlocks:
             "wide": survey_map.wide,
         }
 
-    def maps_at(self, marks: Arrays, skeleton: Arrays, points: Array) -> Array:
+    def _block_of(self, point: Array) -> Tile:
+        [(block, _)] = self.tiling.group(point[None])
+        return block
+
+    def maps_at(self, maps: Arrays, skeleton: Arrays, points: Array) -> Array:
         """As for a flat image."""
         survey_map = self._map()
         for level in survey_map.levels:
-            level.add(marks[f"voxels{level.level}"], marks[f"values{level.level}"])
+            level.add(maps[f"voxels{level.level}"], maps[f"values{level.level}"])
         survey_map.wide = skeleton["wide"]
         return np.column_stack(survey_map.at(points))
 
 
 def pack_somata(soma_candidates: list[SomaCandidate], dims: int) -> Arrays:
-    """`soma_candidates` as two tables."""
-    rows = [
-        (*b.centre, b.radius, b.support, -1 if b.nucleated is None else b.nucleated, len(b.rim))
-        for b in soma_candidates
-    ]
+    """`soma_candidates` as two tables: `bodies` has a row for each, and `rims` the points of all their rims."""
+    rows = []
+    for soma in soma_candidates:
+        nucleated = -1 if soma.nucleated is None else soma.nucleated
+        rows.append((*soma.centre, soma.radius, soma.support, nucleated, len(soma.rim)))
     return {
         "bodies": np.reshape(rows, (-1, dims + 4)),
-        "rims": np.vstack([np.empty((0, dims)), *(b.rim for b in soma_candidates)]),
+        "rims": np.vstack([np.empty((0, dims)), *(soma.rim for soma in soma_candidates)]),
     }
 
 

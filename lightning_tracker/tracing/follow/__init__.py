@@ -1,1 +1,1 @@
-"""Step 2: agents centre each piece to a fraction of a pixel, and walk on from both its ends."""
+"""The step follow: agents centre each segment to a fraction of a pixel, and walk on from both its ends."""

@@ -1,10 +1,10 @@
-"""From pieces of ridge to segments: agents centre every node, and find each tip."""
+"""Agents move every node of the skeleton onto its fibre's centreline, and find where each fibre ends."""
 
 from dataclasses import replace
 
 import numpy as np
 
-from lightning_tracker.geometry import Array, Indices
+from lightning_tracker.geometry import Array
 from lightning_tracker.geometry.curves import Curves
 from lightning_tracker.tracing.graph import NodeValues, Segments
 from lightning_tracker.tracing.predictor import Predictor, scale_of, sigmoid
@@ -12,59 +12,76 @@ from lightning_tracker.tracing.survey.segments import SkeletonSegments
 
 # Set by hand, on simulated scenes and the sets of docs/results.md. Lengths are in units of the agent's scale.
 NODE_SPACING = 1.5
-COARSEST = 5.0  # the scale, in pixels, from which nodes lie no further apart
-SMOOTHING = 2.0  # the σ, in nodes, of the local quadratic fit to the centreline
-WIDE = 2.5  # the radius in pixels from which nodes are so few, and so coarse, that each gets a second look
-TIP_LOOKS = 3  # each takes an agent only part of the way back to a tip
-TRIM = 1.5  # how much of a piece is left to the links at a junction
-AT_EDGE = 3  # a tip that is this near the image's edge is drawn out to it
+MAX_SPACING_SCALE = 5.0  # at a larger scale than this, in pixels, nodes lie no further apart
+SMOOTHING_SIGMA = 2.0  # of the local quadratic fit to the centreline, in nodes
+MIN_SECOND_READ_RADIUS = 2.5  # on a wider fibre, in pixels, nodes are so few and so coarse that each is read twice
+TIP_READS = 3  # each read takes an agent only part of the distance back to a tip
+JUNCTION_TRIM = 1.5  # so much of a segment is left to the links at a junction
+MAX_EDGE_DISTANCE = 3  # a tip that is this near the image's edge is drawn out to it
 
 
-def centre_segments(predictor: Predictor, pieces: SkeletonSegments) -> Segments:
-    """The segments along `pieces`. None depends on the others."""
-    curves, radius = _nodes_along(predictor, pieces.curves, pieces.meeting, pieces.log_radius)
+def centre_segments(predictor: Predictor, skeleton: SkeletonSegments) -> Segments:
+    """The segments of `skeleton`, with evenly spaced nodes that agents have centred. None depends on the others."""
+    curves, radius = _place_nodes(predictor, skeleton)
 
-    # Every other node is looked at backwards, so that smoothing cancels whatever bias a direction has.
+    # Every other node is read backwards, so that smoothing cancels whatever bias a direction has.
     heading = curves.tangents(2)
-    heading[(np.arange(len(heading)) - curves.bounds[curves.owner]) % 2 == 0] *= -1
+    place_in_curve = np.arange(len(heading)) - curves.bounds[curves.owner]
+    heading[place_in_curve % 2 == 0] *= -1
     seen = predictor.predict(curves.points, heading, radius)
-    shift, wide = seen.centre - curves.points, radius > WIDE
-    shift[wide] += (
-        predictor.predict(seen.centre[wide], -heading[wide], seen.radius[wide]).centre - seen.centre[wide]
-    ) / 2
+    shift = seen.centre - curves.points
+    wide = radius > MIN_SECOND_READ_RADIUS
+    seen_again = predictor.predict(seen.centre[wide], -heading[wide], seen.radius[wide])
+    shift[wide] += (seen_again.centre - seen.centre[wide]) / 2
+    # A node moves only across its fibre.
     shift -= heading * (shift * heading).sum(1, keepdims=True)
-    # In a thicket the agent may take a neighbour for its fibre; the survey is then the better guide.
-    trust = sigmoid(seen.logit) / (1 + (np.linalg.norm(shift * predictor.z_scale, axis=1) / (0.8 + 0.4 * radius)) ** 4)
-    points = curves.smooth(curves.points + trust[:, None] * shift, SMOOTHING).clip(-0.5, predictor.extent + 0.5)
-    radius, logit, entropy = curves.smooth(
-        np.column_stack([np.log(radius) + trust * np.log(seen.radius / radius), seen.logit, seen.entropy]), 2
-    ).T
-    contrast = predictor.contrast(points, np.exp(radius))
-    values = NodeValues(radius=np.exp(radius), confidence=sigmoid(logit), entropy=entropy, contrast=contrast)
-    return Segments(replace(curves, points=points), values, pieces.junction)
+
+    # In a thicket the agent may take a neighbour for its fibre, so a long shift is trusted less than the survey.
+    distance = np.linalg.norm(shift * predictor.z_scale, axis=1)
+    trust = sigmoid(seen.logit) / (1 + (distance / (0.8 + 0.4 * radius)) ** 4)
+    points = curves.smooth(curves.points + trust[:, None] * shift, SMOOTHING_SIGMA)
+    points = points.clip(-0.5, predictor.extent + 0.5)
+    log_radius = np.log(radius) + trust * np.log(seen.radius / radius)
+    log_radius, logit, entropy = curves.smooth(np.column_stack([log_radius, seen.logit, seen.entropy]), 2).T
+
+    radius = np.exp(log_radius)
+    contrast = predictor.contrast(points, radius)
+    values = NodeValues(radius=radius, confidence=sigmoid(logit), entropy=entropy, contrast=contrast)
+    return Segments(replace(curves, points=points), values, skeleton.junction)
 
 
-def _nodes_along(predictor: Predictor, pieces: Curves, meeting: Indices, log_radius: Array) -> tuple[Curves, Array]:
-    """Evenly spaced nodes from end to end of each of `pieces`, and the survey's radius at each."""
-    log_radius = pieces.smooth(log_radius[:, None], 3)[:, 0]
-    scale = scale_of(np.exp(pieces.mean(log_radius)))
-    pieces = replace(pieces, points=pieces.smooth(pieces.points, 2))
-    # A skeleton bends towards a junction, so its last pixels there are left to the links. At a tip it runs on
-    # into the blur, and an agent that stands there points back at where the fibre ends.
-    # A trunk is not bent where a twig has cut it in two, and its course is finer than its width.
-    fine = scale.clip(max=COARSEST)
-    trim, tips = TRIM * np.where(meeting == 2, fine.repeat(2), scale.repeat(2)), meeting == 1
-    ends, heading = pieces.ends[tips], pieces.outward(6 * scale.repeat(2))[tips]
-    tip, radius = pieces.points[ends], np.exp(log_radius[ends])
-    for _ in range(TIP_LOOKS):
-        tip = predictor.predict(tip, heading, radius).centre
-    trim[tips] = ((pieces.points[ends] - tip) * heading).sum(1).clip(0, 2 * trim[tips])
-    # But it stops short of the image's edge.
-    room = np.where(heading > 0, predictor.extent + 0.3 - pieces.points[ends], pieces.points[ends] + 0.3)
-    room = (room / np.abs(heading).clip(min=1e-6)).min(1)
-    leaves = (room < AT_EDGE * scale.repeat(2)[tips]) & (trim[tips] < 1)
-    points, trim[np.flatnonzero(tips)[leaves]] = pieces.points.copy(), 0
-    points[ends[leaves]] += (room[:, None] * heading)[leaves]
-    pieces = replace(pieces, points=points)
-    curves, along = pieces.respaced(NODE_SPACING * fine, np.minimum(trim, pieces.lengths.repeat(2) / 4))
-    return curves, np.exp(pieces.at(along, log_radius))
+def _place_nodes(predictor: Predictor, skeleton: SkeletonSegments) -> tuple[Curves, Array]:
+    """Evenly spaced nodes from end to end of each segment of `skeleton`, and the survey's radius (nodes,) at each."""
+    curves = skeleton.curves
+    log_radius = curves.smooth(skeleton.log_radius[:, None], 3)[:, 0]
+    scale = scale_of(np.exp(curves.mean(log_radius)))
+    spacing_scale = scale.clip(max=MAX_SPACING_SCALE)
+    end_scale = scale.repeat(2)
+    curves = replace(curves, points=curves.smooth(curves.points, 2))
+
+    # A skeleton bends towards a junction, so its last pixels there are left to the links. Where only two ends meet,
+    # a twig has cut a trunk in two without bending it, and less is left.
+    trim = JUNCTION_TRIM * np.where(skeleton.degree == 2, spacing_scale.repeat(2), end_scale)
+
+    # At a tip a skeleton runs on into the blur, and an agent that stands there points back at where the fibre ends.
+    is_tip = skeleton.degree == 1
+    tip_nodes = curves.ends[is_tip]
+    tips = curves.points[tip_nodes]
+    heading = curves.outward(6 * end_scale)[is_tip]
+    true_tips = tips
+    for _ in range(TIP_READS):
+        true_tips = predictor.predict(true_tips, heading, np.exp(log_radius[tip_nodes])).centre
+    overshoot = ((tips - true_tips) * heading).sum(1)
+    trim[is_tip] = overshoot.clip(0, 2 * trim[is_tip])
+
+    # A skeleton stops short of the image's edge, so a fibre that leaves the image is drawn out to it.
+    room = np.where(heading > 0, predictor.extent + 0.3 - tips, tips + 0.3)
+    to_edge = (room / np.abs(heading).clip(min=1e-6)).min(1)
+    leaves = (to_edge < MAX_EDGE_DISTANCE * end_scale[is_tip]) & (trim[is_tip] < 1)
+    trim[np.flatnonzero(is_tip)[leaves]] = 0
+    points = curves.points.copy()
+    points[tip_nodes[leaves]] += (to_edge[:, None] * heading)[leaves]
+    curves = replace(curves, points=points)
+
+    nodes, along = curves.respaced(NODE_SPACING * spacing_scale, np.minimum(trim, curves.lengths.repeat(2) / 4))
+    return nodes, np.exp(curves.at(along, log_radius))

@@ -1,1 +1,1 @@
-"""Step 3: make one graph of segments, soma candidates and plausible links, with a probability on each."""
+"""The step link: make one graph of segments, soma candidates and plausible links, with a probability on each."""

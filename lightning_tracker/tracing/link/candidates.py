@@ -1,4 +1,6 @@
-"""Every link that is plausible enough to be worth the linker's verdict, and the course that it would take."""
+"""Every link that is plausible enough for the linker to score, and the path that it would take."""
+
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -8,47 +10,61 @@ from lightning_tracker.geometry.curves import Curves, project
 from lightning_tracker.tracing.follow.rollouts import Rollouts
 from lightning_tracker.tracing.graph import Graph, NodeValues, Segments, SomaCandidate
 from lightning_tracker.tracing.predictor import scale_of
-from lightning_tracker.tracing.survey.segments import SOMA_GAP
+from lightning_tracker.tracing.survey.segments import MAX_SOMA_GAP
 
 # Set by hand, on simulated scenes and the sets of docs/results.md. Lengths are in units of the agent's scale.
-NEAR = 16.0  # the longest link from a free end to anything
-FAR = 45.0  # the longest link between two ends that face each other
-NEIGHBOURS = 40  # ends that are considered for each
-MOST_NEAR, MOST_FACING = 4, 2  # of those, how many become links of each kind
-FACING = 0.7  # the cosine within which an end faces another, or an agent walks into one
-FACING_SOMA = 0.3  # and within which an end faces a soma candidate
-ARRIVED = 1.8  # how near an agent comes to an end that it walks into
-SHARES = np.linspace(0, 1, 9)  # where a link's course is sampled
+MAX_FREE_GAP = 16.0  # the longest link from a free end to anything
+MAX_FACING_GAP = 45.0  # the longest link between two ends that face each other
+MAX_NEIGHBOURS = 40  # each end is compared with so many of the nearest others
+MAX_FREE_LINKS = 4  # a free end is linked to so many of the ends ahead of it
+MAX_FACING_LINKS = 2  # any end is linked to so many of the ends that it faces
+MIN_FACING_COSINE = 0.7  # an end faces another, or an agent walks into one, within the angle of this cosine
+MIN_SOMA_COSINE = 0.3  # an end faces a soma candidate within the angle of this cosine
+MAX_ARRIVAL_DISTANCE = 1.8  # an agent has walked into an end if it comes this near
+SHARES = np.linspace(0, 1, 9)  # a link's path is sampled at these shares of its length
 
 
-def graph_of(
+class _Ends(NamedTuple):
+    """The ends of all segments.
+
+    Attributes:
+        points: (ends, dims).
+        heading: (ends, dims), the unit vector that points out of the segment.
+        scale: (ends,), the agent's there.
+        is_free: (ends,), whether it meets no other end.
+    """
+
+    points: Array
+    heading: Array
+    scale: Array
+    is_free: Mask
+
+
+def propose_links(
     segments: Segments,
     soma_candidates: list[SomaCandidate],
     rollouts: Rollouts,
     extent: Array,
     z_scale: Array | float = 1.0,
 ) -> Graph:
-    """`segments` and `soma_candidates` with their candidate links. Ends are sought in a space that `z_scale` (dims,) shrinks."""
+    """The graph of `segments` and `soma_candidates`. Gaps between ends are measured after `z_scale` is applied."""
     curves = segments.curves
-    points, scale = curves.points[curves.ends], scale_of(segments.values.radius[curves.ends])
-    heading, free = curves.outward(5 * scale), np.bincount(segments.junction)[segments.junction] == 1
-    near = _by_geometry(points * z_scale, unit(heading * z_scale), scale, free, segments.junction)
-    pairs = np.vstack([near, _by_agents(segments, rollouts)])
-    pairs = np.unique(np.sort(pairs[pairs[:, 0] // 2 != pairs[:, 1] // 2], axis=1), axis=0)
-    links, paths, finder = [pairs], [_courses(pairs, points, heading, scale, rollouts)], KDTree(points)
-    for number, candidate in enumerate(soma_candidates):
-        limit = (
-            np.linalg.norm(candidate.rim - candidate.centre, axis=1).max() + NEAR * scale.max() + candidate.radius / 2
-        )
-        near = np.array(finder.query_ball_point(candidate.centre, limit, return_sorted=True), int)
-        gap, nearest = KDTree(candidate.rim).query(points[near])
-        facing = (unit(candidate.rim[nearest] - points[near]) * heading[near]).sum(1) > FACING_SOMA
-        limit = np.where(
-            free[near], NEAR * scale[near] + candidate.radius / 2, NEAR / 2 * scale[near] + candidate.radius / 4
-        )
-        chosen = gap < np.where(facing, limit, SOMA_GAP * scale[near])
-        links.append(np.column_stack([near, np.full(len(near), len(points) + number)])[chosen])
-        paths.append(np.linspace(points[near], candidate.rim[nearest], len(SHARES), axis=1)[chosen])
+    scale = scale_of(segments.values.radius[curves.ends])
+    is_free = np.bincount(segments.junction)[segments.junction] == 1
+    ends = _Ends(curves.points[curves.ends], curves.outward(5 * scale), scale, is_free)
+
+    shrunk = ends._replace(points=ends.points * z_scale, heading=unit(ends.heading * z_scale))
+    pairs = np.vstack([_pair_by_geometry(shrunk, segments.junction), _pair_by_rollouts(segments, ends, rollouts)])
+    pairs = pairs[pairs[:, 0] // 2 != pairs[:, 1] // 2]
+    pairs = np.unique(np.sort(pairs, axis=1), axis=0)
+    links = [pairs]
+    paths = [_link_paths(pairs, ends, rollouts)]
+
+    finder = KDTree(ends.points)
+    for endpoint, candidate in enumerate(soma_candidates, len(ends.points)):
+        stems, stem_paths = _find_stems(candidate, ends, finder)
+        links.append(np.column_stack([stems, np.full(len(stems), endpoint)]))
+        paths.append(stem_paths)
     return Graph(segments, soma_candidates, np.vstack(links), np.vstack(paths), extent)
 
 
@@ -60,55 +76,100 @@ def empty_graph(soma_candidates: list[SomaCandidate], extent: Array) -> Graph:
     return Graph(segments, soma_candidates, np.empty((0, 2), int), np.empty((0, len(SHARES), dims)), extent)
 
 
-def _by_geometry(points: Array, heading: Array, scale: Array, free: Mask, junction: Indices) -> Indices:
-    """Pairs of ends that meet, of a free end and the few nearest ahead of it, and of ends that face each other."""
-    gap, other = KDTree(points).query(points, np.arange(1, min(NEIGHBOURS, len(points)) + 1))
-    towards, gap = unit(points[other] - points[:, None]), gap / np.maximum(scale[:, None], scale[other])
-    ahead, back = (towards * heading[:, None]).sum(-1), -(towards * heading[other]).sum(-1)
+def _find_stems(soma: SomaCandidate, ends: _Ends, finder: KDTree) -> tuple[Indices, Array]:
+    """The ends (n,) that might leave `soma`, and a straight path (n, k, dims) from each to its rim."""
+    reach = soma.reach + MAX_FREE_GAP * ends.scale.max() + soma.radius / 2
+    near = np.array(finder.query_ball_point(soma.centre, reach, return_sorted=True), int)
+    points = ends.points[near]
+    scale = ends.scale[near]
+    gap, nearest = KDTree(soma.rim).query(points)
+    on_rim = soma.rim[nearest]
+    is_facing = (unit(on_rim - points) * ends.heading[near]).sum(1) > MIN_SOMA_COSINE
+    max_free_gap = MAX_FREE_GAP * scale + soma.radius / 2
+    max_facing_gap = np.where(ends.is_free[near], max_free_gap, max_free_gap / 2)
+    is_stem = gap < np.where(is_facing, max_facing_gap, MAX_SOMA_GAP * scale)
+    return near[is_stem], np.linspace(points, on_rim, len(SHARES), axis=1)[is_stem]
+
+
+def _pair_by_geometry(ends: _Ends, junction: Indices) -> Indices:
+    """Pairs (n, 2) of ends that meet, of a free end and the nearest ahead of it, and of ends that face each other."""
+    points, heading, scale, is_free = ends
+    # The arrays below are (ends, neighbours).
+    distance, other = KDTree(points).query(points, np.arange(1, min(MAX_NEIGHBOURS, len(points)) + 1))
+    gap = distance / np.maximum(scale[:, None], scale[other])
+    towards = unit(points[other] - points[:, None])
+    cosine_ahead = (towards * heading[:, None]).sum(-1)
+    cosine_back = -(towards * heading[other]).sum(-1)
     meet = junction[other] == junction[:, None]
     apart = ~meet & (other // 2 != np.arange(len(points))[:, None] // 2)
 
-    def cheapest(cost: Array, allowed: Mask, count: int) -> Mask:
-        return allowed & (np.where(allowed, cost, np.inf).argsort(1).argsort(1) < count)
-
-    near = cheapest(gap * (2.5 - 1.5 * ahead), apart & free[:, None] & (gap * (1.3 - 0.3 * ahead) < NEAR), MOST_NEAR)
-    facing = cheapest(
-        (gap + 10) * (2.15 - ahead - back), apart & (np.minimum(ahead, back) > FACING) & (gap < FAR), MOST_FACING
-    )
-    end, column = np.nonzero(meet | near | facing)
-    return np.column_stack([end, other[end, column]])
+    in_reach = apart & is_free[:, None] & (gap * (1.3 - 0.3 * cosine_ahead) < MAX_FREE_GAP)
+    near = _keep_cheapest(in_reach, gap * (2.5 - 1.5 * cosine_ahead), MAX_FREE_LINKS)
+    in_line = apart & (np.minimum(cosine_ahead, cosine_back) > MIN_FACING_COSINE) & (gap < MAX_FACING_GAP)
+    facing = _keep_cheapest(in_line, (gap + 10) * (2.15 - cosine_ahead - cosine_back), MAX_FACING_LINKS)
+    end, neighbour = np.nonzero(meet | near | facing)
+    return np.column_stack([end, other[end, neighbour]])
 
 
-def _by_agents(segments: Segments, rollouts: Rollouts) -> Indices:
-    """Pairs of an end and another into which its agent walked."""
-    curves, (count, steps, dims) = segments.curves, rollouts.paths.shape
-    scale = scale_of(segments.values.radius[curves.ends])
-    places, heading = rollouts.paths[:, 2:].reshape(-1, dims), unit(np.diff(rollouts.paths[:, 1:], axis=1))
-    gap, other = KDTree(curves.at(curves.inward(2 * scale))).query(places)
-    entering = (heading.reshape(-1, dims) * curves.outward(5 * scale)[other]).sum(1) < -FACING
-    return np.column_stack([np.arange(count).repeat(steps - 2), other])[entering & (gap < ARRIVED * scale[other])]
+def _keep_cheapest(allowed: Mask, cost: Array, count: int) -> Mask:
+    """In each row of `allowed`, only the `count` entries of least `cost`."""
+    rank = np.where(allowed, cost, np.inf).argsort(1).argsort(1)
+    return allowed & (rank < count)
 
 
-def _courses(pairs: Indices, points: Array, heading: Array, scale: Array, rollouts: Rollouts) -> Array:
-    """(pairs, k, dims): the way of an agent that crossed, or else a cubic that leaves each end along its heading."""
-    start, stop, share = points[pairs[:, 0], None], points[pairs[:, 1], None], SHARES[:, None]
-    chord, (out, back) = stop - start, heading[pairs.T][:, :, None]
-    gap = np.linalg.norm(chord, axis=-1, keepdims=True)
-    # An end that points elsewhere is the side of a fibre, and does not bend the link.
-    pull = [
-        (gap * path - sign * chord) * (sign * unit(chord) * path).sum(-1, keepdims=True).clip(0) ** 2
-        for path, sign in ((out, 1), (back, -1))
-    ]
-    paths = start + share * chord + share * (1 - share) * ((1 - share) * pull[0] + share * pull[1])
-    best = 1.2 * scale[pairs].max(1) * (gap[:, 0, 0] > 4 * scale[pairs].max(1))
-    for walker, order in ((0, slice(None)), (1, slice(None, None, -1))):
-        walked = rollouts.paths[pairs[:, walker]]
-        (_, first), (miss, last) = (project(points[pairs[:, side]], walked) for side in (walker, 1 - walker))
-        rows = np.flatnonzero((miss < best) & (last > first))
-        place = np.linspace(first[rows], last[rows], len(SHARES), axis=1)[:, order]
-        low = place.astype(int).clip(max=walked.shape[1] - 2)
-        before, after = walked[rows[:, None], low], walked[rows[:, None], low + 1]
-        path = before + (place - low)[..., None] * (after - before)
+def _pair_by_rollouts(segments: Segments, ends: _Ends, rollouts: Rollouts) -> Indices:
+    """Pairs (n, 2) of an end and another end into which its agent walked."""
+    curves = segments.curves
+    count, steps, dims = rollouts.paths.shape
+    # On its first two steps an agent is still on its own segment.
+    places = rollouts.paths[:, 2:].reshape(-1, dims)
+    heading = unit(np.diff(rollouts.paths[:, 1:], axis=1)).reshape(-1, dims)
+    start = np.arange(count).repeat(steps - 2)
+    gap, other = KDTree(curves.at(curves.inward(2 * ends.scale))).query(places)
+    is_entering = (heading * ends.heading[other]).sum(1) < -MIN_FACING_COSINE
+    has_arrived = gap < MAX_ARRIVAL_DISTANCE * ends.scale[other]
+    return np.column_stack([start, other])[is_entering & has_arrived]
+
+
+def _link_paths(pairs: Indices, ends: _Ends, rollouts: Rollouts) -> Array:
+    """The path (pairs, k, dims) of each link: that of the agent that crossed it best, or else a cubic."""
+    share = SHARES[:, None]
+    start = ends.points[pairs[:, 0], None]
+    stop = ends.points[pairs[:, 1], None]
+    paths = _cubic_paths(start, stop, ends.heading[pairs[:, 0], None], ends.heading[pairs[:, 1], None])
+
+    # A rollout is used if it misses the other end by less than `max_miss`, which is 0 for a short link.
+    scale = ends.scale[pairs].max(1)
+    is_long = np.linalg.norm(stop - start, axis=-1)[:, 0] > 4 * scale
+    max_miss = 1.2 * scale * is_long
+    for side in (0, 1):
+        walked = rollouts.paths[pairs[:, side]]
+        _, first = project(ends.points[pairs[:, side]], walked)
+        miss, last = project(ends.points[pairs[:, 1 - side]], walked)
+        rows = np.flatnonzero((miss < max_miss) & (last > first))
+        steps = np.linspace(first[rows], last[rows], len(SHARES), axis=1)
+        if side == 1:
+            steps = steps[:, ::-1]
+        whole_steps = steps.astype(int).clip(max=walked.shape[1] - 2)
+        before = walked[rows[:, None], whole_steps]
+        after = walked[rows[:, None], whole_steps + 1]
+        path = before + (steps - whole_steps)[..., None] * (after - before)
+        # The rollout is sheared, so that it begins and ends exactly at the two ends.
         paths[rows] = path + (1 - share) * (start[rows] - path[:, :1]) + share * (stop[rows] - path[:, -1:])
-        best[rows] = miss[rows]
+        max_miss[rows] = miss[rows]
     return paths
+
+
+def _cubic_paths(start: Array, stop: Array, start_heading: Array, stop_heading: Array) -> Array:
+    """Cubics (n, k, dims) that leave `start` and `stop` along their headings. All arguments are (n, 1, dims)."""
+    share = SHARES[:, None]
+    chord = stop - start
+    gap = np.linalg.norm(chord, axis=-1, keepdims=True)
+
+    def bend(heading: Array, to_other_end: Array) -> Array:
+        # An end that points elsewhere is the side of a fibre, and does not bend the link.
+        cosine = (unit(to_other_end) * heading).sum(-1, keepdims=True)
+        return np.asarray((gap * heading - to_other_end) * cosine.clip(0) ** 2)
+
+    offset = (1 - share) * bend(start_heading, chord) + share * bend(stop_heading, -chord)
+    return start + share * chord + share * (1 - share) * offset

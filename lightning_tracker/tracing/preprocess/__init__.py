@@ -1,1 +1,1 @@
-"""Before the four steps: take out what is no specimen, and show the fibres bright, however they were imaged."""
+"""The step preprocess: paint over artefacts, and make the fibres bright on dark however they were imaged."""

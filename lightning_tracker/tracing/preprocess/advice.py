@@ -1,4 +1,4 @@
-"""What the user is told about an image's look, and about an empty result."""
+"""The warnings about seeds, about an image's polarity, and about an empty result."""
 
 from collections.abc import Sequence
 
@@ -7,63 +7,77 @@ from lightning_tracker.formats.lazy import is_large
 from lightning_tracker.geometry import Array, Mask
 from lightning_tracker.tracing.preprocess.image import PolarityOption, PreprocessedImage
 
-# Choices of what is worth a user's attention, made on the sets of docs/results.md and on images without fibres.
-CLOSE = 0.5  # a look is a close call if another has over this share of its votes
-SOME = 30.0  # the pixels of fibre below which the votes say nothing
-UNSURE = 0.2  # the clarity below which the screen does not know what it sees
-MUCH_HIDDEN = 0.6  # the share of an image that is seldom all artefact
-FINE_TUNE = "label a few such images and run: lightning-tracker fit --config finetune --data.folder DIR"
-NAMED = 3  # seeds that get a warning each
+# These decide what is worth a warning. They were chosen on the sets of docs/results.md and on images without fibres.
+CLOSE_VOTE_RATIO = 0.5  # the polarity is a close call if another has over this share of its votes
+MIN_VOTING_LENGTH = 30.0  # with fewer pixels of fibre than this, the votes say nothing
+MIN_CLARITY = 0.2  # below this `PolarityVotes.clarity`, the artefact network does not know what it sees
+MAX_PAINTED_SHARE = 0.6  # more of an image than this is seldom artefact
+MAX_NAMED_SEEDS = 3  # up to this many seeds get a warning each; more get one together
+FINE_TUNE_ADVICE = "label a few such images and run: lightning-tracker fit --config finetune --data.folder DIR"
 
 
 def notes_on_seeds(seeds: Array, found: Mask, broken: Sequence[int] = ()) -> list[str]:
-    """Which `seeds` were not `found` on a fibre, and which legs between the others are `broken`. Many are summed up."""
-    missed, met = seeds[~found, -2:], seeds[found, -2:]
-    notes = [f"no fibre at the seed {position(seed)}" for seed in missed[:NAMED]]
-    legs = [f"no way from the seed {position(met[leg])} to the seed {position(met[leg + 1])}" for leg in broken[:NAMED]]
-    if len(missed) > NAMED:
-        notes = [f"{notes[0]}, nor at {len(missed) - 1:,} more of the {len(seeds):,} seeds; the overlay shows all"]
-    return notes + ([f"{legs[0]}, nor on {len(broken) - 1:,} more legs"] if len(broken) > NAMED else legs)
+    """Warnings about `seeds` (n, dims) that were not `found` (n,) on a fibre, and about gaps in a path.
+
+    `broken` counts among the seeds that were found, and names those from which no path leads to the next.
+    """
+    missed = seeds[~found, -2:]
+    on_missed = [f"no fibre at the seed {position(seed)}" for seed in missed[:MAX_NAMED_SEEDS]]
+    if len(missed) > MAX_NAMED_SEEDS:
+        more = f"nor at {len(missed) - 1:,} more of the {len(seeds):,} seeds"
+        on_missed = [f"{on_missed[0]}, {more}; the overlay shows all"]
+
+    met = seeds[found, -2:]
+    on_broken = [
+        f"no path from the seed {position(met[leg])} to the seed {position(met[leg + 1])}"
+        for leg in broken[:MAX_NAMED_SEEDS]
+    ]
+    if len(broken) > MAX_NAMED_SEEDS:
+        on_broken = [f"{on_broken[0]}, nor on {len(broken) - 1:,} more legs"]
+    return on_missed + on_broken
 
 
 def notes_on(preprocessed: PreprocessedImage, polarity: PolarityOption) -> list[str]:
-    """For a `preprocessed` that was screened with this `polarity`, and in which something was traced."""
+    """Warnings about how an image, in which something was traced, was understood. `polarity` is the user's option."""
     if preprocessed.labels is not None:
         how = "is too large to part them" if is_large(preprocessed.labels) else "each is a cell"
         return [f"its values are taken for labels, and {how}. If they are grey levels, pass --polarity bright"]
-    if not (votes := preprocessed.votes) or votes.length < SOME:
+    votes = preprocessed.votes
+    if not votes or votes.length < MIN_VOTING_LENGTH:
         return []
-    if votes.clarity < UNSURE:
+    taken = preprocessed.polarity
+    if votes.clarity < MIN_CLARITY:
         return [
-            f"this is unlike the images that the models know: what was traced looks only vaguely like {preprocessed.polarity}"
-            f" fibres. Check the overlay, --channel and --polarity, or {FINE_TUNE}"
+            f"this is unlike the images that the models know: what was traced looks only vaguely like {taken}"
+            f" fibres. Check the overlay, --channel and --polarity, or {FINE_TUNE_ADVICE}"
         ]
     shares = votes.shares
-    rival = next(look for look in shares if look != preprocessed.polarity)
-    if polarity == "auto" and shares[rival] > CLOSE * shares[preprocessed.polarity]:
-        probabilities = f"{shares[preprocessed.polarity]:.0%} of the evidence, against {shares[rival]:.0%} for {rival}"
-        flat = " --project" * (rival == "unstained" and preprocessed.image.dims == 3)
-        return [
-            f"the fibres are taken to be {preprocessed.polarity}, on {probabilities}. If that is wrong, pass --polarity {rival}{flat}"
-        ]
+    rival = next(other for other in shares if other != taken)
+    if polarity == "auto" and shares[rival] > CLOSE_VOTE_RATIO * shares[taken]:
+        evidence = f"{shares[taken]:.0%} of the evidence, against {shares[rival]:.0%} for {rival}"
+        flags = f"--polarity {rival}"
+        if rival == "unstained" and preprocessed.image.dims == 3:
+            flags += " --project"
+        return [f"the fibres are taken to be {taken}, on {evidence}. If that is wrong, pass {flags}"]
     return []
 
 
 def why_empty(preprocessed: PreprocessedImage, seeded: bool) -> str:
-    """What was seen in a `preprocessed` that gave no trace, and what to try."""
+    """What was seen in an image that gave no trace, and what to try."""
     votes = preprocessed.votes
-    if preprocessed.hidden > MUCH_HIDDEN:
-        return f"{preprocessed.hidden:.0%} of the image was taken for marks or padding; if it is not, pass --keep-artefacts"
+    if preprocessed.painted_share > MAX_PAINTED_SHARE:
+        share = preprocessed.painted_share
+        return f"{share:.0%} of the image was taken for marks or padding; if it is not, pass --keep-artefacts"
     if not votes:
         return f"The image is a mask, with no long, thin shape {'there' if seeded else 'in it'}"
-    if votes.length < SOME:
-        return f"Nothing in it looks like a fibre of any polarity. Check --channel; if you see some, {FINE_TUNE}"
-    look = next(iter(votes.shares))
-    option = (
-        f"--polarity {look}"
-        if look != preprocessed.polarity
-        else "a seed on one"
-        if seeded
-        else "a higher --sensitivity"
+    if votes.length < MIN_VOTING_LENGTH:
+        return f"Nothing in it looks like a fibre of any polarity. Check --channel; if you see some, {FINE_TUNE_ADVICE}"
+    if votes.winner != preprocessed.polarity:
+        remedy = f"--polarity {votes.winner}"
+    elif seeded:
+        remedy = "a seed on one"
+    else:
+        remedy = "a higher --sensitivity"
+    return (
+        f"About {votes.length:.0f} px look like {votes.winner} fibres. Try {remedy}; failing that, {FINE_TUNE_ADVICE}"
     )
-    return f"About {votes.length:.0f} px look like {look} fibres. Try {option}; failing that, {FINE_TUNE}"

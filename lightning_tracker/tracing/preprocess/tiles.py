@@ -1,5 +1,6 @@
-"""Screening an image that is too large to take at once."""
+"""Preprocessing an image that is too large to take at once."""
 
+import math
 from collections.abc import Callable
 from functools import lru_cache
 from typing import Any
@@ -10,44 +11,53 @@ from lightning_tracker.formats.lazy import LazyArray, box_around, is_large
 from lightning_tracker.geometry import Array
 from lightning_tracker.geometry.tiles import Box, Tile, Tiling, box_between, corners_of
 from lightning_tracker.io.cleaning import cleaned
-from lightning_tracker.tracing.preprocess.polarity import halved
+from lightning_tracker.tracing.preprocess.polarity import halve
 
-# Set by hand, for speed and memory.
-WHOLE = 5_000_000  # pixels that are screened at once
-TILE, MARGIN = 512, 64  # the side of a larger image's tiles, and what the screen sees around each
-KEPT = 100  # tiles
-WINDOW, WINDOWS = 1024, 4  # the side of the places at which a larger image is judged, and how many there are
-PROBE, PROBES = 48, 4  # the radius of the places among which that of a stack is chosen, and how many along an axis
+# Set by hand, for speed and memory. Sides are in pixels.
+MAX_UNTILED_SIZE = 5_000_000  # a flat image with up to so many pixels is preprocessed at once
+TILE_SIDE = 512  # a larger image is preprocessed in tiles of this side
+TILE_MARGIN = 64  # the artefact network sees so many pixels around each tile
+CACHED_TILES = 100
+WINDOW_SIDE = 1024  # the polarity of a larger image is judged in windows of this side
+MAX_WINDOWS = 5
+PROBE_RADIUS = 48  # a large stack is probed in boxes of this radius, to find a place with fibres
+MAX_PROBES_PER_AXIS = 4
 
 
-def windows(shape: tuple[int, ...], seeds: Array) -> list[Box]:
-    """Where to judge a flat image of `shape`: all over, around some of its `seeds` (n, 2), or along its diagonal."""
-    if np.prod(shape) <= WHOLE:
+def choose_windows(shape: tuple[int, ...], seeds: Array) -> list[Box]:
+    """Where to examine a flat image of `shape`: all over, around some of its `seeds` (n, 2), or along its diagonal."""
+    if np.prod(shape) <= MAX_UNTILED_SIZE:
         return [tuple(slice(0, size) for size in shape)]
-    places = seeds if len(seeds) else np.linspace(0, shape, WINDOWS + 3)[1:-1]
-    apart = places[np.unique(places // (WINDOW // 2), axis=0, return_index=True)[1]]
-    return [box_around(place, shape, WINDOW // 2) for place in apart[: WINDOWS + 1]]
+    places = seeds if len(seeds) else np.linspace(0, shape, MAX_WINDOWS + 2)[1:-1]
+    _, apart = np.unique(places // (WINDOW_SIDE // 2), axis=0, return_index=True)
+    return [box_around(place, shape, WINDOW_SIDE // 2) for place in places[apart[:MAX_WINDOWS]]]
 
 
-def liveliest(data: Any) -> Array | None:
-    """Where to judge a large stack without seeds: of some evenly spread places, that with the widest range."""
+def choose_sample_place(data: Any) -> Array | None:
+    """Of some evenly spread places in a large stack, the one (3,) with the widest range; None for other images."""
     if data.ndim == 2 or not is_large(data):
         return None
-    counts = (np.array(data.shape) // (4 * PROBE)).clip(1, PROBES)
+    counts = (np.array(data.shape) // (4 * PROBE_RADIUS)).clip(1, MAX_PROBES_PER_AXIS)
     places = (np.argwhere(np.ones(counts)) + 0.5) * data.shape / counts
-    return max(places, key=lambda place: float(np.ptp(cleaned(np.asarray(data[box_around(place, data.shape, PROBE)])))))
+
+    def range_at(place: Array) -> float:
+        probe = np.asarray(data[box_around(place, data.shape, PROBE_RADIUS)])
+        return float(np.ptp(cleaned(probe)))
+
+    return max(places, key=range_at)
 
 
-def tile_by_tile(data: Any, change: Callable[[Array], Array]) -> Any:
+def map_tiles(data: Any, change: Callable[[Array], Array]) -> Any:
     """Flat `data` after a `change` that keeps its shape. If it is large, each tile is changed when it is first read."""
-    if data.size <= WHOLE:
+    if data.size <= MAX_UNTILED_SIZE:
         return change(np.asarray(data))
 
-    tiling = Tiling(tuple(data.shape), TILE)
+    tiling = Tiling(tuple(data.shape), TILE_SIDE)
 
-    @lru_cache(KEPT)
+    @lru_cache(CACHED_TILES)
     def change_tile(tile: Tile) -> Array:
-        return change(data[tiling.box(tile, MARGIN)])[tiling.inner_box(tile, MARGIN)].copy()
+        changed = change(data[tiling.box(tile, TILE_MARGIN)])
+        return changed[tiling.inner_box(tile, TILE_MARGIN)].copy()
 
     def read(box: Box) -> Array:
         start, stop = corners_of(box)
@@ -66,9 +76,10 @@ def at_level(data: Any, level: int) -> LazyArray:
     """Flat `data`, halved `level` times as it is read."""
 
     def read(box: Box) -> Array:
-        # Two more on each side take up the edge effects of halving.
+        # Two more pixels are read on each side, which take up the edge effects of halving.
         outer = tuple(slice(max(0, part.start - 2) << level, part.stop + 2 << level) for part in box)
         inner = tuple(slice(min(2, part.start), min(2, part.start) + part.stop - part.start) for part in box)
-        return halved(data[outer], level)[inner]
+        return halve(data[outer], level)[inner]
 
-    return LazyArray(tuple(-(-size // 2**level) for size in data.shape), np.float32, read)
+    shape = tuple(math.ceil(size / 2**level) for size in data.shape)
+    return LazyArray(shape, np.float32, read)

@@ -1,1 +1,1 @@
-"""Step 4: answer the mode's question on the graph, and make a `Trace` of it. No pixel is read."""
+"""The step solve: answer the mode's question on the graph, and make a `Trace` of it. No pixel is read."""

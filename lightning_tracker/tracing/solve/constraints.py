@@ -10,12 +10,12 @@ from lightning_tracker.tracing.graph import Graph, Probabilities
 from lightning_tracker.tracing.solve.routes import cheapest_path
 from lightning_tracker.tracing.solve.spanning import Forest
 
-THROUGH_SOMA = 20.0  # in nats, what it costs to take a soma for a swelling on the way
-KNOWN = 0.02  # and to follow a link that the forest has already
+THROUGH_SOMA_COST = 20.0  # in nats, for a path that takes a soma for a swelling
+KNOWN_LINK_COST = 0.02  # in nats, for a link that the forest has already
 
 
 class SameCell(NamedTuple):
-    """That a `endpoint` is in the tree of the endpoint `cell`. Its `rank` is as a link's."""
+    """That `endpoint` is in the tree of the endpoint `cell`. `rank` settles conflicts, as in `must_link`."""
 
     endpoint: int
     cell: int
@@ -23,11 +23,11 @@ class SameCell(NamedTuple):
 
 
 class Constraints(NamedTuple):
-    """Links that may not be used need no place here: they are taken out of the graph.
+    """What corrections ask of a solution. Links that may not be used are taken out of the graph instead.
 
     Attributes:
         must_link: (links,), above 0 for those that must hold, and up to 1. Where two conflict, the higher wins.
-        wanted: the endpoints whose pieces may not be pruned.
+        wanted: the endpoints whose segments may not be pruned.
         same_cell: what belongs to which cell.
         everything: whether all believable trees are asked for, beside those that were clicked.
         in_other_cell: (links,), as `links_between_cells` gives them; None if they are yet to be found.
@@ -45,10 +45,12 @@ class Constraints(NamedTuple):
 def path_to_same_cell(
     graph: Graph, probabilities: Probabilities, forest: Forest, is_soma: Mask, same_cell: SameCell
 ) -> Indices:
-    """The links by which `same_cell`'s endpoint most probably hangs on its cell's root; none if there is no way."""
-    costs = -np.log(probabilities.joined) + KNOWN
-    costs.reshape(2, -1)[:, forest.arc[forest.arc >= 0] % max(len(graph.links), 1)] = KNOWN
+    """The links by which `same_cell`'s endpoint most probably hangs on its cell's root; none if there is no path."""
+    costs = -np.log(probabilities.joined) + KNOWN_LINK_COST
+    known_links = graph.links_of(forest.arc[forest.arc >= 0])
+    costs.reshape(2, -1)[:, known_links] = KNOWN_LINK_COST
     head = graph.arcs[:, 1]
-    costs += THROUGH_SOMA * (is_soma[head] & (head != same_cell.endpoint))
-    arcs = cheapest_path(graph, probabilities, int(forest.roots()[same_cell.cell]), same_cell.endpoint, costs)[1]
-    return np.array(arcs, int) % max(len(graph.links), 1)
+    costs += THROUGH_SOMA_COST * (is_soma[head] & (head != same_cell.endpoint))
+    root = int(forest.roots()[same_cell.cell])
+    _, arcs = cheapest_path(graph, probabilities, root, same_cell.endpoint, costs)
+    return graph.links_of(np.array(arcs, int))

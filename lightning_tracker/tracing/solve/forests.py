@@ -24,15 +24,14 @@ from lightning_tracker.tracing.solve.spanning import (
 CLICK, NO_NUCLEUS = 1.0, -8.0  # what each adds to a soma candidate's log-odds of being a soma
 STEM = 2.0  # what it adds to the log-odds of a link that its soma candidate has been found to be a soma
 GRANTED = 20.0  # and that a click needs it
-MUST_LINK_WEIGHT = (
-    CERTAIN / 5
-)  # and, up to twice over, that a correction does: more than any soma's but a clicked one's
-CHOSEN = 0.3  # what it adds to a link's log-odds of kinship that nothing else explains its subtree better
+# A correction adds this to a link's log-odds, up to twice over. That is more than any soma's but a clicked one's.
+MUST_LINK_WEIGHT = CERTAIN / 5
+CHOSEN = 0.3  # what it adds to a link's log-odds of being of one cell that nothing else explains its subtree better
 IN_DEPTH = 1.5  # and that it is a neuron's in a stack, where strangers seldom touch and a faint neck makes a gap
 ORPHAN, ARBOR = 2.0, 100.0  # and that a long subtree has no other source; at this length, half as much
 DIM, DIM_POWER = 0.67, 3.0  # below this share of its cell's light, a subtree's odds fall by this power of the share
 TRUNK = 7.0  # the radius, in pixels, from which a segment says little about that light
-STUB = 30.0  # a click means more than a tree that is shorter than this, if there is a likely way on
+STUB = 30.0  # a click means more than a tree that is shorter than this, if there is a likely path on
 TWIG = 1.0  # the length that a segment must bring to be worth a tip
 SPECK = 10.0  # and a tree without a soma or a click, to be a fibre
 OUTGROWTH = 2.5  # and, in its radii, the fibres of a soma without a click, for it to be a neuron's
@@ -59,7 +58,8 @@ def solve_forest(
         if constraints.in_other_cell is None
         else constraints.in_other_cell
     )
-    strictness, (soma, probabilities) = 2 ** (1 - 2 * sensitivity), _with_somata(graph, probabilities, clicks, networks)
+    strictness = 2 ** (1 - 2 * sensitivity)
+    soma, probabilities = _with_somata(graph, probabilities, clicks, networks)
     scale = graph.for_endpoints(scale_of(graph.segments.curves.mean(graph.segments.values.radius)))
     prior = CHOSEN + IN_DEPTH * (len(graph.extent) == 3 and not networks)
     beginning, must_link = beginnings(graph, probabilities, soma, clicks), constraints.must_link.copy()
@@ -109,7 +109,7 @@ def solve_forest(
 
 
 def links_between_cells(graph: Graph, probabilities: Probabilities, clicks: Sequence[Click], networks: bool) -> Mask:
-    """(links,), which lead from one cluster of kin to another. This takes as long as all the rest of choosing."""
+    """(links,), which lead from one cell's cluster to another. This takes as long as all the rest of solving."""
     soma, probabilities = _with_somata(graph, probabilities, clicks, networks)
     return in_other_cell(graph, probabilities, (soma > 0) & (beginnings(graph, probabilities, soma, clicks) > CLICKED))
 
@@ -128,9 +128,8 @@ def _paths_out_of_stubs(
     is_unclicked = ~np.isin(head, trees)
     for tree in np.unique(trees[size[trees] < STUB]):
         chance = probabilities.holds * (tail == tree) * ((size[head] - size[tree]) / STUB).clip(0, 1) * is_unclicked
-        if chance.max(initial=0) > DOUBTFUL / 2 * (
-            size[tree] > 0
-        ):  # a bare soma candidate takes the best that there is
+        # A bare soma candidate takes the best link that there is.
+        if chance.max(initial=0) > DOUBTFUL / 2 * (size[tree] > 0):
             links.append(int(chance.argmax()) % len(graph.links))
     return links
 
@@ -174,7 +173,7 @@ def _belonging(graph: Graph, probabilities: Probabilities, forest: Forest, prior
 
 
 def _same_cell_as_parent(graph: Graph, probabilities: Probabilities, forest: Forest) -> Array:
-    """(endpoints,), the probability that each piece is its parent's kin: by its own link, or by one to a sibling.
+    """(endpoints,), the probability that each piece is of its parent's cell: by its own link, or by one to a sibling.
 
     Across a gap, it is a toss-up which of the ends at a fork the tree takes the link from.
     """

@@ -11,9 +11,10 @@ from lightning_tracker.tracing.graph import Graph, Probabilities, Solution
 from lightning_tracker.tracing.predictor import scale_of
 from lightning_tracker.tracing.solve.clicks import Click
 
-# Set by hand, on simulated scenes. A link closes a loop only if the way round is longer than:
-DETOUR = 2.0  # this many times the link,
-GIRTH = 14.0  # and this many units of the agent's scale. A shorter way has no hole to go round.
+# Set by hand, on simulated scenes. A link closes a loop only if the existing path between its ends is longer than
+# `MIN_DETOUR_RATIO` times the link plus `MIN_LOOP_LENGTH`. A shorter path has no hole to go round.
+MIN_DETOUR_RATIO = 2.0
+MIN_LOOP_LENGTH = 14.0  # in units of the agent's scale
 
 
 def close_loops(
@@ -23,31 +24,44 @@ def close_loops(
 
     All ends that meet at a junction are joined to each other, so a link that only cuts a corner is left out.
     """
-    links, gaps, opposite, curves = graph.links, graph.gaps, graph.opposite, graph.segments.curves
-    beside: list[dict[int, float]] = [{} for _ in opposite]
-    networks, chosen = DisjointSet(range(len(opposite))), np.zeros(len(opposite), bool)
-    chosen[forest.pieces] = chosen[opposite[forest.pieces]] = True
+    links = graph.links
+    curves = graph.segments.curves
+    in_forest = np.zeros(graph.endpoint_count, bool)
+    opposite = graph.opposite
+    in_forest[forest.pieces] = in_forest[opposite[forest.pieces]] = True
+    neighbours: list[dict[int, float]] = [{} for _ in range(graph.endpoint_count)]
+    networks = DisjointSet(range(graph.endpoint_count))
 
     def connect(one: int, other: int, length: float) -> None:
-        beside[one][other] = beside[other][one] = length
+        neighbours[one][other] = neighbours[other][one] = length
         networks.merge(one, other)
 
     for endpoint, length in zip(forest.pieces, graph.for_endpoints(curves.lengths)[forest.pieces], strict=True):
         connect(int(endpoint), int(opposite[endpoint]), length)
-    for link in forest.arcs % max(len(links), 1):
-        connect(int(links[link, 0]), int(links[link, 1]), gaps[link])
-    scale, added = np.r_[scale_of(graph.segments.values.radius[curves.ends]), np.ones(len(graph.soma_candidates))], []
-    chance = probabilities.joined[: len(links)] * chosen[links].all(1)
-    for link in np.argsort(-chance, kind="stable")[: (chance > expit(2 - 4 * sensitivity)).sum()]:
+    for link in graph.links_of(forest.arcs):
+        connect(int(links[link, 0]), int(links[link, 1]), graph.gaps[link])
+
+    scale = np.r_[scale_of(graph.segments.values.radius[curves.ends]), np.ones(len(graph.soma_candidates))]
+    joined = probabilities.joined[: len(links)] * in_forest[links].all(1)
+    likely_count = (joined > expit(2 - 4 * sensitivity)).sum()
+    added = []
+    for link in np.argsort(-joined, kind="stable")[:likely_count]:
         one, other = links[link].tolist()
-        if not is_within(beside, one, other, DETOUR * gaps[link] + GIRTH * scale[[one, other]].max()):
-            connect(one, other, gaps[link])
+        min_detour = MIN_DETOUR_RATIO * graph.gaps[link] + MIN_LOOP_LENGTH * scale[[one, other]].max()
+        if not is_within(neighbours, one, other, min_detour):
+            connect(one, other, graph.gaps[link])
             added.append(link)
 
-    network = np.array([networks[endpoint] for endpoint in range(len(opposite))], int)
-    wanted = np.isin(network, network[[click.endpoint for click in clicks]]) if clicks else chosen
-    arcs, belonging = np.r_[forest.arcs, added].astype(int), np.r_[forest.belonging, probabilities.holds[added]]
+    network = np.array([networks[endpoint] for endpoint in range(graph.endpoint_count)], int)
+    wanted = np.isin(network, network[[click.endpoint for click in clicks]]) if clicks else in_forest
+    arcs = np.r_[forest.arcs, added].astype(int)
+    belonging = np.r_[forest.belonging, probabilities.holds[added]]
     kept = wanted[graph.arcs[arcs, 0]]
-    trees = np.where(chosen[forest.trees], network[forest.trees], forest.trees)
-    pieces, roots = (endpoints[wanted[endpoints]] for endpoints in (forest.pieces, forest.roots))
-    return Solution(pieces, arcs[kept], belonging[kept], roots, forest.is_soma, trees)
+    return Solution(
+        pieces=forest.pieces[wanted[forest.pieces]],
+        arcs=arcs[kept],
+        belonging=belonging[kept],
+        roots=forest.roots[wanted[forest.roots]],
+        is_soma=forest.is_soma,
+        trees=np.where(in_forest[forest.trees], network[forest.trees], forest.trees),
+    )

@@ -1,6 +1,7 @@
 """Each mode is a question that is put to the same scored graph."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -14,7 +15,6 @@ from lightning_tracker.tracing.solve.constraints import Constraints
 from lightning_tracker.tracing.solve.forests import solve_forest
 from lightning_tracker.tracing.solve.loops import close_loops
 from lightning_tracker.tracing.solve.routes import solve_fibres, solve_paths
-from lightning_tracker.tracing.solve.waypoints import between
 
 Mode = Literal["follow", "tree", "auto", "path"]
 
@@ -108,4 +108,11 @@ def _assemble_path(assembly: Assembly, clicks: Sequence[Click]) -> tuple[Trace, 
     nodes = [assembly.node_at(click) for click in clicks]
     trace, origin = assembly.trace(nodes)
     node_in_trace = {node: number for number, node in enumerate(origin.tolist())}
-    return between(trace, [node_in_trace[node] for node in nodes])
+    kept = np.zeros(len(trace), bool)
+    broken = []
+    for number, (start, stop) in enumerate(pairwise(nodes)):
+        route = trace.route(node_in_trace[start], node_in_trace[stop])
+        kept[route] = True
+        if not route:
+            broken.append(number)
+    return trace.only(np.flatnonzero(kept)), broken

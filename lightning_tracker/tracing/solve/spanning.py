@@ -14,12 +14,12 @@ from lightning_tracker.tracing.solve.arborescence import best_arborescence
 from lightning_tracker.tracing.solve.clicks import NEAR_TIP, Click
 from lightning_tracker.tracing.solve.clustering import clusters_of
 
-# All are log-odds, or factors on them. The linker's verdicts on neighbouring links are not independent, and its
+# All are log-odds, or factors on them. The linker's probabilities on neighbouring links are not independent, and its
 # scenes are small and so full of beginnings. These correct for both, and were set on the sets of docs/results.md.
 CERTAIN = 1e3  # a weight that no sum of the others can rival
 CONTRARY = 0.5  # the credit that a link keeps when it is taken against its likely direction
-SAME_CELL_THRESHOLD = 0.3  # the weight of being one cell, beside that of being connected
-OTHER_CELL_COST = 3.0  # the cost of a link between two clusters of kin
+SAME_CELL_WEIGHT = 0.3  # the weight of being one cell, beside that of being connected
+OTHER_CELL_COST = 3.0  # the cost of a link between two cells' clusters
 LOOSE = 9.0  # the cost of a tree's beginning within the image, with no soma
 ENTERING = 3.5  # and at its edge
 SOMA_SLOPE, SOMA_OFFSET = 5.0, -4.0  # from a soma candidate's log-odds of being a soma to those of its being a root
@@ -63,7 +63,7 @@ def link_weights(graph: Graph, probabilities: Probabilities, soma: Array, in_oth
     )
     return np.asarray(
         np.log(feeds / (1 - probabilities.joined))
-        + SAME_CELL_THRESHOLD * logit(probabilities.same_cell)
+        + SAME_CELL_WEIGHT * logit(probabilities.same_cell)
         - OTHER_CELL_COST * np.tile(in_other_cell, 2)
     )
 

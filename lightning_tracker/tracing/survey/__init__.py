@@ -1,1 +1,1 @@
-"""Step 1: mark all that might be a fibre or a soma, and cut the ridges into pieces."""
+"""The step survey: map all that might be a fibre or a soma, and cut the skeleton of the fibres into segments."""

@@ -22,9 +22,9 @@ from lightning_tracker.networks.sparse_survey import BLOCK, CONTEXT, GRID, marks
 from lightning_tracker.networks.survey import Maps
 from lightning_tracker.runtime.progress import report
 from lightning_tracker.tracing.predictor import scale_of
-from lightning_tracker.tracing.survey.maps import NEGLIGIBLE
-from lightning_tracker.tracing.survey.ridges import FAINTEST
-from lightning_tracker.tracing.survey.segments import STUB
+from lightning_tracker.tracing.survey.maps import MIN_KEPT_PROBABILITY
+from lightning_tracker.tracing.survey.ridges import MIN_RIDGE_PROBABILITY
+from lightning_tracker.tracing.survey.segments import MIN_SEGMENT_LENGTH
 
 # Set by hand, on simulated scenes and the sets of docs/results.md.
 BESIDE = STEPS[np.abs(STEPS).sum(1) <= 2]  # the blocks that are surveyed with an occupied one
@@ -32,7 +32,9 @@ DEPTH = 6.0  # and how far above and below it they reach, in pixels, where slice
 LARGEST = 1_200_000  # voxels that are surveyed at once
 ROWS = 8192  # and that are smoothed at once
 SMOOTHING = 0.2  # the σ by which a ridge is blurred before it is thinned, in radii of its fibre
-STAGES = np.linspace(FAINTEST, 1, 49)[1:-1]  # of thinning: fixed, so that a block is thinned as the whole would be
+STAGES = np.linspace(MIN_RIDGE_PROBABILITY, 1, 49)[
+    1:-1
+]  # of thinning: fixed, so that a block is thinned as the whole would be
 CREST = 0.5  # a voxel of a crest has this share of the highest probability beside it
 TIP = 0.6  # and one at which a ridge may end, this share; a spur runs downhill
 LOOP = 14.0  # in units of the agent's scale: a shorter loop has no hole to go round
@@ -153,7 +155,7 @@ class Level:
         def read(slices: slice) -> Tensor:
             return self.read(np.r_[start[0] + slices.start, start[1:]], np.r_[start[0] + slices.stop, stop[1:]])
 
-        pitch, least = self.spacing[0] / 2**self.level, float(logit(NEGLIGIBLE))
+        pitch, least = self.spacing[0] / 2**self.level, float(logit(MIN_KEPT_PROBABILITY))
         voxels, logits, is_filling = marks_in(self.survey, read, stop - start, wanted, pitch, least, self.low_precision)
         marks = Maps(*(layer.sigmoid() for layer in logits))
         marks = marks._replace(log_radius=logits.log_radius + self.level * np.log(2))
@@ -164,7 +166,7 @@ class Level:
 
     def skeleton(self, among: Mask) -> Ridges:
         """Of the ridges `among` the voxels."""
-        rows = np.flatnonzero(among & (self.maps.centre > FAINTEST))
+        rows = np.flatnonzero(among & (self.maps.centre > MIN_RIDGE_PROBABILITY))
         voxels, height = self.voxels[rows], self.maps.centre[rows]
         neighbours = neighbours_of(voxels)
         sigma = SMOOTHING * np.exp(self.maps.log_radius[rows]) / 2**self.level
@@ -181,7 +183,7 @@ class Level:
         radius = np.exp((weights * self.maps.log_radius[rows][neighbours[kept]]).sum(1) / weights.sum(1))
         unit = np.maximum(scale_of(radius), 2**self.level)
         pairs = remove_spurs(
-            points * self.z_scale, touching_pairs(voxels[kept]), height[kept], LOOP * unit, STUB * unit
+            points * self.z_scale, touching_pairs(voxels[kept]), height[kept], LOOP * unit, MIN_SEGMENT_LENGTH * unit
         )
         used, pairs = np.unique(pairs, return_inverse=True)
         return Ridges(

@@ -1,4 +1,4 @@
-"""Cutting the survey's ridges into unbranched pieces, wherever one meets or points at another."""
+"""Cutting the survey's skeleton into unbranched segments, wherever one meets or points at another."""
 
 from itertools import pairwise
 from typing import NamedTuple
@@ -14,112 +14,151 @@ from lightning_tracker.geometry.curves import Curves
 from lightning_tracker.geometry.skeletons import chains_of
 from lightning_tracker.tracing.graph import SomaCandidate
 from lightning_tracker.tracing.predictor import scale_of
-from lightning_tracker.tracing.survey.ridges import WIDE
+from lightning_tracker.tracing.survey.ridges import MIN_WIDE_RADIUS
 
 # Set by hand, on simulated scenes and the sets of docs/results.md.
 # Lengths are in units of the agent's scale, which is a pixel on a thin fibre.
-STUB = 3.2  # a shorter piece is an artefact of skeletonising: a spur, or a crossing drawn as two forks
-SIDE_GAP = 14.0  # the longest gap between a free end and the side of a piece
-SOMA_GAP = 7.0  # and between a soma candidate and the side of a piece
+MIN_SEGMENT_LENGTH = 3.2  # a shorter one comes from skeletonising: it is a spur, or a crossing drawn as two forks
+MAX_SIDE_GAP = 14.0  # a segment is cut where a free end points at its side from within this distance
+MAX_SOMA_GAP = 7.0  # a segment is cut where it passes a soma candidate within this distance
 
 
 class SkeletonSegments(NamedTuple):
-    """Unbranched pieces of a skeleton.
+    """The unbranched segments of a skeleton, before agents have centred them.
 
     Attributes:
         curves: their points, in pixel widths.
-        junction: (ends,), a number that each shares with the ends that it meets.
-        meeting: (ends,), how many ends share that, be their pieces among these or not.
+        junction: (ends,), a number that each end shares with the ends that it meets.
+        degree: (ends,), how many ends of the whole skeleton meet there; 1 at a free end.
         log_radius: (points,), the survey's.
     """
 
     curves: Curves
     junction: Indices
-    meeting: Indices
+    degree: Indices
     log_radius: Array
 
-    def chosen(self, pieces: Indices) -> "SkeletonSegments":
-        """Only these."""
-        (curves, points), ends = self.curves.chosen(pieces), Curves.ends_of(pieces)
-        return SkeletonSegments(curves, self.junction[ends], self.meeting[ends], self.log_radius[points])
+    def select(self, segments: Indices) -> "SkeletonSegments":
+        """Only these `segments`, in this order."""
+        curves, points = self.curves.chosen(segments)
+        ends = Curves.ends_of(segments)
+        return SkeletonSegments(curves, self.junction[ends], self.degree[ends], self.log_radius[points])
+
+
+class _Chains(NamedTuple):
+    """The unbranched runs of a skeleton's points.
+
+    Attributes:
+        points: the indices along each.
+        ends: (chains, 2), the first and the last of those.
+        degree: (chains, 2), how many chains meet at each end.
+        is_short: (chains,), whether it is under `MIN_SEGMENT_LENGTH`.
+    """
+
+    points: list[list[int]]
+    ends: Indices
+    degree: Indices
+    is_short: Mask
 
 
 def cut_into_segments(
-    places: Array, pairs: Indices, log_radius: Array, z_scale: Array, soma_candidates: list[SomaCandidate]
+    points: Array, pairs: Indices, log_radius: Array, z_scale: Array, soma_candidates: list[SomaCandidate]
 ) -> SkeletonSegments:
-    """Of the skeleton in which these `pairs` (m, 2) of `places` (n, dims) touch. See `Surveyed` for the rest."""
-    points, scale = places * z_scale, scale_of(np.exp(log_radius))
+    """The segments of the skeleton in which these `pairs` (m, 2) of `points` (n, dims) touch.
 
-    def chained(pairs: Indices) -> tuple[list[list[int]], Indices, Indices, Mask]:
-        """The chains, their end pixels (c, 2), how many chains meet at those, and whether each is a stub."""
-        chains = chains_of(len(points), pairs)
-        curves, index = Curves.through(points, chains)
-        tips, degree = index[curves.ends].reshape(-1, 2), np.bincount(pairs.ravel(), minlength=len(points))
-        return chains, tips, degree[tips], curves.lengths < STUB * curves.mean(scale[index])
+    `log_radius` (n,) is the survey's at each point. Lengths and gaps are measured after `z_scale` (dims,) is applied.
+    """
+    shrunk = points * z_scale
+    scale = scale_of(np.exp(log_radius))
+    found = _find_chains(shrunk, _remove_spurs(shrunk, pairs, scale), scale)
 
-    chains, _, degree, is_stub = chained(pairs)
-    kept = [pair for c in np.flatnonzero(~is_stub | (degree > 1).all(1)) for pair in pairwise(chains[c])]
-    chains, tips, degree, is_stub = chained(np.array(kept, int).reshape(-1, 2))
-    knots = coo_array((np.ones(is_stub.sum()), tuple(tips[is_stub].T)), (len(points),) * 2)
-    junction = connected_components(knots, directed=False)[1]
-    chains = [chain for chain, stub in zip(chains, is_stub, strict=True) if not stub]
+    # The short chains that are left join two forks, which become one junction.
+    merged = coo_array((np.ones(found.is_short.sum()), tuple(found.ends[found.is_short].T)), (len(points),) * 2)
+    _, junction = connected_components(merged, directed=False)
+    chains = [chain for chain, is_short in zip(found.points, found.is_short, strict=True) if not is_short]
+
     if chains:
-        curves, index = Curves.through(points, chains)
-        cuts = _opposite_ends(curves, scale[index], np.flatnonzero(degree[~is_stub].ravel() == 1))
-        cuts += _beside_somata(Curves.through(places, chains)[0], scale[index], soma_candidates)
-        # A ring is two pieces, since none is linked to itself.
+        curves, index = Curves.through(shrunk, chains)
+        free_ends = np.flatnonzero(found.degree[~found.is_short].ravel() == 1)
+        cuts = _nodes_ahead_of(free_ends, curves, scale[index])
+        cuts += _nodes_beside_somata(Curves.through(points, chains)[0], scale[index], soma_candidates)
+        # A ring is cut into two segments, since no segment is linked to itself.
         first, last = curves.ends.reshape(-1, 2).T
-        cuts += ((first + last) // 2)[junction[index[first]] == junction[index[last]]].tolist()
+        is_ring = junction[index[first]] == junction[index[last]]
+        cuts += ((first + last) // 2)[is_ring].tolist()
         chains = _cut(chains, curves, scale[index], cuts)
-    curves, index = Curves.through(places, chains)
+    curves, index = Curves.through(points, chains)
     junction = junction[index[curves.ends]]
     return SkeletonSegments(curves, junction, np.bincount(junction)[junction], log_radius[index])
 
 
-def _opposite_ends(curves: Curves, scale: Array, free: Indices) -> list[int]:
-    """The nodes into which the `free` ends would run: the base of a branch is often unstained."""
-    node, heading = curves.ends[free], curves.outward(5 * scale[curves.ends])[free]
+def _find_chains(points: Array, pairs: Indices, scale: Array) -> _Chains:
+    chains = chains_of(len(points), pairs)
+    curves, index = Curves.through(points, chains)
+    ends = index[curves.ends].reshape(-1, 2)
+    degree = np.bincount(pairs.ravel(), minlength=len(points))
+    is_short = curves.lengths < MIN_SEGMENT_LENGTH * curves.mean(scale[index])
+    return _Chains(chains, ends, degree[ends], is_short)
+
+
+def _remove_spurs(points: Array, pairs: Indices, scale: Array) -> Indices:
+    """The `pairs` (m, 2) without those of short chains that have a free end."""
+    chains = _find_chains(points, pairs, scale)
+    is_spur = chains.is_short & (chains.degree <= 1).any(1)
+    kept = [pair for chain in np.flatnonzero(~is_spur) for pair in pairwise(chains.points[chain])]
+    return np.array(kept, int).reshape(-1, 2)
+
+
+def _nodes_ahead_of(free_ends: Indices, curves: Curves, scale: Array) -> list[int]:
+    """The nodes of other curves into which the `free_ends` would run. The base of a branch is often unstained."""
+    end_nodes = curves.ends[free_ends]
+    headings = curves.outward(5 * scale[curves.ends])[free_ends]
     # Inside a much wider fibre a branch cannot be seen, so that stretch is no part of the gap.
-    hidden = (scale / SCALE_PER_RADIUS - WIDE / 2).clip(min=0)
-    around, nodes = (
-        KDTree(curves.points).query_ball_point(curves.points[node], SIDE_GAP * scale[node] + hidden.max()),
-        [],
-    )
-    for end, ahead, near in zip(node, heading, around, strict=True):
+    hidden = (scale / SCALE_PER_RADIUS - MIN_WIDE_RADIUS / 2).clip(min=0)
+    reach = MAX_SIDE_GAP * scale[end_nodes] + hidden.max()
+    neighbourhoods = KDTree(curves.points).query_ball_point(curves.points[end_nodes], reach)
+    nodes = []
+    for end, heading, near in zip(end_nodes, headings, neighbourhoods, strict=True):
         others = np.array(near)[curves.owner[near] != curves.owner[end]]
         towards = curves.points[others] - curves.points[end]
-        gap = np.linalg.norm(towards, axis=1) - hidden[others]
-        cost = np.linalg.norm(towards, axis=1) * (2.5 - 1.5 * unit(towards) @ ahead) - 1.2 * hidden[others]
-        cost[gap > SIDE_GAP * scale[end]] = np.inf
-        if cost.min(initial=np.inf) < 1.2 * SIDE_GAP * scale[end]:
+        distance = np.linalg.norm(towards, axis=1)
+        # A node straight ahead costs its distance, and one to the side two and a half times that.
+        cost = distance * (2.5 - 1.5 * unit(towards) @ heading) - 1.2 * hidden[others]
+        cost[distance - hidden[others] > MAX_SIDE_GAP * scale[end]] = np.inf
+        if cost.min(initial=np.inf) < 1.2 * MAX_SIDE_GAP * scale[end]:
             nodes.append(int(others[cost.argmin()]))
     return nodes
 
 
-def _beside_somata(curves: Curves, scale: Array, soma_candidates: list[SomaCandidate]) -> list[int]:
-    """The node of each curve that comes closest to a soma candidate: a stem may fork as soon as it has left."""
+def _nodes_beside_somata(curves: Curves, scale: Array, soma_candidates: list[SomaCandidate]) -> list[int]:
+    """The node of each curve that comes closest to a soma candidate. A stem may fork as soon as it has left."""
+    if not soma_candidates:
+        return []
+    finder = KDTree(curves.points)
+    max_gap = MAX_SOMA_GAP * scale.max()
     nodes: list[int] = []
-    finder, furthest = KDTree(curves.points if soma_candidates else curves.points[:1]), SOMA_GAP * scale.max()
     for candidate in soma_candidates:
-        around = np.array(
-            finder.query_ball_point(candidate.centre, candidate.reach + furthest, return_sorted=True), int
-        )
-        gap = KDTree(candidate.rim).query(curves.points[around], distance_upper_bound=furthest)[0] / scale[around]
-        near = around[np.argsort(gap, kind="stable")[: (gap < SOMA_GAP).sum()]]
-        nodes += near[np.unique(curves.owner[near], return_index=True)[1]].tolist()
+        around = np.array(finder.query_ball_point(candidate.centre, candidate.reach + max_gap, return_sorted=True), int)
+        distance, _ = KDTree(candidate.rim).query(curves.points[around], distance_upper_bound=max_gap)
+        gap = distance / scale[around]
+        nearest_first = around[np.argsort(gap, kind="stable")[: (gap < MAX_SOMA_GAP).sum()]]
+        _, first_of_curve = np.unique(curves.owner[nearest_first], return_index=True)
+        nodes += nearest_first[first_of_curve].tolist()
     return nodes
 
 
 def _cut(chains: list[list[int]], curves: Curves, scale: Array, nodes: list[int]) -> list[list[int]]:
-    """`chains`, cut at those `nodes` of their `curves` that leave no stub."""
-    places = [[0] for _ in chains]
+    """`chains`, cut at those `nodes` of their `curves` that leave no part too short."""
+    starts = [[0] for _ in chains]
     for node in sorted(nodes):
         number = curves.owner[node]
         place = node - curves.bounds[number]
-        if min(place - places[number][-1], len(chains[number]) - 1 - place) > STUB * scale[node]:
-            places[number].append(place)
+        before = place - starts[number][-1]
+        after = len(chains[number]) - 1 - place
+        if min(before, after) > MIN_SEGMENT_LENGTH * scale[node]:
+            starts[number].append(place)
     return [
         chain[start : stop + 1]
-        for chain, cuts in zip(chains, places, strict=True)
+        for chain, cuts in zip(chains, starts, strict=True)
         for start, stop in pairwise([*cuts, len(chain) - 1])
     ]

@@ -1,6 +1,7 @@
-"""Ridges and possible somata in a stack, a tile at a time."""
+"""The survey of a stack, a tile at a time: its maps, its skeleton and its soma candidates."""
 
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -13,20 +14,26 @@ from lightning_tracker.networks import StackSurvey
 from lightning_tracker.networks.survey import Maps
 from lightning_tracker.tracing.graph import SomaCandidate
 from lightning_tracker.tracing.survey.levels import THIN, Level, Ridges
-from lightning_tracker.tracing.survey.occupancy import CELL, occupied_cells
-from lightning_tracker.tracing.survey.ridges import FAINTEST
-from lightning_tracker.tracing.survey.somata import LIKELY, find_solid_somata
+from lightning_tracker.tracing.survey.occupancy import PATCH_SIDE, find_occupied_patches
+from lightning_tracker.tracing.survey.ridges import MIN_RIDGE_PROBABILITY
+from lightning_tracker.tracing.survey.somata import MIN_SOMA_PROBABILITY, find_stack_somata
 
-# Set by hand, on simulated scenes and the sets of docs/results.md.
-MARGIN = 16  # pixels around a tile that the network sees too
-SMALL = 1_500_000  # voxels of a tile that is surveyed whole, whatever it seems to hold
-WIDE = (0.0, 6.0, 12.0, 24.0)  # the radius, in pixels, from which a fibre is best seen at each level
-LARGE = (0.0, 12.0, 24.0, 48.0)  # and a soma
-SPECK = 1.5  # a lone ridge whose probabilities over `FAINTEST` add up to less is noise, and would only take time
-LONG = 1.5  # in its radii: the least expected length of a wide fibre, since a clump looks like a short one
-DISTINCT = (
-    0.4  # a thin ridge that is over this probability, on the whole, is no part of a wide fibre or a soma candidate
-)
+# Set by hand, on simulated scenes and the sets of docs/results.md. Level k has 1 / 2^k of the full resolution.
+TILE_MARGIN = 16  # the network sees so many pixels around a tile
+MAX_DENSE_TILE_SIZE = 1_500_000  # a tile of up to so many voxels is surveyed whole, whatever it seems to hold
+MIN_FIBRE_RADII = (0.0, 6.0, 12.0, 24.0)  # for each level, the radius in pixels from which it sees a fibre best
+MIN_SOMA_RADII = (0.0, 12.0, 24.0, 48.0)  # for each level, the radius in pixels from which it sees a soma best
+MIN_RIDGE_EVIDENCE = 1.5  # a lone ridge is noise if its probabilities above the threshold add up to less
+MIN_WIDE_LENGTH = 1.5  # a wide fibre's expected length is at least so many radii, since a clump looks like a short one
+MIN_DISTINCT_PROBABILITY = 0.4  # a thin ridge that is this likely on average is no part of a wide fibre or a soma
+
+
+class _WideFibres(NamedTuple):
+    """The fibres of one coarse `level`: a `finder` of their points, and how far (n,) they `reach` from each."""
+
+    level: int
+    finder: KDTree
+    reach: Array
 
 
 class StackMap:
@@ -39,18 +46,18 @@ class StackMap:
         low_precision: whether the network runs in bfloat16.
 
     Attributes:
-        voxels: (n, 3), the image's at each point of the skeleton.
+        voxels: (n, 3), the image's voxel at each point of the skeleton.
         codes: (n,), rising numbers for those points, the same in any map of the image.
     """
 
     def __init__(self, survey: StackSurvey, pyramid: Pyramid, side: int, low_precision: bool = False) -> None:
-        self.levels = [Level(survey, pyramid, level, low_precision) for level in range(len(WIDE))]
+        self.levels = [Level(survey, pyramid, level, low_precision) for level in range(len(MIN_FIBRE_RADII))]
         self.spacing: Array = pyramid.spacing[0].cpu().double().numpy()
         self.shape = np.rint(pyramid.extent[0].cpu().numpy() / self.spacing).astype(int) + 1
         self.tiling = Tiling(tuple(self.shape), side, tuple(self.spacing))
         self.z_scale = self.levels[0].z_scale
         self.surveyed: set[Tile] = set()
-        self._wide: list[tuple[int, KDTree, Array]] = []
+        self._wide: list[_WideFibres] = []
         self.assemble()
 
     def tiles_near(self, points: Array, distance: float) -> set[Tile]:
@@ -64,7 +71,8 @@ class StackMap:
     def at(self, points: Array) -> Maps[Array]:
         """The maps at `points` (..., 3), as arrays of probabilities and of the log radius; 0 where nothing is."""
         places = points.reshape(-1, 3)
-        values, source = self.levels[0].at(places), self._level_at(places)
+        values = self.levels[0].at(places)
+        source = self._level_at(places)
         for number, level in enumerate(self.levels[1:], 1):
             values[source == number] = level.at(places[source == number])
         return Maps(*values.T.reshape(len(Maps._fields), *points.shape[:-1]))
@@ -74,38 +82,42 @@ class StackMap:
         for tile in tiles:
             self.surveyed.add(tile)
             low, high = self.tiling.corners(tile)
-            occupied = self.occupied(low, high, MARGIN) if np.prod(high - low) > SMALL else None
-            self.survey(low, high, occupied, MARGIN)
+            is_sparse = np.prod(high - low) > MAX_DENSE_TILE_SIZE
+            occupied = self.find_occupied(low, high, TILE_MARGIN) if is_sparse else None
+            self.survey(low, high, occupied, TILE_MARGIN)
         self.assemble()
 
-    def occupied(self, low: Indices, high: Indices, margin: int) -> Array:
+    def find_occupied(self, low: Indices, high: Indices, margin: int) -> Array:
         """The points (n, 3) that stand out from the voxel `low` up to `high`, or within `margin` pixels of there."""
         points = []
         for level in self.levels[1:3]:
-            (first, last), more = level.box(low, high), np.ceil(margin / level.spacing / CELL).astype(int) * CELL
-            first, last = (first - more).clip(min=0), np.minimum(last + more, level.shape)
-            points.append(
-                level.places(first + occupied_cells(level.slabs(first, last)) + np.array([0, 1, 1]) * CELL / 2)
-            )
+            first, last = level.box(low, high)
+            padding = np.ceil(margin / level.spacing / PATCH_SIDE).astype(int) * PATCH_SIDE
+            first = (first - padding).clip(min=0)
+            last = np.minimum(last + padding, level.shape)
+            corners = first + find_occupied_patches(level.slabs(first, last))
+            points.append(level.places(corners + np.array([0, 1, 1]) * PATCH_SIDE / 2))
         return np.vstack(points)
 
     def survey(self, low: Indices, high: Indices, occupied: Array | None, margin: int) -> None:
-        """Give the levels their marks from the voxel `low` up to `high`: all over, or around the `occupied` points.
+        """Run the network at each level from the voxel `low` up to `high`: all over, or around the `occupied` points.
 
         The network sees `margin` pixels further.
         """
         fine, middle, coarse, coarsest = self.levels
         fine.extend(low, high, occupied, margin)
         coarse.extend(low, high, occupied, margin)
-        # That level is cheap, and says where the two beside it might find something wide.
+        # The coarse level is cheap, and says where the two levels beside it might find something wide.
         maps = coarse.maps
+        is_soma = maps.soma > MIN_SOMA_PROBABILITY
         for level in (middle, coarsest):
-            is_wide = (maps.centre > FAINTEST) & (maps.log_radius > np.log(0.7 * WIDE[level.level]))
-            level.extend(low, high, coarse.places(coarse.voxels[is_wide | (maps.soma > LIKELY)]), margin)
+            min_log_radius = np.log(0.7 * MIN_FIBRE_RADII[level.level])
+            is_wide = (maps.centre > MIN_RIDGE_PROBABILITY) & (maps.log_radius > min_log_radius)
+            level.extend(low, high, coarse.places(coarse.voxels[is_wide | is_soma]), margin)
 
     @property
     def wide(self) -> Array:
-        """(n, 5), for each point of a wide fibre: its level, its place, and how far the fibre reaches from there."""
+        """(n, 5), for each point of a wide fibre: its level, its position, and how far the fibre reaches from there."""
         rows = (
             np.column_stack([np.full(len(reach), level), finder.data, reach]) for level, finder, reach in self._wide
         )
@@ -113,57 +125,79 @@ class StackMap:
 
     @wide.setter
     def wide(self, table: Array) -> None:
-        parts = ((level, table[table[:, 0] == level]) for level in reversed(range(len(WIDE))))
-        self._wide = [(level, KDTree(rows[:, 1:4]), rows[:, 4]) for level, rows in parts if len(rows)]
+        self._wide = []
+        for level in reversed(range(len(self.levels))):
+            rows = table[table[:, 0] == level]
+            if len(rows):
+                self._wide.append(_WideFibres(level, KDTree(rows[:, 1:4]), rows[:, 4]))
 
     def assemble(self) -> None:
-        """Take soma candidates and ridges from the coarsest level first; a finer one adds what lies outside those."""
-        self.soma_candidates: list[SomaCandidate] = []
-        for level, least in zip(self.levels[::-1], LARGE[::-1], strict=True):
-            for rows in level.regions(level.maps.soma > LIKELY):
-                found = find_solid_somata(
-                    level.voxels[rows], level.maps.soma[rows], level.spacing, level.places(np.zeros(3))
-                )
-                self.soma_candidates += [
-                    candidate
-                    for candidate in found
-                    if candidate.radius > least
-                    and not any(known.holds(candidate.centre) for known in self.soma_candidates)
-                ]
-        ridges = [level.skeleton(level.maps.soma < LIKELY) for level in self.levels]
-        self._join(ridges, np.zeros(len(ridges[0].points), bool))
-        # Glowing tissue looks wide too, and must not hide the fibres that run through it.
-        points, pairs, chance, radius, _ = ridges[0]
-        is_thin, distinct = _along(pairs, radius) < THIN, np.zeros(len(points), bool)
-        for _ in self.levels[1:]:  # a wide ridge that goes may uncover another
-            hidden = is_thin & self._is_covered(points) & ~distinct
-            hidden &= _part_sums(pairs, chance - DISTINCT, hidden) > SPECK
+        """Find the soma candidates and the skeleton. The coarsest level goes first, and finer ones add the rest."""
+        self.soma_candidates = self._find_somata()
+        ridges = [level.skeleton(level.maps.soma < MIN_SOMA_PROBABILITY) for level in self.levels]
+        points, pairs, probability, radius, _ = ridges[0]
+        is_distinct = np.zeros(len(points), bool)
+        self._join_levels(ridges, is_distinct)
+
+        # Glowing tissue looks wide too, and must not hide the thin fibres that run through it.
+        # This is repeated because a wide ridge that is dropped may uncover another.
+        is_thin = _smooth_along(pairs, radius) < THIN
+        for _ in self.levels[1:]:
+            hidden = is_thin & self._is_covered(points) & ~is_distinct
+            hidden &= _component_sums(pairs, probability - MIN_DISTINCT_PROBABILITY, hidden) > MIN_RIDGE_EVIDENCE
             if not hidden.any():
                 break
-            distinct |= hidden
-            self._join(ridges, distinct)
+            is_distinct |= hidden
+            self._join_levels(ridges, is_distinct)
 
-    def _join(self, ridges: list[Ridges], distinct: Mask) -> None:
-        """One skeleton of each level's `ridges`. The finest's `distinct` points stay; nothing wide may hold them."""
-        self._points, self._pairs = np.empty((0, 3)), np.empty((0, 2), np.int64)
-        self.voxels, self.codes, self._wide = np.empty((0, 3), np.int64), np.empty(0, np.int64), []
-        finder = KDTree(ridges[0].points[distinct])
-        for number, (points, pairs, chance, radius, voxel) in reversed(list(enumerate(ridges))):
-            kept = ~self._is_covered(points) & (_along(pairs, radius) > WIDE[number])
-            kept = kept & (finder.query(points)[0] > radius) if number else kept | distinct
-            kept &= _part_sums(pairs, chance - FAINTEST, kept) > SPECK
-            if number:
-                kept &= _part_sums(pairs, chance * 2**number / radius, kept) > LONG
-                # Beyond a wide fibre's end, a finer level takes it up.
+    def _find_somata(self) -> list[SomaCandidate]:
+        somata: list[SomaCandidate] = []
+        for level, min_radius in zip(self.levels[::-1], MIN_SOMA_RADII[::-1], strict=True):
+            origin = level.places(np.zeros(3))
+            for rows in level.regions(level.maps.soma > MIN_SOMA_PROBABILITY):
+                found = find_stack_somata(level.voxels[rows], level.maps.soma[rows], level.spacing, origin)
+                large = [soma for soma in found if soma.radius > min_radius]
+                somata += [soma for soma in large if not any(known.holds(soma.centre) for known in somata)]
+        return somata
+
+    def _join_levels(self, ridges: list[Ridges], is_distinct: Mask) -> None:
+        """Make one skeleton of each level's `ridges`.
+
+        The points of the finest level that are `is_distinct` stay, and no wide fibre may hold them.
+        """
+        self._points = np.empty((0, 3))
+        self._pairs = np.empty((0, 2), np.int64)
+        self._wide = []
+        self.voxels = np.empty((0, 3), np.int64)
+        self.codes = np.empty(0, np.int64)
+        distinct = KDTree(ridges[0].points[is_distinct])
+        for level in reversed(range(len(ridges))):
+            points, pairs, probability, radius, _ = ridges[level]
+            kept = ~self._is_covered(points) & (_smooth_along(pairs, radius) > MIN_FIBRE_RADII[level])
+            if level:
+                kept &= distinct.query(points)[0] > radius
+            else:
+                kept |= is_distinct
+            kept &= _component_sums(pairs, probability - MIN_RIDGE_PROBABILITY, kept) > MIN_RIDGE_EVIDENCE
+            if level:
+                kept &= _component_sums(pairs, probability * 2**level / radius, kept) > MIN_WIDE_LENGTH
+            if level and kept.any():
+                # A wide fibre covers only one voxel beyond its end, so that a finer level can take it up there.
                 is_end = np.bincount(pairs[kept[pairs].all(1)].ravel(), minlength=len(kept)) < 2
-                reach = np.where(is_end, 2.0**number, radius)
-                self._wide += [(number, KDTree(points[kept]), reach[kept])] * bool(kept.any())
-            place = len(self._points) + kept.cumsum() - 1
-            self._pairs = np.vstack([self._pairs, place[pairs[kept[pairs].all(1)]]])
-            self._points = np.vstack([self._points, points[kept]])
-            self.voxels = np.vstack([self.voxels, voxels := voxel[kept] * self.levels[number].shrink])
-            codes = np.ravel_multi_index(tuple(voxels.T), self.shape) + (len(ridges) - number) * self.shape.prod()
-            self.codes = np.r_[self.codes, codes]
+                reach = np.where(is_end, 2.0**level, radius)
+                self._wide.append(_WideFibres(level, KDTree(points[kept]), reach[kept]))
+            self._append(level, ridges[level], kept)
+
+    def _append(self, level: int, ridges: Ridges, kept: Mask) -> None:
+        """Add the `kept` points of one `level`'s `ridges` to the skeleton."""
+        points, pairs, _, _, level_voxels = ridges
+        new_index = len(self._points) + kept.cumsum() - 1
+        self._pairs = np.vstack([self._pairs, new_index[pairs[kept[pairs].all(1)]]])
+        self._points = np.vstack([self._points, points[kept]])
+        voxels = level_voxels[kept] * self.levels[level].shrink
+        self.voxels = np.vstack([self.voxels, voxels])
+        first_code = (len(self.levels) - level) * self.shape.prod()
+        self.codes = np.r_[self.codes, np.ravel_multi_index(tuple(voxels.T), self.shape) + first_code]
 
     def _is_covered(self, points: Array) -> Mask:
         """Which of `points` (n, 3) lie in a wide fibre or a soma candidate."""
@@ -174,24 +208,27 @@ class StackMap:
         return np.asarray(covered)
 
     def _level_at(self, points: Array) -> Indices:
-        """The level of the wide fibre that each of `points` (n, 3) lies in, or 0."""
-        source, nearest = np.zeros(len(points), int), np.full(len(points), np.inf)
-        for number, finder, radius in self._wide:
-            gap, node = finder.query(points, distance_upper_bound=radius.max())
-            inside = (gap < np.append(radius, 0)[node]) & (gap < nearest)
-            source[inside], nearest[inside] = number, gap[inside]
-        return source
+        """The level (n,) of the wide fibre that each of `points` (n, 3) lies in, or 0."""
+        levels = np.zeros(len(points), int)
+        nearest = np.full(len(points), np.inf)
+        for level, finder, reach in self._wide:
+            gap, node = finder.query(points, distance_upper_bound=reach.max())
+            inside = (gap < np.append(reach, 0)[node]) & (gap < nearest)
+            levels[inside] = level
+            nearest[inside] = gap[inside]
+        return levels
 
 
-def _along(pairs: Indices, values: Array) -> Array:
-    """The nodes' `values` (n,), smoothed over a few steps along their skeleton."""
+def _smooth_along(pairs: Indices, values: Array) -> Array:
+    """The `values` (n,) of a skeleton's points, smoothed over a few steps along its `pairs` (m, 2)."""
     tail, head = np.vstack([pairs, pairs[:, ::-1]]).T
+    neighbours = np.bincount(head, minlength=len(values))
     for _ in range(20):
-        values = (values + np.bincount(head, values[tail], len(values))) / (1 + np.bincount(head, None, len(values)))
+        values = (values + np.bincount(head, values[tail], len(values))) / (1 + neighbours)
     return values
 
 
-def _part_sums(pairs: Indices, values: Array, among: Mask) -> Array:
-    """For each node, the sum of `values` (n,) over all that it is connected to `among` (n,) the nodes."""
-    parts = groups(pairs[among[pairs].all(1)], len(values))
-    return np.asarray(np.bincount(parts, values * among)[parts], float)
+def _component_sums(pairs: Indices, values: Array, among: Mask) -> Array:
+    """For each point, the sum (n,) of `values` (n,) over its connected component `among` (n,) the points."""
+    components = groups(pairs[among[pairs].all(1)], len(values))
+    return np.asarray(np.bincount(components, values * among)[components], float)
