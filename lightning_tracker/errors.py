@@ -1,4 +1,4 @@
-"""What the package raises and warns with, and helpers for raising it."""
+"""The package's error and warning, the wording of their messages, and checks of numeric arguments."""
 
 import math
 import re
@@ -7,6 +7,8 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
+
+TORCH_OUT_OF_MEMORY = re.compile("allocate memory|(out of|not enough) memory|bad_alloc")  # in a RuntimeError
 
 
 class InputError(ValueError):
@@ -18,7 +20,7 @@ class TracingWarning(UserWarning):
 
 
 def note(path: Path | str, text: str) -> None:
-    """Say what was chosen."""
+    """Issue a `TracingWarning` about the file at `path`, such as to say what was chosen where it left a choice."""
     warnings.warn(f"{path}: {text}", TracingWarning, stacklevel=3)
 
 
@@ -32,15 +34,12 @@ def memory_reported(name: object = "") -> Iterator[None]:
     """Turn a lack of memory into an `InputError` about the file of this `name`."""
     try:
         yield
-    except (MemoryError, RuntimeError) as error:  # torch raises the latter
-        if not isinstance(error, MemoryError) and not re.search(
-            "allocate memory|(out of|not enough) memory|bad_alloc", str(error)
-        ):
+    except (MemoryError, RuntimeError) as error:
+        if not isinstance(error, MemoryError) and not TORCH_OUT_OF_MEMORY.search(str(error)):
             raise
-        cause = f" ({one_line(error, 100)})" * bool(str(error))
-        raise InputError(
-            f"{name}{': ' * bool(name)}out of memory{cause}. Crop the image, or use a machine with more."
-        ) from error
+        prefix = f"{name}: " if name else ""
+        cause = f" ({one_line(error, 100)})" if str(error) else ""
+        raise InputError(f"{prefix}out of memory{cause}. Crop the image, or use a machine with more.") from error
 
 
 def extent(shape: Sequence[int]) -> str:
@@ -53,11 +52,13 @@ def position(point: Any) -> str:
     return ", ".join(f"{axis} = {value:g}" for axis, value in zip("xyz", point[::-1], strict=False))
 
 
-def check_within(least: float, most: float = math.inf, /, **values: float) -> None:
-    """Refuse any of `values`, by its name, that is not a finite number from `least` to `most`."""
+def check_within(minimum: float, maximum: float = math.inf, /, **values: float) -> None:
+    """Refuse any of `values`, by its name, that is not a finite number from `minimum` to `maximum`."""
     for name, value in values.items():
-        if not (least <= value <= most and math.isfinite(value)):
-            bounds = f"be at least {least:g}" if most == math.inf else f"lie between {least:g} and {most:g}"
+        if not (minimum <= value <= maximum and math.isfinite(value)):
+            bounds = f"lie between {minimum:g} and {maximum:g}"
+            if maximum == math.inf:
+                bounds = f"be at least {minimum:g}"
             raise InputError(f"{name} must {bounds}, not {value}.")
 
 
@@ -69,7 +70,7 @@ def check_positive(**values: float) -> None:
 
 
 def check_ranges(**ranges: Sequence[float]) -> None:
-    """Refuse any of `ranges`, by its name, that is not a least and a greatest positive number."""
+    """Refuse any of `ranges`, by its name, that is not a pair of positive numbers, the lesser first."""
     for name, pair in ranges.items():
         if len(pair) != 2 or not 0 < pair[0] <= pair[1] < math.inf:
             raise InputError(f"{name} must be two positive numbers, the lesser first, not {list(pair)}.")

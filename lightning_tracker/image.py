@@ -13,6 +13,9 @@ from lightning_tracker.errors import InputError
 from lightning_tracker.formats.lazy import Box, LazyArray, box_around, is_large
 from lightning_tracker.formats.provenance import Provenance
 
+PROJECTION_SLAB_PIXELS = 8_000_000  # read at once while a stack is projected
+SAMPLE_RADIUS = {2: 512, 3: 96}  # in pixels, by the number of axes: of the crop that stands for a large image
+
 
 @dataclass
 class Image:
@@ -52,31 +55,35 @@ class Image:
         return tuple(size / self.spacing[-1] for size in self.spacing)
 
     def projected(self, dark: bool = False) -> Self:
-        """The maximum along z, or the minimum for `dark` fibres; a flat image as it is."""
+        """The maximum projection along z, or the minimum one for `dark` fibres. A flat image is returned as it is."""
         if self.dims == 2:
             return self
-        pick = np.fmin if dark else np.fmax
+        extreme = np.fmin if dark else np.fmax
 
         def read(box: Box) -> NDArray:
-            depth = max(1, 8_000_000 // math.prod(part.stop - part.start for part in box))
+            area = math.prod(part.stop - part.start for part in box)
+            depth = max(1, PROJECTION_SLAB_PIXELS // area)
             slabs = (self.data[slice(z, z + depth), *box] for z in range(0, self.data.shape[0], depth))
-            return reduce(pick, (pick.reduce(slab, axis=0) for slab in slabs))
+            return reduce(extreme, (extreme.reduce(slab, axis=0) for slab in slabs))
 
-        flat = LazyArray(self.data.shape[1:], self.data.dtype, read)
-        return replace(self, data=flat if is_large(flat) else flat[:], spacing=self.spacing[1:])
+        projection = LazyArray(self.data.shape[1:], self.data.dtype, read)
+        return replace(self, data=projection if is_large(projection) else projection[:], spacing=self.spacing[1:])
 
     def sketch(self) -> NDArray:
-        """(64,), the means of 8 × 8 blocks as seen along z, in their own deviations: enough to know the image by."""
-        data = np.asarray(self.around().data)
-        rows = np.array_split(np.nan_to_num(data, nan=0, posinf=0, neginf=0), 8, axis=-2)
+        """A fingerprint (64,) to recognise the image by: the z-scored means of an 8 × 8 grid of blocks in y and x."""
+        data = np.nan_to_num(np.asarray(self.around().data), nan=0, posinf=0, neginf=0)
+        rows = np.array_split(data, 8, axis=-2)
         blocks = (block for row in rows for block in np.array_split(row, 8, axis=-1))
         means = np.array([block.mean(dtype=float) if block.size else 0 for block in blocks])
         return np.asarray((means - means.mean()) / (means.std() or 1))
 
     def around(self, point: Sequence[float] | NDArray | None = None) -> Self:
-        """The image or, if it is large, a piece around `point` (by default its middle) to judge it by."""
+        """A sample to take statistics from: the whole image or, if it is large, a crop around `point`.
+
+        `point` is `(z,) y, x` in pixels. Where it is None or NaN, the middle of the image is taken.
+        """
         if not is_large(self.data):
             return self
         middle = np.array(self.data.shape) / 2
-        at = middle if point is None else np.where(np.isnan(point), middle, point)
-        return replace(self, data=self.data[box_around(at, self.data.shape, 512 if self.dims == 2 else 96)])
+        centre = middle if point is None else np.where(np.isnan(point), middle, point)
+        return replace(self, data=self.data[box_around(centre, self.data.shape, SAMPLE_RADIUS[self.dims])])

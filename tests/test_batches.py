@@ -14,17 +14,17 @@ from lightning_tracker.tracing.api import trace_context
 IMAGE = draw(wave(10, 70, 30, 5), shape=(60, 80))
 
 
-def image(name):
+def write_image(name):
     Path(name).parent.mkdir(exist_ok=True)
     tifffile.imwrite(name, IMAGE)
     return name
 
 
 def test_earlier_results_stay_unless_asked_and_a_batch_resumes(cli):
-    cli("trace", image("a.tif"), "--out", "out", "--rois")
+    cli("trace", write_image("a.tif"), "--out", "out", "--rois")
     assert Path("out/a.rois.zip").exists()
     Path("out/a.swc").write_text("edited by hand")
-    assert "--overwrite" in cli("trace", image("b.tif"), "a.tif", "--out", "out", status=1).err
+    assert "--overwrite" in cli("trace", write_image("b.tif"), "a.tif", "--out", "out", status=1).err
     assert not Path("out/b.swc").exists()
     cli("trace", "a.tif", "b.tif", "--out", "out", "--skip-existing")
     assert Path("out/a.swc").read_text() == "edited by hand"
@@ -41,7 +41,7 @@ def test_an_input_is_never_overwritten_under_any_name(cli):
 
 
 def test_one_bad_image_costs_only_itself(cli):
-    Path("bad.tif").write_bytes(Path(image("día 1.v2.tif")).read_bytes()[:900])
+    Path("bad.tif").write_bytes(Path(write_image("día 1.v2.tif")).read_bytes()[:900])
     errors = cli("trace", "bad.tif", "día 1.v2.tif", "--out", "out", status=1).err.splitlines()
     assert len(errors) == 2 and "bad.tif" in errors[0] and "1 of 2" in errors[1]
     assert {path.name for path in Path("out").iterdir()} == {
@@ -50,7 +50,7 @@ def test_one_bad_image_costs_only_itself(cli):
 
 
 def test_images_of_one_name_do_not_collide(cli):
-    cli("trace", image("one/a.tif"), image("two/a.tif"), "one/a.tif", "--out", "out")
+    cli("trace", write_image("one/a.tif"), write_image("two/a.tif"), "one/a.tif", "--out", "out")
     assert sorted(path.name for path in Path("out").glob("*.swc")) == ["one_a.tif.swc", "two_a.tif.swc"]
     names = ["a.png", "A.tif", "b.ome.tif", "a.png.tif"]
     assert len({stem.casefold() for stem in output_stems([Path(name) for name in names])}) == 4
@@ -75,10 +75,10 @@ def test_wildcards_are_expanded_where_the_shell_has_not(cli):
 
 
 def test_resuming_knows_whose_the_results_are(cli):
-    cli("trace", image("a/x.tif"), "--out", "out")
+    cli("trace", write_image("a/x.tif"), "--out", "out")
     first = Path("out/x.swc").read_text()
-    assert "its results are b_x.tif.*" in cli("trace", image("b/x.tif"), "--out", "out", "--skip-existing").err
-    printed = cli("trace", "b/x.tif", image("c/x.tif"), "a/x.tif", "--out", "out", "--skip-existing").out
+    assert "its results are b_x.tif.*" in cli("trace", write_image("b/x.tif"), "--out", "out", "--skip-existing").err
+    printed = cli("trace", "b/x.tif", write_image("c/x.tif"), "a/x.tif", "--out", "out", "--skip-existing").out
     assert ["skipped" in row for row in printed.splitlines()] == [True, False, True]
     owners = sorted(Path(lt.read_trace(path).provenance.image).parent.name for path in Path("out").glob("*.swc"))
     assert owners == ["a", "b", "c"] and Path("out/x.swc").read_text() == first
@@ -88,9 +88,9 @@ def test_resuming_knows_whose_the_results_are(cli):
     assert "of series 0" in cli("trace", "b/x.tif", "--series", 1, "--out", "out", "--skip-existing", status=1).err
 
 
-def test_so_does_a_batch_without_traces(cli):
+def test_resuming_a_batch_without_traces_knows_whose_the_results_are(cli):
     command = ("boundaries", "--method", "fusion", "--no-amend", "--out", "out", "--skip-existing")
-    printed = [cli(*command, image(name)).out for name in ("a/x.tif", "b/x.tif", "a/x.tif", "b/x.tif")]
+    printed = [cli(*command, write_image(name)).out for name in ("a/x.tif", "b/x.tif", "a/x.tif", "b/x.tif")]
     assert ["skipped" in text for text in printed] == [False, False, True, True]
     assert len(list(Path("out").glob("*.labels.tif"))) == 2
 
@@ -118,6 +118,6 @@ def test_a_lack_of_memory_fails_one_image_only(cli, monkeypatch, allocate):
         return allocate(2**57) if context.image.name == "a.tif" else trace_context(context, *args)
 
     monkeypatch.setattr("lightning_tracker.trace_files.trace_context", greedy)
-    errors = cli("trace", image("a.tif"), image("b.tif"), "--out", "out", status=1).err.splitlines()
+    errors = cli("trace", write_image("a.tif"), write_image("b.tif"), "--out", "out", status=1).err.splitlines()
     assert errors[0].startswith("error: a.tif: out of memory") and "1 of 2" in errors[1]
     assert [path.name for path in Path("out").glob("*.swc")] == ["b.swc"]

@@ -18,9 +18,9 @@ import tifffile
 from drawing import draw, wave
 
 import lightning_tracker as lt
-from lightning_tracker import lazy
+from lightning_tracker.formats import lazy
 from lightning_tracker.runtime import cluster
-from lightning_tracker.runtime.worker import Setting, perform
+from lightning_tracker.runtime.worker import RunSettings, run_task
 from lightning_tracker.tracing.blocks import steps
 
 # Workers import this. It makes small images large, and kills one worker amid a file and another amid a block.
@@ -51,15 +51,18 @@ def files_in(folder):
 
 @pytest.fixture
 def scheduler(tmp_path):
-    """The address of one with two workers, which are started again if they die. They work in another folder."""
-    (elsewhere := tmp_path / "elsewhere").mkdir()
+    """The address of a scheduler with two workers, which are restarted if they die. They work in another folder."""
+    elsewhere = tmp_path / "elsewhere"
+    elsewhere.mkdir()
+    file = elsewhere / "scheduler.json"
     common = "--host 127.0.0.1 --no-dashboard --dashboard-address 127.0.0.1:0 --scheduler-file scheduler.json"
     with ExitStack() as stack:
         for command in ("scheduler --port 0", "worker --nworkers 2 --nthreads 1 --local-directory ."):
             words = [sys.executable, "-m", "dask", *command.split(), *common.split()]
             options = {"cwd": elsewhere, "env": os.environ | {"IS_WORKER": "1"}, "stderr": subprocess.DEVNULL}
-            stack.callback((process := stack.enter_context(subprocess.Popen(words, **options))).terminate)
-            while not ((file := elsewhere / "scheduler.json").exists() and file.read_text().rstrip().endswith("}")):
+            process = stack.enter_context(subprocess.Popen(words, **options))
+            stack.callback(process.terminate)
+            while not (file.exists() and file.read_text().rstrip().endswith("}")):
                 assert process.poll() is None
                 time.sleep(0.1)
         yield json.loads(file.read_text())["address"]
@@ -67,7 +70,8 @@ def scheduler(tmp_path):
 
 def test_killed_workers_lose_nothing_and_the_files_are_those_of_one_process(cli, scheduler, monkeypatch):
     for number in range(5):
-        tifffile.imwrite(f"{number}.tif", draw(*[wave(10, 110, 50, 8 + number)] * (number != 3), shape=(100, 120)))
+        fibres = [] if number == 3 else [wave(10, 110, 50, 8 + number)]
+        tifffile.imwrite(f"{number}.tif", draw(*fibres, shape=(100, 120)))
     tifffile.imwrite("large.tif", draw(wave(), wave(middle=40)), tile=(64, 64))
     Path("broken.tif").write_text("no image")
     Path("sabotage.py").write_text(SABOTAGE)
@@ -92,9 +96,11 @@ def test_a_machines_own_workers_are_private_and_outlive_an_item_that_kills_them(
         ours = [psutil.Process(), *(child for child in psutil.Process().children() if child not in known)]
         return {port.laddr for process in ours for port in process.net_connections() if port.status == "LISTEN"}
 
-    before = listening(others := psutil.Process().children())
+    others = psutil.Process().children()
+    before = listening(others)
     with dask.config.set({"distributed.scheduler.allowed-failures": 0}), cluster.cluster_of(2, None) as workers:
-        assert len(ports := listening(others) - before) >= 3 and {port.ip for port in ports} == {"127.0.0.1"}
+        ports = listening(others) - before
+        assert len(ports) >= 3 and {port.ip for port in ports} == {"127.0.0.1"}
         assert workers._client.scheduler.address.startswith("tls://")
         items = ["1", "__import__('os')._exit(1)", "3", "4", "5"]
         assert list(workers.map(eval, items, "", "", lambda item: "lost")) == [1, "lost", 3, 4, 5]
@@ -111,14 +117,14 @@ def test_jobs_share_a_batch(cli):
 def test_a_worker_that_cannot_do_as_the_command_would_says_why():
     for change, words in (({"version": "0.0"}, "this is 0.0"), ({"folder": "/no/such"}, "cannot see /no/such")):
         with pytest.raises(lt.InputError, match=words):
-            perform(replace(Setting(), **change), b"", b"")
+            run_task(replace(RunSettings(), **change), b"", b"")
 
 
 def test_wrong_ways_to_ask_for_workers(cli, monkeypatch):
     command = ("trace", "a.tif", "--out", "out")
     assert "--jobs" in cli(*command, "--jobs", 0, status=2).err
     assert "not allowed with" in cli(*command, "--jobs", 2, "--scheduler", "ADDRESS", status=2).err
-    monkeypatch.setattr(cluster, "PATIENCE", 0.3)
+    monkeypatch.setattr(cluster, "CONNECT_TIMEOUT", 0.3)
     with socket.socket() as taken, warnings.catch_warnings(action="ignore"):
         taken.bind(("127.0.0.1", 0))
         for address in (f"tcp://127.0.0.1:{taken.getsockname()[1]}", "nonsense://"):

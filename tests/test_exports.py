@@ -1,4 +1,4 @@
-"""A trace as a label image, a table and a graph, and what it says of its making."""
+"""A trace as a label image, a table and a graph, and its provenance."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -24,7 +24,8 @@ from lightning_tracker.io.tables import write_branches, write_nodes
 
 @given(st.integers(0, 10**6), st.sampled_from([(1, 1), (3, 1, 1)]))
 def test_a_label_image_has_each_trees_number_within_its_radius(seed, spacing):
-    rng, shape = np.random.default_rng(seed), (9, 30, 40)[-len(spacing) :]
+    rng = np.random.default_rng(seed)
+    shape = (9, 30, 40)[-len(spacing) :]
     trace = lt.Trace(
         rng.uniform(0, 1, (4, len(shape))) * shape, [-1, 0, -1, 2], 3.5, spacing=spacing, numbered={0: 700}
     )
@@ -37,7 +38,8 @@ def test_a_label_image_has_each_trees_number_within_its_radius(seed, spacing):
 
 
 def test_a_stem_keeps_its_own_width_and_a_large_label_image_is_written_in_tiles(monkeypatch):
-    image, trace = lt.Image(np.zeros((530, 700))), rods([600, 30])
+    image = lt.Image(np.zeros((530, 700)))
+    trace = rods([600, 30])
     trace.radius += 0.2
     whole = np.asarray(cell_labels(trace, image))
     assert (whole[:, 20] == 1).sum() == 11 and (whole[:, 600] == 1).sum() == 3 and (whole[40, 15:56] == 2).all()

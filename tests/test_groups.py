@@ -166,7 +166,7 @@ def test_a_batch_on_several_cores_gives_what_one_does_and_goes_on_past_a_bad_fil
     design()
     Path("traces/m3_9.swc").write_text("1 2 3\n")
     alone = cli("measure", "traces", "--out", "one", status=1)
-    monkeypatch.setattr(parallel, "WORTHWHILE", 1)
+    monkeypatch.setattr(parallel, "MIN_ITEMS_PER_WORKER", 1)
     assert cli("measure", "traces", "--out", "many", status=1) == alone and "m3_9.swc, line 1" in alone.err
     for file in Path("one").rglob("*.*"):
         assert Path("many", *file.parts[1:]).read_bytes() == file.read_bytes()

@@ -160,11 +160,11 @@ def test_a_channel_has_a_name_in_any_letter_case():
     ],
 )
 def test_the_classes_of_a_probability_map_are_channels(classes, options, dtype):
-    chances = np.random.default_rng(0).dirichlet(np.ones(classes), (20, 30))
-    chances = (chances * (255 if dtype == np.uint8 else 1)).astype(dtype)
+    probabilities = np.random.default_rng(0).dirichlet(np.ones(classes), (20, 30))
+    probabilities = (probabilities * (255 if dtype == np.uint8 else 1)).astype(dtype)
     with pytest.warns(lt.TracingWarning, match=f"first of its {classes} channels.*--channel"):
-        assert np.array_equal(lt.read_image(written(chances, **options)).data, chances[..., 0])
-    assert np.array_equal(lt.read_image("a.tif", classes - 1).data, chances[..., -1])
+        assert np.array_equal(lt.read_image(written(probabilities, **options)).data, probabilities[..., 0])
+    assert np.array_equal(lt.read_image("a.tif", classes - 1).data, probabilities[..., -1])
 
 
 @pytest.mark.parametrize(("samples", "photometric"), [(2, "minisblack"), (4, "rgb")])
@@ -221,12 +221,16 @@ def test_bmp(mode):
 def test_a_truncated_file_is_refused(kind, share):
     path = Path("a.tif" if kind in ("imagej", "zlib", "pages") else f"a.{kind}")
     if path.suffix == ".tif":
-        written(
-            STACK, **{"imagej": dict(imagej=True), "zlib": dict(compression="zlib"), "pages": dict(metadata=None)}[kind]
-        )
+        options = {"imagej": dict(imagej=True), "zlib": dict(compression="zlib"), "pages": dict(metadata=None)}
+        written(STACK, **options[kind])
+    elif kind == "npy":
+        np.save(path, STACK)
     else:
-        np.save(path, STACK) if kind == "npy" else Pillow.fromarray(np.tile(FLAT, (1, 1))).save(path)
-    path.write_bytes(path.read_bytes()[: int(share * path.stat().st_size) - 20 * (share > 0.9)])
+        Pillow.fromarray(FLAT).save(path)
+    length = int(share * path.stat().st_size)
+    if share > 0.9:
+        length -= 20
+    path.write_bytes(path.read_bytes()[:length])
     with pytest.raises(lt.InputError, match="cannot be read"):
         lt.read_image(path)
 
@@ -235,31 +239,32 @@ CURVE = wave()
 CLEAN = np.rint(draw(CURVE).clip(0) * 150)
 
 
-def spoilt(value, share):
+def with_bad_pixels(value, share):
     return np.where(np.random.default_rng(1).random(CLEAN.shape) < share, value, CLEAN)
 
 
 @pytest.mark.parametrize(
-    ("image", "within"),
+    ("image", "tolerance"),
     [
         (CLEAN.astype(np.uint8), 0.01),
         ((CLEAN * 200 + 9000).astype(np.uint16), 0.01),
         (CLEAN.astype(np.int64) + 2**40, 0.01),
         (CLEAN.astype(float) * 1e-9 - 1, 0.01),
         (255 - CLEAN.astype(np.uint8), 0.01),
-        (spoilt(65535, 0.001), 0.15),
-        (spoilt(np.nan, 0.01), 0.15),
+        (with_bad_pixels(65535, 0.001), 0.15),
+        (with_bad_pixels(np.nan, 0.01), 0.15),
         (np.pad(CLEAN, ((0, 1000), (0, 1000)), constant_values=30), 0.15),
     ],
     ids=["8 bits", "offset and gain", "huge offset", "tiny", "dark", "hot pixels", "NaN", "foreground under 1%"],
 )
 @pytest.mark.parametrize("seeds", [None, [CURVE[0]]], ids=["auto", "tree"])
-def test_the_trace_does_not_depend_on(image, within, seeds):
-    expected, trace = lt.trace(CLEAN, seeds), lt.trace(image, seeds)
-    assert len(trace.branches) == 1 and trace.length == pytest.approx(expected.length, abs=10 * within)
+def test_the_trace_does_not_depend_on(image, tolerance, seeds):
+    expected = lt.trace(CLEAN, seeds)
+    trace = lt.trace(image, seeds)
+    assert len(trace.branches) == 1 and trace.length == pytest.approx(expected.length, abs=10 * tolerance)
     x = np.arange(25, 175)
     heights = [np.interp(x, *t.points[np.argsort(t.points[:, 1])].T[::-1]) for t in (trace, expected)]
-    assert np.abs(heights[0] - heights[1]).mean() < within
+    assert np.abs(heights[0] - heights[1]).mean() < tolerance
 
 
 def test_the_polarity_can_be_overridden():

@@ -16,7 +16,7 @@ def test_many_seeds_give_one_warning_and_the_same_trace_in_pieces_of_any_size(mo
     seeds = np.column_stack([random.choice([30, 60, 90], 600), random.uniform(15, 105, 600)])
     missed, traces = (seeds[:, 0] == 60).sum(), []
     for piece in (1000, 77):
-        monkeypatch.setattr(progress, "PIECE", piece)
+        monkeypatch.setattr(progress, "CHUNK_ROWS", piece)
         with warned() as heard:
             traces.append(lt.trace(IMAGE, seeds, mode=mode))
         assert f"nor at {missed - 1} more of the 600 seeds" in heard[0]

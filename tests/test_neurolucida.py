@@ -67,7 +67,8 @@ def trees(draw, depth=0):
 @given(st.lists(trees(), min_size=1, max_size=3), st.floats(0.01, 0.99))
 def test_any_cell_is_read_as_morphio_reads_it_and_a_cut_one_is_refused(neurites, share):
     parts = [SOMA.format(3, 0), *(f"((Dendrite)\n{text}\n)\n" for text in neurites)]
-    trace, cell = read("".join(parts)), morphio.Morphology("a.asc")
+    trace = read("".join(parts))
+    cell = morphio.Morphology("a.asc")
     theirs = np.vstack([np.hstack([section.points[:-1], section.points[1:]]) for section in cell.iter()])
     ours = trace.fibre_segments[..., ::-1].reshape(-1, 6)
     assert {*map(tuple, np.rint(100 * ours))} == {*map(tuple, np.rint(100 * theirs))} and len(ours) == len(theirs)

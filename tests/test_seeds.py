@@ -12,7 +12,8 @@ import lightning_tracker as lt
 from lightning_tracker.io.rois import write_rois
 from lightning_tracker.io.seeds import read_seeds
 
-FLAT, STACK = lt.Image(np.zeros((100, 200))), lt.Image(np.zeros((10, 100, 200)), (2, 0.5, 0.5), "um")
+FLAT = lt.Image(np.zeros((100, 200)))
+STACK = lt.Image(np.zeros((10, 100, 200)), (2, 0.5, 0.5), "um")
 EXPECTED = np.array([[20.25, 150.5], [7, 3]])
 
 
@@ -49,8 +50,11 @@ def test_tables_as_people_save_them(text, encoding):
     st.booleans(),
 )
 def test_any_points_survive_any_dialect(tenths, dialect, header):
-    rows = [dialect[0].join(str(value / 10).replace(".", dialect[1]) for value in point) for point in tenths]
-    assert np.array_equal(read("\n".join([dialect[0].join("xy")] * header + rows)), np.array(tenths)[:, ::-1] / 10)
+    delimiter, decimal_mark = dialect
+    rows = [delimiter.join(str(value / 10).replace(".", decimal_mark) for value in point) for point in tenths]
+    if header:
+        rows.insert(0, delimiter.join("xy"))
+    assert np.array_equal(read("\n".join(rows)), np.array(tenths)[:, ::-1] / 10)
 
 
 @pytest.mark.parametrize(
@@ -126,7 +130,7 @@ def with_origin(**notes):
 
 
 def test_physical_seeds_count_from_the_origin_as_in_imagej():
-    """There, x = (pixel − xorigin) × the pixel's width."""
+    """In ImageJ, x = (pixel − xorigin) × the pixel's width."""
     image = with_origin(unit="um")
     with pytest.warns(lt.TracingWarning, match="x = 20, y = -4.5, z = 1. Results count from its first pixel"):
         assert read("x (um),y (um),z (um)\n-5,10,8", image).tolist() == [[5, 15.5, 10]]
@@ -146,7 +150,9 @@ def test_points_on_a_hyperstack_store_running_numbers(channels, frames, from_man
     planes = list(np.ndindex(frames, 10, channels))  # in ImageJ's order
     clicked = data.draw(st.lists(st.integers(0, len(planes) - 1), min_size=2, max_size=2))
     roi = roifile.ImagejRoi.frompoints(EXPECTED[:, ::-1], z=3 if from_manager else None)
-    roi.roitype, roi.counters, roi.counter_positions = roifile.ROI_TYPE.POINT, np.zeros(2), np.add(clicked, 1)
+    roi.roitype = roifile.ROI_TYPE.POINT
+    roi.counters = np.zeros(2)
+    roi.counter_positions = np.add(clicked, 1)
     roifile.roiwrite("a.roi", roi)
     assert read_seeds(Path("a.roi"), STACK, None, (channels, frames))[:, 0].tolist() == [planes[n][1] for n in clicked]
     roi.counter_positions[0] = 2 * len(planes)

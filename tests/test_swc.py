@@ -62,7 +62,8 @@ def test_a_forest_survives_writing_and_shuffling(seed, spacing):
     trace = lt.Trace(rng.uniform(0, 500, (15, len(spacing))), parents, *values, spacing=spacing, unit="um")
     trace.save("a.swc")
     write_nodes(trace, Path("a.nodes.csv"))
-    rows, again = np.loadtxt("a.swc"), lt.read_trace("a.swc")
+    rows = np.loadtxt("a.swc")
+    again = lt.read_trace("a.swc")
     assert rows.shape == (15, 7) and rows[:, 0].tolist() == list(range(1, 16)) and (rows[:, 6] < rows[:, 0]).all()
     assert (again.unit, again.spacing, again.parents.tolist()) == ("um", spacing, parents)
     assert again.points == pytest.approx(trace.points, abs=1e-3)
@@ -110,16 +111,17 @@ def links_of(trace):
 
 
 @given(PLACES, st.randoms(), st.booleans())
-def test_any_snt_paths_in_any_order_give_their_tree(places, random, packed):
+def test_any_snt_paths_in_any_order_give_their_tree(places, random, is_compressed):
     paths, links, elements = [], [], []
     while places:
         size = random.randint(2, 4)
-        points, places, start = places[:size], places[size:], ""
+        points, places = places[:size], places[size:]
+        start = ""
         links += pairwise(points)
         if paths:
-            host = random.randrange(len(paths))
-            x, y = random.choice(paths[host])
-            start = f'startson="{host}" startx="{x}" starty="{y}" startz="0"'
+            parent = random.randrange(len(paths))
+            x, y = random.choice(paths[parent])
+            start = f'startson="{parent}" startx="{x}" starty="{y}" startz="0"'
             links.append(((x, y), points[0]))
         # Old files have only the pixels.
         rows = (f'<point x="{2 * x}" y="{2 * y}" z="0"/>' for x, y in points)
@@ -127,7 +129,7 @@ def test_any_snt_paths_in_any_order_give_their_tree(places, random, packed):
         paths.append(points)
     random.shuffle(elements)
     xml = f'<tracings><samplespacing x="0.5" y="0.5" z="1" units="um"/>{"".join(elements)}</tracings>'.encode()
-    data = gzip.compress(xml) if packed else xml
+    data = gzip.compress(xml) if is_compressed else xml
     Path("a.traces").write_bytes(data)
     assert links_of(lt.read_trace("a.traces")) == sorted(map(sorted, links))
     Path("a.traces").write_bytes(data[: random.randrange(len(data))])

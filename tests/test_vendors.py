@@ -25,7 +25,7 @@ def test_czi():
 DIMENSIONS = {"X": (1, 2e-7), "Y": (2, 2e-7), "Z": (3, 1e-6), "T": (4, 2), "λ": (5, 2e-8), "M": (10, 1)}
 
 
-def lif(*images):
+def write_lif(*images):
     """Write a file of `images`, each its axes and its pixels."""
     elements, blocks = "", b""
     for number, (axes, data) in enumerate(images):
@@ -54,20 +54,20 @@ def lif(*images):
 
 
 def test_lif():
-    image = lt.read_image(lif(("ZYX", STACK)))
+    image = lt.read_image(write_lif(("ZYX", STACK)))
     assert np.array_equal(image.data, STACK) and image.spacing == pytest.approx((1, 0.2, 0.2))
 
 
 def test_lif_wavelengths_are_channels():
     with pytest.warns(lt.TracingWarning, match="5 channels .0: 500 nm; 1: 520 nm"):
-        assert np.array_equal(lt.read_image(lif(("λYX", STACK))).data, STACK[0])
+        assert np.array_equal(lt.read_image(write_lif(("λYX", STACK))).data, STACK[0])
     assert np.array_equal(lt.read_image("a.lif", "540 nm").data, STACK[2])
 
 
 @pytest.mark.parametrize("in_memory", [10, 10**6])
 def test_lif_tiles_are_series_and_images_keep_their_numbers(in_memory, monkeypatch):
     monkeypatch.setattr("lightning_tracker.formats.lazy.IN_MEMORY", in_memory)
-    lif(("MYX", STACK[:3]), ("ZYX", FIVE[1, :, 1]))
+    write_lif(("MYX", STACK[:3]), ("ZYX", FIVE[1, :, 1]))
     for series, expected in enumerate([STACK[0], FIVE[1, :, 1], STACK[1], STACK[2]]):
         assert np.array_equal(lt.read_image("a.lif", series=series).data, expected)
     with pytest.warns(lt.TracingWarning, match="s0, position 0; 1: s1; 2: s0, position 1"):
@@ -77,11 +77,11 @@ def test_lif_tiles_are_series_and_images_keep_their_numbers(in_memory, monkeypat
 
 def test_a_lif_xz_scan_is_a_flat_image_and_a_line_scan_none():
     with pytest.warns(lt.TracingWarning, match="vertical section"):
-        image = lt.read_image(lif(("TZX", STACK)), time=3)
+        image = lt.read_image(write_lif(("TZX", STACK)), time=3)
     assert np.array_equal(image.data, STACK[3]) and image.spacing == pytest.approx((1, 0.2))
     assert image.provenance.seconds == 6
     with pytest.raises(lt.InputError, match="line scan"):
-        lt.read_image(lif(("TX", STACK[0])))
+        lt.read_image(write_lif(("TX", STACK[0])))
 
 
 def test_nd2_through_a_stand_in_for_its_reader(monkeypatch):

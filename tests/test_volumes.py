@@ -21,8 +21,9 @@ pytestmark = pytest.mark.filterwarnings("error::lightning_tracker.TracingWarning
 ORDERS = pytest.mark.parametrize("order", "<>")
 
 
-def nifti(name, data, order="<", sizes=(0.3, 0.4, 2, 5), units=3 + 8, scale=(0, 0), rows=None):
-    header, shape = bytearray(352), data.shape[::-1]
+def write_nifti(name, data, order="<", sizes=(0.3, 0.4, 2, 5), units=3 + 8, scale=(0, 0), rows=None):
+    header = bytearray(352)
+    shape = data.shape[::-1]
     struct.pack_into(f"{order}i", header, 0, 348)
     struct.pack_into(f"{order}8h", header, 40, len(shape), *(*shape, *[1] * 7)[:7])
     struct.pack_into(f"{order}2h", header, 70, 512, 16)
@@ -30,7 +31,8 @@ def nifti(name, data, order="<", sizes=(0.3, 0.4, 2, 5), units=3 + 8, scale=(0, 
     if rows is not None:
         struct.pack_into(f"{order}h", header, 254, 1)
         struct.pack_into(f"{order}12f", header, 280, *np.ravel(rows))
-    header[123], header[344:348] = units, b"n+1\0"
+    header[123] = units
+    header[344:348] = b"n+1\0"
     whole = bytes(header) + data.astype(f"{order}u2").tobytes()
     Path(name).write_bytes(gzip.compress(whole) if name.endswith(".gz") else whole)
     return name
@@ -39,34 +41,36 @@ def nifti(name, data, order="<", sizes=(0.3, 0.4, 2, 5), units=3 + 8, scale=(0, 
 @ORDERS
 @pytest.mark.parametrize("name", ["a.b.nii", "a.b.nii.gz"])
 def test_nifti(name, order):
-    image = lt.read_image(nifti(name, FIVE.transpose(2, 0, 1, 3, 4), order), 2, time=1)
+    image = lt.read_image(write_nifti(name, FIVE.transpose(2, 0, 1, 3, 4), order), 2, time=1)
     assert np.array_equal(image.data, FIVE[1, :, 2]) and (image.spacing, image.unit) == ((2, 0.4, 0.3), "um")
     assert image.provenance.seconds == 5 and stem_of(Path(name)) == "a.b"
-    assert np.array_equal(lt.read_image(nifti(name, STACK, order, scale=(-2, 7))).data, 7 - 2.0 * STACK)
+    assert np.array_equal(lt.read_image(write_nifti(name, STACK, order, scale=(-2, 7))).data, 7 - 2.0 * STACK)
 
 
 def test_niftis_units_and_origin():
-    assert lt.read_image(nifti("a.nii", STACK, sizes=(0.001, 0.001, 0.002, 0), units=2)).spacing == (2, 1, 1)
-    assert lt.read_image(nifti("a.nii", STACK, sizes=(1, 1, 1, 0), units=2)).unit == "px"
+    assert lt.read_image(write_nifti("a.nii", STACK, sizes=(0.001, 0.001, 0.002, 0), units=2)).spacing == (2, 1, 1)
+    assert lt.read_image(write_nifti("a.nii", STACK, sizes=(1, 1, 1, 0), units=2)).unit == "px"
     with pytest.warns(lt.TracingWarning, match="300 µm wide"):
-        lt.read_image(nifti("a.nii", STACK, units=2))
+        lt.read_image(write_nifti("a.nii", STACK, units=2))
     with pytest.warns(lt.TracingWarning, match="no unit"):
-        assert lt.read_image(nifti("a.nii", STACK, sizes=(0.5, 0.5, 2, 0), units=0)).spacing == (4, 1, 1)
+        assert lt.read_image(write_nifti("a.nii", STACK, sizes=(0.5, 0.5, 2, 0), units=0)).spacing == (4, 1, 1)
     rows = np.column_stack([np.diag([0.3, 0.4, 2]), [-3, 2, 0]])
-    assert lt.read_image(nifti("a.nii", STACK, rows=rows)).provenance.origin == (0, -5, 10)
-    mirrored = lt.read_image(nifti("a.nii", STACK, rows=rows * [-1, 1, 1, 1]))
+    assert lt.read_image(write_nifti("a.nii", STACK, rows=rows)).provenance.origin == (0, -5, 10)
+    mirrored = lt.read_image(write_nifti("a.nii", STACK, rows=rows * [-1, 1, 1, 1]))
     assert mirrored.provenance.origin is None and np.array_equal(mirrored.data, STACK)
 
 
-def nrrd(data, fields, order="<", name="a.nrrd"):
-    sizes, endian = " ".join(map(str, data.shape[::-1])), "little" if order == "<" else "big"
+def write_nrrd(data, fields, order="<", name="a.nrrd"):
+    sizes = " ".join(map(str, data.shape[::-1]))
+    endian = "little" if order == "<" else "big"
     header = (
         f"NRRD0004\ntype: ushort\ndimension: {data.ndim}\nsizes: {sizes}\nendian: {endian}\nencoding: gzip\n{fields}\n"
     )
     body = gzip.compress(data.astype(f"{order}u2").tobytes())
     if name.endswith(".nhdr"):
         Path("a.raw.gz").write_bytes(body)
-        header, body = header + "data file: a.raw.gz\n", b""
+        header += "data file: a.raw.gz\n"
+        body = b""
     Path(name).write_bytes(header.encode() + b"\n" + body)
     return name
 
@@ -78,18 +82,22 @@ def test_nrrd(name, order):
         "space dimension: 3\nkinds: list domain domain domain\nspace directions: none (300,0,0) (0,400,0) (0,0,2000)\n"
         'space units: "nm" "nm" "nm"\nspace origin: (-3000,2000,0)'
     )
-    image = lt.read_image(nrrd(FIVE[0].transpose(0, 2, 3, 1), fields, order, name), 1)
+    image = lt.read_image(write_nrrd(FIVE[0].transpose(0, 2, 3, 1), fields, order, name), 1)
     assert np.array_equal(image.data, FIVE[0, :, 1]) and image.spacing == pytest.approx((2, 0.4, 0.3))
     assert image.provenance.origin == (0, -5, 10)
-    image = lt.read_image(nrrd(STACK, 'spacings: 0.3 0.4 2\nunits: "microns" "microns" "microns"', order, name))
+    image = lt.read_image(write_nrrd(STACK, 'spacings: 0.3 0.4 2\nunits: "microns" "microns" "microns"', order, name))
     assert np.array_equal(image.data, STACK) and (image.spacing, image.unit) == ((2, 0.4, 0.3), "um")
-    assert np.array_equal(lt.read_image(nrrd(STACK, "kinds: space space time", order, name), time=2).data, STACK[2])
+    assert np.array_equal(
+        lt.read_image(write_nrrd(STACK, "kinds: space space time", order, name), time=2).data, STACK[2]
+    )
 
 
-def mrc(data, order="<", axes=(1, 2, 3), version=20140, imod=None, angstrom=(3000, 4000, 20000), extra=64):
+def write_mrc(data, order="<", axes=(1, 2, 3), version=20140, imod=None, angstrom=(3000, 4000, 20000), extra=64):
     """`data` is z, y, x. `axes` are those that the columns, rows and sections run along."""
-    header, stored = bytearray(1024), data.transpose([3 - axis for axis in axes[::-1]])
-    counts, mode = data.shape[::-1], 0 if data.itemsize == 1 else 6
+    header = bytearray(1024)
+    stored = data.transpose([3 - axis for axis in axes[::-1]])
+    counts = data.shape[::-1]
+    mode = 0 if data.itemsize == 1 else 6
     struct.pack_into(f"{order}10i", header, 0, *stored.shape[::-1], mode, 0, 0, 0, *counts)
     struct.pack_into(f"{order}6f3i", header, 40, *np.multiply(counts, angstrom), 90, 90, 90, *axes)
     struct.pack_into(f"{order}2i", header, 88, 1, extra)
@@ -104,13 +112,14 @@ def mrc(data, order="<", axes=(1, 2, 3), version=20140, imod=None, angstrom=(300
 @ORDERS
 @pytest.mark.parametrize("axes", [(1, 2, 3), (3, 1, 2), (2, 1, 3)])
 def test_mrc(order, axes):
-    image = lt.read_image(mrc(STACK, order, axes))
+    image = lt.read_image(write_mrc(STACK, order, axes))
     assert np.array_equal(image.data, STACK) and (image.spacing, image.unit) == ((2, 0.4, 0.3), "um")
-    assert lt.read_image(mrc(STACK, order, axes, angstrom=(1, 1, 1))).unit == "px"
+    assert lt.read_image(write_mrc(STACK, order, axes, angstrom=(1, 1, 1))).unit == "px"
 
 
 def test_mrcs_bytes_have_the_sign_that_their_writer_meant():
-    rough, smooth = STACK.astype(np.uint8), np.rint(128 + 90 * np.sin(np.indices(STACK.shape).sum(0) / 3))
+    rough = STACK.astype(np.uint8)
+    smooth = np.rint(128 + 90 * np.sin(np.indices(STACK.shape).sum(0) / 3))
     for data, options in (
         (rough.view(np.int8), {}),
         (rough, dict(imod=0)),
@@ -118,12 +127,13 @@ def test_mrcs_bytes_have_the_sign_that_their_writer_meant():
         (smooth.astype(np.uint8), dict(version=0)),
         ((smooth - 128).astype(np.int8), dict(version=0)),
     ):
-        assert np.array_equal(lt.read_image(mrc(data, **options)).data, data)
+        assert np.array_equal(lt.read_image(write_mrc(data, **options)).data, data)
 
 
 def test_deltavision_is_not_taken_for_mrc():
-    data = bytearray(Path(mrc(STACK)).read_bytes())
-    data[96:98], data[208:216] = struct.pack("<h", -16224), bytes(8)
+    data = bytearray(Path(write_mrc(STACK)).read_bytes())
+    data[96:98] = struct.pack("<h", -16224)
+    data[208:216] = bytes(8)
     Path("a.mrc").write_bytes(data)
     with pytest.raises(lt.InputError, match="DeltaVision"):
         lt.read_image("a.mrc")
@@ -148,36 +158,38 @@ def test_hdf5_datasets_are_series_with_their_writers_axes(order):
     assert np.array_equal(lt.read_image("a.h5", 1, series=2).data, FIVE[0, :, 1])
 
 
-def imaris(data, **compression):
-    def note(group, **values):
+def write_imaris(data, **compression):
+    def set_attributes(group, **values):
         for name, value in values.items():
             group.attrs[name] = np.frombuffer(str(value).encode("latin-1"), "S1")
 
     frames, depth, channels, height, width = data.shape
     with h5py.File("a.ims", "w") as file:
-        note(file, ImarisDataSet="ImarisDataSet")
+        set_attributes(file, ImarisDataSet="ImarisDataSet")
         for t, c in np.ndindex(frames, channels):
             group = file.create_group(f"DataSet/ResolutionLevel 0/TimePoint {t}/Channel {c}")
             padded = group.create_dataset("Data", (8, 32, 32), data.dtype, chunks=(4, 16, 16), **compression)
             padded[:depth, :height, :width] = data[t, :, c]
-            note(group, ImageSizeX=width, ImageSizeY=height, ImageSizeZ=depth)
-            note(file.require_group(f"DataSetInfo/Channel {c}"), Name=f"Dye {c}")
-            note(file.require_group("DataSetInfo/TimeInfo"), **{f"TimePoint{t + 1}": f"2020-01-01 10:{t:02}:00.000"})
+            set_attributes(group, ImageSizeX=width, ImageSizeY=height, ImageSizeZ=depth)
+            set_attributes(file.require_group(f"DataSetInfo/Channel {c}"), Name=f"Dye {c}")
+            set_attributes(
+                file.require_group("DataSetInfo/TimeInfo"), **{f"TimePoint{t + 1}": f"2020-01-01 10:{t:02}:00.000"}
+            )
         extent = dict(ExtMin0=-3, ExtMax0=6, ExtMin1=100, ExtMax1=108, ExtMin2=0, ExtMax2=10)
-        note(file.create_group("DataSetInfo/Image"), Unit="µm", **extent)
+        set_attributes(file.create_group("DataSetInfo/Image"), Unit="µm", **extent)
     return "a.ims"
 
 
 def test_imaris():
     data = np.concatenate([FIVE + 7 * turn for turn in range(6)])  # so that 10 comes before 2 by name
-    image = lt.read_image(imaris(data, compression="gzip"), "dye 2", time=11)
+    image = lt.read_image(write_imaris(data, compression="gzip"), "dye 2", time=11)
     assert np.array_equal(image.data, data[11, :, 2]) and image.spacing == pytest.approx((2, 0.4, 0.3))
     assert (image.provenance.seconds, image.provenance.origin) == (660, (-0.5, -250.5, 9.5))
 
 
 def test_a_large_imaris_file_is_read_only_where_it_is_asked_for(monkeypatch):
     monkeypatch.setattr(lazy, "IN_MEMORY", 100)
-    with h5py.File(imaris(FIVE, compression="gzip"), "r+") as file:
+    with h5py.File(write_imaris(FIVE, compression="gzip"), "r+") as file:
         file["DataSet/ResolutionLevel 0/TimePoint 0/Channel 0/Data"].id.write_direct_chunk((4, 16, 16), b"damaged")
     data = lt.read_image("a.ims", 0, time=0).data
     assert np.array_equal(data[:4, 3:, 5:], STACK[:4, 3:, 5:])
@@ -186,7 +198,7 @@ def test_a_large_imaris_file_is_read_only_where_it_is_asked_for(monkeypatch):
 
 
 def test_imariss_lz4_is_read_by_a_process_that_has_not_loaded_it():
-    imaris(FIVE, **hdf5plugin.LZ4())
+    write_imaris(FIVE, **hdf5plugin.LZ4())
     script = "import lightning_tracker as lt; print(lt.read_image('a.ims', 0, time=0).data.sum())"
     assert int(subprocess.check_output([sys.executable, "-c", script])) == STACK.sum()
 
@@ -195,11 +207,11 @@ def test_imariss_lz4_is_read_by_a_process_that_has_not_loaded_it():
 @pytest.mark.parametrize(
     "write",
     [
-        lambda: nifti("a.nii", STACK),
-        lambda: nifti("a.nii.gz", STACK),
-        lambda: nrrd(STACK, "content: a"),
-        lambda: mrc(STACK),
-        lambda: imaris(FIVE),
+        lambda: write_nifti("a.nii", STACK),
+        lambda: write_nifti("a.nii.gz", STACK),
+        lambda: write_nrrd(STACK, "content: a"),
+        lambda: write_mrc(STACK),
+        lambda: write_imaris(FIVE),
     ],
     ids=["nii", "nii.gz", "nrrd", "mrc", "ims"],
 )

@@ -1,1 +1,1 @@
-"""Files as they are: bytes to arrays and tables, and back. `io` makes an `Image` or a `Trace` of those."""
+"""File formats: from bytes to arrays and tables, and back. `io` makes an `Image` or a `Trace` of those."""

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-DRAFTS = ".*.draft.*"  # what a process that is killed leaves behind
+DRAFTS = ".*.draft.*"  # matches the temporary files, which a killed process leaves behind
 
 
 @contextmanager
@@ -23,7 +23,7 @@ def atomic(path: Path) -> Iterator[Path]:
 
 
 def remove_drafts(folder: Path, is_ours: Callable[[str], bool]) -> None:
-    """Those in `folder` of the files whose names are ours. No process may be writing any of these."""
+    """Delete the temporary files in `folder` whose final name `is_ours`. No process may still be writing them."""
     for draft in folder.glob(DRAFTS):
         if is_ours(draft.name.partition(".draft.")[2]):
             draft.unlink(missing_ok=True)

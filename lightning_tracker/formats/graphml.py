@@ -8,33 +8,40 @@ from xml.etree import ElementTree
 from lightning_tracker.formats.atomic import atomic
 
 FORMAT_VERSION = 1
-TYPES = {int: "int", float: "double", str: "string"}
+ATTRIBUTE_TYPES = {int: "int", float: "double", str: "string"}
 Attributes = Mapping[str, int | float | str]
 
 
 def write_graphml(
     path: Path, about: Attributes, nodes: Mapping[int, Attributes], edges: Sequence[tuple[int, int, Attributes]]
 ) -> None:
-    """An undirected graph, in which two nodes may share several `edges`. An attribute that is NaN is left out."""
+    """Write an undirected graph, in which two nodes may share several `edges`.
+
+    `about` holds the attributes of the graph itself. An attribute that is NaN is left out.
+    """
     document = ElementTree.Element("graphml", xmlns="http://graphml.graphdrawing.org/xmlns")
-    graph, keys = ElementTree.Element("graph", edgedefault="undirected"), set()
+    graph = ElementTree.Element("graph", edgedefault="undirected")
+    declared = set()
 
-    def describe(element: ElementTree.Element, attributes: Attributes) -> None:
+    def add_attributes(element: ElementTree.Element, attributes: Attributes) -> None:
         for name, value in attributes.items():
-            if (key := f"{element.tag}_{name}") not in keys:
-                keys.add(key)
-                meaning = {"id": key, "for": element.tag, "attr.name": name, "attr.type": TYPES[type(value)]}
-                ElementTree.SubElement(document, "key", meaning)
-            if not (isinstance(value, float) and math.isnan(value)):
-                ElementTree.SubElement(element, "data", key=key).text = format(value, ".7g" * isinstance(value, float))
+            key = f"{element.tag}_{name}"
+            if key not in declared:
+                declared.add(key)
+                type_name = ATTRIBUTE_TYPES[type(value)]
+                declaration = {"id": key, "for": element.tag, "attr.name": name, "attr.type": type_name}
+                ElementTree.SubElement(document, "key", declaration)
+            if isinstance(value, float) and math.isnan(value):
+                continue
+            text = f"{value:.7g}" if isinstance(value, float) else str(value)
+            ElementTree.SubElement(element, "data", key=key).text = text
 
-    describe(graph, {"format_version": FORMAT_VERSION, **about})
+    add_attributes(graph, {"format_version": FORMAT_VERSION, **about})
     for node, attributes in nodes.items():
-        describe(ElementTree.SubElement(graph, "node", id=str(node)), attributes)
+        add_attributes(ElementTree.SubElement(graph, "node", id=str(node)), attributes)
     for number, (source, target, attributes) in enumerate(edges, 1):
-        describe(
-            ElementTree.SubElement(graph, "edge", id=f"e{number}", source=str(source), target=str(target)), attributes
-        )
+        edge = ElementTree.SubElement(graph, "edge", id=f"e{number}", source=str(source), target=str(target))
+        add_attributes(edge, attributes)
     document.append(graph)
     ElementTree.indent(document)
     with atomic(path) as draft:

@@ -14,16 +14,23 @@ IN_MEMORY = 40_000_000
 
 
 class LazyArray:
-    """Slicing it calls `read` with one slice for each axis, each with a start and a stop inside the array."""
+    """An array that is read only where it is sliced.
+
+    `read` gets one slice for each axis, each with a start and a stop inside the array.
+    """
 
     def __init__(self, shape: tuple[int, ...], dtype: DTypeLike, read: Callable[[Box], NDArray]) -> None:
-        self.shape, self.dtype, self._read = tuple(shape), np.dtype(dtype), read
-        self.ndim, self.size = len(shape), math.prod(shape)
+        self.shape = tuple(shape)
+        self.dtype = np.dtype(dtype)
+        self.ndim = len(shape)
+        self.size = math.prod(shape)
+        self._read = read
 
     def __getitem__(self, box: Box | slice) -> NDArray:
         given = box if isinstance(box, tuple) else (box,)
-        whole = (*given, *[slice(None)] * (self.ndim - len(given)))
-        return self._read(tuple(slice(*part.indices(size)[:2]) for part, size in zip(whole, self.shape, strict=True)))
+        slices = given + (slice(None),) * (self.ndim - len(given))
+        bounds = (part.indices(size) for part, size in zip(slices, self.shape, strict=True))
+        return self._read(tuple(slice(start, stop) for start, stop, _ in bounds))
 
     def __array__(self, dtype: DTypeLike | None = None, copy: Any = None) -> NDArray:
         return np.asarray(self[:], dtype)
@@ -37,5 +44,6 @@ def is_large(data: Any) -> bool:
 def box_around(point: Any, shape: tuple[int, ...], radius: int) -> Box:
     """The part of an array of `shape` within `radius` pixels of `point`."""
     return tuple(
-        slice(max(0, int(at) - radius), min(size, int(at) + radius)) for at, size in zip(point, shape, strict=True)
+        slice(max(0, int(centre) - radius), min(size, int(centre) + radius))
+        for centre, size in zip(point, shape, strict=True)
     )

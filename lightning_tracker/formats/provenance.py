@@ -3,14 +3,14 @@
 import json
 import os
 import re
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any, Self
 
 
 @dataclass(frozen=True)
 class Provenance:
-    """What is unknown, or does not apply, is empty or None.
+    """How an image was read and traced. A field that is unknown, or does not apply, is empty or None.
 
     Attributes:
         image: the image's file. It is absolute here, and relative to a result in that result's header.
@@ -25,9 +25,9 @@ class Provenance:
         weights: the start of the SHA-256 of that model's weights.
         options: those that it was traced with.
         region: how many pixels or voxels tracing was limited to.
-        interleaved: how many channels take turns among the file's planes, if the user said so.
+        interleaved: how many channels alternate among the file's planes, if the user said so.
         origin: the pixel, `(z,) y, x`, at which the file's own coordinates are 0, if that is not the first; None if
-            there is no telling. Results count from the first pixel in any case.
+            that cannot be known. Results count from the first pixel in any case.
     """
 
     image: str = ""
@@ -47,43 +47,51 @@ class Provenance:
 
     def reading(self) -> dict[str, Any]:
         """The options that read the same pixels again."""
-        chosen = {"channel": self.channel, "time": self.frame, "series": self.series}
-        return chosen | {"axes": self.axes or None, "interleaved": self.interleaved}
+        return {
+            "channel": self.channel,
+            "time": self.frame,
+            "series": self.series,
+            "axes": self.axes or None,
+            "interleaved": self.interleaved,
+        }
 
     def stored(self, folder: Path) -> dict[str, Any]:
-        """The known fields, for a file in `folder`."""
-        known = replace(self, image=self.image and relative_path(Path(self.image), folder))
-        known = replace(known, shape=self.shape[::-1], origin=self.origin and self.origin[::-1])
-        values = {item.name: getattr(known, item.name) for item in fields(known)}
+        """The known fields as a file in `folder` stores them: `image` relative to it, and x first."""
+        values = {item.name: getattr(self, item.name) for item in fields(self)}
+        values["shape"] = self.shape[::-1]
+        if self.image:
+            values["image"] = relative_path(Path(self.image), folder)
+        if self.origin:
+            values["origin"] = self.origin[::-1]
         return {name: value for name, value in values.items() if value or value == 0}
 
     def lines(self, folder: Path) -> list[str]:
-        """A comment for each known field. JSON keeps any name on one line, in ASCII."""
+        """The header of a file in `folder`: a comment for each known field. JSON keeps it on one line, in ASCII."""
         return [f"# {name}: {json.dumps(value)}" for name, value in self.stored(folder).items()]
 
     @classmethod
     def parse(cls, header: str, folder: Path) -> Self:
-        """From the `header` of a file in `folder`. A line that was edited out of shape is taken for a remark."""
+        """The provenance in the `header` of a file in `folder`. A malformed line is taken for a plain comment."""
         values: dict[str, Any] = {}
-        for name, text in re.findall(rf"^# ({'|'.join(_TYPES)}): (.*)$", header, re.MULTILINE):
+        for name, text in re.findall(rf"^# ({'|'.join(_JSON_TYPES)}): (.*)$", header, re.MULTILINE):
             try:
                 value = json.loads(text)
             except ValueError:
                 continue
-            if isinstance(value, _TYPES[name]):
+            if isinstance(value, _JSON_TYPES[name]):
                 values.setdefault(name, value)
         shape = tuple(values.pop("shape", ()))[::-1]
         if len(shape) in (2, 3) and all(isinstance(size, int) and size > 0 for size in shape):
             values["shape"] = shape
         origin = tuple(values.pop("origin", ()))[::-1]
-        if all(isinstance(place, int | float) for place in origin):
+        if all(isinstance(coordinate, int | float) for coordinate in origin):
             values["origin"] = origin
         if values.get("image"):
             values["image"] = os.path.normpath(folder.resolve() / values["image"])
         return cls(**values)
 
 
-_TYPES: dict[str, Any] = {
+_JSON_TYPES: dict[str, Any] = {
     **dict.fromkeys(("image", "axes", "version", "model", "weights"), str),
     **dict.fromkeys(("channel", "frame", "series", "region", "interleaved"), int),
     **{"seconds": int | float, "shape": list, "origin": list, "options": dict},
@@ -91,13 +99,13 @@ _TYPES: dict[str, Any] = {
 
 
 def relative_path(path: Path, folder: Path) -> str:
-    """The way from `folder` to `path`, with forward slashes, so that it holds when both are moved."""
+    """`path` relative to `folder`, with forward slashes, so that it stays valid when both are moved together."""
     try:
         return Path(os.path.relpath(path, folder.resolve())).as_posix()
-    except ValueError:  # on another of Windows' drives
+    except ValueError:  # on Windows, the two may be on different drives
         return path.as_posix()
 
 
 def full_path(path: Path) -> str:
-    """`path` from the root. Links keep their own names, by which the user knows them."""
+    """`path` made absolute. Links keep their own names, by which the user knows them."""
     return str(path.resolve() if ".." in path.parts else path.absolute())

@@ -7,7 +7,8 @@ from pathlib import Path
 from lightning_tracker.errors import InputError, one_line
 from lightning_tracker.formats.text import read_lines
 
-WORKBOOKS = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
+WORKBOOK_SUFFIXES = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
+DELIMITERS = "\t;,| "
 Rows = list[list[str]]
 
 
@@ -18,21 +19,19 @@ def readings_of(path: Path) -> list[Rows]:
     """
     if not path.is_file():
         raise InputError(f"{path}: no such file.")
-    if path.suffix.lower() in WORKBOOKS:
-        return _sheets(path)
+    if path.suffix.lower() in WORKBOOK_SUFFIXES:
+        return _read_sheets(path)
     lines = [f"{line}\n" for line in read_lines(path)]
     stated = re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.IGNORECASE)
+    delimiters = stated[1] if stated else DELIMITERS
     try:
-        readings = [
-            list(csv.reader(lines, delimiter=mark, skipinitialspace=True))
-            for mark in (stated[1] if stated else "\t;,| ")
-        ]
+        readings = [list(csv.reader(lines, delimiter=delimiter, skipinitialspace=True)) for delimiter in delimiters]
     except csv.Error as error:
         raise InputError(f"{path} is no table ({error}).") from error
-    return [[[_text(cell) for cell in row] for row in rows] for rows in readings]
+    return [[[_format_cell(cell) for cell in row] for row in rows] for rows in readings]
 
 
-def _sheets(path: Path) -> list[Rows]:
+def _read_sheets(path: Path) -> list[Rows]:
     from python_calamine import CalamineError, CalamineWorkbook
 
     try:
@@ -42,16 +41,20 @@ def _sheets(path: Path) -> list[Rows]:
         raise InputError(f"{path} cannot be read as a workbook ({one_line(error)}). Save it as CSV.") from error
     readings = []
     for sheet in sheets:
-        rows = [[_text(cell) for cell in row] for row in sheet.to_python(skip_empty_area=False)]
+        rows = [[_format_cell(cell) for cell in row] for row in sheet.to_python(skip_empty_area=False)]
         # Merged cells show one value beside several rows, and store it in the first.
         for (top, left), (bottom, _) in sheet.merged_cell_ranges or ():
-            for row in rows[top + 1 : bottom + 1] if rows and left < len(rows[0]) else ():
+            if not rows or left >= len(rows[0]):
+                continue
+            for row in rows[top + 1 : bottom + 1]:
                 row[left] = rows[top][left]
         readings.append(rows)
     return readings
 
 
-def _text(cell: object) -> str:
-    """Whole numbers lose their `.0`, and text the apostrophe that kept it from being a formula."""
-    text = str(int(cell) if isinstance(cell, float) and cell.is_integer() else cell).replace("\xa0", " ").strip()
+def _format_cell(cell: object) -> str:
+    """A cell as text, without the `.0` of a whole number or the apostrophe that kept it from being a formula."""
+    if isinstance(cell, float) and cell.is_integer():
+        cell = int(cell)
+    text = str(cell).replace("\xa0", " ").strip()
     return re.sub(r"^'(?=[=+@-])", "", text)

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from lightning_tracker.errors import InputError
 
-MARKS = ((codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"))
+BYTE_ORDER_MARKS = ((codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"))
 
 
 def read_lines(path: Path, numeric: bool = True) -> list[str]:
@@ -17,9 +17,7 @@ def read_lines(path: Path, numeric: bool = True) -> list[str]:
     if not path.is_file():
         raise InputError(f"{path}: no such file.")
     data = path.read_bytes()
-    encoding = next((name for mark, name in MARKS if data.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and data.count(0) > len(data) / 3:
-        encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
+    encoding = _detect_encoding(data)
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError as error:
@@ -29,5 +27,16 @@ def read_lines(path: Path, numeric: bool = True) -> list[str]:
         text = data.decode("cp1252", errors="replace")
     if "\0" in text.rstrip("\0"):
         raise InputError(f"{path} is not a text file.")
+    # Padding and the end-of-file mark of DOS are dropped; a typographic minus and a no-break space become plain.
     text = text.rstrip("\0\x1a").replace("\ufeff", "").replace("\u2212", "-").replace("\xa0", " ")
     return re.split("\r*\n|\r", text) if "\r" in text else text.split("\n")
+
+
+def _detect_encoding(data: bytes) -> str:
+    for mark, encoding in BYTE_ORDER_MARKS:
+        if data.startswith(mark):
+            return encoding
+    # In UTF-16, every other byte of ASCII text is 0.
+    if data.count(0) > len(data) / 3:
+        return "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
+    return "utf-8-sig"

@@ -13,48 +13,69 @@ from lightning_tracker.errors import InputError
 from lightning_tracker.formats.swc import Node, Tracing
 from lightning_tracker.formats.text import read_lines
 
+GZIP_MAGIC = b"\x1f\x8b"
+
 
 def read_snt(path: Path) -> Tracing:
-    """A `.traces` file. Fitted paths are used where SNT would."""
+    """Read a `.traces` file. Fitted paths are used where SNT would."""
     if not path.is_file():
         raise InputError(f"{path}: no such file.")
     try:
         data = path.read_bytes()
-        root = ElementTree.fromstring(gzip.decompress(data) if data[:2] == b"\x1f\x8b" else data)
+        root = ElementTree.fromstring(gzip.decompress(data) if data.startswith(GZIP_MAGIC) else data)
         sampling = root.findall("samplespacing")[0].attrib
         voxel = tuple(float(sampling[axis]) for axis in "xyz")
-        paths = {element.attrib["id"]: element for element in root.iter("path")}
-        chains: dict[str, list[Node]] = {}
-        count = 0
-        for name, element in paths.items():
-            used = paths[element.attrib["fitted"]] if element.get("usefitted") == "true" else element
-            for point in used.iter("point") if "fittedversionof" not in element.attrib else ():
-                sizes = zip("xyz", voxel, strict=True)
-                x, y, z = (float(point.get(f"{axis}d") or float(point.attrib[axis]) * size) for axis, size in sizes)
-                kind, radius = int(element.get("swctype", 0)), float(point.get("r", 0))
-                chain = chains.setdefault(name, [])
-                chain.append(Node(count + 1, kind, x, y, z, radius, count if chain else -1))
-                count += 1
-        for name, chain in chains.items():
-            attributes = paths[name].attrib
-            if "startson" in attributes:
-                host = chains[paths[attributes["startson"]].get("fittedversionof", attributes["startson"])]
-                start = [float(attributes.get(f"start{axis}", getattr(chain[0], axis))) for axis in "xyz"]
-                fork = min(host, key=lambda node: math.dist((node.x, node.y, node.z), start))
-                chain[0] = chain[0]._replace(parent=fork.id)
+        elements = {element.attrib["id"]: element for element in root.iter("path")}
+        chains = _read_snt_paths(elements, voxel)
+        _join_snt_paths(elements, chains)
     except (ElementTree.ParseError, EOFError, zlib.error, gzip.BadGzipFile, LookupError, ValueError) as error:
         raise InputError(f"{path}: not an SNT traces file, or a damaged one ({error}).") from error
     return Tracing([node for chain in chains.values() for node in chain], voxel, sampling.get("units", ""))
 
 
+def _read_snt_paths(elements: dict[str, ElementTree.Element], voxel: tuple[float, ...]) -> dict[str, list[Node]]:
+    """The nodes of each of SNT's paths, by the path's id. Each chain of nodes begins with a root."""
+    chains: dict[str, list[Node]] = {}
+    count = 0
+    for name, element in elements.items():
+        used = elements[element.attrib["fitted"]] if element.get("usefitted") == "true" else element
+        if "fittedversionof" in element.attrib:
+            continue
+        for point in used.iter("point"):
+            # `xd` is in physical units; a point without it has only `x`, in voxels.
+            sizes = zip("xyz", voxel, strict=True)
+            x, y, z = (float(point.get(f"{axis}d") or float(point.attrib[axis]) * size) for axis, size in sizes)
+            kind = int(element.get("swctype", 0))
+            radius = float(point.get("r", 0))
+            chain = chains.setdefault(name, [])
+            parent = count if chain else -1
+            count += 1
+            chain.append(Node(count, kind, x, y, z, radius, parent))
+    return chains
+
+
+def _join_snt_paths(elements: dict[str, ElementTree.Element], chains: dict[str, list[Node]]) -> None:
+    """Give the first node of each chain that starts on another the nearest node of that one as its parent."""
+    for name, chain in chains.items():
+        attributes = elements[name].attrib
+        if "startson" not in attributes:
+            continue
+        parent_name = attributes["startson"]
+        parent_chain = chains[elements[parent_name].get("fittedversionof", parent_name)]
+        start = [float(attributes.get(f"start{axis}", getattr(chain[0], axis))) for axis in "xyz"]
+        fork = min(parent_chain, key=lambda node: math.dist(node.xyz, start))
+        chain[0] = chain[0]._replace(parent=fork.id)
+
+
 def read_neuronj(path: Path) -> Tracing:
-    """An `.ndf` file, in pixels. NeuronJ does not link its tracings, so each is a tree."""
+    """Read an `.ndf` file, in pixels. NeuronJ does not link its tracings, so each is a tree."""
     lines = [line.strip() for line in read_lines(path) if line.strip()]
     if not lines or "NeuronJ" not in lines[0] or "End of NeuronJ" not in lines[-1]:
         raise InputError(f"{path}: not a NeuronJ data file, or a truncated one.")
     nodes: list[Node] = []
     parent = -1
-    for start, stop in pairwise(number for number, line in enumerate(lines) if line.startswith("//")):
+    headings = [number for number, line in enumerate(lines) if line.startswith("//")]
+    for start, stop in pairwise(headings):
         if lines[start].startswith("// Tracing"):
             parent = -1
         elif lines[start].startswith("// Segment"):

@@ -5,49 +5,66 @@ from numpy.typing import NDArray
 
 from lightning_tracker.formats.images.source import LUMINANCE
 
-COLOURS = ("red", "green", "blue", "alpha")
-# Set by hand, on drawn merges and the colour images of docs/results.md.
-BLOCK = 4  # the side of the squares that noise is averaged over
-FAINT = 0.15  # a colour that varies by less than this share of the liveliest one's deviation holds no stain
-ALIKE = 0.6  # two colours that correlate less show different things
-SPARSE = 1.0  # if they glow on a dark ground, with a mean skewness above this; transmitted light has none
+COLOUR_NAMES = ("red", "green", "blue", "alpha")
+# For recognising a merge of stains. Set by hand, on drawn merges and the colour images of docs/results.md.
+BIN_SIDE = 4  # in pixels, of the squares that noise is averaged over
+MIN_STAIN_DEVIATION = 0.15  # a colour holds no stain if its deviation is less than this share of the largest
+MAX_STAIN_CORRELATION = 0.6  # two colours that correlate less than this show different things
+MIN_STAIN_SKEWNESS = 1.0  # mean of two colours; fluorescence on a dark background is skewed, transmitted light is not
 
 
 def without_colour(samples: NDArray, whole: bool) -> NDArray:
-    """Grey values from (..., samples): grey or RGB, each with or without alpha."""
+    """Grey values (...) from `samples` (..., 1 to 4): grey or RGB, each with or without alpha.
+
+    Only if `samples` are the `whole` image is alpha applied, and RGB with equal colours taken as it is. Both depend
+    on all pixels, so the blocks of a large image would not agree.
+    """
     count = samples.shape[-1]
     is_grey = count < 3 or (whole and (samples[..., 1:3] == samples[..., :1]).all())
     grey = samples[..., 0] if is_grey else samples[..., :3] @ LUMINANCE
-    if count % 2 or not whole or (samples[..., -1] == samples[..., -1].flat[0]).all():
+    if count % 2 or not whole:
         return grey
-    # What is transparent becomes the opposite of what is drawn.
-    opacity = samples[..., -1] / np.float32(samples[..., -1].max())
+    alpha = samples[..., -1]
+    if (alpha == alpha.flat[0]).all():
+        return grey
+    # What is transparent becomes white behind a dark drawing, and black otherwise.
+    opacity = alpha / np.float32(alpha.max())
     white = _full_scale(samples)
-    paper = white if opacity.mean() < 0.5 and np.average(grey, weights=opacity) < white / 4 else 0.0
-    return grey * opacity + paper * (1 - opacity)
+    is_dark_drawing = opacity.mean() < 0.5 and np.average(grey, weights=opacity) < white / 4
+    background = white if is_dark_drawing else 0.0
+    return grey * opacity + background * (1 - opacity)
 
 
-def are_classes(samples: NDArray) -> bool:
+def are_class_probabilities(samples: NDArray) -> bool:
     """Whether `samples` (..., 2 to 4) are probabilities: they vary, and add up to one in every pixel."""
-    white, rows = _full_scale(samples), samples.reshape(-1, samples.shape[-1])
-    rows = rows[:: len(rows) // 100_000 | 1]
-    slack = rows.shape[1] if samples.dtype.kind in "ui" else 0.01
-    return bool((np.abs(rows.sum(1, dtype=float) - white) <= slack).all() and (rows != rows[0]).any())
+    pixels = samples.reshape(-1, samples.shape[-1])
+    stride = len(pixels) // 100_000 | 1  # odd, so as not to fall in step with the rows
+    pixels = pixels[::stride]
+    # Each integer may have been rounded by up to 1.
+    tolerance = pixels.shape[1] if samples.dtype.kind in "ui" else 0.01
+    add_up_to_one = (np.abs(pixels.sum(1, dtype=float) - _full_scale(samples)) <= tolerance).all()
+    return bool(add_up_to_one and (pixels != pixels[0]).any())
 
 
 def is_merge(samples: NDArray) -> bool:
-    """Whether the red, green and blue of `samples` ((z,) y, x, 3 or 4) glow in different places."""
-    height, width = (size // BLOCK for size in samples.shape[-3:-1])
+    """Whether `samples` ((z,) y, x, 3 or 4) are a merge of stains: red, green and blue glow in different places."""
+    height, width = (size // BIN_SIDE for size in samples.shape[-3:-1])
     if samples.shape[-1] < 3 or height * width < 16:
         return False
-    rows = samples[..., : height * BLOCK, : width * BLOCK, :3].reshape(-1, BLOCK, width * BLOCK * 3)
-    rows = rows[:: rows.size // 4_000_000 + 1].sum(1, dtype=np.float32)
-    values = np.nan_to_num(rows.reshape(-1, BLOCK, 3).sum(1), posinf=0, neginf=0).astype(float)
-    deviation = values.std(0)
-    values = ((values - values.mean(0)) / deviation.clip(1e-30))[:, deviation > FAINT * deviation.max()]
-    skew = (values * values * values).mean(0)
-    return bool(((values.T @ values < ALIKE * len(values)) & (skew + skew[:, None] > 2 * SPARSE)).any())
+    strips = samples[..., : height * BIN_SIDE, : width * BIN_SIDE, :3].reshape(-1, BIN_SIDE, width * BIN_SIDE * 3)
+    strips = strips[:: strips.size // 4_000_000 + 1]
+    bins = strips.sum(1, dtype=np.float32).reshape(-1, BIN_SIDE, 3).sum(1)
+    bins = np.nan_to_num(bins, posinf=0, neginf=0).astype(float)
+    deviation = bins.std(0)
+    is_stain = deviation > MIN_STAIN_DEVIATION * deviation.max()
+    z_scores = ((bins - bins.mean(0)) / deviation.clip(1e-30))[:, is_stain]
+    skewness = (z_scores * z_scores * z_scores).mean(0)
+    # Both matrices have an entry for each pair of stains.
+    differ = z_scores.T @ z_scores < MAX_STAIN_CORRELATION * len(z_scores)
+    glow = skewness + skewness[:, None] > 2 * MIN_STAIN_SKEWNESS
+    return bool((differ & glow).any())
 
 
 def _full_scale(samples: NDArray) -> float:
+    """The value of white in the type of `samples`."""
     return float(np.iinfo(samples.dtype).max) if samples.dtype.kind in "ui" else 1.0

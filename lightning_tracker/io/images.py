@@ -14,19 +14,19 @@ from numpy.typing import ArrayLike, NDArray
 from lightning_tracker.errors import InputError, TracingWarning, note
 from lightning_tracker.formats.images import OPENERS, opener_for
 from lightning_tracker.formats.images.ome_zarr import is_zarr
-from lightning_tracker.formats.images.source import Source, unnamed_axes
+from lightning_tracker.formats.images.source import Source, guess_axes
 from lightning_tracker.formats.lazy import is_large
 from lightning_tracker.formats.provenance import Provenance, full_path
 from lightning_tracker.image import Image
-from lightning_tracker.io.axes import Hyperstack, reading
-from lightning_tracker.io.choices import channel_number, choose
+from lightning_tracker.io.axes import Hyperstack, explain_read_errors
+from lightning_tracker.io.choices import choose_index, find_channel
 from lightning_tracker.io.colours import is_merge, without_colour
-from lightning_tracker.io.folders import grid_of, images_in, members_of, stacked
+from lightning_tracker.io.folders import arrange_files, images_in, list_members, stack_files
 
 __all__ = ["ImageFile", "Reading", "as_image", "images_in", "read_colours", "read_image", "sections_of"]
 
-SECTIONS_LIMIT = 400_000_000  # pixels of a stack that is segmented, which happens in memory
-MERGE = "its colours show different things, as several stains do, and are mixed into one grey."
+MAX_SECTIONS_PIXELS = 400_000_000  # of a stack that is segmented, which happens in memory
+MERGE_WARNING = "its colours show different things, as several stains do, and are mixed into one grey."
 
 
 def read_image(
@@ -50,7 +50,7 @@ def read_image(
         axes: the file's axes, such as `"ZCYX"`, if it names them wrongly or not at all. S is colour.
         spacing: `(z,) y, x` in µm, in place of the file's pixel size.
         raw: give the stored numbers, without applying a palette or MinIsWhite.
-        interleaved: how many channels take turns among its planes, if it does not say so.
+        interleaved: how many channels alternate among its planes, if it does not say so.
 
     Warns:
         TracingWarning: to say what was chosen where the file left a choice.
@@ -63,10 +63,10 @@ class ImageFile:
 
     Attributes:
         stack: its pixels; of a folder, those of its first file.
-        files: of a folder, (frames, slices, channels); else None.
-        size: of each axis, by its letter.
-        channels: a name for each, which may be empty. Red, green and blue count as channels.
-        series: likewise.
+        files: a folder's files, (frames, slices, channels); None for a single file.
+        size: the length of each axis, by its letter.
+        channels: a name for each channel, which may be empty. Red, green and blue count as channels.
+        series: a name for each separate image, which may be empty.
     """
 
     def __init__(
@@ -78,32 +78,37 @@ class ImageFile:
         raw: bool = False,
         interleaved: int | None = None,
     ) -> None:
-        self.path, self.spacing, self.raw, self.files = path, spacing, raw, None
+        self.path = path
+        self.spacing = spacing
+        self.raw = raw
+        self.files: NDArray | None = None
         self._open = lru_cache(1)(partial(_open, raw=raw))  # a folder's first file is asked for three times
-        members = members_of(path) if path.is_dir() and not is_zarr(path) else None
-        source = self._open(members[0] if members else path, series) if members != [] else None
-        # The first file of an OME-TIFF set leads to all the others.
-        if source and not (members and source.files < max(len(members), 2)):
+        is_folder = path.is_dir() and not is_zarr(path)
+        members = list_members(path) if is_folder else []
+        source = self._open_file_set(members, series) if is_folder else self._open(path, series)
+        if source:
             self.series = source.series
-            series = choose(path, "series", series, source.series, "separate images", source.chosen)
+            series = choose_index(path, "series", series, source.series, "separate images", source.series_index)
             self.stack = Hyperstack(path, source, axes, interleaved, raw)
-            self.size, self.channels = self.stack.size, self.stack.channels
+            self.size = self.stack.size
+            self.channels = self.stack.channels
         else:
-            grid = grid_of(path, members or [], (axes or "").upper(), interleaved)
+            grid = arrange_files(path, members, (axes or "").upper(), interleaved)
             self.series = grid.names["P"]
-            self.files = grid.files[series := choose(path, "series", series, self.series, "positions")]
+            series = choose_index(path, "series", series, self.series, "positions")
+            self.files = files = grid.files[series]
             with warnings.catch_warnings(action="ignore", category=TracingWarning):  # reading it will give them
-                self.stack = self._member(self.files.flat[0])
-            outer = {axis: size for axis, size in zip("TZC", self.files.shape, strict=True) if size > 1}
-            self.size = self.stack.size | outer
-            self.channels = grid.names["C"] if "C" in outer else self.stack.channels
+                self.stack = self._open_member(files.flat[0])
+            across_files = {axis: size for axis, size in zip("TZC", files.shape, strict=True) if size > 1}
+            self.size = self.stack.size | across_files
+            self.channels = grid.names["C"] if "C" in across_files else self.stack.channels
         for text in self.stack.source.notes:
             note(path, text)
         self.provenance = Provenance(full_path(path), series=series, axes=(axes or "").upper(), interleaved=interleaved)
 
     @classmethod
     def as_traced(cls, path: Path, known: Provenance) -> Self:
-        """The file at `path`, opened as it was for a trace of which this is `known`."""
+        """The file at `path`, opened as it was for the trace whose provenance is `known`."""
         return cls(path, known.series, known.axes or None, interleaved=known.interleaved)
 
     @property
@@ -112,64 +117,83 @@ class ImageFile:
         return self.size.get("T", 1)
 
     def channel_number(self, channel: int | str | None) -> int | None:
-        """That of a `channel`, which may be a name."""
-        return channel_number(self.path, channel, self.channels)
+        """The number of a `channel`, which may be given by its name."""
+        return find_channel(self.path, channel, self.channels)
 
     def read(self, channel: int | str | None = None, time: int | None = None) -> Image:
         """One channel at one time point."""
-        channel, source = self.channel_number(channel), self.stack.source
+        channel = self.channel_number(channel)
         if self.files is None:
-            data, channel = self.stack.grey(channel, time)
+            source = self.stack.source
+            data, channel = self.stack.read_grey(channel, time)
             self._warn_of_merge(self.stack, channel, time)
         else:
-            data, channel, source = self._from_folder(self.files, channel, time)
-        image = _calibrated(self.path, data if is_large(data) else data[:], source, self.spacing)
-        interval = source.sizes.get("T", 0) * (self.stack.size.get("T", 1) > 1)
-        origin = None if source.origin is None else tuple(round(source.origin.get(axis, 0), 4) + 0.0 for axis in "ZYX")
+            data, channel, source = self._read_from_folder(self.files, channel, time)
+        image = _calibrate(self.path, data if is_large(data) else data[:], source, self.spacing)
+        interval = source.sizes.get("T", 0) if self.stack.size.get("T", 1) > 1 else 0
         image.provenance = replace(
             self.provenance,
             channel=channel,
             frame=time or 0,
             seconds=float(f"{(time or 0) * interval:.9g}") if 0 < interval < math.inf else None,
             shape=data.shape,
-            origin=origin and origin[-data.ndim :] * any(origin[-data.ndim :]),
+            origin=_round_origin(source.origin, data.ndim),
         )
         return image
 
-    def _member(self, file: Path, as_channels: bool | None = None) -> Hyperstack:
+    def _open_file_set(self, members: list[Path], series: int | None) -> Source | None:
+        """The image that a folder's `members` hold if the first leads to all the others, as in OME-TIFF; else None."""
+        if not members:
+            return None
+        source = self._open(members[0], series)
+        return source if source.file_count >= max(len(members), 2) else None
+
+    def _open_member(self, file: Path, as_channels: bool | None = None) -> Hyperstack:
+        """One `file` of a folder."""
         source = self._open(file, None)
-        choose(file, "series", None, source.series, "separate images", source.chosen)
+        choose_index(file, "series", None, source.series, "separate images", source.series_index)
         return Hyperstack(file, source, None, None, self.raw, as_channels)
 
-    def _from_folder(self, files: NDArray, channel: int | None, time: int | None) -> tuple[Any, int | None, Source]:
+    def _read_from_folder(
+        self, files: NDArray, channel: int | None, time: int | None
+    ) -> tuple[Any, int | None, Source]:
         """The grey values, their channel, and the first file. What the names leave open is chosen within each file."""
-        frame = column = 0
-        if len(files) > 1:
-            frame, time = choose(self.path, "time", time, [""] * len(files), "time points"), None
-        if files.shape[2] > 1:
-            column, channel = choose(self.path, "channel", channel, self.channels, "channels"), None
-        slices = files[frame, :, column].tolist()
-        first = middle = self._member(slices[0])
+        frames, _, channels = files.shape
+        frame_index = channel_index = 0
+        if frames > 1:
+            frame_index = choose_index(self.path, "time", time, [""] * frames, "time points")
+            time = None
+        if channels > 1:
+            channel_index = choose_index(self.path, "channel", channel, self.channels, "channels")
+            channel = None
+        slices = files[frame_index, :, channel_index].tolist()
+        first = middle = self._open_member(slices[0])
         # A stack's first slice is often blank, and says nothing about what its samples are.
         if first.is_colour and len(slices) > 1:
             with warnings.catch_warnings(action="ignore", category=TracingWarning):
-                middle = self._member(slices[len(slices) // 2])
-            first = self._member(slices[0], True) if middle.as_channels else first
-        (data, inner), source = first.grey(channel, time), first.source
+                middle = self._open_member(slices[len(slices) // 2])
+            if middle.as_channels:
+                first = self._open_member(slices[0], as_channels=True)
+
+        def read_slice(file: Path) -> NDArray:
+            grey, _ = self._open_member(file, first.as_channels).read_grey(channel, time)
+            return grey[:]
+
+        data, channel_in_file = first.read_grey(channel, time)
+        source = first.source
         if len(slices) > 1:
             note(self.path, f"taking {len(slices)} images as the slices of one stack, {slices[0].name} first.")
-            data = stacked(
-                slices, data[:], lambda file: self._member(file, first.as_channels).grey(channel, time)[0][:]
-            )
-            source = replace(source, sizes=source.sizes | {"Z": 0})  # a flat file's own depth says nothing of that
-        if files.shape[2] > 1:
-            return data, column, source
-        self._warn_of_merge(middle, inner, time)
-        return data, inner, source
+            data = stack_files(slices, data[:], read_slice)
+            # The depth that a flat file states is not the distance between the files.
+            source = replace(source, sizes=source.sizes | {"Z": 0})
+        if channels > 1:
+            return data, channel_index, source
+        self._warn_of_merge(middle, channel_in_file, time)
+        return data, channel_in_file, source
 
     def _warn_of_merge(self, stack: Hyperstack, channel: int | None, time: int | None) -> None:
         if channel is None and not self.raw and stack.is_merge(time or 0):
-            note(self.path, f"{MERGE} Choose one with --channel red, green or blue.")
+            note(self.path, f"{MERGE_WARNING} Choose one with --channel red, green or blue.")
 
 
 def read_colours(path: Path) -> list[Image]:
@@ -182,21 +206,25 @@ def read_colours(path: Path) -> list[Image]:
 
 def sections_of(image: Image) -> NDArray:
     """All of `image` in memory, as (sections, y, x)."""
-    if math.prod(image.data.shape) > SECTIONS_LIMIT:
-        raise InputError(f"{image.name} has over {SECTIONS_LIMIT:,} pixels. Split it into smaller stacks or sections.")
+    if math.prod(image.data.shape) > MAX_SECTIONS_PIXELS:
+        raise InputError(
+            f"{image.name} has over {MAX_SECTIONS_PIXELS:,} pixels. Split it into smaller stacks or sections."
+        )
     return np.asarray(image.data).reshape(-1, *image.data.shape[-2:])
 
 
 def as_image(image: str | Path | Image | ArrayLike) -> Image:
     """A file or an array as an image. An array's last axis is colour if it is 3 or 4 long."""
-    if isinstance(image, str | Path | Image):
-        return image if isinstance(image, Image) else read_image(image)
+    if isinstance(image, Image):
+        return image
+    if isinstance(image, str | Path):
+        return read_image(image)
     array = np.asarray(image)
-    if not unnamed_axes(array.shape).endswith("S"):
+    if not guess_axes(array.shape).endswith("S"):
         return Image(array)
     grey = Image(without_colour(array, whole=True))
     if is_merge(array):
-        note(grey.name, f"{MERGE} Give one of them, such as image[..., 1].")
+        note(grey.name, f"{MERGE_WARNING} Give one of them, such as image[..., 1].")
     return grey
 
 
@@ -213,7 +241,9 @@ class Reading:
 
     def open(self, path: Path) -> ImageFile:
         """The file at `path`."""
-        spacing = self.spacing and (*self.spacing, *self.spacing[:1] * (len(self.spacing) == 1))[::-1]
+        spacing = self.spacing
+        if spacing:
+            spacing = (spacing[0], spacing[0]) if len(spacing) == 1 else tuple(spacing[::-1])
         return ImageFile(path, self.series, self.axes, spacing, interleaved=self.interleaved)
 
     def read(self, path: Path) -> Image:
@@ -228,11 +258,20 @@ def _open(path: Path, series: int | None, raw: bool) -> Source:
         raise InputError(f"{path}: no such file.")
     if not (opener := opener_for(path)):
         raise InputError(f"{path}: not a known kind of image. These are read: {' '.join(OPENERS)}.")
-    with reading(path):
+    with explain_read_errors(path):
         return opener(path, series, raw)
 
 
-def _calibrated(path: Path, pixels: Any, source: Source, spacing: Sequence[float] | None) -> Image:
+def _round_origin(origin: dict[str, float] | None, dims: int) -> tuple[float, ...] | None:
+    """A `Source`'s `origin` as a `Provenance` holds it: `(z,) y, x`, and empty if it is the first pixel."""
+    if origin is None:
+        return None
+    point = tuple(round(origin.get(axis, 0), 4) + 0.0 for axis in "ZYX"[-dims:])  # adding 0.0 turns −0.0 into 0.0
+    return point if any(point) else ()
+
+
+def _calibrate(path: Path, pixels: Any, source: Source, spacing: Sequence[float] | None) -> Image:
+    """`pixels` as an image with the user's `spacing` or, without one, with the sizes that `source` states."""
     if spacing is not None:
         if len(spacing) > 3:
             raise InputError(f"{path}: the spacing has at most three numbers, not {len(spacing)}.")

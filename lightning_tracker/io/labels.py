@@ -1,4 +1,4 @@
-"""A trace or a mask as the truth about an image."""
+"""Reading a trace or a mask as the ground truth of an image."""
 
 import warnings
 from pathlib import Path
@@ -14,6 +14,11 @@ from lightning_tracker.io.images import images_in
 from lightning_tracker.io.masks import read_mask, skeleton_graph
 from lightning_tracker.io.traces import TRACE_SUFFIXES, check_size, read_trace, trace_files
 from lightning_tracker.traces import SOMA, Trace
+
+# A label's contrast is how far the median under its points lies from the image's, in standard deviations of the image.
+MIN_CONTRAST = 0.15  # with less, it lies on the background
+MIN_CONTRAST_IN_MICRONS = 0.5  # with less, there is no sign that its unit is µm
+OUTSIDE_IMAGE = -1.0  # stands for the contrast of a label that does not lie on the image
 
 
 class Label(NamedTuple):
@@ -37,7 +42,8 @@ def read_label(path: Path, image: Image, dims: int) -> Label:
     shape = np.array(image.data.shape[-dims:])
     if path.suffix.lower() not in TRACE_SUFFIXES:
         mask = read_mask(path)
-        mask = np.logical_or.reduce(mask) if mask.ndim > dims else mask
+        if mask.ndim > dims:
+            mask = np.logical_or.reduce(mask)
         if mask.shape != tuple(shape):
             raise InputError(f"{path} has the shape {mask.shape}, but {image.name} has {image.data.shape}.")
         return Label(*skeleton_graph(mask), is_tree=False)
@@ -48,14 +54,16 @@ def read_label(path: Path, image: Image, dims: int) -> Label:
     points = points[:, -dims:]
     if len(points):
         check_fit(path, image, points, unit_known=bool(trace.unit))
-    child = np.flatnonzero((trace.parents >= 0) & (trace.kinds != SOMA) & (trace.kinds[trace.parents] != SOMA))
-    return Label(points, radius, np.column_stack([trace.parents[child], child]), is_tree=True)
+    is_fibre = trace.kinds != SOMA
+    children = np.flatnonzero((trace.parents >= 0) & is_fibre & is_fibre[trace.parents])
+    return Label(points, radius, np.column_stack([trace.parents[children], children]), is_tree=True)
 
 
 def placed_on(image: Image, trace: Trace, path: Path) -> tuple[Array, Array]:
     """The points and radii of the `trace` from `path` in the pixels of `image`, in the axes that both have."""
     dims = min(image.dims, trace.dims)
-    points, radius = trace.points[:, -dims:], trace.radius
+    points = trace.points[:, -dims:]
+    radius = trace.radius
     if trace.unit == "um" and image.unit == "um":
         points = trace.positions[:, -dims:] / image.spacing[-dims:]
         radius = radius * trace.spacing[-1] / image.spacing[-1]
@@ -72,21 +80,29 @@ class InMicrons(InputError):
 
 
 def check_fit(path: Path, image: Image, points: Array, unit_known: bool) -> None:
-    """A file that does not state its unit is read as pixels; notice when it was micrometres."""
-    flat = np.nan_to_num(np.asarray(image.projected().data, np.float32))
-    typical, spread = np.median(flat), flat.std() or 1.0
+    """Refuse the label at `path` unless its `points` (n, dims), in pixels, lie on the fibres of `image`.
 
-    def fit(pixels: Array) -> float:
-        """How far, in deviations of the image, the places stand out; −1 if they are not on it."""
-        inside = ((pixels > -3) & (pixels < np.array(flat.shape) + 2)).all(1)
-        index = np.rint(pixels[inside]).astype(int).clip(0, np.array(flat.shape) - 1)
-        return abs(float(np.median(flat[tuple(index.T)]) - typical)) / spread if inside.mean() > 0.9 else -1.0
+    A file that does not state its unit is read as pixels. Raises `InMicrons` if it fits far better as micrometres.
+    """
+    projection = np.nan_to_num(np.asarray(image.projected().data, np.float32))
+    shape = np.array(projection.shape)
+    background = np.median(projection)
+    deviation = projection.std() or 1.0
 
-    as_pixels = fit(points[:, -2:])
-    if not unit_known and image.unit == "um" and fit(points[:, -2:] / image.spacing[-2:]) > max(3 * as_pixels, 0.5):
-        raise InMicrons(f"{path} fits {image.name} only if it is in µm. Say so with a first line `# unit: um`.")
-    if as_pixels < 0.15:
-        fault = "lies outside" if as_pixels < 0 else "lies on the background of"
+    def measure_contrast(pixels: Array) -> float:
+        inside = ((pixels > -3) & (pixels < shape + 2)).all(1)
+        if not inside.mean() > 0.9:
+            return OUTSIDE_IMAGE
+        index = np.rint(pixels[inside]).astype(int).clip(0, shape - 1)
+        return abs(float(np.median(projection[tuple(index.T)]) - background)) / deviation
+
+    as_pixels = measure_contrast(points[:, -2:])
+    if not unit_known and image.unit == "um":
+        as_microns = measure_contrast(points[:, -2:] / image.spacing[-2:])
+        if as_microns > max(3 * as_pixels, MIN_CONTRAST_IN_MICRONS):
+            raise InMicrons(f"{path} fits {image.name} only if it is in µm. Say so with a first line `# unit: um`.")
+    if as_pixels < MIN_CONTRAST:
+        fault = "lies outside" if as_pixels == OUTSIDE_IMAGE else "lies on the background of"
         raise InputError(
             f"{path} {fault} {image.name}. If it is in µm, calibrate the image and add a first line `# unit: um`."
         )
@@ -99,15 +115,22 @@ def pair_files(images: Path, labels: Path) -> list[tuple[Path, Path]]:
             raise InputError(f"{folder}: no such folder. Put the images in images/ and their labels in labels/.")
     traces = trace_files(labels)
     masks = [] if labels.resolve() == images.resolve() else images_in(labels)
-    named: tuple[dict[str, Path], dict[str, Path]] = ({}, {})
-    for found, paths in zip(named, (images_in(images), traces + masks), strict=True):
-        for path in paths:
-            if (twin := found.setdefault(stem_of(path).casefold(), path)) != path:
-                raise InputError(f"{twin} and {path} have the same name, so they cannot be paired. Rename one.")
-    pairs = [(path, named[1][name]) for name, path in named[0].items() if name in named[1]]
+    image_files = _index_by_stem(images_in(images))
+    label_files = _index_by_stem(traces + masks)
+    pairs = [(path, label_files[stem]) for stem, path in image_files.items() if stem in label_files]
     if not pairs:
         raise InputError(f"No image in {images} has a label of the same name in {labels}.")
-    for own, other, lacking in ((*named, "a label"), (*named[::-1], "an image")):
-        if alone := [path.name for name, path in own.items() if name not in other]:
-            warnings.warn(f"left out for want of {lacking}: {', '.join(alone)}", TracingWarning, stacklevel=2)
+    for files, partners, missing in ((image_files, label_files, "a label"), (label_files, image_files, "an image")):
+        if unpaired := [path.name for stem, path in files.items() if stem not in partners]:
+            warnings.warn(f"left out for want of {missing}: {', '.join(unpaired)}", TracingWarning, stacklevel=2)
     return pairs
+
+
+def _index_by_stem(paths: list[Path]) -> dict[str, Path]:
+    """`paths` by their stems, whatever the letter case. Refuses two with the same stem."""
+    files: dict[str, Path] = {}
+    for path in paths:
+        namesake = files.setdefault(stem_of(path).casefold(), path)
+        if namesake != path:
+            raise InputError(f"{namesake} and {path} have the same name, so they cannot be paired. Rename one.")
+    return files

@@ -1,4 +1,4 @@
-"""Masks as centrelines."""
+"""Reading masks of fibres, and their centrelines."""
 
 import warnings
 from pathlib import Path
@@ -10,17 +10,19 @@ from skimage.morphology import skeletonize
 from lightning_tracker.errors import InputError, TracingWarning
 from lightning_tracker.geometry import Array, Indices, Mask
 from lightning_tracker.geometry.skeletons import touching_pairs
-from lightning_tracker.io.images import MERGE, read_image
+from lightning_tracker.io.images import MERGE_WARNING, read_image
 
 
 def read_mask(path: Path) -> Mask:
     """The fibres in a mask: what differs from its commonest extreme, be that black or white."""
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", f".*{MERGE}", TracingWarning)  # each cell may have a colour of its own
+        # Each cell may have a colour of its own, which is no merge of stains.
+        warnings.filterwarnings("ignore", f".*{MERGE_WARNING}", TracingWarning)
         data = np.asarray(read_image(path).data)
     low, high = float(data.min()), float(data.max())
-    slack = (high - low) / 2 if path.suffix.lower() in (".jpg", ".jpeg") else 0
-    mask = min(data > low + slack, data < high - slack, key=np.count_nonzero)
+    # JPEG's compression blurs the background's one value.
+    tolerance = (high - low) / 2 if path.suffix.lower() in (".jpg", ".jpeg") else 0
+    mask = min(data > low + tolerance, data < high - tolerance, key=np.count_nonzero)
     if mask.mean() > 0.5:
         raise InputError(f"{path} is not a mask: its background must have one value, and fill most of it.")
     return mask

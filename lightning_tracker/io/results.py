@@ -10,7 +10,8 @@ from lightning_tracker.io.tables import write_branches, write_doubts, write_node
 from lightning_tracker.traces import Trace
 
 SUFFIXES = (".nodes.csv", ".branches.csv", ".doubts.csv", ".graphml", ".png", ".swc")
-ROIS, MASK = ".rois.zip", ".mask.tif"
+ROIS = ".rois.zip"
+MASK = ".mask.tif"
 
 
 def write_results(

@@ -18,8 +18,11 @@ from lightning_tracker.traces import SOMA, Trace
 
 TRACE_SUFFIXES = (".swc", ".eswc", ".traces", ".ndf", ".asc")
 READERS = {".traces": read_snt, ".ndf": read_neuronj, ".asc": read_neurolucida}
-FARTHEST = 1e12  # a coordinate or a radius in any unit; a metre is 1e9 nm
-LONGEST_STEP, LONGEST = 100_000, 5_000_000  # in pixels, between two nodes and in all, of a trace that is sampled
+MAX_COORDINATE = 1e12  # also of a radius, in any unit; a metre is 1e9 nm
+# A trace that is to be resampled, as for scoring, may have at most these lengths in pixels.
+MAX_STEP_LENGTH = 100_000  # between two nodes
+MAX_TOTAL_LENGTH = 5_000_000
+ID, KIND, X, Y, Z, RADIUS, PARENT = range(7)  # the columns of SWC
 
 
 def read_trace(path: str | Path) -> Trace:
@@ -29,14 +32,14 @@ def read_trace(path: str | Path) -> Trace:
     """
     path = Path(path)
     reader = READERS.get(path.suffix.lower(), read_swc)
-    trace = _assemble(path, reader(path))
+    trace = _build_trace(path, reader(path))
     if reader is read_swc:
         _add_node_table(trace, path.with_suffix(".nodes.csv"))
     return trace
 
 
 def trace_files(folder: Path) -> list[Path]:
-    """The traces in `folder`, `by_name`. An `.asc` file beside the SWC file that it was converted to is left out."""
+    """The traces in `folder`, in the order of `by_name`. An `.asc` file beside its SWC conversion is left out."""
     files = by_name(file for file in folder.iterdir() if file.suffix.lower() in TRACE_SUFFIXES)
     converted = {file.stem for file in files if file.suffix.lower() == ".swc"}
     return [file for file in files if file.suffix.lower() != ".asc" or file.stem not in converted]
@@ -53,17 +56,20 @@ def traces_in(path: Path) -> list[Path]:
 
 def check_size(path: Path, trace: Trace, points: Array) -> None:
     """Refuse the `trace` from `path` if it is too long to be sampled. `points` are its nodes in pixels."""
-    steps = np.linalg.norm(points - points[trace.parents], axis=1) * (trace.parents >= 0)
-    if steps.max(initial=0) > LONGEST_STEP:
-        ends = trace.positions[[steps.argmax(), trace.parents[steps.argmax()]]]
-        stray = max(ends, key=lambda end: float(np.abs(end - np.median(trace.positions, axis=0)).max()))
+    steps = np.linalg.norm(points - points[trace.parents], axis=1)
+    steps[trace.parents < 0] = 0
+    if steps.max(initial=0) > MAX_STEP_LENGTH:
+        node = steps.argmax()
+        middle = np.median(trace.positions, axis=0)
+        stray = max(trace.positions[[node, trace.parents[node]]], key=lambda end: float(np.abs(end - middle).max()))
         raise InputError(
             f"{path}: the node at {position(stray[-2:])} is {steps.max():.3g} pixels from the next, and the limit is"
-            f" {LONGEST_STEP:,}. Correct or delete that node, or check the file's unit."
+            f" {MAX_STEP_LENGTH:,}. Correct or delete that node, or check the file's unit."
         )
-    if steps.sum() > LONGEST:
+    if steps.sum() > MAX_TOTAL_LENGTH:
         raise InputError(
-            f"{path} is {steps.sum():.3g} pixels long, and the limit is {LONGEST:,}. Split it, or check its unit."
+            f"{path} is {steps.sum():.3g} pixels long, and the limit is {MAX_TOTAL_LENGTH:,}."
+            " Split it, or check its unit."
         )
 
 
@@ -72,85 +78,113 @@ def write_swc(trace: Trace, path: Path) -> None:
     trace.save(path)
 
 
-def _assemble(path: Path, tracing: Tracing) -> Trace:
+def _build_trace(path: Path, tracing: Tracing) -> Trace:
+    """The `tracing` from `path` as a `Trace`: in pixels, and with each node after its parent."""
     table = np.asarray(tracing.nodes, float).reshape(-1, 7)
-    for name in table[(np.abs(table[:, 2:6]) > FARTHEST).any(1), 0]:
-        raise InputError(f"{path}: node {name:.0f} has a coordinate or a radius beyond {FARTHEST:g}. Correct it.")
-    parents = _parents(path, table[:, 0], table[:, 6])
-    order = _parents_first(path, table[:, 0], parents)
-    place = np.full(len(table) + 1, -1)
-    place[order] = np.arange(len(order))
-    table, parents = table[order], place[parents[order]]
-    index = dict(zip(table[:, 0].tolist(), range(len(table)), strict=True))
+    is_too_far = (np.abs(table[:, [X, Y, Z, RADIUS]]) > MAX_COORDINATE).any(1)
+    if is_too_far.any():
+        node_id = table[is_too_far.argmax(), ID]
+        raise InputError(
+            f"{path}: node {node_id:.0f} has a coordinate or a radius beyond {MAX_COORDINATE:g}. Correct it."
+        )
+    parents = _find_parent_rows(path, table[:, ID], table[:, PARENT])
+    order = _sort_parents_first(path, table[:, ID], parents)
+    new_rows = np.full(len(table) + 1, -1)  # the extra entry keeps a root's parent at −1
+    new_rows[order] = np.arange(len(order))
+    table = table[order]
+    parents = new_rows[parents[order]]
+    row_of = dict(zip(table[:, ID].tolist(), range(len(table)), strict=True))
+    loops = _find_loop_rows(path, tracing, table, parents, row_of)
 
-    has_children = np.bincount(parents + 1, minlength=len(table) + 1)[1:] > 0
-    loops = {}
-    for pair in tracing.loops:
-        end, junction = (index.get(name, -1) for name in pair)
-        is_apart = min(end, junction) < 0 or (table[end, 2:5] != table[junction, 2:5]).any()
-        if is_apart or end == junction or has_children[end]:
-            raise InputError(
-                f"{path}: the line '# loop: {pair[0]} {pair[1]}' does not name an end and another node at its place."
-                " If the nodes were edited or renumbered, correct or delete that line."
-            )
-        loops[end] = junction
-
-    factor, dims = microns(tracing.unit), 3 if table[:, 4].any() else 2
-    size = np.array([*tracing.voxel, 1, 1, 1][:dims][::-1], float)
-    kinds = table[:, 1].astype(int)
+    dims = 3 if table[:, Z].any() else 2
+    voxel = np.array([*tracing.voxel, 1, 1, 1][:dims][::-1], float)
+    unit_size = microns(tracing.unit)
+    unit = ""
+    if unit_size:
+        unit = "um"
+    elif re.fullmatch("px|pixels?|voxels?", tracing.unit.lower()):
+        unit = "px"
+    kinds = table[:, KIND].astype(int)
     if len(table) > 3 and (kinds == SOMA).all() and (parents >= 0).any():  # some tracers give every node the type 1
         kinds[:] = 0
+    xyz = table[:, X : X + dims]
     return Trace(
-        table[:, 4:1:-1][:, -dims:] / size,
+        xyz[:, ::-1] / voxel,
         parents,
-        np.nan_to_num(table[:, 5]) / size[-1],
+        np.nan_to_num(table[:, RADIUS]) / voxel[-1],
         kinds=kinds,
-        stops={index[name]: "edge" for name in tracing.edges if name in index},
-        loops=np.array(list(loops.items()), int),
-        spacing=tuple((size * (factor or 1)).tolist()),
-        unit="um" if factor else "px" if re.fullmatch("px|pixels?|voxels?", tracing.unit.lower()) else "",
-        numbered={index[name]: number for name, number in tracing.cells if name in index},
+        stops={row_of[node_id]: "edge" for node_id in tracing.edges if node_id in row_of},
+        loops=loops,
+        spacing=tuple((voxel * (unit_size or 1)).tolist()),
+        unit=unit,
+        numbered={row_of[node_id]: number for node_id, number in tracing.cells if node_id in row_of},
         provenance=tracing.provenance,
     )
 
 
-def _parents(path: Path, ids: Array, wanted: Array) -> Indices:
+def _find_loop_rows(path: Path, tracing: Tracing, table: Array, parents: Indices, row_of: dict[float, int]) -> Indices:
+    """The loops of `tracing` as pairs of rows of `table`: an end, and the junction at the same place."""
+    has_children = np.bincount(parents + 1, minlength=len(table) + 1)[1:] > 0
+    loops = {}
+    for end_id, junction_id in tracing.loops:
+        end = row_of.get(end_id, -1)
+        junction = row_of.get(junction_id, -1)
+        coincide = end >= 0 and junction >= 0 and (table[end, [X, Y, Z]] == table[junction, [X, Y, Z]]).all()
+        if not coincide or end == junction or has_children[end]:
+            raise InputError(
+                f"{path}: the line '# loop: {end_id} {junction_id}' does not name an end and another node at its place."
+                " If the nodes were edited or renumbered, correct or delete that line."
+            )
+        loops[end] = junction
+    return np.array(list(loops.items()), int)
+
+
+def _find_parent_rows(path: Path, ids: Array, parent_ids: Array) -> Indices:
     """The row of each node's parent, or −1."""
-    names, rows, counts = np.unique(ids, return_index=True, return_counts=True)
-    for name in names[counts > 1]:
-        raise InputError(f"{path}: two nodes have the id {name:.0f}.")
-    is_root = (wanted < 0) | ((wanted == 0) & ((ids == 0) | (0 not in names)))
-    parents = rows[np.searchsorted(names, wanted).clip(max=len(names) - 1)]
-    for row in np.flatnonzero(~is_root & (ids[parents] != wanted)):
-        raise InputError(f"{path}: node {ids[row]:.0f} names the parent {wanted[row]:.0f}, which is missing.")
+    sorted_ids, rows, counts = np.unique(ids, return_index=True, return_counts=True)
+    duplicates = sorted_ids[counts > 1]
+    if len(duplicates):
+        raise InputError(f"{path}: two nodes have the id {duplicates[0]:.0f}.")
+    # A parent of 0 marks a root too, unless it is the id of another node.
+    is_root = (parent_ids < 0) | ((parent_ids == 0) & ((ids == 0) | (0 not in sorted_ids)))
+    parents = rows[np.searchsorted(sorted_ids, parent_ids).clip(max=len(sorted_ids) - 1)]
+    orphans = np.flatnonzero(~is_root & (ids[parents] != parent_ids))
+    if len(orphans):
+        row = orphans[0]
+        raise InputError(f"{path}: node {ids[row]:.0f} names the parent {parent_ids[row]:.0f}, which is missing.")
     return np.where(is_root, -1, parents)
 
 
-def _parents_first(path: Path, ids: Array, parents: Indices) -> Indices:
+def _sort_parents_first(path: Path, ids: Array, parents: Indices) -> Indices:
     """An order of the rows in which each comes after its parent: the file's own, if that is one."""
     if (parents < np.arange(len(parents))).all():
         return np.arange(len(parents))
     children = defaultdict(list)
     for row, parent in enumerate(parents.tolist()):
         children[parent].append(row)
-    order, stack = [], children[-1][::-1]
+    order = []
+    stack = children[-1][::-1]
     while stack:
         order.append(stack.pop())
         stack += children[order[-1]][::-1]
     if len(order) < len(parents):
-        lost = min(set(range(len(parents))) - set(order))
-        for _ in parents:  # that node may only hang from the cycle
-            lost = parents[lost]
-        raise InputError(f"{path}: node {ids[lost]:.0f} is its own ancestor, so the parents form a cycle.")
+        unreached = min(set(range(len(parents))) - set(order))
+        # That node may only hang from the cycle. Going up as many times as there are nodes ends within it.
+        for _ in parents:
+            unreached = parents[unreached]
+        raise InputError(f"{path}: node {ids[unreached]:.0f} is its own ancestor, so the parents form a cycle.")
     return np.array(order)
 
 
 def _add_node_table(trace: Trace, path: Path) -> None:
+    """Give `trace` the values in the node table at `path`, if that exists and still has the same nodes."""
     if not path.is_file() or not len(trace):
         return
     with suppress(ValueError):  # an edited table; the SWC file stands on its own
         text = path.read_text("utf-8-sig").strip() + "\n"
-        header, *rows = text.replace(",,", ",nan,").replace(",,", ",nan,").replace(",\n", ",nan\n").splitlines()
+        # Empty cells become NaN. Neighbouring ones share a comma, so it takes two passes.
+        text = text.replace(",,", ",nan,").replace(",,", ",nan,").replace(",\n", ",nan\n")
+        header, *rows = text.splitlines()
         titles = header.split(",")
         names = [name for name in ("confidence", "entropy", "belonging") if name in titles]
         if len(rows) == len(trace):

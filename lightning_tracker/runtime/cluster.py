@@ -10,10 +10,9 @@ from contextlib import ExitStack, contextmanager
 from itertools import islice
 from typing import Any, TypeVar
 
-from tqdm import tqdm
-
 from lightning_tracker.errors import InputError, one_line
-from lightning_tracker.runtime.worker import Setting, ignore_interrupts, perform
+from lightning_tracker.runtime.progress import open_bar
+from lightning_tracker.runtime.worker import RunSettings, ignore_interrupts, run_task
 
 try:
     import dask
@@ -23,45 +22,52 @@ except ImportError as error:
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
-AHEAD = 4000  # tasks that the scheduler knows of at once
-PATIENCE = 10  # seconds, for a scheduler to answer
-OWN_CLUSTER = {
+MAX_SUBMITTED_TASKS = 4000  # at any one time
+CONNECT_TIMEOUT = 10  # seconds, for a scheduler to answer
+LOCAL_CLUSTER_CONFIG = {
     "distributed.scheduler.http.routes": [],
     "distributed.worker.http.routes": [],
     "distributed.worker.profile.enabled": False,
     "distributed.scheduler.worker-ttl": None,  # on one machine, a slow worker is not a lost one
     "distributed.admin.tick.interval": "1s",
-    "distributed.nanny.pre-spawn-environ.MALLOC_ARENA_MAX": 1,  # or `tune_memory` misses the tasks' thread
+    # With several arenas, `tune_memory` would not reach the thread that runs the tasks.
+    "distributed.nanny.pre-spawn-environ.MALLOC_ARENA_MAX": 1,
 }
 
 
 @contextmanager
 def cluster_of(jobs: int, scheduler: str | None, modules: Sequence[str] = ()) -> Iterator["Cluster"]:
-    """The cluster of the `scheduler` at this address, or else one of `jobs` workers that lasts as long as the block."""
+    """The cluster of the `scheduler` at this address or, without one, `jobs` local workers for the `with` block.
+
+    Each worker imports the user's `modules`.
+    """
     with ExitStack() as stack:
-        stack.enter_context(_without_logs())
+        stack.enter_context(_silence_logs())
         if scheduler is None:
-            stack.enter_context(dask.config.set(OWN_CLUSTER))
-            # On loopback and with keys of its own: whoever can reach a Dask port can run code, other users too.
+            stack.enter_context(dask.config.set(LOCAL_CLUSTER_CONFIG))
+            # Whoever can reach a Dask port can run code, other users too. So it is on loopback, with its own keys.
             options = {"security": True, "host": "127.0.0.1", "dashboard_address": None, "memory_limit": 0}
-            own = distributed.LocalCluster(
+            local = distributed.LocalCluster(
                 n_workers=jobs, threads_per_worker=1, silence_logs=logging.CRITICAL, **options
             )
-            client = stack.enter_context(distributed.Client(stack.enter_context(own), set_as_default=False))
+            stack.enter_context(local)
+            client = stack.enter_context(distributed.Client(local, set_as_default=False))
             client.run(ignore_interrupts)
         else:
             try:
-                client = stack.enter_context(distributed.Client(scheduler, timeout=PATIENCE, set_as_default=False))
+                client = stack.enter_context(
+                    distributed.Client(scheduler, timeout=CONNECT_TIMEOUT, set_as_default=False)
+                )
             except (OSError, ValueError, TypeError, RuntimeError) as error:
                 raise InputError(f"No Dask scheduler answers at {scheduler} ({one_line(error, 100)}).") from error
             if not client.nthreads():
                 print(f"The scheduler at {scheduler} has no worker yet; waiting for one.", file=sys.stderr)
-        yield Cluster(client, Setting(tuple(modules)))
+        yield Cluster(client, RunSettings(tuple(modules)))
 
 
 @contextmanager
-def _without_logs() -> Iterator[None]:
-    """Dask logs a traceback for what `Cluster.map` goes on to mend, or to report in a line."""
+def _silence_logs() -> Iterator[None]:
+    """Turn logging off: Dask logs tracebacks for failures that `Cluster.map` retries, or reports in one line."""
     logging.disable(logging.CRITICAL)
     try:
         yield
@@ -70,50 +76,56 @@ def _without_logs() -> Iterator[None]:
 
 
 class Cluster:
-    """The workers behind a Dask `client`, which take on this `setting`."""
+    """The workers behind a Dask `client`, which adopt the `settings` of this process."""
 
-    def __init__(self, client: Any, setting: Setting) -> None:
-        self._client, self._setting = client, setting
+    def __init__(self, client: Any, settings: RunSettings) -> None:
+        self._client = client
+        self._settings = settings
 
     def map(
         self, do: Callable[[Item], Result], items: Sequence[Item], doing: str, unit: str, lost: Callable[[Item], Result]
     ) -> Iterator[Result]:
-        """`do` of each of `items` in their order, each after its warnings, with one progress bar.
+        """Yield `do(item)` for each of `items` in order, each after its warnings, with a bar labelled `doing`.
 
-        An item whose worker dies goes to another. One that kills worker after worker gives `lost` of it instead.
+        An item whose worker dies goes to another. One that kills worker after worker gives `lost(item)` instead.
         """
-        packed, numbers, waiting = pickle.dumps(do), {}, iter(range(len(items)))
-        suspects: list[int] = []
+        pickled_do = pickle.dumps(do)
+        unsubmitted = iter(range(len(items)))
+        running = distributed.as_completed(loop=self._client.loop)
+        index_of: dict[Any, int] = {}  # for each running future
         finished: dict[int, tuple[Result, list[tuple[str, type[Warning]]]]] = {}
-        running, turn, alone = distributed.as_completed(loop=self._client.loop), 0, -1
+        # An item whose workers died may only have been queued behind the one that killed them, so it is retried alone.
+        to_retry: list[int] = []
+        running_alone = None
+        next_index = 0
 
-        def submit(number: int) -> None:
-            future = self._client.submit(perform, self._setting, packed, pickle.dumps(items[number]), pure=False)
-            numbers[future] = number
+        def submit(index: int) -> None:
+            future = self._client.submit(run_task, self._settings, pickled_do, pickle.dumps(items[index]), pure=False)
+            index_of[future] = index
             running.add(future)
 
-        with tqdm(
-            desc=doing, total=len(items), unit=unit, leave=False, disable=True if len(items) < 2 else None
-        ) as bar:
-            while turn < len(items):
-                for number in islice(waiting, AHEAD - len(numbers)):
-                    submit(number)
-                if not numbers:  # it may only have waited on the worker that another item killed
-                    submit(alone := suspects.pop(0))
-                number = numbers.pop(future := next(running))
+        with open_bar(len(items), doing, unit) as bar:
+            while next_index < len(items):
+                for index in islice(unsubmitted, MAX_SUBMITTED_TASKS - len(index_of)):
+                    submit(index)
+                if not index_of:
+                    running_alone = to_retry.pop(0)
+                    submit(running_alone)
+                future = next(running)
+                index = index_of.pop(future)
                 try:
-                    finished[number] = pickle.loads(future.result())
+                    finished[index] = pickle.loads(future.result())
                 except distributed.KilledWorker:
-                    if number != alone:
-                        suspects.append(number)
+                    if index != running_alone:
+                        to_retry.append(index)
                         continue
-                    finished[number] = lost(items[number]), []
+                    finished[index] = lost(items[index]), []
                 except (CancelledError, distributed.comm.CommClosedError) as error:
                     raise OSError("The scheduler is gone. Run this again with --skip-existing to resume.") from error
                 bar.update()
-                while turn in finished:
-                    result, notes = finished.pop(turn)
-                    for message, category in notes:
+                while next_index in finished:
+                    result, caught = finished.pop(next_index)
+                    for message, category in caught:
                         warnings.warn(message, category, stacklevel=2)
                     yield result
-                    turn += 1
+                    next_index += 1

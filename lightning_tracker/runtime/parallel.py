@@ -12,22 +12,26 @@ from lightning_tracker.runtime.progress import progress
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
-WORKERS = 4  # at most
-WORTHWHILE = 16  # items for each
+MAX_WORKERS = 4
+MIN_ITEMS_PER_WORKER = 16
 
 
 def on_all_cores(do: Callable[[Item], Result], items: Sequence[Item], unit: str) -> Iterator[Result]:
-    """`do` of each of `items`, in their order, with a progress bar.
+    """Yield `do(item)` for each of `items` in order, with a progress bar.
 
     Only Linux gets workers. Elsewhere forking is unsafe, and a spawned process would run the caller's script again.
     """
     cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else 1
-    if (workers := min(cores, WORKERS, len(items) // WORTHWHILE)) < 2:
+    workers = min(cores, MAX_WORKERS, len(items) // MIN_ITEMS_PER_WORKER)
+    if workers < 2:
         yield from map(do, progress(items, f"{unit}s", unit))
         return
-    # An interrupt is for this process alone to report.
+    # The workers ignore Ctrl-C, so that only this process reports it.
     pool = ProcessPoolExecutor(
-        workers, multiprocessing.get_context("fork"), signal.signal, (signal.SIGINT, signal.SIG_IGN)
+        workers,
+        multiprocessing.get_context("fork"),
+        initializer=signal.signal,
+        initargs=(signal.SIGINT, signal.SIG_IGN),
     )
     try:
         results = pool.map(do, items)

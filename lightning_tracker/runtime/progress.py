@@ -9,8 +9,9 @@ from numpy.typing import NDArray
 from tqdm import tqdm
 
 Item = TypeVar("Item")
-PIECE = 1000
-Watcher = Callable[[str, float], None]  # is told the stage and the share of it that is done; it may raise
+CHUNK_ROWS = 1000
+# A watcher is called with the stage and the share of it that is done. It may raise, to stop the work.
+Watcher = Callable[[str, float], None]
 _watcher: ContextVar[Watcher | None] = ContextVar("watcher", default=None)
 
 
@@ -25,26 +26,32 @@ def watched_by(watcher: Watcher) -> Iterator[None]:
 
 
 def report(stage: str, share: float = 0.0) -> None:
-    """Tell the watcher, if there is one."""
+    """Tell the watcher, if there is one, that this `share` of `stage` is done."""
     if watcher := _watcher.get():
         watcher(stage, share)
 
 
 def reported(items: Sequence[Item], stage: str) -> Iterator[Item]:
-    """`items`, with a report before each."""
+    """Yield `items`, with a report to the watcher before each."""
     for number, item in enumerate(items):
         report(stage, number / len(items))
         yield item
 
 
 def progress(items: Sequence[Item], doing: str, unit: str) -> Iterable[Item]:
-    """`items`, with a progress bar if there are several and someone is watching."""
+    """`items`, with a progress bar labelled `doing` if there are several and standard error is a terminal."""
     return tqdm(items, doing, unit=unit, leave=False, disable=True if len(items) < 2 else None)
 
 
+def open_bar(total: int, doing: str, unit: str, min_total: int = 2) -> tqdm:
+    """A progress bar for the caller to update. It shows only on a terminal, and for at least `min_total` steps."""
+    return tqdm(desc=doing, total=total, unit=unit, leave=False, disable=True if total < min_total else None)
+
+
 def in_pieces(rows: NDArray, doing: str, unit: str) -> Iterator[NDArray]:
-    """`rows`, `PIECE` at a time, so that the memory for working on them does not grow with their number."""
-    with tqdm(desc=doing, total=len(rows), unit=unit, leave=False, disable=True if len(rows) <= PIECE else None) as bar:
-        for start in range(0, len(rows), PIECE):
-            yield (piece := rows[start : start + PIECE])
-            bar.update(len(piece))
+    """Yield `rows`, `CHUNK_ROWS` at a time, so that the memory for working on them does not grow with their number."""
+    with open_bar(len(rows), doing, unit, min_total=CHUNK_ROWS + 1) as bar:
+        for start in range(0, len(rows), CHUNK_ROWS):
+            chunk = rows[start : start + CHUNK_ROWS]
+            yield chunk
+            bar.update(len(chunk))

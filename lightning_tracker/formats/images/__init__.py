@@ -12,7 +12,8 @@ from lightning_tracker.formats.images.vaa3d import open_vaa3d
 from lightning_tracker.formats.images.vendors import open_czi, open_lif, open_nd2
 from lightning_tracker.formats.images.volumes import open_mrc, open_nifti, open_nrrd
 
-Opener = Callable[[Path, int | None, bool], Source]  # of a file, the series asked for, and whether values stay raw
+# An opener takes the file, the series that is asked for, and whether the values are to stay as they are stored.
+Opener = Callable[[Path, int | None, bool], Source]
 OPENERS: dict[str, Opener] = {
     **dict.fromkeys((".tif", ".tiff", ".btf", ".tf8", ".lsm"), open_tiff),
     **dict.fromkeys((".png", ".jpg", ".jpeg", ".bmp"), open_picture),
@@ -23,11 +24,11 @@ OPENERS: dict[str, Opener] = {
 }
 
 
-def suffix_of(path: Path) -> str:
-    """The extension in lower case, be it `.nii.gz`."""
+def image_suffix(path: Path) -> str:
+    """The extension of `path` in lower case. `.nii.gz` counts as one extension."""
     return ".nii.gz" if path.name.lower().endswith(".nii.gz") else path.suffix.lower()
 
 
 def opener_for(path: Path) -> Opener | None:
-    """What reads `path`, if it is an image."""
-    return open_zarr if is_zarr(path) else OPENERS.get(suffix_of(path))
+    """The function that opens `path`, or None if it is no known kind of image."""
+    return open_zarr if is_zarr(path) else OPENERS.get(image_suffix(path))

@@ -4,7 +4,9 @@ from pathlib import Path
 
 import numpy as np
 
-from lightning_tracker.formats.images.source import LARGEST_PLAIN_PIXEL, Source, unnamed_axes
+from lightning_tracker.formats.images.source import MAX_PLAIN_PIXEL_SIZE, MICRONS_PER_INCH, Source, guess_axes
+
+PNG_BIT_DEPTH_OFFSET = 24  # in bytes, from the start of the file
 
 
 def open_picture(path: Path, series: int | None, raw: bool) -> Source:
@@ -13,19 +15,25 @@ def open_picture(path: Path, series: int | None, raw: bool) -> Source:
 
     Pillow.MAX_IMAGE_PIXELS = None  # a large micrograph is no decompression bomb
     with Pillow.open(path) as picture:
-        if picture.format == "PNG" and picture.mode in ("RGB", "RGBA") and path.read_bytes()[24] == 16:
+        is_colour_png = picture.format == "PNG" and picture.mode in ("RGB", "RGBA")
+        if is_colour_png and path.read_bytes()[PNG_BIT_DEPTH_OFFSET] == 16:
             from imagecodecs import png_decode  # Pillow would drop the lower 8 bits
 
             data = png_decode(path.read_bytes())
+        elif picture.mode in ("PA", "CMYK", "YCbCr") or (picture.mode == "P" and not raw):
+            data = np.asarray(picture.convert("RGBA" if picture.has_transparency_data else "RGB"))
         else:
-            keep = picture.mode not in ("P", "PA", "CMYK", "YCbCr") or (raw and picture.mode == "P")
-            data = np.asarray(picture if keep else picture.convert("RGBA" if picture.has_transparency_data else "RGB"))
-        dots = picture.info.get("dpi", ()) if picture.format == "BMP" else ()
-    sizes = {axis: 25400 / dpi for axis, dpi in zip("XY", dots, strict=False) if dpi * LARGEST_PLAIN_PIXEL > 25400}
+            data = np.asarray(picture)
+        resolution = picture.info.get("dpi", ()) if picture.format == "BMP" else ()
+    sizes = {
+        axis: MICRONS_PER_INCH / dpi
+        for axis, dpi in zip("XY", resolution, strict=False)
+        if dpi * MAX_PLAIN_PIXEL_SIZE > MICRONS_PER_INCH
+    }
     return Source(data, "YXS"[: data.ndim], sizes)
 
 
 def open_npy(path: Path, series: int | None, raw: bool) -> Source:
-    """A `.npy` file."""
+    """A `.npy` file, which stays on disk."""
     array = np.load(path, mmap_mode="r", allow_pickle=False)
-    return Source(array, unnamed_axes(array.shape))
+    return Source(array, guess_axes(array.shape))

@@ -3,17 +3,19 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from importlib import import_module
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from lightning_tracker.errors import InputError
 
-Key = tuple[int | slice, ...]  # with an entry for each axis
+Key = tuple[int | slice, ...]  # an index into an array, with an entry for each axis
 LUMINANCE = np.array([0.2125, 0.7154, 0.0721], np.float32)
-# Screens and printers set a resolution too. No micrograph has pixels this large by chance of the same numbers.
-LARGEST_PLAIN_PIXEL = 20.0  # µm, which is 1,270 dpi
+# Screens and printers set resolution tags too. So a plain tag counts as a calibration only below this pixel size.
+MAX_PLAIN_PIXEL_SIZE = 20.0  # µm, which is 1,270 dpi
+MICRONS_PER_INCH = 25400.0
+UNNAMED_SPATIAL = "?"  # stands for an axis of space until a reader has worked out which it is
 
 
 @dataclass
@@ -25,17 +27,17 @@ class Source:
         axes: a letter for each axis: X, Y, Z, C (channel), S (colour sample), T (time), P (stage position, tile or
             view), or Q where the file is silent. Several axes of C, T or P count as one, the last the fastest.
         sizes: the known pixel sizes along X, Y and Z, in µm, and the time between frames, T, in seconds.
-        unitless: whether those of X, Y and Z are in an unknown unit instead.
+        unitless: whether the sizes along X, Y and Z are in an unknown unit instead.
         origin: the pixel along X, Y and Z at which the file's own coordinates are 0. None if those are mirrored or
             turned against the pixels, or if programs disagree on them.
-        values: turns stored values into grey values, such as through a palette.
+        to_grey: turns stored values into grey values, such as through a palette.
         channels: their names, if it has any.
-        alpha: False if it has extra samples, and says of none that it is opacity.
+        may_have_alpha: False if it has extra samples, and says of none that it is opacity.
         series: a name for each separate image in the file.
-        chosen: which of those this is.
-        position: where that lies along P.
-        files: over how many files it is spread.
-        doubt: why the axes cannot be trusted, if so.
+        series_index: which of the series this is.
+        position: where this series lies along P.
+        file_count: over how many files it is spread.
+        axes_ambiguity: why the axes cannot be trusted, if so.
         notes: what else the user should be told.
     """
 
@@ -44,68 +46,88 @@ class Source:
     sizes: dict[str, float] = field(default_factory=dict)
     unitless: bool = False
     origin: dict[str, float] | None = field(default_factory=dict)
-    values: Callable[[NDArray], NDArray] | None = None
+    to_grey: Callable[[NDArray], NDArray] | None = None
     channels: Sequence[str] = ()
-    alpha: bool = True
+    may_have_alpha: bool = True
     series: Sequence[str] = ("",)
-    chosen: int = 0
+    series_index: int = 0
     position: int = 0
-    files: int = 1
-    doubt: str = ""
+    file_count: int = 1
+    axes_ambiguity: str = ""
     notes: list[str] = field(default_factory=list)
 
 
-class Assembled:
-    """An array that is read part by part. Its first axes are those of `parts`, and each part has this `shape`."""
+class AssembledArray:
+    """An array that is read part by part, by `read(part, key)`.
+
+    Its first axes are those of `parts`, and the others are those of one part, which has this `shape`.
+    """
 
     def __init__(
         self, parts: NDArray, shape: Sequence[int], dtype: DTypeLike, read: Callable[[Any, Key], NDArray]
     ) -> None:
-        self.parts, self.shape, self.dtype, self._read = parts, (*parts.shape, *shape), np.dtype(dtype), read
+        self.parts = parts
+        self.shape = (*parts.shape, *shape)
+        self.dtype = np.dtype(dtype)
+        self._read = read
 
     def __getitem__(self, key: Key) -> NDArray:
         parts = np.asarray(self.parts[key[: self.parts.ndim]])
-        blocks = [np.asarray(self._read(part, key[self.parts.ndim :])) for part in parts.ravel().tolist()]
+        key_within_part = key[self.parts.ndim :]
+        blocks = [np.asarray(self._read(part, key_within_part)) for part in parts.ravel().tolist()]
         return np.stack(blocks).reshape(parts.shape + blocks[0].shape) if parts.ndim else blocks[0]
 
 
-def unfolded(array: Any, axis: int, planes: NDArray) -> Assembled:
-    """`array` with first axes that are those of `planes`, which holds indices along `axis`, in place of that."""
+def unfold_axis(array: Any, axis: int, planes: NDArray) -> AssembledArray:
+    """`array` with `axis` replaced by the axes of `planes`, which come first. `planes` holds indices along `axis`."""
     shape = (*array.shape[:axis], *array.shape[axis + 1 :])
-    return Assembled(planes, shape, array.dtype, lambda plane, key: array[*key[:axis], plane, *key[axis:]])
+    return AssembledArray(planes, shape, array.dtype, lambda plane, key: array[*key[:axis], plane, *key[axis:]])
 
 
-def unnamed_axes(shape: tuple[int, ...]) -> str:
+def guess_axes(shape: tuple[int, ...]) -> str:
     """The axes of an array that has no metadata: a last one of 3 or 4 is colour, and of 1 or 2 channels."""
-    last = "YX" + {1: "C", 2: "C", 3: "S", 4: "S"}.get(shape[-1], "") * (len(shape) > 2) if shape else ""
-    return last.rjust(len(shape), "Q")[-len(shape) :]
+    if len(shape) <= 2:
+        return "YX"[2 - len(shape) :]
+    last = {1: "C", 2: "C", 3: "S", 4: "S"}.get(shape[-1], "")
+    return f"YX{last}".rjust(len(shape), "Q")
 
 
-def from_extra(module: str, who_needs: str) -> Any:
-    """A `module` of the extra `formats`. If it is missing, the message begins with `who_needs`."""
+def import_extra(module: str, who_needs: str) -> Any:
+    """Import a `module` of the extra `formats`. If it is missing, the message begins with `who_needs`."""
     try:
         return import_module(module)
     except ImportError as error:
         raise InputError(f'{who_needs} an extra. In the checkout, run pip install ".[formats]".') from error
 
 
-def as_typed(number: Any) -> float:
-    """A 32-bit number as it was typed: 0.3, not 0.30000001."""
+def widen_float32(number: Any) -> float:
+    """A 32-bit number as the decimal that was typed: 0.3, not 0.30000001."""
     return float(str(number))
 
 
-def nearest(series: int | None, count: int) -> int:
-    """The one of `count` series to open. One that does not exist is refused later, once all are known."""
+def clamp_series(series: int | None, count: int) -> int:
+    """The index of the one of `count` series to open. One that does not exist is refused later, with all names."""
     return min(max(series or 0, 0), count - 1)
 
 
-def with_positions(names: Sequence[str], counts: Sequence[int]) -> list[tuple[int, int, str]]:
-    """The image, the position and the name of each series, if the images of these `names` have `counts` positions.
+class Series(NamedTuple):
+    """One stage position of one of a file's images."""
+
+    image: int
+    position: int
+    name: str
+
+
+def list_series(names: Sequence[str], position_counts: Sequence[int]) -> list[Series]:
+    """The series of a file whose images have these `names` and `position_counts`.
 
     The first position of every image comes before all others, so that an image's series has the image's number.
     """
-    pairs = [(image, position) for image, count in enumerate(counts) for position in range(count)]
-    return [
-        (image, position, ", ".join(filter(None, [names[image], f"position {position}" * (counts[image] > 1)])))
-        for image, position in sorted(pairs, key=lambda pair: pair[1] > 0)
-    ]
+    series = []
+    for image, count in enumerate(position_counts):
+        for position in range(count):
+            name = names[image]
+            if count > 1:
+                name = f"{name}, position {position}" if name else f"position {position}"
+            series.append(Series(image, position, name or ""))
+    return sorted(series, key=lambda one: one.position > 0)
