@@ -66,7 +66,7 @@ def arrange_files(folder: Path, files: list[Path], axes: str, interleaved: int |
     """Arrange `files` by the parts that vary in their names. `axes` may say what each part is, in their order."""
     parts = _assign_axes(folder, _find_varying_parts([file.name for file in files]), axes)
     # A file's key holds its value along each of `GRID_AXES`, and `steps` holds the distinct values along each.
-    columns = [parts[axis].values if axis in parts else [0] * len(files) for axis in GRID_AXES]
+    columns: list[Sequence[Any]] = [parts[axis].values if axis in parts else [0] * len(files) for axis in GRID_AXES]
     keys = list(zip(*columns, strict=True))
     steps = {axis: sorted(set(column)) for axis, column in zip(GRID_AXES, columns, strict=True)}
     file_at = dict(zip(keys, files, strict=True))
