@@ -69,6 +69,7 @@ def test_any_points_survive_any_dialect(tenths, dialect, header):
             "##x,y,z,radius,shape,name,comment, color_r,color_g,color_b\n151.000, 21, 5, 0, 0, , , 255,0,0\n",
             dict(name="a.marker"),
         ),
+        ("# x,y,z\nz,y,x\n4,20,150\n", {}),
     ],
 )
 def test_one_point_of_a_stack_from_each_program(text, options):

@@ -49,11 +49,13 @@ class Layout(NamedTuple):
     has_slice_numbers: bool = False
 
 
-def read_seeds(path: Path, image: Image, units: SeedUnits | None = None, beside: tuple[int, int] = (1, 1)) -> Array:
+def read_seeds(
+    path: Path, image: Image, units: SeedUnits | None = None, channels_and_frames: tuple[int, int] = (1, 1)
+) -> Array:
     """The seeds (n, dims) for `image`, `(z,) y, x` in pixels; z is NaN where the file has none.
 
-    `units` says what a table's numbers are, in place of what its header says. `beside` is how many channels and
-    frames the image's file has.
+    `units` says what a table's numbers are, in place of what its header says. `channels_and_frames` counts those
+    of the image's file.
     """
     if not path.is_file():
         raise InputError(f"{path}: no such seed file.")
@@ -61,7 +63,7 @@ def read_seeds(path: Path, image: Image, units: SeedUnits | None = None, beside:
     if path.suffix.lower() in (".roi", ".zip"):
         from lightning_tracker.io.rois import read_roi_points
 
-        channels, frames = beside
+        channels, frames = channels_and_frames
         slices = math.prod(image.data.shape[:-2])
         points, places = read_roi_points(path, (channels, slices, frames))
     elif path.suffix.lower() == ".marker":
@@ -119,8 +121,9 @@ def _convert_to_pixels(path: Path, points: Array, layout: Layout, image: Image, 
     return " If they count from its first pixel, give them in pixels."
 
 
-def _read_table(path: Path, layout: Layout | None = None) -> tuple[Array, list[str], Layout]:
-    """The points (n, 3) as `x, y, z`, the line of each, and the table's layout. Give `layout` if the format has one."""
+def _read_table(path: Path, fixed_layout: Layout | None = None) -> tuple[Array, list[str], Layout]:
+    """The points (n, 3) as `x, y, z`, the line of each, and the table's layout, which its format may have fixed."""
+    layout = fixed_layout
     lines = [(number, line) for number, line in enumerate(read_lines(path), 1) if line.strip(' \t,;"')]
     delimiter = _detect_delimiter([line for _, line in lines])
     points: list[list[float]] = []
@@ -132,9 +135,8 @@ def _read_table(path: Path, layout: Layout | None = None) -> tuple[Array, list[s
         # A header may be written as a comment.
         header = None if points else _parse_header([cell.casefold() for cell in cells], path)
         if header:
-            # It replaces any earlier layout but plain x, y, z, which is that of Vaa3D's markers.
-            if layout is None or layout.unit is not None or layout.columns != [0, 1, 2]:
-                layout = header
+            # The last header counts, unless the format has a layout of its own.
+            layout = fixed_layout or header
             width = len(cells)
             continue
         if is_comment:
@@ -154,7 +156,7 @@ def _read_table(path: Path, layout: Layout | None = None) -> tuple[Array, list[s
             if width > 3:
                 raise InputError(f"{where}: {width} columns and no header. Add one that names x and y.")
             layout = Layout(list(range(width)))
-        elif not points and path.suffix.lower() == ".marker":
+        elif not points and fixed_layout:
             width = len(line)  # a marker has more columns than its header names, so this sets no real limit
         if any(cells[width:]):
             raise InputError(f"{where}: more columns than before. With decimal commas, separate by semicolons.")
