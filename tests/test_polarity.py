@@ -10,7 +10,7 @@ from scipy import ndimage
 from scipy.spatial import KDTree
 
 import lightning_tracker as lt
-from tools.benchmarks.artefacts import captioned, stitched
+from lightning_tracker.benchmark.artefacts import add_captions, add_seams
 
 CENTRE = np.array([105.0, 95.0])
 STEMS = [wave(107, 190, 107, 8, 130), line(CENTRE + np.array([-9, -8]), (35, 30)), line((116, 90), (170, 58))]
@@ -39,7 +39,7 @@ def tube(*curves, radius, shape=(200, 260)):
 
 
 @pytest.mark.parametrize("seed", range(3))
-@pytest.mark.parametrize("spoil", [captioned, stitched])
+@pytest.mark.parametrize("spoil", [add_captions, add_seams])
 @pytest.mark.parametrize(("polarity", "sign"), [("bright", 1), ("dark", -1)])
 def test_marks_and_seams_do_not_turn_the_polarity(spoil, polarity, sign, seed):
     assert quietly(spoil(np.random.default_rng(seed), noisy(2 + 0.5 * sign * CELL))).polarity == polarity
@@ -48,11 +48,11 @@ def test_marks_and_seams_do_not_turn_the_polarity(spoil, polarity, sign, seed):
 @pytest.mark.parametrize(
     ("spoil", "sign", "seed"),
     [
-        (stitched, 1, 0),
-        (stitched, -1, 0),
-        (captioned, -1, 0),
-        pytest.param(captioned, 1, 4, id="a thin arrow that stands alone"),
-        pytest.param(captioned, 1, 0, marks=pytest.mark.xfail(reason="bright text that touches a tip is traced")),
+        (add_seams, 1, 0),
+        (add_seams, -1, 0),
+        (add_captions, -1, 0),
+        pytest.param(add_captions, 1, 4, id="a thin arrow that stands alone"),
+        pytest.param(add_captions, 1, 0, marks=pytest.mark.xfail(reason="bright text that touches a tip is traced")),
     ],
 )
 def test_marks_and_seams_are_not_traced(spoil, sign, seed):

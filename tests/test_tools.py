@@ -6,10 +6,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 import tifffile
-from drawing import BRIEF, labelled_folder, tissue_folder
+from drawing import BRIEF, draw, labelled_folder, tissue_folder, wave
 from specimens import ISLAND, LOWER, SPUR, STEM, TRUNK, UPPER, two_cells
 
 import lightning_tracker as lt
+from lightning_tracker.tracing.blocks.steps import Steps
 
 ROOT = Path(__file__).parents[1]
 TINY = [str(part) for part in BRIEF]
@@ -39,19 +40,13 @@ def tool(cli, capsys, monkeypatch):
     return run
 
 
-def test_score(tool):
-    rows, _ = tool(
-        "score.py",
-        labelled_folder(2),
-        "--mode",
-        "follow",
-        "--seeds",
-        "seeds/{stem}.csv",
-        "--only",
-        "*0.tif",
-        "--rooted",
-    )
-    assert float(rows["mean"][2]) > 99 and float(rows["mean"][3]) < 0.15 and len(rows) == 3
+def test_seams_traces_in_blocks_of_the_given_side(tool, monkeypatch):
+    blocks = set()
+    survey = Steps.survey
+    monkeypatch.setattr(Steps, "survey", lambda steps, block: blocks.add(block) or survey(steps, block))
+    tifffile.imwrite("a.tif", draw(wave()))
+    rows, _ = tool("seams.py", "a.tif", "--side", 128)
+    assert len(blocks) == 4 and float(rows["a.tif"][0]) > 99 and rows["a.tif"][1] == "1, 1"
 
 
 def test_the_simulated_user_mends_what_differs_from_the_label(tool):

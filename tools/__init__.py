@@ -1,4 +1,4 @@
-"""Scripts for developers. Run one from the project's root, as in `python -m tools.benchmarks.score`."""
+"""Scripts for developers. Run one from the project's root, as in `python -m tools.benchmarks.speed`."""
 
 import os
 

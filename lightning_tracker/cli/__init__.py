@@ -19,6 +19,7 @@ COMMANDS = {
     "info": "show how a file will be read",
     "view": "see a trace and correct it, in napari",
     "evaluate": "score a result against a reference",
+    "benchmark": "score a model, or two, on a folder of labelled images",
     "measure": "measure cells and networks, compare groups, write a report",
     "boundaries": "find cells in electron micrographs",
     "proofread": "mend merge and split errors in their labels",

@@ -15,6 +15,15 @@ def point(text: str) -> tuple[float, ...]:
 
 def add_options(parser: Parser) -> None:
     """The options that `predict` takes too."""
+    add_seed_options(parser)
+    parser.add_argument(
+        "--corrections", metavar="DIR", help="where `view` saved <stem>.corrections.json, to apply (default: --out)"
+    )
+    add_image_options(parser)
+
+
+def add_seed_options(parser: Parser) -> None:
+    """The options that say which fibres are traced."""
     seeds = parser.add_mutually_exclusive_group()
     seeds.add_argument("--seeds", metavar="FILE", help="a file of seeds; {stem} stands for each image's name")
     seeds.add_argument("--seed", type=point, action="append", metavar="X,Y[,Z]", help="in pixels from 0; repeatable")
@@ -22,7 +31,7 @@ def add_options(parser: Parser) -> None:
         "--mode",
         choices=["follow", "tree", "auto", "path"],
         help="the one fibre through each seed; with its branches (default with seeds); everything (default without);"
-        " the way from each seed to the next",
+        " the path from each seed to the next",
     )
     parser.add_argument(
         "--sensitivity", type=float, default=0.5, metavar="S", help="0 to 1: higher finds fainter fibres (default: 0.5)"
@@ -30,14 +39,10 @@ def add_options(parser: Parser) -> None:
     parser.add_argument(
         "--seed-units", choices=["pixel", "physical"], help="of the seed file (default: as it says, else pixel)"
     )
-    parser.add_argument(
-        "--corrections", metavar="DIR", help="where `view` saved <stem>.corrections.json, to apply (default: --out)"
-    )
-    add_image_options(parser)
 
 
-def add_image_options(parser: Parser) -> None:
-    """The options that `view` takes too."""
+def add_image_options(parser: Parser, all_frames: bool = True) -> None:
+    """The options that `view` and `benchmark` take too. With `all_frames`, --time may be `all`."""
     parser.add_argument(
         "--prune", type=float, default=0.0, metavar="LENGTH", help="drop shorter side branches; in the results' units"
     )
@@ -59,7 +64,7 @@ def add_image_options(parser: Parser) -> None:
     parser.add_argument(
         "--region", metavar="FILE", help="trace only within this ImageJ ROI or mask; {stem} as in --seeds"
     )
-    parser.add_reading_arguments(all_frames=True)
+    parser.add_reading_arguments(all_frames)
     parser.add_argument("--units", choices=["physical", "pixel"], default="physical", help="of the results")
     parser.add_argument(
         "--import", dest="modules", action="append", default=[], metavar="MODULE", help="yours, if the model needs it"
@@ -67,7 +72,7 @@ def add_image_options(parser: Parser) -> None:
 
 
 def main(args: list[str]) -> int:
-    """Trace every image."""
+    """Trace every image. The status is 1 if any failed."""
     parser = Parser("trace", __doc__)
     parser.add_batch_arguments()
     parser.add_argument("--model", metavar="NAME_OR_FILE", help="a bundled model, a model file or a checkpoint")
@@ -90,4 +95,5 @@ def main(args: list[str]) -> int:
             from lightning_tracker.runtime.cluster import cluster_of
 
             workers = stack.enter_context(cluster_of(options.jobs, options.scheduler, options.modules))
-        return int(trace_files(job, batch, work, options.model, device=options.device, workers=workers) > 0)
+        failures = trace_files(job, batch, work, options.model, device=options.device, workers=workers)
+    return 1 if failures else 0

@@ -1,1 +1,1 @@
-"""The scripts behind docs/results.md: accuracy and speed."""
+"""The scripts behind docs/results.md: speed, seams and corrections. Accuracy comes from the command `benchmark`."""

@@ -1,4 +1,4 @@
-"""What the tools share: tables, running `fit`, and errors in one line."""
+"""What the tools share: tables, an F1 of points, running `fit`, and errors in one line."""
 
 import subprocess
 import sys
@@ -6,24 +6,33 @@ import time
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
+from scipy.spatial import KDTree
+
 from lightning_tracker import InputError
+from lightning_tracker.geometry import Array
 
 AGENT_ALONE = ("--model.companions.crops", 0, "--model.companions.graphs", 0)  # without the survey and the linker
 
 
 def print_markdown(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     """Print a table, each row as soon as it is ready."""
-    print(f"| {' | '.join(header)} |\n|{'---|' * len(header)}")
+    print(f"| {' | '.join(header)} |")
+    print(f"|{'---|' * len(header)}")
     for row in rows:
-        cells = (
-            f"{cell:.3g}"
-            if isinstance(cell, float) and abs(cell) < 100
-            else f"{cell:,.0f}"
-            if isinstance(cell, float)
-            else str(cell)
-            for cell in row
-        )
-        print(f"| {' | '.join(cells)} |", flush=True)
+        print(f"| {' | '.join(map(_format_cell, row))} |", flush=True)
+
+
+def _format_cell(cell: object) -> str:
+    if not isinstance(cell, float):
+        return str(cell)
+    return f"{cell:.3g}" if abs(cell) < 100 else f"{cell:,.0f}"
+
+
+def score_points(points: Array, reference: Array) -> float:
+    """The F1 in % of two sets of points (n, dims), which match within 1 px."""
+    coverage = (KDTree(points).query(reference)[0] < 1).mean()
+    precision = (KDTree(reference).query(points)[0] < 1).mean()
+    return float(200 * coverage * precision / (coverage + precision))
 
 
 def fit(config: str, out: Path, *overrides: object) -> float:
@@ -38,7 +47,7 @@ def fit(config: str, out: Path, *overrides: object) -> float:
 
 
 def launch(main: Callable[[], None]) -> None:
-    """Run a tool's `main`."""
+    """Run a tool's `main`, and report unusable input in one line."""
     try:
         main()
     except (InputError, OSError) as error:

@@ -16,71 +16,87 @@ from pathlib import Path
 import numpy as np
 
 import lightning_tracker as lt
-from lightning_tracker.formats.naming import stem_of
+from lightning_tracker.benchmark.folder import LabelledImage, find_labelled_images
+from lightning_tracker.benchmark.scoring import judge_nodes
 from lightning_tracker.geometry import Array
-from lightning_tracker.io.labels import pair_files
 from lightning_tracker.io.references import read_trees
 from lightning_tracker.io.seeds import read_seeds
 from lightning_tracker.metrics import score_centreline, score_wiring
 from tools.benchmarks.agreement import Agreement
 from tools.benchmarks.common import launch, print_markdown
-from tools.benchmarks.score import judged_nodes
 
-STEPS = (0, 3, 10)  # corrections after which the trace is scored
-POLARITIES = 2  # decisions of the queue at each step
-TRIES = 12  # fixes at each step, at most
-SECONDS, BESIDE = 3, 30.0  # second fixes that are tried after one that does not help alone, within these pixels
-HELPS, OVERLAP = 0.3, 2.0  # the points of routes that a correction must gain; a point of F1 counts as this many
-PATIENCE = 3  # steps without a correction at which the user gives up
-ANSWERS, ORDERS = 5, 8  # for the second table: decisions that are answered, and random orders
+SCORED_AFTER = (0, 3, 10)  # corrections
+DECISIONS_PER_STEP = 2  # of the queue
+MAX_FIXES_PER_STEP = 12
+MAX_SECOND_FIXES = 3  # that are tried after a fix that does not help alone
+SECOND_FIX_DISTANCE = 30.0  # pixels from the first fix, at most
+MIN_GAIN = 0.3  # points of routes that a correction must gain
+F1_WEIGHT = 2.0  # a point of F1 counts as this many points of routes
+MAX_IDLE_STEPS = 3  # steps without a correction at which the user gives up
+ANSWER_COUNT = 5  # decisions that are answered for the second table
+RANDOM_ORDERS = 8  # of the queue, for the second table
 
 
 class User:
     """Corrects the trace of an `editor`, knowing the `label`."""
 
     def __init__(self, editor: lt.Editor, label: Path, rooted: bool) -> None:
-        self.editor, self.label, self.rooted = editor, label, rooted
-        self.seen = self._look()
-        self.accepted = self.undone = 0
-        self._in_vain: set[tuple[object, ...]] = set()
+        self.editor = editor
+        self.label = label
+        self.rooted = rooted
+        self.agreement = self._compare()
+        self.accepted = 0
+        self.undone = 0
+        self._failed_fixes: set[tuple[object, ...]] = set()
 
-    def _look(self) -> Agreement:
+    def _compare(self) -> Agreement:
         return Agreement(*read_trees(self.label, self.editor.trace), self.rooted)
 
-    def scores(self) -> tuple[float, float]:
-        """F1 and routes, as `score` has them: by other pairs of points than those that the user goes by."""
-        ours, truth = read_trees(self.label, self.editor.trace)
-        roots = truth.points[truth.roots] if self.rooted else None
-        f1 = score_centreline(ours.fibre_segments, truth.fibre_segments, roots=roots).f1
-        return f1, score_wiring(ours.only(np.flatnonzero(judged_nodes(ours, truth, self.rooted)[0])), truth).routes
+    def score(self) -> tuple[float, float]:
+        """F1 and routes as `benchmark` has them, and so by other pairs of points than those that the user goes by."""
+        trace, label = read_trees(self.label, self.editor.trace)
+        roots = label.points[label.roots] if self.rooted else None
+        f1 = score_centreline(trace.fibre_segments, label.fibre_segments, roots=roots).f1
+        is_scored, _ = judge_nodes(trace, label, self.rooted)
+        return f1, score_wiring(trace.only(np.flatnonzero(is_scored)), label).routes
 
-    def helps(self, change: Callable[[], None], near: Array | None = None) -> bool:
+    def try_change(self, change: Callable[[], None], near: Array | None = None) -> bool:
         """Make a `change`, and keep it only if it gains: alone, or with a second fix `near` a place."""
-        history, before = self.editor.history, self.seen
+        history = self.editor.history
+        before = self.agreement
         with suppress(lt.InputError):
             change()
-            self.seen = self._look()
-            if _merit(self.seen) > _merit(before) + HELPS:
+            self.agreement = self._compare()
+            if _merit(self.agreement) > _merit(before) + MIN_GAIN:
                 return True
-            if near is not None and abs(_merit(self.seen) - _merit(before)) > 0.01:
-                first, seconds = self.editor.history, (fix for fix, at in self._fixes() if dist(at, near) < BESIDE)
-                for fix in islice(seconds, SECONDS):
-                    with suppress(lt.InputError):
-                        fix()
-                        if _merit(seen := self._look()) > _merit(before) + 2 * HELPS:
-                            self.seen = seen
-                            return True
-                        self.editor.restore(first)
+            has_effect = abs(_merit(self.agreement) - _merit(before)) > 0.01
+            if near is not None and has_effect and self._try_second_fixes(near, _merit(before) + 2 * MIN_GAIN):
+                return True
             self.editor.restore(history)
-        self.seen = before
+        self.agreement = before
         return False
 
-    def answer(self, place: int = 0) -> bool:
-        """Answer the decision at this `place` in the queue, and say whether it was wrong."""
-        decision = self.editor.queue[place]
-        if not (is_wrong := self.helps(partial(self.editor.reverse, decision))):
+    def _try_second_fixes(self, near: Array, merit_to_beat: float) -> bool:
+        history = self.editor.history
+        nearby = (fix for fix, place in self._propose_fixes() if dist(place, near) < SECOND_FIX_DISTANCE)
+        for fix in islice(nearby, MAX_SECOND_FIXES):
+            with suppress(lt.InputError):
+                fix()
+                agreement = self._compare()
+                if _merit(agreement) > merit_to_beat:
+                    self.agreement = agreement
+                    return True
+                self.editor.restore(history)
+        return False
+
+    def answer(self, index: int = 0) -> bool:
+        """Answer the decision at this `index` of the queue, and say whether it was wrong."""
+        decision = self.editor.queue[index]
+        is_wrong = self.try_change(partial(self.editor.reverse, decision))
+        if not is_wrong:
             self.editor.accept(decision)
-            self.seen, self.accepted = self._look(), self.accepted + 1
+            self.agreement = self._compare()
+            self.accepted += 1
         return is_wrong
 
     @property
@@ -90,70 +106,78 @@ class User:
 
     def correct(self, most: int) -> bool:
         """Make one correction, or if `most` allows it two that only help together. Say whether any was found."""
-        if any(self.answer() for _ in range(POLARITIES) if self.editor.queue):
+        if any(self.answer() for _ in range(DECISIONS_PER_STEP) if self.editor.queue):
             return True
-        for fix, place in islice(((fix, at) for fix, at in self._fixes() if _key(fix) not in self._in_vain), TRIES):
-            if self.helps(fix, place if most > 1 else None):
+        untried = ((fix, place) for fix, place in self._propose_fixes() if _key(fix) not in self._failed_fixes)
+        for fix, place in islice(untried, MAX_FIXES_PER_STEP):
+            if self.try_change(fix, place if most > 1 else None):
                 return True
-            self._in_vain.add(_key(fix))
+            self._failed_fixes.add(_key(fix))
             self.undone += 1
         return False
 
-    def _fixes(self) -> Iterator[tuple[partial[None], Array]]:
+    def _propose_fixes(self) -> Iterator[tuple[partial[None], Array]]:
         """What a user would try, and where, for the largest error first."""
-        editor, aspect = self.editor, np.array(self.editor.trace.spacing) / self.editor.trace.spacing[-1]
-        extent = np.array(editor.image.data.shape[-len(aspect) :]) - 1
-        faults = [(fault, lacking) for lacking in (True, False) for fault in self.seen.faults(lacking)]
-        for fault, lacking in sorted(faults, key=lambda pair: -pair[0].size):
-            first, place, last = (fault.points / aspect).clip(0, extent)
-            if lacking:
+        editor = self.editor
+        aspect = np.array(editor.trace.spacing) / editor.trace.spacing[-1]
+        last_pixel = np.array(editor.image.data.shape[-len(aspect) :]) - 1
+        faults = [(fault, is_lack) for is_lack in (True, False) for fault in self.agreement.find_faults(is_lack)]
+        for fault, is_lack in sorted(faults, key=lambda pair: -pair[0].size):
+            first, place, last = (fault.points / aspect).clip(0, last_pixel)
+            if is_lack:
                 yield partial(editor.add, first, last), place
                 yield partial(editor.add, first, last, True), place
             else:
                 yield partial(editor.delete if fault.is_alone else editor.cut, place), place
 
 
-def _merit(seen: Agreement) -> float:
-    return seen.routes + OVERLAP * seen.f1
+def _merit(agreement: Agreement) -> float:
+    return agreement.routes + F1_WEIGHT * agreement.f1
 
 
 def _key(fix: partial[None]) -> tuple[object, ...]:
-    return fix.func.__name__, *(
-        tuple(np.round(np.ravel(argument) / 4 if np.ndim(argument) else [1])) for argument in fix.args
-    )
+    """The same for fixes of one kind whose clicks fall on the same points of a 4-pixel grid."""
+    arguments = (tuple(np.round(np.ravel(argument) / 4)) if np.ndim(argument) else argument for argument in fix.args)
+    return fix.func.__name__, *arguments
 
 
-def gain_from_answers(editor: lt.Editor, label: Path, rooted: bool, order: int | None) -> float:
-    """The points of routes that the first `ANSWERS` bring: in the queue's own order, or in a random one."""
-    history, user, rng = editor.history, User(editor, label, rooted), np.random.default_rng(order)
-    before = user.seen.routes
-    for _ in range(ANSWERS):
+def measure_queue_gain(editor: lt.Editor, label: Path, rooted: bool, seed: int | None) -> float:
+    """The points of routes that `ANSWER_COUNT` answers bring: in the queue's order, or with a `seed` at random."""
+    history = editor.history
+    user = User(editor, label, rooted)
+    rng = np.random.default_rng(seed)
+    before = user.agreement.routes
+    for _ in range(ANSWER_COUNT):
         if editor.queue:
-            user.answer(0 if order is None else int(rng.integers(len(editor.queue))))
+            user.answer(0 if seed is None else int(rng.integers(len(editor.queue))))
     editor.restore(history)
-    return user.seen.routes - before
+    return user.agreement.routes - before
 
 
-def rows_of(path: Path, label: Path, options: argparse.Namespace) -> tuple[Array, Array]:
+def correct_image(item: LabelledImage, options: argparse.Namespace) -> tuple[Array, Array]:
     """One image's rows of both tables."""
-    image = lt.read_image(path, options.channel)
-    nuclei = None if options.nuclei is None else lt.read_image(path, options.nuclei)
+    image = lt.read_image(item.path, options.channel)
+    nuclei = None if options.nuclei is None else lt.read_image(item.path, options.nuclei)
     editor = lt.Editor(image, model=options.model, project=options.project, nuclei=nuclei)
     if options.seeds:
-        editor.seed(*read_seeds(options.folder / options.seeds.replace("{stem}", stem_of(path)), image))
+        editor.seed(*read_seeds(options.folder / options.seeds.replace("{stem}", item.stem), image))
     else:
         editor.trace_all()
-    gains = [gain_from_answers(editor, label, options.rooted, order) for order in (None, *range(options.orders))]
-    count, user, scores = len(editor.queue), User(editor, label, options.rooted), []
-    idle = 0
-    for goal in STEPS:
-        while user.made < goal and idle < PATIENCE:
-            idle += not user.correct(goal - user.made)
-        scores.append(user.scores())
+    queue_gain = measure_queue_gain(editor, item.label, options.rooted, None)
+    random_gains = [measure_queue_gain(editor, item.label, options.rooted, seed) for seed in range(options.orders)]
+    queue_row = np.array([len(editor.queue), queue_gain, np.mean(random_gains or [np.nan])])
+
+    user = User(editor, item.label, options.rooted)
+    scores = []
+    idle_steps = 0
+    for goal in SCORED_AFTER:
+        while user.made < goal and idle_steps < MAX_IDLE_STEPS:
+            if not user.correct(goal - user.made):
+                idle_steps += 1
+        scores.append(user.score())
     if options.keep:
-        editor.trace.in_pixels().save(options.keep / f"{stem_of(path)}.swc")
-    first = np.r_[np.transpose(scores).ravel(), user.made, user.accepted, user.undone]
-    return first, np.array([count, gains[0], np.mean(gains[1:] or [np.nan])])
+        editor.trace.in_pixels().save(options.keep / f"{item.stem}.swc")
+    return np.r_[np.transpose(scores).ravel(), user.made, user.accepted, user.undone], queue_row
 
 
 def main() -> None:
@@ -167,18 +191,19 @@ def main() -> None:
     parser.add_argument("--channel", type=int)
     parser.add_argument("--nuclei", type=int, metavar="CHANNEL")
     parser.add_argument("--only", default="*", help="a pattern for the images' names")
-    parser.add_argument("--orders", type=int, default=ORDERS, help="how many random orders are tried")
+    parser.add_argument("--orders", type=int, default=RANDOM_ORDERS, help="how many random orders are tried")
     parser.add_argument("--keep", type=Path, metavar="DIR", help="for the corrected traces")
     options = parser.parse_args()
-    pairs = [p for p in pair_files(options.folder / "images", options.folder / "labels") if p[0].match(options.only)]
+    items = find_labelled_images(options.folder, options.only, skip_missing=True)
     with warnings.catch_warnings(action="ignore", category=lt.TracingWarning):
-        tables = list(zip(*(rows_of(path, label, options) for path, label in pairs), strict=True))
+        tables = list(zip(*(correct_image(item, options) for item in items), strict=True))
+    score_titles = [f"{score} after {count}" for score in ("F1", "routes") for count in SCORED_AFTER]
     headers = (
-        [*(f"{score} after {step}" for score in ("F1", "routes") for step in STEPS), "made", "accepted", "undone"],
-        ["decisions", f"routes gained by {ANSWERS} answers", "in random order"],
+        [*score_titles, "made", "accepted", "undone"],
+        ["decisions", f"routes gained by {ANSWER_COUNT} answers", "in random order"],
     )
-    names = [*(stem_of(path) for path, _ in pairs), "mean"]
-    for header, rows in zip(headers, tables, strict=False):
+    names = [*(item.stem for item in items), "mean"]
+    for header, rows in zip(headers, tables, strict=True):
         table = zip(names, [*rows, np.mean(rows, axis=0)], strict=True)
         print_markdown(["image", *header], ([name, *row.tolist()] for name, row in table))
         print()
