@@ -31,7 +31,7 @@ COMMANDS = {
     "predict": "trace a folder of images, on one machine or many",
     "dashboard": "lay out a W&B workspace for what fit logs",
 }
-LIGHTNING = ("fit", "validate", "test", "predict")
+LIGHTNING_COMMANDS = ("fit", "validate", "test", "predict")
 USAGE = "\n".join(
     [
         "usage: lightning-tracker COMMAND [options]\n",
@@ -48,7 +48,8 @@ def report(message: object, kind: str = "error") -> None:
 
 def main(args: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status: 0, 1 for unusable input, 2 for a wrong command line."""
-    command, *rest = (sys.argv[1:] if args is None else args) or ["--help"]
+    words = sys.argv[1:] if args is None else args
+    command, *rest = words or ["--help"]
     if command in ("-h", "--help", "--version"):
         print(__version__ if command == "--version" else USAGE)
         return 0
@@ -58,16 +59,19 @@ def main(args: Sequence[str] | None = None) -> int:
     # The networks are small: a second thread gains little, and costs up to 20× when another process is busy.
     os.environ.setdefault("OMP_NUM_THREADS", "1")
     with warnings.catch_warnings():
-        show = warnings.showwarning
+        show_default = warnings.showwarning
 
-        def plainly(message: Any, category: type[Warning], *more: Any) -> None:
-            report(message, "warning") if issubclass(category, TracingWarning) else show(message, category, *more)
+        def show_warning(message: Any, category: type[Warning], *more: Any) -> None:
+            if issubclass(category, TracingWarning):
+                report(message, "warning")
+            else:
+                show_default(message, category, *more)
 
-        warnings.showwarning = plainly  # type: ignore[assignment]
+        warnings.showwarning = show_warning  # type: ignore[assignment]
         warnings.simplefilter("always", TracingWarning)
         try:
             with memory_reported():
-                if command in LIGHTNING:
+                if command in LIGHTNING_COMMANDS:
                     return import_module(f"{__name__}.lightning").main([command, *rest])
                 return import_module(f"{__name__}.{command}").main(rest)
         except (InputError, OSError) as error:
@@ -81,10 +85,11 @@ def main(args: Sequence[str] | None = None) -> int:
 
 def run() -> None:
     """The installed command."""
-    if not {*LIGHTNING, "demo"} & set(sys.argv[1:2]):
+    command = sys.argv[1] if len(sys.argv) > 1 else ""
+    if command not in (*LIGHTNING_COMMANDS, "demo"):
         tune_memory()
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name or a µ that the terminal lacks is no reason to fail
         sys.stdout.reconfigure(errors="backslashreplace")
     status = main()
-    gc.freeze()  # or all objects are searched once more at exit
+    gc.freeze()  # spares the collector a last search of all objects at exit
     sys.exit(status)

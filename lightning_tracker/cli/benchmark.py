@@ -37,7 +37,7 @@ def tolerance(text: str) -> float:
 
 
 def add_protocol_options(parser: Parser) -> None:
-    """The folder, and the options that say how its images are traced and scored."""
+    """Add the folder, and the options that say how its images are traced and scored."""
     parser.add_argument("folder", type=Path, metavar="FOLDER", help="with images/ and labels/")
     group = parser.add_argument_group("scoring")
     group.add_argument("--tolerance", type=tolerance, default=3.0, help="in pixels (default: 3)")

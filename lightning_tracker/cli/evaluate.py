@@ -24,27 +24,36 @@ def main(args: list[str]) -> int:
     options = parser.parse_args(args)
     if not options.tolerance > 0:
         parser.error("--tolerance must be above 0")
-    from lightning_tracker.io.traces import TRACE_SUFFIXES, check_size, read_trace
-
-    is_trace = options.result.suffix.lower() in TRACE_SUFFIXES
-    kind = options.kind or (
-        "trace" if is_trace else "bundles" if options.result.name.endswith(".mask.tif") else "cells"
-    )
+    kind = options.kind or _guess_kind(options.result)
     if kind == "trace":
-        from lightning_tracker.io.references import read_reference, read_trees
-        from lightning_tracker.metrics import score_centreline, score_diadem, score_wiring
-
-        trace = read_trace(options.result)
-        check_size(options.result, trace, trace.positions / trace.spacing[-1])
-        given = options.reference, trace, options.project
-        scores = score_centreline(*read_reference(*given), options.tolerance)._asdict()
-        if options.reference.suffix.lower() in TRACE_SUFFIXES:
-            trees = read_trees(*given)
-            scores |= score_wiring(*trees, 2 * options.tolerance)._asdict() | {"diadem": score_diadem(*trees)}
+        scores = _score_trace(options.result, options.reference, options.tolerance, options.project)
     else:
         scores = _score_maps(options.result, options.reference, kind)
     print(json.dumps({name: None if math.isnan(value) else round(value, 6) for name, value in scores.items()}))
     return 0
+
+
+def _guess_kind(result: Path) -> str:
+    from lightning_tracker.io.traces import TRACE_SUFFIXES
+
+    if result.suffix.lower() in TRACE_SUFFIXES:
+        return "trace"
+    return "bundles" if result.name.endswith(".mask.tif") else "cells"
+
+
+def _score_trace(result: Path, reference: Path, tolerance: float, project: bool) -> dict[str, float]:
+    from lightning_tracker.io.references import read_reference, read_trees
+    from lightning_tracker.io.traces import TRACE_SUFFIXES, check_size, read_trace
+    from lightning_tracker.metrics import score_centreline, score_diadem, score_wiring
+
+    trace = read_trace(result)
+    check_size(result, trace, trace.positions / trace.spacing[-1])
+    scores = score_centreline(*read_reference(reference, trace, project), tolerance)._asdict()
+    if reference.suffix.lower() in TRACE_SUFFIXES:
+        trees = read_trees(reference, trace, project)
+        scores |= score_wiring(*trees, 2 * tolerance)._asdict()
+        scores["diadem"] = score_diadem(*trees)
+    return scores
 
 
 def _score_maps(result: Path, reference: Path, kind: str) -> dict[str, float]:
@@ -64,7 +73,8 @@ def _score_maps(result: Path, reference: Path, kind: str) -> dict[str, float]:
 
     found = read_label_map(result)
     truth = read_label_map(reference, Image(found, name=str(result)))
-    sections = list(zip(*(ids.reshape(-1, *ids.shape[-2:]) for ids in (found, truth)), strict=True))
+    found_sections, true_sections = (ids.reshape(-1, *ids.shape[-2:]) for ids in (found, truth))
+    sections = list(zip(found_sections, true_sections, strict=True))
     if kind == "bundles":
         return score_detections((mask > 0, chart) for mask, chart in sections)._asdict()
     rows = [
@@ -77,7 +87,6 @@ def _score_maps(result: Path, reference: Path, kind: str) -> dict[str, float]:
         raise InputError(f"{reference}: the reference is empty, so there is nothing to score against.")
     scores = {name: float(np.mean([row[name] for row in rows])) for name in rows[0]}
     if len(sections) > 1 and not is_membrane_map(truth) and is_linked(truth):
-        scores |= {
-            f"volume_{name}": value for name, value in score_partition(objects_of(found), truth)._asdict().items()
-        }
+        volume_scores = score_partition(objects_of(found), truth)._asdict()
+        scores |= {f"volume_{name}": value for name, value in volume_scores.items()}
     return scores

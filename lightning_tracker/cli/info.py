@@ -10,10 +10,11 @@ from lightning_tracker.cli.options import Files, Parser, chosen
 from lightning_tracker.errors import InputError, TracingWarning, extent, memory_reported, position
 
 if TYPE_CHECKING:
-    from lightning_tracker.io.images import Reading
+    from lightning_tracker.image import Image
+    from lightning_tracker.io.images import ImageFile, Reading
 
-Rows = Iterator[tuple[str, str]]
-WORDS = {"P": "positions", "T": "time", "C": "channels", "S": "colours"}
+Row = tuple[str, str]  # a title, which is empty where the row above goes on, and a text
+AXIS_NAMES = {"P": "positions", "T": "time", "C": "channels", "S": "colours"}
 
 
 def main(args: list[str]) -> int:
@@ -23,63 +24,89 @@ def main(args: list[str]) -> int:
     parser.add_reading_arguments()
     options = parser.parse_args(args)
     from lightning_tracker.io.images import Reading
-    from lightning_tracker.io.traces import TRACE_SUFFIXES
 
+    reading = chosen(Reading, options)
     status = 0
     for path in options.files:
-        rows, failure = list[tuple[str, str]](), None
-        with warnings.catch_warnings(record=True, action="always", category=TracingWarning) as heard:
-            try:
-                with memory_reported(path):
-                    rows += (
-                        _of_trace(path)
-                        if path.suffix.lower() in TRACE_SUFFIXES
-                        else _of_image(path, chosen(Reading, options))
-                    )
-            except (InputError, OSError) as error:
-                failure = error
-        rows += [
-            ("note", str(one.message).removeprefix(f"{path}: ")) for one in heard if one.category is TracingWarning
-        ]
+        rows, failure = _describe_file(path, reading)
         if rows:
-            print(path, *(f"  {title + ':' * bool(title):<13}{text}" for title, text in rows), sep="\n", flush=True)
+            print(path)
+        for title, text in rows:
+            heading = f"{title}:" if title else ""
+            print(f"  {heading:<13}{text}", flush=True)
         if failure:
             report(failure)
             status = 1
     return status
 
 
-def _of_image(path: Path, reading: "Reading") -> Rows:
+def _describe_file(path: Path, reading: "Reading") -> tuple[list[Row], Exception | None]:
+    """The rows, warnings included, as far as the file could be read; and the error if it could not be read whole."""
+    from lightning_tracker.io.traces import TRACE_SUFFIXES
+
+    is_trace = path.suffix.lower() in TRACE_SUFFIXES
+    rows: list[Row] = []
+    failure = None
+    with warnings.catch_warnings(record=True, action="always", category=TracingWarning) as caught:
+        try:
+            with memory_reported(path):
+                rows += _describe_trace(path) if is_trace else _describe_image(path, reading)
+        except (InputError, OSError) as error:
+            failure = error
+    for warning in caught:
+        if warning.category is TracingWarning:
+            rows.append(("note", str(warning.message).removeprefix(f"{path}: ")))
+    return rows, failure
+
+
+def _describe_image(path: Path, reading: "Reading") -> Iterator[Row]:
     file = reading.open(path)
-    long = [axis for axis in "PTCZYXS" if file.size.get(axis, 1) > 1]
-    yield "axes", ", ".join(f"{WORDS.get(axis, axis.lower())} {file.size[axis]}" for axis in long)
+    axes = [axis for axis in "PTCZYXS" if file.size.get(axis, 1) > 1]
+    yield "axes", ", ".join(f"{AXIS_NAMES.get(axis, axis.lower())} {file.size[axis]}" for axis in axes)
     yield "type", file.stack.source.array.dtype.name
-    yield from _numbered("channels", file.channels)
-    yield from _numbered("series", file.series)
+    yield from _list_names("channels", file.channels)
+    yield from _list_names("series", file.series)
     if file.frames > 1:
-        step = file.stack.source.sizes.get("T", 0)
-        yield "time points", f"{file.frames}" + f", {step:g} s apart" * (step > 0)
+        interval = file.stack.source.sizes.get("T", 0)
+        yield "time points", f"{file.frames}, {interval:g} s apart" if interval > 0 else str(file.frames)
+
     image = file.read(reading.channel, None if reading.time == "all" else reading.time)
-    known, sizes = image.provenance, " × ".join(f"{size:.6g}" for size in image.spacing[::-1])
-    is_unknown = image.unit == "px" and set(image.spacing) == {1}
-    yield "voxel size", "not known" if is_unknown else f"{sizes} {'µm' if image.unit == 'um' else 'pixel widths'}"
-    if known.origin != ():
-        place = position(known.origin or ())
-        yield "origin", f"the pixel {place}" if place else "mirrored, turned or in doubt, so seeds must be in pixels"
+    if image.unit == "px" and set(image.spacing) == {1}:
+        yield "voxel size", "not known"
+    else:
+        sizes = " × ".join(f"{size:.6g}" for size in image.spacing[::-1])
+        yield "voxel size", f"{sizes} {'µm' if image.unit == 'um' else 'pixel widths'}"
+    origin = image.provenance.origin
+    if origin is None:
+        yield "origin", "mirrored, turned or in doubt, so seeds must be in pixels"
+    elif origin:
+        yield "origin", f"the pixel {position(origin)}"
+    yield "read as", _describe_selection(file, image)
+
+
+def _describe_selection(file: "ImageFile", image: "Image") -> str:
+    """Which part of `file` the `image` is."""
+    provenance = image.provenance
     parts = [f"{'a stack' if image.dims == 3 else 'a flat image'} of {extent(image.data.shape)}"]
-    parts += ["luminance" if known.channel is None else f"channel {known.channel}"] * (len(file.channels) > 1)
-    parts += [f"time point {known.frame}"] * (file.frames > 1) + [f"series {known.series}"] * (len(file.series) > 1)
-    yield "read as", ", ".join(parts)
+    if len(file.channels) > 1:
+        parts.append("luminance" if provenance.channel is None else f"channel {provenance.channel}")
+    if file.frames > 1:
+        parts.append(f"time point {provenance.frame}")
+    if len(file.series) > 1:
+        parts.append(f"series {provenance.series}")
+    return ", ".join(parts)
 
 
-def _numbered(title: str, names: Sequence[str]) -> Rows:
+def _list_names(title: str, names: Sequence[str]) -> Iterator[Row]:
+    """A numbered row for each of `names`, or one with their count if all are empty."""
     if not any(names):
-        yield title, f"{len(names)}{', without names' * (len(names) > 1)}"
-    for number, name in enumerate(names if any(names) else ()):
-        yield title * (number == 0), f"{number}  {name}".rstrip()
+        yield title, f"{len(names)}, without names" if len(names) > 1 else str(len(names))
+        return
+    for number, name in enumerate(names):
+        yield title if number == 0 else "", f"{number}  {name}".rstrip()
 
 
-def _of_trace(path: Path) -> Rows:
+def _describe_trace(path: Path) -> Iterator[Row]:
     from lightning_tracker.io.traces import read_trace
 
     trace = read_trace(path)

@@ -9,7 +9,7 @@ from lightning_tracker.cli.options import Files, Parser, channel, chosen
 from lightning_tracker.errors import InputError, memory_reported
 
 
-def _parser() -> Parser:
+def _build_parser() -> Parser:
     parser = Parser("measure", __doc__)
     parser.add_argument("traces", nargs="+", action=Files, metavar="TRACE", help="files, or folders of them")
     parser.add_argument("--out", type=Path, metavar="DIR", help="for the tables, the plots and the report")
@@ -40,8 +40,8 @@ def _parser() -> Parser:
 
 
 def main(args: list[str]) -> int:
-    """Measure every trace."""
-    parser = _parser()
+    """Measure every trace. The status is 1 if any failed."""
+    parser = _build_parser()
     options = parser.parse_args(args)
     if options.sholl_step is not None and not 0 < options.sholl_step < math.inf:
         parser.error("--sholl-step must be above 0")
@@ -53,7 +53,9 @@ def main(args: list[str]) -> int:
     from lightning_tracker.io.traces import traces_in
     from lightning_tracker.morphometry.samples import Measuring, summary_table
 
-    paths, samples, errors = [path for given in options.traces for path in traces_in(given)], [], []
+    paths = [path for given in options.traces for path in traces_in(given)]
+    samples = []
+    errors = []
 
     def fail(error: object) -> None:
         errors.append(error)
@@ -73,4 +75,4 @@ def main(args: list[str]) -> int:
                 fail(error)
     if samples:
         print_table(sys.stdout, *summary_table(samples))
-    return int(bool(errors))
+    return 1 if errors else 0

@@ -1,4 +1,7 @@
-"""What several commands' parsers share."""
+"""What several commands' parsers share.
+
+The functions that parse a value are nouns, since argparse puts their names into its messages.
+"""
 
 import argparse
 import glob
@@ -70,13 +73,13 @@ class Parser(argparse.ArgumentParser):
         super().__init__(f"lightning-tracker {command}", description=description, allow_abbrev=False, add_help=add_help)
 
     def add_batch_arguments(self, metavar: str = "IMAGE") -> None:
-        """The images, `--out`, and what to do about earlier results."""
+        """Add the images, `--out`, and what to do about earlier results."""
         self.add_argument("images", nargs="+", action=Files, metavar=metavar)
         self.add_argument("--out", type=Path, required=True, metavar="DIR", help="the folder for the results")
         self.add_existing_arguments()
 
     def add_existing_arguments(self) -> None:
-        """What to do about earlier results."""
+        """Add the flags that say what to do about earlier results."""
         existing = self.add_mutually_exclusive_group()
         for flag, value, text in (
             ("--overwrite", "overwrite", "replace earlier results"),
@@ -85,12 +88,14 @@ class Parser(argparse.ArgumentParser):
             existing.add_argument(flag, dest="existing", action="store_const", const=value, default="refuse", help=text)
 
     def add_reading_arguments(self, all_frames: bool = False) -> None:
-        """The options of `io.images.Reading`, for a command that may take `all_frames` of a file."""
+        """Add the options of `io.images.Reading`, for a command that may take `all_frames` of a file."""
         group = self.add_argument_group("reading images")
         group.add_argument("--channel", type=channel, help="from 0, or its name; by default colour becomes luminance")
         group.add_argument("--interleaved", type=count, metavar="N", help="the planes are N channels by turns")
-        time = "the time point, from 0" + "; or all, for <stem>.t000.swc and so on" * all_frames
-        group.add_argument("--time", type=frame if all_frames else int, metavar="N", help=time)
+        time_help = "the time point, from 0"
+        if all_frames:
+            time_help += "; or all, for <stem>.t000.swc and so on"
+        group.add_argument("--time", type=frame if all_frames else int, metavar="N", help=time_help)
         group.add_argument("--series", type=int, metavar="N", help="which of a file's separate images, from 0")
         group.add_argument("--axes", help="the file's axes, such as ZCYX, if it names them wrongly; S is colour")
         group.add_argument("--spacing", type=spacing, metavar="X[,Y[,Z]]", help="the pixel size in µm")

@@ -14,7 +14,7 @@ def point(text: str) -> tuple[float, ...]:
 
 
 def add_options(parser: Parser) -> None:
-    """The options that `predict` takes too."""
+    """Add the options that `predict` takes too."""
     add_seed_options(parser)
     parser.add_argument(
         "--corrections", metavar="DIR", help="where `view` saved <stem>.corrections.json, to apply (default: --out)"
@@ -23,7 +23,7 @@ def add_options(parser: Parser) -> None:
 
 
 def add_seed_options(parser: Parser) -> None:
-    """The options that say which fibres are traced."""
+    """Add the options that say which fibres are traced."""
     seeds = parser.add_mutually_exclusive_group()
     seeds.add_argument("--seeds", metavar="FILE", help="a file of seeds; {stem} stands for each image's name")
     seeds.add_argument("--seed", type=point, action="append", metavar="X,Y[,Z]", help="in pixels from 0; repeatable")
@@ -42,7 +42,7 @@ def add_seed_options(parser: Parser) -> None:
 
 
 def add_image_options(parser: Parser, all_frames: bool = True) -> None:
-    """The options that `view` and `benchmark` take too. With `all_frames`, --time may be `all`."""
+    """Add the options that `view` and `benchmark` take too. With `all_frames`, --time may be `all`."""
     parser.add_argument(
         "--prune", type=float, default=0.0, metavar="LENGTH", help="drop shorter side branches; in the results' units"
     )

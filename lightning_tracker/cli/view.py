@@ -27,8 +27,8 @@ def main(args: list[str]) -> int:
     from lightning_tracker.editing import Document
     from lightning_tracker.formats.corrections import OPTIONS
 
-    given = {name: value for name in OPTIONS if (value := getattr(parsed, name)) != parser.get_default(name)}
-    document = parsed.image and Document(parsed.image, parsed.out, **given)
+    given = {name: getattr(parsed, name) for name in OPTIONS if getattr(parsed, name) != parser.get_default(name)}
+    document = Document(parsed.image, parsed.out, **given) if parsed.image else None
     # Without a display, Qt would abort the process.
     if sys.platform == "linux" and not any(map(os.environ.get, ("DISPLAY", "WAYLAND_DISPLAY", "QT_QPA_PLATFORM"))):
         raise InputError("view needs a screen, and DISPLAY is not set. Over SSH, connect with ssh -X.")
@@ -40,9 +40,11 @@ def main(args: list[str]) -> int:
     viewer = napari.Viewer(title="lightning-tracker")
     tracer = Tracer(viewer)
     viewer.window.add_dock_widget(tracer, name="Trace and correct")
-    tracer.sources.out, tracer.sources.options = parsed.out, given
+    tracer.sources.out = parsed.out
+    tracer.sources.options = given
     if document:
-        QTimer.singleShot(0, lambda: tracer.open(lambda: document))  # once napari has taken over the warnings
+        # The timer delays opening until napari has taken over the display of warnings.
+        QTimer.singleShot(0, lambda: tracer.open(lambda: document))
     try:
         napari.run()
     finally:

@@ -8,7 +8,8 @@ from lightning_tracker.geometry import Array, Mask
 
 def auroc(score: Array, truth: Mask) -> float:
     """The chance that a true case scores higher than a false one, ties counting half; NaN without both."""
-    positives, negatives = int(truth.sum()), int((~truth).sum())
+    positives = int(truth.sum())
+    negatives = len(truth) - positives
     if not positives or not negatives:
         return float("nan")
     return float((rankdata(score)[truth].mean() - (positives + 1) / 2) / negatives)
@@ -16,13 +17,16 @@ def auroc(score: Array, truth: Mask) -> float:
 
 def reliability(confidence: Array, truth: Mask, bins: int = 10) -> tuple[Array, Array, Array]:
     """For each occupied one of `bins` equal ranges: the mean confidence, the share that is true, and its weight."""
-    which = np.minimum((confidence * bins).astype(int), bins - 1)
-    counts = np.bincount(which)
-    claimed, found = (np.bincount(which, values)[counts > 0] / counts[counts > 0] for values in (confidence, truth))
-    return claimed, found, counts[counts > 0] / len(which)
+    bin_index = np.minimum((confidence * bins).astype(int), bins - 1)
+    counts = np.bincount(bin_index)
+    is_occupied = counts > 0
+    counts = counts[is_occupied]
+    mean_confidence = np.bincount(bin_index, confidence)[is_occupied] / counts
+    true_share = np.bincount(bin_index, truth)[is_occupied] / counts
+    return mean_confidence, true_share, counts / len(bin_index)
 
 
 def calibration_error(confidence: Array, truth: Mask, bins: int = 10) -> float:
     """The expected gap between confidence and the share that is true."""
-    claimed, found, weight = reliability(confidence, truth, bins)
-    return float(np.abs(claimed - found) @ weight)
+    mean_confidence, true_share, weight = reliability(confidence, truth, bins)
+    return float(np.abs(mean_confidence - true_share) @ weight)

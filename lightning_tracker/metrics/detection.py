@@ -10,7 +10,7 @@ from scipy import ndimage
 from lightning_tracker.geometry import Mask
 
 MODERATE, DENSE = 1, 2  # in a chart; any higher value counts as dense
-OVERLAP = 0.3
+MIN_OVERLAP = 0.3  # the share of a region that must be charted, and of a bundle that must be detected
 
 
 class DetectionScore(NamedTuple):
@@ -30,20 +30,24 @@ class DetectionScore(NamedTuple):
 def score_detections(sections: Iterable[tuple[Mask, NDArray]]) -> DetectionScore:
     """Score pairs of a detected mask and a chart."""
     hits: dict[int, list[bool]] = {DENSE: [], MODERATE: []}
-    false = []
+    false_positives = []
     for detected, chart in sections:
-        regions, count = ndimage.label(detected)
-        true = np.r_[False, ndimage.mean(chart > 0, regions, np.arange(1, count + 1)) >= OVERLAP]
-        false.append(count - true.sum())
-        for kind, found in hits.items():
-            bundles, count = ndimage.label(np.minimum(chart, DENSE) == kind)
-            found += (ndimage.mean(true[regions], bundles, np.arange(1, count + 1)) >= OVERLAP).tolist()
-    dense, moderate = (float(np.mean(found)) if found else float("nan") for found in hits.values())
-    return DetectionScore(dense, moderate, float(np.mean(false)))
+        regions, region_count = ndimage.label(detected)
+        charted_share = ndimage.mean(chart > 0, regions, np.arange(1, region_count + 1))
+        is_true = np.r_[False, charted_share >= MIN_OVERLAP]
+        false_positives.append(region_count - is_true.sum())
+        for kind in hits:
+            bundles, bundle_count = ndimage.label(np.minimum(chart, DENSE) == kind)
+            detected_share = ndimage.mean(is_true[regions], bundles, np.arange(1, bundle_count + 1))
+            hits[kind] += (detected_share >= MIN_OVERLAP).tolist()
+    dense, moderate = (float(np.mean(is_hit)) if is_hit else float("nan") for is_hit in hits.values())
+    return DetectionScore(dense, moderate, float(np.mean(false_positives)))
 
 
 def dice(sections: Iterable[tuple[Mask, NDArray]]) -> float:
     """Dice's coefficient of all the detected and all the charted pixels, in pairs of a mask and a chart."""
-    counts = [((mask & (chart > 0)).sum(), mask.sum() + (chart > 0).sum()) for mask, chart in sections]
-    shared, total = np.sum(counts, 0)
+    shared = total = 0
+    for mask, chart in sections:
+        shared += int((mask & (chart > 0)).sum())
+        total += int(mask.sum() + (chart > 0).sum())
     return float(2 * shared / max(total, 1))

@@ -8,49 +8,73 @@ from scipy.spatial import KDTree
 from lightning_tracker.geometry import Array, unit
 from lightning_tracker.traces import Trace
 
-NEAR = (3.94, 15.0)  # how far a node may be from its match, in the plane and in depth, in pixel widths
-PATH_ERROR = (0.08, 0.2)  # by what share of the reference's path the two paths may differ, likewise
-SPUR = 6.0  # shorter terminal branches do not count
+MATCH_DISTANCE_XY = 3.94  # pixel widths that a node may be from its match, in the plane
+MATCH_DISTANCE_Z = 15.0  # pixel widths that a node may be from its match, in depth
+MAX_PATH_ERROR = (0.08, 0.2)  # by what share of the reference's path two paths may differ, in the plane and in depth
+MIN_SPUR_LENGTH = 6.0  # pixel widths; shorter terminal branches do not count
 
 
 class _Topology:
-    """A trace's roots, forks and tips, each after its parent."""
+    """A trace's roots, forks and tips, each after its parent. They are its n nodes.
+
+    Attributes:
+        points: (n, 3), z, y, x.
+        parents: the root or fork above each node; -1 for a root.
+        path_length: (n, 2), from the root, in the plane and in depth.
+        heading: (n, 3), the unit direction in which the fibre arrives at each node.
+        is_tip: (n,).
+    """
 
     def __init__(self, trace: Trace) -> None:
-        trace = trace.pruned(SPUR)
-        points, parents = np.pad(trace.positions, ((0, 0), (3 - trace.dims, 0))), trace.parents.tolist()
-        children = np.bincount(trace.parents[trace.parents >= 0], minlength=len(trace))
-        nodes = np.flatnonzero((children != 1) | (trace.parents < 0))
-        steps = points - points[trace.parents]
-        path = np.column_stack([np.linalg.norm(steps[:, 1:], axis=1), np.abs(steps[:, 0])])
-        number: dict[int, int] = {node: index for index, node in enumerate(nodes.tolist())}
-        above: list[int] = []
-        back = []
-        for node, parent in enumerate(parents):
-            path[node] = path[node] + path[parent] if parent >= 0 else 0
-            above.append(-1 if parent < 0 else int(number.get(parent, above[parent])))
-        for node in nodes.tolist():
-            before = node
-            while parents[before] >= 0 and path[node, 0] - path[before, 0] < NEAR[0]:
-                before = parents[before]
-            back.append(before)
-        self.points, self.path, self.parents = points[nodes], path[nodes], [above[node] for node in nodes]
-        self.heading, self.is_tip = unit(self.points - points[back]), children[nodes] == 0
-        self.finder = KDTree(self.points[:, 1:])
+        trace = trace.pruned(MIN_SPUR_LENGTH)
+        points = np.pad(trace.positions, ((0, 0), (3 - trace.dims, 0)))
+        parents = trace.parents.tolist()
+        child_counts = np.bincount(trace.parents[trace.parents >= 0], minlength=len(trace))
+        nodes = np.flatnonzero((child_counts != 1) | (trace.parents < 0))
+        index_of: dict[int, int] = {node: index for index, node in enumerate(nodes.tolist())}
 
-    def near(self, point: Array) -> list[int]:
+        steps = points - points[trace.parents]
+        path_length = np.column_stack([np.linalg.norm(steps[:, 1:], axis=1), np.abs(steps[:, 0])])
+        above: list[int] = []
+        for node, parent in enumerate(parents):
+            if parent < 0:
+                path_length[node] = 0
+                above.append(-1)
+            else:
+                path_length[node] += path_length[parent]
+                above.append(int(index_of.get(parent, above[parent])))
+
+        approach_starts = []
+        for node in nodes.tolist():
+            start = node
+            while parents[start] >= 0 and path_length[node, 0] - path_length[start, 0] < MATCH_DISTANCE_XY:
+                start = parents[start]
+            approach_starts.append(start)
+
+        self.points = points[nodes]
+        self.parents = [above[node] for node in nodes]
+        self.path_length = path_length[nodes]
+        self.heading = unit(self.points - points[approach_starts])
+        self.is_tip = child_counts[nodes] == 0
+        self._finder = KDTree(self.points[:, 1:])
+
+    def find_near(self, point: Array) -> list[int]:
         """The nodes within the thresholds of `point`, nearest first."""
-        found = [
-            n for n in self.finder.query_ball_point(point[1:], NEAR[0]) if abs(self.points[n, 0] - point[0]) <= NEAR[1]
-        ]
-        return sorted(found, key=lambda node: float(np.linalg.norm(self.points[node] - point)))
+        near_in_plane = self._finder.query_ball_point(point[1:], MATCH_DISTANCE_XY)
+        near = [node for node in near_in_plane if abs(self.points[node, 0] - point[0]) <= MATCH_DISTANCE_Z]
+        return sorted(near, key=lambda node: float(np.linalg.norm(self.points[node] - point)))
 
     def ancestors(self, node: int) -> Iterator[int]:
+        """From the parent of `node` up to its root."""
         while (node := self.parents[node]) >= 0:
             yield node
 
-    def below(self, values: Array) -> Array:
-        """The sum of `values` over each node's subtree."""
+    def path_below(self, ancestor: int, node: int) -> list[int]:
+        """From `node` up to, but without, its `ancestor`."""
+        return [node, *(above for above in self.ancestors(node) if above > ancestor)]
+
+    def sum_subtrees(self, values: Array) -> Array:
+        """The sum (n,) of `values` (n,) over each node's subtree."""
         sums = values.astype(float)
         for node in reversed(range(len(sums))):
             if self.parents[node] >= 0:
@@ -66,48 +90,60 @@ def score_diadem(trace: Trace, reference: Trace) -> float:
     """
     if not len(trace) or not len(reference):
         return 0.0
-    gold, test = _Topology(reference), _Topology(trace)
-    nearby = [test.near(point) for point in gold.points]
-    found, used = np.zeros(len(gold.points), bool), np.zeros(len(test.points), bool)
-    passed = used.copy()
-    for node in (node for node, parent in enumerate(gold.parents) if parent >= 0):
-        for match in (match for match in nearby[node] if not used[match]):
-            if ancestors := _common_ancestor(gold, test, nearby, node, match):
-                found[[node, *(n for n in gold.ancestors(node) if n > ancestors[0])]] = True
-                passed[[match, *(n for n in test.ancestors(match) if n > ancestors[1])]] = used[match] = True
+    gold = _Topology(reference)
+    test = _Topology(trace)
+    nearby = [test.find_near(point) for point in gold.points]
+    gold_has_parent = np.array(gold.parents) >= 0
+    is_found = np.zeros(len(gold.points), bool)
+    is_matched = np.zeros(len(test.points), bool)
+    is_on_matched_path = np.zeros(len(test.points), bool)
+    for node in np.flatnonzero(gold_has_parent).tolist():
+        for match in nearby[node]:
+            ancestors = None if is_matched[match] else _find_common_ancestors(gold, test, nearby, node, match)
+            if ancestors:
+                is_found[gold.path_below(ancestors[0], node)] = True
+                is_on_matched_path[test.path_below(ancestors[1], match)] = True
+                is_matched[match] = True
                 break
-    weight = gold.below(gold.is_tip) * (np.array(gold.parents) >= 0)
-    stray = ~passed & np.array(
-        [parent >= 0 and not gold.near(point) for parent, point in zip(test.parents, test.points, strict=True)]
-    )
+
+    weight = gold.sum_subtrees(gold.is_tip) * gold_has_parent
+    is_far_from_gold = np.array([not gold.find_near(point) for point in test.points])
+    is_excess = is_far_from_gold & ~is_on_matched_path & (np.array(test.parents) >= 0)
     # A tip that only ends in the wrong place has cost the reference's tip already.
-    excess = test.below(stray & test.is_tip & ~used[test.parents])[stray].sum()
-    return float(weight[found].sum() / max(weight.sum() + excess, 1))
+    is_excess_tip = is_excess & test.is_tip & ~is_matched[test.parents]
+    excess_weight = test.sum_subtrees(is_excess_tip)[is_excess].sum()
+    return float(weight[is_found].sum() / max(weight.sum() + excess_weight, 1))
 
 
-def _common_ancestor(
+def _find_common_ancestors(
     gold: _Topology, test: _Topology, nearby: list[list[int]], node: int, match: int
 ) -> tuple[int, int] | None:
     """The first ancestors of `node` and `match` that coincide and from which their paths are equally long."""
-    theirs = list(test.ancestors(match))
-    for above in gold.ancestors(node):
-        for other in (
-            other for other in theirs if other in nearby[above] or gold.parents[above] + test.parents[other] == -2
-        ):
-            true, traced = gold.path[node] - gold.path[above], test.path[match] - test.path[other]
+    test_ancestors = list(test.ancestors(match))
+    for gold_ancestor in gold.ancestors(node):
+        for test_ancestor in test_ancestors:
+            are_roots = gold.parents[gold_ancestor] < 0 and test.parents[test_ancestor] < 0
+            if not are_roots and test_ancestor not in nearby[gold_ancestor]:
+                continue
+            true = gold.path_length[node] - gold.path_length[gold_ancestor]
+            traced = test.path_length[match] - test.path_length[test_ancestor]
             # A node that sits a little further along its fibre is no error of the path.
-            for sign, ours, own in ((1, node, match), (-1, above, other)):
-                shift = (test.points[own] - gold.points[ours]) * (
-                    gold.heading[ours] if sign > 0 else _onward(gold, above, node)
-                )
-                traced = traced - sign * np.array([shift[1:].sum(), shift[0]])
-            allowed = np.maximum(np.array(PATH_ERROR) * true.sum(), (NEAR[0] / 2, NEAR[1]))
+            start_heading = _first_heading(gold, gold_ancestor, node)
+            traced = traced - _project(test.points[match] - gold.points[node], gold.heading[node])
+            traced = traced + _project(test.points[test_ancestor] - gold.points[gold_ancestor], start_heading)
+            allowed = np.maximum(np.array(MAX_PATH_ERROR) * true.sum(), (MATCH_DISTANCE_XY / 2, MATCH_DISTANCE_Z))
             if (np.abs(traced - true) <= allowed).all():
-                return above, other
+                return gold_ancestor, test_ancestor
     return None
 
 
-def _onward(tree: _Topology, ancestor: int, node: int) -> Array:
-    """The direction in which the path from `ancestor` to `node` sets out."""
-    first = next(n for n in (node, *tree.ancestors(node)) if tree.parents[n] == ancestor)
+def _project(offset: Array, heading: Array) -> Array:
+    """How far `offset` (3,) leads along `heading` (3,), in the plane and in depth, (2,)."""
+    along = offset * heading
+    return np.array([along[1:].sum(), along[0]])
+
+
+def _first_heading(tree: _Topology, ancestor: int, node: int) -> Array:
+    """The direction (3,) in which the path from `ancestor` to `node` sets out."""
+    first = tree.path_below(ancestor, node)[-1]
     return unit(tree.points[first] - tree.points[ancestor])

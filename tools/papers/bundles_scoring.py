@@ -14,7 +14,8 @@ from lightning_tracker.bundles.sections import Section
 from lightning_tracker.bundles.simulation import PIXEL_SIZE, Animal
 from lightning_tracker.metrics.detection import dice, score_detections
 
-Series = list[tuple[Section, NDArray]]
+Series = list[tuple[Section, NDArray]]  # the sections of one animal, each with its chart
+SCORE_TITLES = ["TPR dense", "TPR moderate", "FP a section", "Dice"]
 
 
 class Score(NamedTuple):
@@ -26,39 +27,45 @@ class Score(NamedTuple):
     dice: float
 
 
-def series_of(sections: Iterable[tuple[NDArray, NDArray]], pixel_size: float) -> Series:
+def open_series(sections: Iterable[tuple[NDArray, NDArray]], pixel_size: float) -> Series:
     """Pairs of an image and its chart, at the bundled model's pixel size."""
-    return [(s := Section.open(image, pixel_size, PIXEL_SIZE), coarse_chart(chart, s)) for image, chart in sections]
+    series = []
+    for image, chart in sections:
+        section = Section.open(image, pixel_size, PIXEL_SIZE)
+        series.append((section, coarse_chart(chart, section)))
+    return series
 
 
-def miniatures(animals: int, count: int) -> list[Series]:
+def draw_miniatures(animals: int, count: int) -> list[Series]:
     """`count` sections each of miniature brains that no training draws."""
-    return [series_of(map(Animal(2000 + n, count).section, range(count)), PIXEL_SIZE) for n in range(animals)]
+    return [open_series(map(Animal(2000 + n, count).section, range(count)), PIXEL_SIZE) for n in range(animals)]
 
 
-def surveyed(detector: Detector, animals: list[Series]) -> list[list[Survey]]:
+def survey_animals(detector: Detector, animals: list[Series]) -> list[list[Survey]]:
     """What `detector` makes of each section."""
     return [[survey(detector, section) for section, _ in series] for series in animals]
 
 
-def scored(
+def score_animals(
     detector: Detector, animals: list[Series], surveys: list[list[Survey]], filters: Filters, prior: bool = True
 ) -> Score:
-    """Over all the sections of `animals`."""
+    """The score over all the sections of `animals`."""
     masks = [found > 0 for series in surveys for found in regions_of(detector, series, filters, prior)]
     pairs = list(zip(masks, (chart for series in animals for _, chart in series), strict=True))
     return Score(*score_detections(pairs), dice(pairs))
 
 
-def best_threshold(animals: list[Series]) -> Score:
+def score_best_threshold(animals: list[Series]) -> Score:
     """A threshold on the smoothed contrast to the local white matter, tuned for Dice on these very sections."""
 
-    def smoothed(section: Section, sigma: float) -> Survey:
+    def smooth(section: Section, sigma: float) -> Survey:
         contrast = section.read(tuple(map(slice, (0, 0), section.shape)), local=True).mean(0)
         return Survey(ndimage.gaussian_filter(contrast, sigma)[::COARSE, ::COARSE] / 2, section.tissue)
 
-    scores, detector = [], Detector()
+    detector = Detector()
+    scores = []
     for sigma in (5, 9, 14):
-        surveys = [[smoothed(section, sigma) for section, _ in series] for series in animals]
-        scores += [scored(detector, animals, surveys, Filters(t), prior=False) for t in np.arange(0.02, 0.4, 0.04)]
+        surveys = [[smooth(section, sigma) for section, _ in series] for series in animals]
+        for threshold in np.arange(0.02, 0.4, 0.04):
+            scores.append(score_animals(detector, animals, surveys, Filters(threshold), prior=False))
     return max(scores, key=lambda score: score.dice)

@@ -1,7 +1,7 @@
 """Compare `boundaries` with classic edge operators on labelled sections: tuned on the first, scored on the rest.
 
 The folder holds images/ and labels/ (0 on membranes), with pixels of 4 nm.
- Every method's map goes through the same closing step.
+Every method's map goes through the same closing step.
 """
 
 import argparse
@@ -25,7 +25,7 @@ from lightning_tracker.geometry import Array, Mask
 from lightning_tracker.metrics.segmentation import RING, BoundaryScore, membranes_of, score_boundaries, score_partition
 from tools.benchmarks.common import launch, print_markdown
 
-Method = Callable[[Array], tuple[Mask, Array]]
+Method = Callable[[Array], tuple[Mask, Array]]  # from a section to its membranes and the height map that is flooded
 
 
 def kirsch(image: Array) -> Array:
@@ -35,11 +35,13 @@ def kirsch(image: Array) -> Array:
 
 
 def darkness(section: Array) -> Array:
-    """What is flooded, for every method that needs no training."""
+    """The height map that is flooded, for every method that needs no training."""
     return -ndimage.gaussian_filter(section, 1.5)
 
 
-def operator(response: Callable[[Array], Array], sigma: float, share: float, section: Array) -> tuple[Mask, Array]:
+def threshold_response(
+    response: Callable[[Array], Array], sigma: float, share: float, section: Array
+) -> tuple[Mask, Array]:
     """The `share` of the pixels with the strongest `response` after a blur."""
     strength = response(ndimage.gaussian_filter(section, sigma))
     return strength > np.quantile(strength, 1 - share), darkness(section)
@@ -52,21 +54,22 @@ def canny(sigma: float, share: float, section: Array) -> tuple[Mask, Array]:
 
 
 def plain_watershed(sigma: float, depth: float, section: Array) -> tuple[Mask, Array]:
-    """From the minima that are at least `depth` deep."""
+    """The borders of a watershed from the minima that are at least `depth` deep."""
     height = -ndimage.gaussian_filter(section, sigma)
     minima = morphology.local_minima(morphology.reconstruction(height + depth, height, "erosion"))
     return membranes_of(segmentation.watershed(height, ndimage.label(minima)[0])), height
 
 
-def ours(method: str, amend: bool, fusion: Fusion | None, model: str | None, section: Array) -> tuple[Mask, Array]:
-    """As `find_boundaries` does it."""
-    membrane, height = next(
-        detected(section[None], Look(0.004), membrane_network(model) if method == "learned" else None, fusion)
-    )
-    return membrane | amendments(membrane, height) if amend else membrane, height
+def detect(method: str, amend: bool, fusion: Fusion | None, model: str | None, section: Array) -> tuple[Mask, Array]:
+    """The membranes and the height map that `find_boundaries` would close."""
+    network = membrane_network(model) if method == "learned" else None
+    membrane, height = next(detected(section[None], Look(0.004), network, fusion))
+    if amend:
+        membrane = membrane | amendments(membrane, height)
+    return membrane, height
 
 
-def candidates(model: str | None) -> dict[str, list[Method]]:
+def list_settings(model: str | None) -> dict[str, list[Method]]:
     """The settings that are tried for each method."""
     grid = list(product((1.0, 2.0, 3.0), (0.3, 0.4, 0.5)))
     responses = {
@@ -79,13 +82,14 @@ def candidates(model: str | None) -> dict[str, list[Method]]:
     }
     methods: dict[str, list[Method]] = {"Canny": [partial(canny, *setting) for setting in grid]}
     methods |= {
-        name: [partial(operator, response, *setting) for setting in grid] for name, response in responses.items()
+        name: [partial(threshold_response, response, *setting) for setting in grid]
+        for name, response in responses.items()
     }
     methods["Watershed"] = [partial(plain_watershed, *setting) for setting in product((2.5, 3.5), (0.7, 0.9, 1.1))]
     retuned = [Fusion(response=response) for response in (0.0, 0.1, 0.18)]
-    methods["`fusion`, `--no-amend`, threshold retuned"] = [partial(ours, "fusion", False, f, None) for f in retuned]
+    methods["`fusion`, `--no-amend`, threshold retuned"] = [partial(detect, "fusion", False, f, None) for f in retuned]
     for method, amend in product(("fusion", "learned"), (False, True)):
-        methods[f"`{method}`{'' if amend else ', `--no-amend`'}"] = [partial(ours, method, amend, None, model)]
+        methods[f"`{method}`{'' if amend else ', `--no-amend`'}"] = [partial(detect, method, amend, None, model)]
     return methods
 
 
@@ -102,12 +106,14 @@ def main() -> None:
         return sum(score_partition(close(*method(s.image))[0], s.cells).adapted_rand_error for s in tuning)
 
     def rows() -> Iterator[list[object]]:
-        for name, settings in candidates(options.model).items():
-            best, table = min(settings, key=loss) if len(settings) > 1 else settings[0], []
+        for name, settings in list_settings(options.model).items():
+            best = min(settings, key=loss) if len(settings) > 1 else settings[0]
+            table = []
             for section in scored:
                 start = time.perf_counter()
                 labels, membrane = close(*best(section.image))
-                seconds, cells = time.perf_counter() - start, score_partition(labels, section.cells)
+                seconds = time.perf_counter() - start
+                cells = score_partition(labels, section.cells)
                 boundary = score_boundaries(membrane, membranes_of(section.cells))
                 table.append([*boundary, cells.adapted_rand_error, cells.voi_split + cells.voi_merge, seconds])
             yield [name, *np.mean(table, axis=0).tolist()]

@@ -16,26 +16,32 @@ from lightning_tracker.simulation import Structure
 from lightning_tracker.tracing.polarity import looks_dark
 from tools.benchmarks.common import launch, print_markdown
 
-SIDE, PATCHES, COMPONENTS, PICTURES = 25, 200, 20, 10
+PATCH_SIDE = 25  # pixels
+PATCH_COUNT = 200  # of each image
+EIGENVALUE_COUNT = 20  # that are compared
+EIGEN_IMAGE_COUNT = 10  # that are plotted
 
 
-def patches_of(images: Sequence[Array], rng: np.random.Generator) -> Array:
+def sample_patches(images: Sequence[Array], rng: np.random.Generator) -> Array:
     """(n, 625): random patches of each of `images`, whose 0.1st and 99.9th percentiles are brought to 0 and 1."""
     rows = []
     for image in images:
-        if min(image.shape) < SIDE:
-            raise lt.InputError(f"An image of shape {image.shape} is smaller than a patch of {SIDE} × {SIDE}.")
+        if min(image.shape) < PATCH_SIDE:
+            raise lt.InputError(f"An image of shape {image.shape} is smaller than a patch of {PATCH_SIDE}² px.")
         low, high = np.nanquantile(image, [0.001, 0.999])
-        windows = np.lib.stride_tricks.sliding_window_view(image, (SIDE, SIDE))
-        chosen = windows[tuple(rng.integers(windows.shape[:2], size=(PATCHES, 2)).T)].reshape(PATCHES, -1)
+        windows = np.lib.stride_tricks.sliding_window_view(image, (PATCH_SIDE, PATCH_SIDE))
+        corners = rng.integers(windows.shape[:2], size=(PATCH_COUNT, 2))
+        chosen = windows[tuple(corners.T)].reshape(PATCH_COUNT, -1)
         rows.append(np.nan_to_num((chosen - low) / (high - low or 1)))
     return np.vstack(rows)
 
 
-def spectrum(patches: Array) -> tuple[Array, Array]:
+def compute_spectrum(patches: Array) -> tuple[Array, Array]:
     """The largest eigenvalues of the patches' covariance, as shares of all, and their eigen-images."""
     values, vectors = np.linalg.eigh(np.cov(patches.T))
-    return (values / np.abs(values).sum())[::-1][:COMPONENTS], vectors.T[::-1][:PICTURES].reshape(-1, SIDE, SIDE)
+    shares = (values / np.abs(values).sum())[::-1]
+    eigen_images = vectors.T[::-1].reshape(-1, PATCH_SIDE, PATCH_SIDE)
+    return shares[:EIGENVALUE_COUNT], eigen_images[:EIGEN_IMAGE_COUNT]
 
 
 def main() -> None:
@@ -51,12 +57,13 @@ def main() -> None:
     builder.add_argument("--structure", type=Structure)
     structure = builder.instantiate(builder.parse_args(["--structure", options.structure])).structure
 
-    rng, real = np.random.default_rng(0), []
+    rng = np.random.default_rng(0)
+    real = []
     for image in map(lt.read_image, options.images):
         dark = looks_dark(image)
         real.append(np.asarray(image.projected(dark).data, float) * (-1 if dark else 1))
     drawn = [lt.Image(structure.scene(seed, options.difficulty).bright).projected().data for seed in range(20)]
-    sets = {"real": patches_of(real, rng), "simulated": patches_of(drawn, rng)}
+    sets = {"real": sample_patches(real, rng), "simulated": sample_patches(drawn, rng)}
     if not np.ptp(sets["real"]):
         raise lt.InputError("These images are blank.")
     shape, _, scale = gamma.fit(rng.choice(sets["real"].ravel(), 20_000).clip(min=1e-3), floc=0)
@@ -64,13 +71,16 @@ def main() -> None:
 
     figure = Figure((10, 6), layout="constrained")
     top, bottom = figure.subfigures(2, squeeze=False)[:, 0]
-    (density, eigen), pictures = top.subplots(1, 2), bottom.subplots(len(sets), PICTURES)
-    spectra, samples, grid = {}, {}, np.linspace(0, 1, 200)
+    density, eigen = top.subplots(1, 2)
+    pictures = bottom.subplots(len(sets), EIGEN_IMAGE_COUNT)
+    spectra = {}
+    samples = {}
+    grid = np.linspace(0, 1, 200)
     for row, (name, patches) in zip(pictures, sets.items(), strict=True):
         samples[name] = rng.choice(patches.ravel(), 20_000)
-        spectra[name], images = spectrum(patches)
+        spectra[name], images = compute_spectrum(patches)
         density.semilogy(grid, gaussian_kde(samples[name])(grid), label=name)
-        eigen.semilogy(np.arange(1, COMPONENTS + 1), spectra[name], ".-")
+        eigen.semilogy(np.arange(1, EIGENVALUE_COUNT + 1), spectra[name], ".-")
         for axes, picture in zip(row, images, strict=True):
             axes.imshow(picture, cmap="gray")
             axes.set(xticks=[], yticks=[])
@@ -79,14 +89,11 @@ def main() -> None:
     density.legend()
     eigen.set(xlabel="component", ylabel="share of variance", xticks=[1, 5, 10, 15, 20])
     figure.savefig(options.plot, dpi=80)
-    rows = (
-        [
-            name,
-            wasserstein_distance(samples[name], samples["real"]),
-            np.abs(np.log10(spectra[name] / spectra["real"])).mean(),
-        ]
-        for name in list(sets)[1:]
-    )
+    rows = []
+    for name in ("simulated", "gamma noise"):
+        intensity_gap = wasserstein_distance(samples[name], samples["real"])
+        spectrum_gap = np.abs(np.log10(spectra[name] / spectra["real"])).mean()
+        rows.append([name, intensity_gap, spectrum_gap])
     print_markdown(["against real", "intensities (Wasserstein)", "eigen-spectrum (mean log₁₀ gap)"], rows)
 
 

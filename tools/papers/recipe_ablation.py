@@ -17,7 +17,7 @@ from lightning_tracker.simulation.paper import PaperAxon
 from lightning_tracker.training.runs import new_run_folder
 from lightning_tracker.training.tracker.paper import PaperEvaluator
 from tools.benchmarks.common import AGENT_ALONE, fit, launch, print_markdown
-from tools.papers.table1 import score
+from tools.papers.table1 import score_agent
 
 PERCEPTRON = "{class_path: lightning_tracker.agent.Network, init_args: {widths: [128, 128]}}"
 # Settings of the model. The paper's convolutions and critic cannot read other views, so `frame` needs both changed.
@@ -50,8 +50,13 @@ def options_for(recipe: str) -> list[object]:
     changes = OURS | READINGS
     if base not in ("paper", "ours") or any(step[1:] not in changes for step in steps):
         raise InputError(f"{recipe}: begin with paper or ours, and go on with + or - and one of {', '.join(changes)}.")
-    used = (n for n in changes if f"+{n}" in steps or (base == "ours" and n in OURS and f"-{n}" not in steps))
-    return [part for name in used for key, value in changes[name].items() for part in (f"--model.{key}", value)]
+    options: list[object] = []
+    for name, settings in changes.items():
+        is_inherited = base == "ours" and name in OURS and f"-{name}" not in steps
+        if is_inherited or f"+{name}" in steps:
+            for key, value in settings.items():
+                options += [f"--model.{key}", value]
+    return options
 
 
 def main() -> None:
@@ -67,15 +72,15 @@ def main() -> None:
     root = new_run_folder(options.out, "recipe")
     common = (*AGENT_ALONE, "--trainer.max_time", f"{{seconds: {options.seconds}}}", "--trainer.callbacks", "[]")
 
-    def trained(recipe: str, seed: int) -> list[float]:
+    def train_and_score(recipe: str, seed: int) -> list[float]:
         run = root / f"{recipe}.{seed}"
         fit("paper/si-small", run, *recipes[recipe], *common, "--seed_everything", seed, *overrides)
-        scores = score(run / "model.pt", PaperAxon(size=64), options.scenes, PaperEvaluator(100, end_given=True))
+        scores = score_agent(run / "model.pt", PaperAxon(size=64), options.scenes, PaperEvaluator(100, end_given=True))
         return [*scores[:3], float(pd.read_csv(run / "metrics.csv").frames.max())]
 
     def rows() -> Iterator[list[object]]:
         for recipe in recipes:
-            runs = np.array([trained(recipe, seed) for seed in range(options.seeds)])
+            runs = np.array([train_and_score(recipe, seed) for seed in range(options.seeds)])
             each = (f"{coverage:.0f}, {error:.2f}" for coverage, _, error, _ in runs)
             yield [recipe, *runs.mean(0).tolist(), "; ".join(each)]
 

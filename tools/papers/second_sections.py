@@ -7,7 +7,7 @@ Lengths are in mm unless stated. A point is the complex number x + iy, measured 
 """
 
 import io
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,7 +17,18 @@ from scipy.spatial import KDTree
 from scipy.special import expit
 
 Array = NDArray[Any]
-CELL = 0.04  # spacing of the grid that holds the anatomy
+GRID_STEP = 0.04  # spacing of the grid that holds the anatomy
+
+
+class _Bundle(NamedTuple):
+    """A bent ellipse with half-axes `length` and `width`, the first in the direction `along`. `kind` is as charted."""
+
+    centre: complex
+    along: complex
+    length: float
+    width: float
+    bend: float
+    kind: int
 
 
 def _resize(field: Array, n: int) -> Array:
@@ -41,23 +52,32 @@ class Series:
     def __init__(self, seed: int, count: int = 6, side: float = 9.0, animal: int = 0) -> None:
         if count < 1 or side < 5:
             raise ValueError(f"need at least one section and a side of 5 mm, not {count} and {side}")
-        self.seed, self.count, self.side, self.animal = seed, count, side, animal
+        self.seed = seed
+        self.count = count
+        self.side = side
+        self.animal = animal
         rng = np.random.default_rng([seed, 0])
 
         def lab(figure: float, low: float, high: float) -> float:
+            """This lab's value of a setting: the published `figure`'s for seed 0, else from `low` to `high`."""
             return rng.uniform(low, high) if seed else figure
 
         self.pixel_size: float = lab(11.0, 6, 16)  # µm
         self._gain = lab(1, 0.7, 1.7) * np.array([lab(1, 0.85, 1.35), 1, lab(1, 0.7, 1.15)])
-        self._gamma, self._blur, self._noise = lab(1, 0.75, 1.25), lab(0.55, 0.4, 1.0), lab(1.8, 0.7, 4)  # blur: pixels
+        self._gamma = lab(1, 0.75, 1.25)
+        self._blur = lab(0.55, 0.4, 1.0)  # pixels
+        self._noise = lab(1.8, 0.7, 4)
         self._quality = int(lab(85, 55, 120))  # of the JPEG; none above 95
-        self._tile, self._shading = lab(2.3, 1.2, 3.2), lab(0.03, 0, 0.18)
+        self._tile = lab(2.3, 1.2, 3.2)
+        self._shading = lab(0.03, 0, 0.18)
         self._grey = np.array([18.8, 22.0, 23.3]) * lab(1, 0.75, 1.45)
         self._white = np.array([49.4, 62.4, 78.4]) * lab(1, 0.8, 1.15)
         self._tracer = np.array([1, lab(1.04, 0.75, 1.05), lab(0.8, 0.4, 0.9)])
-        self._label, self._streaks = lab(1, 0.85, 1.25), lab(1, 0.7, 1.2)
-        self._edge, self._ventricle = lab(0, 0, 1) > 0.55, lab(0, 0, 1) > 0.6
-        axis = (np.arange(round(side / CELL)) + 0.5) / round(side / CELL) * side - side / 2
+        self._label = lab(1, 0.85, 1.25)
+        self._streaks = lab(1, 0.7, 1.2)
+        self._edge = lab(0, 0, 1) > 0.55
+        self._ventricle = lab(0, 0, 1) > 0.6
+        axis = (np.arange(round(side / GRID_STEP)) + 0.5) / round(side / GRID_STEP) * side - side / 2
         self._grid = axis + 1j * axis[:, None]
         rng = np.random.default_rng([seed, 2, animal]) if animal else rng
         while not self._lay_out(rng):
@@ -65,10 +85,12 @@ class Series:
 
     def _lay_out(self, rng: np.random.Generator) -> bool:
         """Draw a trunk of white matter, its gyral blades and the bundles. Return whether two or more bundles fit."""
-        self._key, self._turn = int(rng.integers(2**31)), np.exp(2j * np.pi * rng.random())
+        self._key = int(rng.integers(2**31))
+        self._turn = np.exp(2j * np.pi * rng.random())
         t = np.arange(-self.side, self.side, 0.12)
         trunk = t + 1j * (0.6 * _waves(self._key, t, 14) - 0.5)
-        cores, radii = [trunk], [rng.uniform(1.3, 1.8) + 0.2 * _waves(self._key + 1, t, 7)]
+        cores = [trunk]
+        radii = [rng.uniform(1.3, 1.8) + 0.2 * _waves(self._key + 1, t, 7)]
         s = np.linspace(0, 1, 40)
         for x in np.arange(-self.side, self.side, 5.2) + rng.uniform(0, 5.2):
             heading = np.pi / 2 + rng.normal(0, 0.2) + rng.normal(0, 0.5) * s
@@ -78,18 +100,21 @@ class Series:
         depth, hollow, flow, _ = self._anatomy(self._grid)
         margin = self.side / 2 - np.maximum(np.abs(self._grid.real), np.abs(self._grid.imag))
         free = (depth > 0.15) & (hollow < -0.25) & (margin > 0.35)
-        self._bundles: list[tuple[complex, complex, float, float, float, int]] = []
-        wanted, kind = rng.integers(2, 6), int(rng.integers(2))
+        self._bundles: list[_Bundle] = []
+        wanted = rng.integers(2, 6)
+        kind = int(rng.integers(2))
         for i in rng.permutation(np.flatnonzero(free))[:120]:
             along = np.exp(1j * (np.angle(flow.flat[i]) / 2 + rng.normal(0, 0.25)))
-            radius, stretch = np.sqrt(rng.uniform(0.6, 0.88) / np.pi), np.sqrt(rng.uniform(1.5, 6))
+            radius = np.sqrt(rng.uniform(0.6, 0.88) / np.pi)
+            stretch = np.sqrt(rng.uniform(1.5, 6))
             centre = complex(self._grid.flat[i])
-            self._bundles.append((centre, along, radius * stretch, radius / stretch, rng.normal(0, 0.2), kind + 1))
+            bend = rng.normal(0, 0.2)
+            self._bundles.append(_Bundle(centre, along, radius * stretch, radius / stretch, bend, kind + 1))
             inside = self._reach(len(self._bundles) - 1, self._grid, 0)[0] < 1
             if not free[inside].all():
                 self._bundles.pop()
                 continue
-            free &= ndimage.distance_transform_edt(~inside) * CELL > 0.55
+            free &= ndimage.distance_transform_edt(~inside) * GRID_STEP > 0.55
             kind = 1 - kind
             if len(self._bundles) == wanted:
                 break
@@ -99,9 +124,13 @@ class Series:
         """Give, at (y, x) points, depth in white matter, depth in fluid, doubled fibre direction and striatum (0-1)."""
         p = (at + 0.12 * _waves(self._key + 2, at, 4) + 0.12j * _waves(self._key + 3, at, 4)) * self._turn
         xy = np.stack([p.real, p.imag], -1)[::2, ::2]
-        parts = np.array([radii[i] - d for tree, radii in self._cores for d, i in [tree.query(xy)]])
+        depths = []
+        for tree, radii in self._cores:
+            distance, nearest = tree.query(xy)
+            depths.append(radii[nearest] - distance)
+        parts = np.array(depths)
         depth = ndimage.gaussian_filter(_resize(np.log(np.exp(3 * parts).sum(0)) / 3, len(at)), 2, mode="nearest")
-        dy, dx = np.gradient(depth, CELL)
+        dy, dx = np.gradient(depth, GRID_STEP)
         flow = ndimage.gaussian_filter(-((dx + 1j * dy) ** 2), 7) * np.exp(0.3j * _waves(self._key + 4, at, 2))
         hollow = np.full(at.shape, -9.0)
         if self._edge:
@@ -127,15 +156,16 @@ class Series:
         `density` (fibres a mm²) and `flow` (doubled direction) are on the anatomy's grid; `spread` is in radians.
         """
         pixel = self.pixel_size / 1000
-        n, steps = round(self.side / pixel), max(2, round(1.7 * length / pixel))
-        cell = np.repeat(np.arange(density.size), rng.poisson(density.ravel() * CELL**2))
+        n = round(self.side / pixel)
+        steps = max(2, round(1.7 * length / pixel))
+        cell = np.repeat(np.arange(density.size), rng.poisson(density.ravel() * GRID_STEP**2))
         m = len(cell)
         heading = np.angle(flow.ravel()[cell]) / 2 + rng.normal(0, spread, m)
         heading = heading[:, None] + np.cumsum(rng.normal(0, 0.6 * np.sqrt(pixel), (m, steps)), 1)
         heading = heading.astype(np.float32)
         step = 2 * length / steps * rng.uniform(0.15, 0.85, (m, 1))
         path = np.cumsum(step * (np.cos(heading) + 1j * np.sin(heading)), 1)
-        start = self._grid.ravel()[cell] + CELL * (rng.uniform(-0.5, 0.5, m) + 1j * rng.uniform(-0.5, 0.5, m))
+        start = self._grid.ravel()[cell] + GRID_STEP * (rng.uniform(-0.5, 0.5, m) + 1j * rng.uniform(-0.5, 0.5, m))
         p = (path + (start - path.mean(1))[:, None]) / pixel + n / 2 * (1 + 1j)
         weight = rng.gamma(2.5, 0.4, (m, 1)) * rng.exponential(1, (m, steps)) * step * 0.01 / pixel**2
         seen = (p.real >= 0) & (p.real < n) & (p.imag >= 0) & (p.imag < n)
@@ -147,11 +177,15 @@ class Series:
         if not 0 <= z < self.count:
             raise IndexError(f"section {z} is not among 0 to {self.count - 1}")
         rng = np.random.default_rng([self.seed, 1, z, self.animal])
-        n, key, phase = round(self.side * 1000 / self.pixel_size), self._key, 0.7 * z
+        n = round(self.side * 1000 / self.pixel_size)
+        key = self._key
+        phase = 0.7 * z
         at = self._grid * np.exp(1j * rng.uniform(-0.015, 0.015)) + rng.uniform(0, 0.2) * 1j ** rng.uniform(0, 4)
         at = at + 0.04 * (np.sin(phase) * _waves(key + 5, at, 9) + 1j * np.cos(phase) * _waves(key + 6, at, 9))
         depth, hollow, flow, striatum = self._anatomy(at)
-        white, tissue, everywhere = expit(depth / 0.09), expit(-hollow / 0.02), np.ones(at.shape)
+        white = expit(depth / 0.09)
+        tissue = expit(-hollow / 0.02)
+        everywhere = np.ones(at.shape)
 
         def grain(size: float) -> Array:
             return 1.2 * _resize(rng.standard_normal((round(self.side / size),) * 2), n)
@@ -172,13 +206,15 @@ class Series:
         image = ((self._grey + myelin[..., None] * (self._white - self._grey)) * texture[..., None]).astype(np.float32)
 
         # Tracer: the charted bundles, then stray axons and terminal fields, which are not charted.
-        chart, label = np.zeros((n, n), np.uint8), np.zeros((n, n), np.float32)
+        chart = np.zeros((n, n), np.uint8)
+        label = np.zeros((n, n), np.float32)
         haze = np.zeros(at.shape)
         for index, bundle in enumerate(self._bundles):
             reach, course = self._reach(index, at, phase)
-            pieces = ndimage.label(_resize(reach, n) < 1)[0]  # a ragged tip can come away: chart only the body
-            chart[pieces == np.bincount(pieces[pieces > 0]).argmax()] = bundle[-1]
-            fill = expit((1.06 - reach) / 0.11) * (0.85, 1.3)[bundle[-1] - 1] * rng.uniform(0.92, 1.08)
+            # A ragged tip can come away from a bundle, so only its largest component is charted.
+            components = ndimage.label(_resize(reach, n) < 1)[0]
+            chart[components == np.bincount(components[components > 0]).argmax()] = bundle.kind
+            fill = expit((1.06 - reach) / 0.11) * (0.85, 1.3)[bundle.kind - 1] * rng.uniform(0.92, 1.08)
             fill *= np.maximum(0, 1 + 0.16 * _waves(key + 30 + index, at, 0.45))
             length = np.random.default_rng(key + 40 + index).uniform(0.04, 0.15)  # short where cut across
             label += self._strokes(rng, 56 / length * fill, course, length, 0.12 + 0.012 / length)

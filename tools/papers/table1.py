@@ -17,7 +17,7 @@ from lightning_tracker.training.tracker.data import BATCH
 from lightning_tracker.training.tracker.paper import PaperEvaluator
 from tools.benchmarks.common import AGENT_ALONE, fit, launch, print_markdown
 
-PUBLISHED = {
+PUBLISHED = {  # coverage in %, and error in pixels
     "SI": (93.4, 0.64),
     "SI-RC": (94.1, 0.68),
     "SI-W": (94.6, 0.39),
@@ -26,9 +26,10 @@ PUBLISHED = {
 }
 
 
-def score(model: Path, structure: PaperAxon, count: int, evaluator: PaperEvaluator) -> list[float]:
+def score_agent(model: Path, structure: PaperAxon, count: int, evaluator: PaperEvaluator) -> list[float]:
     """Mean coverage, precision, error and length on `count` scenes that training and validation never drew."""
-    agent, scores = load_agent(model), []
+    agent = load_agent(model)
+    scores = []
     for start in range(0, count, BATCH):
         scenes = [structure.scene((TEST, 0, index), 1.0) for index in range(start, min(count, start + BATCH))]
         scores += [(s.coverage, s.precision, s.error, s.length) for *_, s in evaluator(agent, scenes)]
@@ -47,16 +48,16 @@ def main() -> None:
 
     def rows() -> Iterator[list[object]]:
         for name in options.conditions:
-            structure = (
-                "--data.structure",
-                "lightning_tracker.simulation.paper.PaperAxon",
-                "--data.structure.condition",
-                name,
-            )
-            length = ("--trainer.max_epochs", 1, "--data.held_out", 32)
-            seconds = fit("axon", root / name, *structure, *length, *AGENT_ALONE, *overrides) if root else ""
-            model = root / name / "model.pt" if root else options.model
-            yield [name, *score(model, PaperAxon(name), options.scenes, PaperEvaluator()), seconds, *PUBLISHED[name]]
+            model = options.model
+            seconds: float | str = ""
+            if root:
+                structure = ("--data.structure", "lightning_tracker.simulation.paper.PaperAxon")
+                condition = ("--data.structure.condition", name)
+                length = ("--trainer.max_epochs", 1, "--data.held_out", 32)
+                seconds = fit("axon", root / name, *structure, *condition, *length, *AGENT_ALONE, *overrides)
+                model = root / name / "model.pt"
+            scores = score_agent(model, PaperAxon(name), options.scenes, PaperEvaluator())
+            yield [name, *scores, seconds, *PUBLISHED[name]]
 
     print_markdown(
         ["condition", "coverage", "precision", "error", "length", "training s", "paper's coverage", "paper's error"],

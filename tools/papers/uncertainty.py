@@ -1,6 +1,7 @@
 """Can confidence and entropy tell when the agent is off track? Stopping is switched off, so that it often is.
 
-Agents start at random places on the labels of a folder (images/, labels/) and walk a fixed number of steps each way.
+Agents start at random places on the labels of a folder (images/, labels/) and walk a fixed number of steps in
+each direction.
 """
 
 import argparse
@@ -14,9 +15,9 @@ from scipy.stats import ttest_rel
 
 import lightning_tracker as lt
 from lightning_tracker.agent import Agent
-from lightning_tracker.formats.naming import stem_of
+from lightning_tracker.benchmark.folder import find_labelled_images
 from lightning_tracker.geometry import Array, Mask, tangents
-from lightning_tracker.io.labels import pair_files, read_label
+from lightning_tracker.io.labels import read_label
 from lightning_tracker.metrics.calibration import auroc, calibration_error, reliability
 from lightning_tracker.metrics.centreline import distance_to
 from lightning_tracker.tracing.context import agent_for
@@ -27,7 +28,7 @@ from lightning_tracker.tracing.preprocess.image import Preprocessing
 from lightning_tracker.training.tracker.strokes import fibres_of
 from tools.benchmarks.common import launch, print_markdown
 
-TOLERANCE = 3.0
+TOLERANCE = 3.0  # pixels from a label within which a node is on track
 
 
 class Nodes(NamedTuple):
@@ -43,16 +44,17 @@ def wander(agent: Agent, path: Path, label_path: Path, count: int, steps: int) -
     """The nodes that `count` agents trace in the image at `path`."""
     whole = lt.read_image(path)
     image = Preprocessing("dark" if looks_dark(whole) else "bright", project=agent.dims == 2)(whole).image
-    label, predictor = read_label(label_path, whole, image.dims), predictor_on(agent, image)
+    label = read_label(label_path, whole, image.dims)
+    predictor = predictor_on(agent, image)
     fibres = fibres_of(label.points * image.aspect, label.radius, label.pairs)
     if not fibres:
         raise lt.InputError(f"{label_path} is empty.")
     places = np.vstack([np.hstack([fibre.points, tangents(fibre.points, 3)]) for fibre in fibres])
     points, headings = np.hsplit(np.random.default_rng(0).choice(places, count), 2)
     starts = predictor.settle(Starts(points, headings, np.full(count, 2.5), np.ones(count)), 3)
-    ways = predictor.walk(starts, max_steps=steps, threshold=0.0)
-    distance = distance_to(np.vstack([way.points for way in ways]), (label.points * image.aspect)[label.pairs])
-    confidence, entropy = np.hstack([(way.confidence, way.entropy) for way in ways])
+    paths = predictor.walk(starts, max_steps=steps, threshold=0.0)
+    distance = distance_to(np.vstack([walked.points for walked in paths]), (label.points * image.aspect)[label.pairs])
+    confidence, entropy = np.hstack([(walked.confidence, walked.entropy) for walked in paths])
     return Nodes(distance <= TOLERANCE, confidence, entropy)
 
 
@@ -63,37 +65,37 @@ def main() -> None:
     parser.add_argument("--model")
     parser.add_argument("--only", default="*", help="a pattern for the images' names")
     parser.add_argument("--starts", type=int, default=24, help="in each image")
-    parser.add_argument("--steps", type=int, default=80, help="each way")
+    parser.add_argument("--steps", type=int, default=80, help="in each direction")
     parser.add_argument("--plot", type=Path, default=Path("reliability.png"))
     options = parser.parse_args()
     agent = agent_for(options.model, 2)
-    pairs = [p for p in pair_files(options.folder / "images", options.folder / "labels") if p[0].match(options.only)]
-    if not pairs:
-        raise lt.InputError(f"No image's name matches {options.only}.")
-    tables = [wander(agent, *pair, options.starts, options.steps) for pair in pairs]
+    items = find_labelled_images(options.folder, options.only, skip_missing=True)
+    tables = [wander(agent, item.path, item.label, options.starts, options.steps) for item in items]
 
-    sides = [[table.entropy[table.on_track == on] for on in (True, False)] for table in tables]
-    cells = ([f"{side.mean():.2f} ± {side.std():.2f}" if len(side) else "" for side in pair] for pair in sides)
-    print_markdown(
-        ["image", "entropy on track", "off track"], ([stem_of(p[0]), *c] for p, c in zip(pairs, cells, strict=True))
-    )
-    means = np.array([[side.mean() for side in pair] for pair in sides if all(map(len, pair))]).reshape(-1, 2)
-    on, confidence, entropy = map(np.concatenate, zip(*tables, strict=True))
-    print(f"\n{len(on):,} nodes, {on.mean():.0%} within {TOLERANCE:g} px of a label.")
+    rows = []
+    means = []
+    for item, nodes in zip(items, tables, strict=True):
+        groups = nodes.entropy[nodes.on_track], nodes.entropy[~nodes.on_track]
+        rows.append([item.stem, *(f"{group.mean():.2f} ± {group.std():.2f}" if len(group) else "" for group in groups)])
+        if all(map(len, groups)):
+            means.append([group.mean() for group in groups])
+    print_markdown(["image", "entropy on track", "off track"], rows)
+    on_track, confidence, entropy = map(np.concatenate, zip(*tables, strict=True))
+    print(f"\n{len(on_track):,} nodes, {on_track.mean():.0%} within {TOLERANCE:g} px of a label.")
     if len(means) > 1:
-        print(
-            "Entropy {:.2f} on track, {:.2f} off;".format(*means.mean(0)),
-            f"paired t-test p = {ttest_rel(*means.T).pvalue:.1g}.",
-        )
-    print(f"AUROC: confidence {auroc(confidence, on):.3f}, entropy {auroc(-entropy, on):.3f}.")
-    print(f"Calibration error of confidence: {calibration_error(confidence, on):.3f}.")
+        on, off = np.transpose(means)
+        print(f"Entropy {on.mean():.2f} on track, {off.mean():.2f} off;", end=" ")
+        print(f"paired t-test p = {ttest_rel(on, off).pvalue:.1g}.")
+    print(f"AUROC: confidence {auroc(confidence, on_track):.3f}, entropy {auroc(-entropy, on_track):.3f}.")
+    print(f"Calibration error of confidence: {calibration_error(confidence, on_track):.3f}.")
 
-    claimed, found, weight = reliability(confidence, on)
+    mean_confidence, true_share, weight = reliability(confidence, on_track)
+    bin_centres = np.floor(mean_confidence * 10).clip(max=9) / 10 + 0.05
     figure = Figure((3.4, 3.4), layout="constrained")
     axes = figure.subplots()
     axes.plot([0, 1], [0, 1], ":", color="grey")
-    axes.bar(np.floor(claimed * 10).clip(max=9) / 10 + 0.05, weight, 0.09, color="lightgrey", label="share of nodes")
-    axes.plot(claimed, found, "o-", label="share on track")
+    axes.bar(bin_centres, weight, 0.09, color="lightgrey", label="share of nodes")
+    axes.plot(mean_confidence, true_share, "o-", label="share on track")
     axes.set(xlabel="confidence", title=options.folder.resolve().name, xlim=(0, 1), ylim=(0, 1))
     axes.legend(loc="upper left")
     figure.savefig(options.plot, dpi=100)
