@@ -80,7 +80,7 @@ class Scoring:
         """Score a `trace` that has the pixels and the calibration of the image of `item`."""
         roots = None
         wiring: dict[str, float] = {}
-        belonging = np.empty((0, 2))
+        belonging: Array = np.empty((0, 2))
         if _is_trace(item.label):
             traced, label = read_trees(item.label, trace, self.ignore_z)
             if self.rooted:

@@ -52,7 +52,8 @@ def main() -> None:
         "batch": partial(scaling.time_batches, options.stacks, options.seeds),
     }
     if options.em:
-        parts["em"] = partial(em.time_commands, *options.em, options.em_side)
+        image, labels = options.em
+        parts["em"] = partial(em.time_commands, image, labels, options.em_side)
     elif "em" in (options.only or ()):
         parser.error("the part em needs --em IMAGE LABELS")
     run_parts(parts[name] for name in options.only or parts)
