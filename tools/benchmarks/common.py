@@ -11,7 +11,8 @@ from scipy.spatial import KDTree
 from lightning_tracker import InputError
 from lightning_tracker.geometry import Array
 
-AGENT_ALONE = ("--model.companions.crops", 0, "--model.companions.graphs", 0)  # without the survey and the linker
+# The options of `fit` that leave the survey and the linker untrained.
+AGENT_ALONE = ("--model.supervised_networks.crops", 0, "--model.supervised_networks.graphs", 0)
 
 
 def print_markdown(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

@@ -83,7 +83,9 @@ def time_networks() -> Iterator[Row]:
     The second epoch counts, since the first also draws the held-out scenes.
     """
     for name, is_default in (("default", True), ("float32", False)):
-        model = Tracker(bfloat16="auto" if is_default else False, companions=SupervisedNetworks(crops=0, graphs=0))
+        model = Tracker(
+            bfloat16="auto" if is_default else False, supervised_networks=SupervisedNetworks(crops=0, graphs=0)
+        )
         stopwatch = Stopwatch()
         trainer = Trainer(max_epochs=2, devices=1, num_sanity_val_steps=0, callbacks=[stopwatch], **QUIET)
         trainer.fit(model, SimulatedScenes())
@@ -135,7 +137,7 @@ def _race_tracker(seed: int) -> Race:
         agents=256,
         rollout_steps=8,
         minibatch=256,
-        companions=SupervisedNetworks(crops=0, graphs=0),
+        supervised_networks=SupervisedNetworks(crops=0, graphs=0),
     )
     race = Race()
 
