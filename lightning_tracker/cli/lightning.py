@@ -22,18 +22,19 @@ from lightning_tracker.cli.configs import expand_configs
 from lightning_tracker.cli.options import find_user_modules
 from lightning_tracker.cli.predict import predict_images, prepare_to_predict, trace_options
 from lightning_tracker.cli.saved_config import SaveConfig
-from lightning_tracker.cli.trainer import accelerator, handed_to_module, listed, with_run_files
+from lightning_tracker.cli.trainer import as_list, choose_accelerator, hand_to_module, run_file_arguments
 from lightning_tracker.errors import InputError, TracingWarning, one_line
 from lightning_tracker.io.models import read_model_file
 from lightning_tracker.runtime.batch import check_writable
 from lightning_tracker.tracing.job import Job
 from lightning_tracker.training import Episodes, Evaluator, Reward
-from lightning_tracker.training.loggers import WandbMode, keep_wandb_to, loggers, wandb_mode
+from lightning_tracker.training.loggers import WandbMode, keep_wandb_to, log_model, loggers, wandb_mode
 from lightning_tracker.training.runs import new_run_folder
 from lightning_tracker.training.trainable import Trainable
 
+# The starts of those lines of a parser's error that do not name its cause.
 SIDE_NOTES = ("Expected a <class 'NoneType'>", "Does not validate against any", "Subtypes:", "Given value")
-NOISE = (
+IGNORED_WARNINGS = (
     ".*LeafSpec.*",
     ".*transfer_batch_to_device.*",
     ".*Checkpoint directory .* exists and is not empty.*",
@@ -42,6 +43,8 @@ NOISE = (
     ".*recommended to use `devices=1`.*",
     ".*call to `Trainer.*DistributedSampler.*",
     ".*is smaller than the logging interval.*",
+    # Lightning misses the callback of a best.ckpt that was chosen by another figure; `BestCheckpoint` says so itself.
+    r""".*add the following callbacks: \["(Model|Best)Checkpoint\{'monitor': 'val/(trace_)?f1'[^"]*"\]""",
 )
 
 
@@ -66,7 +69,8 @@ class CLI(LightningCLI):
     """
 
     def __init__(self, typed: set[str], tracing: dict[str, Any], **kwargs: Any) -> None:
-        self.typed, self.tracing = typed, tracing
+        self.typed = typed
+        self.tracing = tracing
         super().__init__(LightningModule, LightningDataModule, **kwargs)
 
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
@@ -94,12 +98,13 @@ class CLI(LightningCLI):
 
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
         """Give the model its weights, and the run its folder, loggers and checkpoints."""
-        config, given = self.config[self.subcommand], self._get(self.config_init, "trainer")
+        config = self.config[self.subcommand]
+        given = self._get(self.config_init, "trainer")
         if isinstance(self.model, Trainable):
-            kwargs |= handed_to_module(given, self.model)
+            kwargs |= hand_to_module(given, self.model)
         self._prepare_model()
         if self.subcommand == "predict":
-            kwargs["enable_progress_bar"] = given.enable_progress_bar = False  # the batch has its own
+            kwargs["enable_progress_bar"] = given.enable_progress_bar = False  # tracing shows its own
         is_writer = self.subcommand != "predict" and getattr(rank_zero_only, "rank", 0) == 0
         mode = wandb_mode(config.wandb) if is_writer and given.logger is not False else "disabled"
         root = Path(config.trainer.default_root_dir or "runs")
@@ -108,12 +113,13 @@ class CLI(LightningCLI):
         if is_writer and (self.folder / "config.yaml").exists():
             raise InputError(f"{self.folder} holds another run. Choose a new folder, or leave --out away.")
         if given.logger in (None, True):
-            kwargs["logger"] = self.subcommand != "predict" and loggers(self.folder, mode)
-        elif any(isinstance(logger, WandbLogger) for logger in listed(given.logger)):
+            kwargs["logger"] = False if self.subcommand == "predict" else loggers(self.folder, mode)
+        elif any(isinstance(logger, WandbLogger) for logger in as_list(given.logger)):
             keep_wandb_to(mode)
-        kwargs |= with_run_files(given, self.folder, self.model.monitor if self.subcommand == "fit" else None)
+        monitor = self.model.monitor if self.subcommand == "fit" else None
+        kwargs |= run_file_arguments(given, self.folder, monitor)
         try:
-            return super().instantiate_trainer(accelerator=accelerator(given.accelerator), **kwargs)
+            return super().instantiate_trainer(accelerator=choose_accelerator(given.accelerator), **kwargs)
         except (MisconfigurationException, ImportError, RuntimeError, TypeError, ValueError) as error:
             with suppress(OSError):
                 if not config.out:
@@ -122,18 +128,24 @@ class CLI(LightningCLI):
             raise InputError(f"trainer: {one_line(error)}") from error
 
     def _prepare_model(self) -> None:
-        config, model, data = self.config[self.subcommand], self.model, self.datamodule
+        """Check that the model suits the command and the data, and load its weights."""
+        config = self.config[self.subcommand]
+        model = self.model
+        data = self.datamodule
         if self.subcommand == "predict":
             prepare_to_predict(model)
-        if len({getattr(data, "feeds", None), getattr(model, "kind", None)} - {None}) > 1:
+        kinds = {getattr(data, "feeds", None), getattr(model, "kind", None)} - {None}
+        if len(kinds) > 1:
             raise InputError(f"A {type(model).__name__} cannot use the data {type(data).__name__}.")
         weights = config.weights if self.subcommand == "fit" else self._model_to_score()
-        if config.weights or (weights and isinstance(model, Trainable)):  # Lightning restores any other's checkpoint
+        # The checkpoint of a model that is not one of the project's is left for Lightning to restore.
+        if config.weights or (weights and isinstance(model, Trainable)):
             model.load_weights(weights)
 
     def _model_to_score(self) -> str:
-        """The command line's choice before a config's, whose weights are often only those that its run began with."""
-        config, command = self.config[self.subcommand], self.subcommand
+        """The weights or checkpoint to use. The command line wins: a run's config names those that the run began with."""
+        command = self.subcommand
+        config = self.config[command]
         named = [name for name in ("ckpt_path", "weights") if config[name]]
         typed = [name for name in named if f"--{name}" in self.typed]
         if not named or len(typed) > 1:
@@ -154,9 +166,10 @@ class CLI(LightningCLI):
         predict_images(self.trainer, self.model, self.datamodule, job, config.images, self.folder, name)
 
     def after_fit(self) -> None:
-        """Write the final weights as a small model file."""
+        """Write the final weights as a small model file, and give that to W&B."""
         if self.trainer.is_global_zero:
             self.model.save_weights(self.folder / "model.pt")
+            log_model(self.trainer, self.folder / "model.pt")
             print(f"\nThe run is in {self.folder}. Use its weights with --model {self.folder / 'model.pt'}")
 
 
@@ -166,18 +179,22 @@ def _as_input_error(error: Exception) -> BaseException:
     while cause and not isinstance(cause, InputError):  # jsonargparse wraps whatever a constructor raises
         cause = cause.__cause__ or cause.__context__
     *_, (frame, _) = traceback.walk_tb(error.__traceback__)
-    is_lightnings = frame.f_globals["__name__"].startswith("lightning.")  # it checks many options only once it runs
-    return cause or (InputError(one_line(error)) if is_lightnings else error)
+    # Lightning checks many options only once it runs, so what it raises itself is a mistake in those.
+    is_from_lightning = frame.f_globals["__name__"].startswith("lightning.")
+    return cause or (InputError(one_line(error)) if is_from_lightning else error)
 
 
 def main(args: list[str]) -> int:
     """Run one of the four commands."""
-    args, tracing = trace_options(args) if args[0] == "predict" else (args, {})
-    typed, args = {arg.split("=")[0] for arg in args}, expand_configs(args)
+    tracing: dict[str, Any] = {}
+    if args[0] == "predict":
+        args, tracing = trace_options(args)
+    typed = {arg.split("=")[0] for arg in args}
     find_user_modules()
-    # Subclasses are off for dataclasses.
+    args = expand_configs(args)
+    # These are dataclasses, for which the parser takes no subclass unless it is told to.
     set_parsing_settings(subclasses_enabled=[Actions, Episodes, Evaluator, Network, Reward, Views])
-    for message in NOISE:
+    for message in IGNORED_WARNINGS:
         warnings.filterwarnings("ignore", message)
     logging.getLogger("lightning.pytorch.utilities.rank_zero").addFilter(lambda record: "💡" not in str(record.msg))
     logging.getLogger("torchrl").setLevel(logging.WARNING)
@@ -198,12 +215,14 @@ def main(args: list[str]) -> int:
             load_from_checkpoint_support=False,
         )
     except (MisconfigurationException, RuntimeError, ValueError) as error:
-        if (mistake := _as_input_error(error)) is error:
+        mistake = _as_input_error(error)
+        if mistake is error:
             raise
         raise mistake from None
     finally:
         if wandb := sys.modules.get("wandb"):
             status = int(sys.exc_info()[0] is not None)
-            wandb.finish(status)  # or the next command in this process would log to a user's logger's dead run
+            # A user's logger leaves its run open, and the next command in this process would log to it.
+            wandb.finish(status)
             wandb.teardown(status)
     return 0

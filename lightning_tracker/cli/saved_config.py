@@ -6,16 +6,16 @@ from typing import Any
 import yaml
 from lightning import LightningModule, Trainer
 from lightning.pytorch.cli import SaveConfigCallback
-from lightning.pytorch.loggers import WandbLogger
 
 from lightning_tracker.formats.atomic import atomic
+from lightning_tracker.training.loggers import wandb_loggers
 
 
 class SaveConfig(SaveConfigCallback):
     """Writes the whole config into the run's folder, and to W&B."""
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
-        """Too early: a checkpoint that is restored after this may yet overrule the config."""
+        """Save nothing yet: a checkpoint that is restored after this may overrule the config."""
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """Save it, once."""
@@ -29,19 +29,21 @@ class SaveConfig(SaveConfigCallback):
         config["out"] = config["extends"] = None
         note = ""
         if trainer.state.fn == "fit" and config["ckpt_path"]:
-            note, config["ckpt_path"] = f"# This run was resumed from {config['ckpt_path']!r}.\n", None
+            note = f"# This run was resumed from {config['ckpt_path']!r}.\n"
+            config["ckpt_path"] = None
         for name, value in getattr(pl_module, "overruled", {}).items():
-            _put(config["model"], name.split("."), value)
+            _set_argument(config["model"], name.split("."), value)
         with atomic(Path(trainer.default_root_dir) / "config.yaml") as draft:
             draft.write_text(note + yaml.safe_dump(config, sort_keys=False, allow_unicode=True), "utf-8")
-        for logger in trainer.loggers:
-            if isinstance(logger, WandbLogger):
-                logger.log_hyperparams(config)
+        for logger in wandb_loggers(trainer):
+            logger.log_hyperparams(config)
 
 
-def _put(section: dict[str, Any], keys: list[str], value: Any) -> None:
-    arguments, (key, *inner) = section.get("init_args", section), keys
+def _set_argument(section: dict[str, Any], keys: list[str], value: Any) -> None:
+    """Set the argument that `keys` lead to. Nothing is added for one that a subclass has fixed in its code."""
+    arguments = section.get("init_args", section)
+    key, *inner = keys
     if inner and arguments.get(key):
-        _put(arguments[key], inner, value)
-    elif not inner and key in arguments:  # a subclass may have fixed it in its code instead
+        _set_argument(arguments[key], inner, value)
+    elif not inner and key in arguments:
         arguments[key] = value

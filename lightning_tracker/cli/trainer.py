@@ -8,14 +8,14 @@ from lightning.pytorch.callbacks import ModelCheckpoint, ProgressBar, TQDMProgre
 from lightning.pytorch.plugins.io import CheckpointIO
 
 from lightning_tracker.errors import InputError, check_within
-from lightning_tracker.training.checkpoints import AtomicCheckpoints, checkpoints
+from lightning_tracker.training.checkpoints import AtomicCheckpoints, run_checkpoints
 from lightning_tracker.training.trainable import Trainable
 
-MIXED = ("16", "16-mixed", "bf16", "bf16-mixed")
+MIXED_PRECISIONS = ("16", "16-mixed", "bf16", "bf16-mixed")
 
 
-def handed_to_module(given: Any, model: Trainable) -> dict[str, Any]:
-    """The arguments to unset, since `model` steps its optimisers and chooses its precision itself. It is told them."""
+def hand_to_module(given: Any, model: Trainable) -> dict[str, Any]:
+    """Give `model` the trainer's clipping and precision, which it applies itself; return the arguments to unset."""
     if given.accumulate_grad_batches != 1:
         raise InputError("trainer.accumulate_grad_batches is not supported. Raise model.minibatch or data.batch_size.")
     if given.check_val_every_n_epoch is not None:
@@ -26,31 +26,35 @@ def handed_to_module(given: Any, model: Trainable) -> dict[str, Any]:
         check_within(0, gradient_clip_val=given.gradient_clip_val)
         model.max_grad_norm = given.gradient_clip_val or float("inf")
     # Lightning's autocast would round positions to several pixels, and the policy's ratio away from 1.
-    if str(given.precision) in MIXED:
+    if str(given.precision) in MIXED_PRECISIONS:
         model.mixed_precision = True
     elif str(given.precision) not in ("None", "32", "32-true"):
         raise InputError(f"trainer.precision {given.precision} is not supported. Choose 32 or bf16-mixed.")
     return {"gradient_clip_val": None, "precision": None}
 
 
-def accelerator(asked: Any) -> Any:
+def choose_accelerator(asked: Any) -> Any:
     """On a Mac, `auto` is the CPU. MPS has never been tried, and a rollout is thousands of small operations."""
     return "cpu" if asked == "auto" and MPSAccelerator.is_available() else asked
 
 
-def with_run_files(given: Any, folder: Path, monitor: tuple[str, str] | None) -> dict[str, Any]:
+def run_file_arguments(given: Any, folder: Path, monitor: tuple[str, str] | None) -> dict[str, Any]:
     """The user's callbacks and plugins, a progress bar, and with a `monitor` the checkpoints in `folder`."""
-    callbacks, plugins = listed(given.callbacks), listed(given.plugins)
+    callbacks = as_list(given.callbacks)
+    plugins = as_list(given.plugins)
     if monitor and given.enable_checkpointing is not False:
         alone = not any(isinstance(callback, ModelCheckpoint) for callback in callbacks)
-        callbacks += checkpoints(folder, *monitor, alone)
-    if given.enable_progress_bar is not False and not any(isinstance(c, ProgressBar) for c in callbacks):
+        callbacks += run_checkpoints(folder, *monitor, alone)
+    has_progress_bar = any(isinstance(callback, ProgressBar) for callback in callbacks)
+    if given.enable_progress_bar is not False and not has_progress_bar:
         callbacks.append(TQDMProgressBar())
     if not any(isinstance(plugin, CheckpointIO) for plugin in plugins):
         plugins.append(AtomicCheckpoints())
     return {"default_root_dir": folder, "callbacks": callbacks, "plugins": plugins}
 
 
-def listed(things: Any) -> list[Any]:
-    """Lightning takes none, one or a list wherever it takes several."""
-    return list(things) if isinstance(things, list) else [things] if things else []
+def as_list(things: Any) -> list[Any]:
+    """A new list of `things`, which may be none, one or a list, as wherever Lightning takes several."""
+    if isinstance(things, list):
+        return list(things)
+    return [things] if things else []

@@ -25,5 +25,4 @@ trainer:
   callbacks:
     - class_path: lightning_tracker.callbacks.Curriculum
       init_args: {start: 0.6, step: 0.4, coverage: 70}
-    - class_path: lightning_tracker.callbacks.Overlays
   max_epochs: 48

@@ -15,4 +15,5 @@ data:
     tone: 0.08
 trainer:
   max_epochs: 13
-  callbacks: []
+  callbacks:
+    - {class_path: lightning_tracker.bundles.ensembling.TemporalEnsembling, remove: true}

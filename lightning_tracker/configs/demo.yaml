@@ -10,7 +10,8 @@ model:
         network:
           class_path: lightning_tracker.agent.Network
           init_args: {widths: [192, 128]}
-    companions: {crops: 0, graphs: 0} # the bundled survey and linker, as they are
+    supervised_networks: {crops: 0, graphs: 0} # the bundled survey and linker, as they are
+    traced_images: 2
     agents: 256
     minibatch: 512
     learning_rate: 0.005

@@ -12,6 +12,5 @@ data:
 trainer:
   max_epochs: 6
   callbacks:
-    - class_path: lightning_tracker.callbacks.Overlays
     - class_path: lightning_tracker.callbacks.FineTune
       init_args: {weights: axon3d}

@@ -4,7 +4,7 @@ name: neuron-trunks
 model:
   init_args:
     learning_rate: 7.0e-4
-    companions: {crops: 9, graphs: 2, traced: 48, rate: 2.5}
+    supervised_networks: {crops: 9, graphs: 2, traced: 48, rate: 2.5}
 data:
   init_args:
     structure:

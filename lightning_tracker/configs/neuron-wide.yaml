@@ -6,7 +6,7 @@ model:
     agents: 32
     minibatch: 32
     learning_rate: 2.0e-6 # the agent stays as it is
-    companions: {crops: 5, crop: 288, graphs: 0, rate: 450}
+    supervised_networks: {crops: 5, crop: 288, graphs: 0, rate: 450}
 data:
   init_args:
     structure:

@@ -4,7 +4,7 @@ seed_everything: 0
 model:
   class_path: lightning_tracker.training.Tracker
   init_args:
-    companions:
+    supervised_networks:
       survey:
         class_path: lightning_tracker.networks.Survey
       linker:

@@ -12,7 +12,7 @@ model:
           init_args:
             shapes: [[5, 7, 7], [7, 7, 7], [7, 5, 5]] # ahead, aside, up
             spacing: 1.0
-    companions:
+    supervised_networks:
       survey:
         class_path: lightning_tracker.networks.StackSurvey
       crops: 3

@@ -8,7 +8,7 @@ model:
       init_args: {loops: true}
     agents: 256
     minibatch: 512
-    companions: {crops: 6, graphs: 2, traced: 64, memory: 8, rate: 1.0}
+    supervised_networks: {crops: 6, graphs: 2, traced: 64, memory: 8, rate: 1.0}
 data:
   init_args:
     structure:
@@ -27,6 +27,5 @@ data:
 trainer:
   max_epochs: 14
   callbacks:
-    - class_path: lightning_tracker.callbacks.Overlays
     - class_path: lightning_tracker.callbacks.FineTune
       init_args: {learning_rate: 0.002, simulated: 0.72, measure_radii: false, evidence_factor: 0.3}

@@ -5,7 +5,7 @@ model:
   init_args:
     agents: 32
     minibatch: 32
-    companions: {crops: 0, graphs: 4, traced: 100, memory: 4, rate: 700}
+    supervised_networks: {crops: 0, graphs: 4, traced: 100, memory: 4, rate: 700}
 data:
   init_args:
     structure:
@@ -26,3 +26,4 @@ trainer:
   callbacks:
     - class_path: lightning_tracker.callbacks.FineTune # at this rate the agent stays as it is
       init_args: {learning_rate: 2.0e-6, simulated: 0.78, measure_radii: false, evidence_factor: 0.3}
+    - {class_path: lightning_tracker.callbacks.Overlays, remove: true}

@@ -6,7 +6,7 @@ model:
     agents: 32
     minibatch: 32
     learning_rate: 2.0e-6 # the agent stays as it is
-    companions: {crops: 0, graphs: 4, traced: 96, memory: 16, rate: 700}
+    supervised_networks: {crops: 0, graphs: 4, traced: 96, memory: 16, rate: 700}
 data:
   init_args:
     scenes: 96

@@ -3,6 +3,7 @@
 import re
 import warnings
 from functools import cached_property
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -15,10 +16,13 @@ from lightning_tracker.io.labels import pair_files, read_label
 from lightning_tracker.simulation import Scene
 from lightning_tracker.simulation.scene import clip_fibres
 from lightning_tracker.tracing.preprocess.image import PolarityOption, Preprocessing
-from lightning_tracker.training.batches import TEST, TRAIN
+from lightning_tracker.training.batches import TEST, TRAIN, VALIDATE
 from lightning_tracker.training.tracker.augment import ZOOMS, augment
 from lightning_tracker.training.tracker.data import SimulatedScenes
+from lightning_tracker.training.tracker.held_out import HeldOutImage, image_from_files, spread_indices
 from lightning_tracker.training.tracker.strokes import fibres_of
+
+Pair = tuple[Path, Path]  # an image and its label
 
 
 def folds_of(names: list[str], folds: int, group: str | None = None) -> list[int]:
@@ -29,7 +33,8 @@ def folds_of(names: list[str], folds: int, group: str | None = None) -> list[int
             matches = [re.search(group, name) for name in names]
         except re.error as error:
             raise InputError(f"data.group: {group!r} is not a regular expression ({error}).") from error
-        if unmatched := [name for name, match in zip(names, matches, strict=True) if not match]:
+        unmatched = [name for name, match in zip(names, matches, strict=True) if not match]
+        if unmatched:
             raise InputError(f"data.group: {group!r} finds nothing in {', '.join(unmatched)}.")
         keys = [match[match.lastindex or 0] for match in matches if match]
     distinct = list(dict.fromkeys(keys))
@@ -55,7 +60,7 @@ class LabelledImages(SimulatedScenes):
         channel: which channel to use: from 0, or its name.
         crop: the width of a training crop, in pixels.
         zooms: the least and greatest factor by which half of the crops are shrunk.
-        polarity: of the fibres, as for `trace`; the images are screened as it screens them.
+        polarity: of the fibres, as for `trace`; the images are preprocessed as they are there.
         **kwargs: see `SimulatedScenes`.
     """
 
@@ -79,18 +84,25 @@ class LabelledImages(SimulatedScenes):
         check_ranges(zooms=zooms)
         if folder is None:
             raise InputError("Name your images with --data.folder DIR, which holds images/ and labels/.")
-        if fold is not None and not 0 <= fold < folds > 1:
+        if fold is not None and (folds < 2 or not 0 <= fold < folds):
             raise InputError(f"data.fold must lie between 0 and data.folds − 1, with at least 2 folds; not {fold}.")
-        pairs = pair_files(
-            *((Path(folder), Path(labels)) if labels else (Path(folder, "images"), Path(folder, "labels")))
-        )
+        if labels:
+            pairs = pair_files(Path(folder), Path(labels))
+        else:
+            pairs = pair_files(Path(folder, "images"), Path(folder, "labels"))
         self.training_pairs = self.held_out_pairs = pairs
         if fold is not None:
             parts = folds_of([stem_of(image) for image, _ in pairs], folds, group)
             self.training_pairs = [pair for pair, part in zip(pairs, parts, strict=True) if part != fold]
             self.held_out_pairs = [pair for pair, part in zip(pairs, parts, strict=True) if part == fold]
-        self.complete, self.project, self.channel, self.crop = complete, project, channel, crop
-        self.zooms, self.polarity, self.simulated = zooms, polarity, 0.0
+        self.complete = complete
+        self.project = project
+        self.channel = channel
+        self.crop = crop
+        self.zooms = zooms
+        self.polarity = polarity
+        self.simulated = 0.0  # the share of each epoch's scenes; `FineTune` sets it
+        self._whole_images: dict[Pair, HeldOutImage] = {}
 
     @cached_property
     def training_images(self) -> list[Scene]:
@@ -99,49 +111,76 @@ class LabelledImages(SimulatedScenes):
 
     def training_scenes(self, seed: int) -> list[Scene]:
         """One epoch's crops, and its share of simulated scenes."""
-        drawn, images = round(self.simulated * self.scenes), self.training_images
+        simulated_count = round(self.simulated * self.scenes)
+        images = self.training_images
         rng = np.random.default_rng((TRAIN, seed))
-        order = np.resize(rng.permutation(len(images)), self.scenes - drawn)
-        simulated = [self.structure.scene((TRAIN, seed, index), self.difficulty) for index in range(drawn)]
-        return [self._cropped(rng, images[index], vary=True) for index in order] + simulated
+        order = np.resize(rng.permutation(len(images)), self.scenes - simulated_count)
+        simulated = [self.structure.scene((TRAIN, seed, index), self.difficulty) for index in range(simulated_count)]
+        return [self._draw_crop(rng, images[index], vary=True) for index in order] + simulated
 
     def held_out_scenes(self, purpose: int) -> list[Scene]:
         """This rank's share of fixed crops from the held-out images. Every second of those is kept for `TEST`."""
-        pairs = self.held_out_pairs
-        if len(pairs) > 1 and pairs is not self.training_pairs:
-            pairs = pairs[purpose == TEST :: 2]
-        elif purpose == TEST:
+        pairs = self._pairs_for(purpose)
+        if purpose == TEST and pairs == self._pairs_for(VALIDATE):
             message = "the test's crops are from images that validation saw too, so its scores are optimistic."
             warnings.warn(f"{message} Hold out at least two images.", TracingWarning, stacklevel=2)
         images = self._load(pairs)
         return [
-            self._cropped(np.random.default_rng((purpose, index)), images[index % len(images)], vary=False)
+            self._draw_crop(np.random.default_rng((purpose, index)), images[index % len(images)], vary=False)
             for index in self.share(self.held_out)
         ]
 
-    def _cropped(self, rng: np.random.Generator, scene: Scene, vary: bool) -> Scene:
+    def whole_images(self, purpose: int, count: int) -> list[HeldOutImage]:
+        """This rank's share of at most `count` held-out images for `VALIDATE` or `TEST`, as their files hold them.
+
+        An image whose label is empty cannot be scored, and another takes its place.
+        """
+        pairs = self._pairs_for(purpose)
+        preferred = [pairs[index] for index in spread_indices(len(pairs), count)]
+        images = (self._read_whole(pair) for pair in dict.fromkeys(preferred + pairs))
+        chosen = list(islice((image for image in images if len(image.segments)), count))
+        return [chosen[index] for index in self.share(len(chosen))]
+
+    def _read_whole(self, pair: Pair) -> HeldOutImage:
+        if pair not in self._whole_images:
+            # Whatever there is to say about these files was said when they were read for the crops.
+            with warnings.catch_warnings(action="ignore", category=TracingWarning):
+                self._whole_images[pair] = image_from_files(*pair, self.channel, self.project, self.polarity)
+        return self._whole_images[pair]
+
+    def _pairs_for(self, purpose: int) -> list[Pair]:
+        """The held-out images for `VALIDATE` or `TEST`. The two share them if there is one only, or none is held out."""
+        pairs = self.held_out_pairs
+        if len(pairs) == 1 or pairs is self.training_pairs:
+            return pairs
+        return pairs[1::2] if purpose == TEST else pairs[::2]
+
+    def _draw_crop(self, rng: np.random.Generator, scene: Scene, vary: bool) -> Scene:
+        """A random crop of `scene`. Of its first dozen fibres, the one with the longest stretch in view comes first."""
         for _ in range(100):
             crop = augment(rng, scene, self.crop, vary, self.zooms)
-            seen = [
-                max((len(part.points) for part in clip_fibres([f], crop.extent)), default=0) for f in crop.fibres[:12]
-            ]
-            if max(seen, default=0) >= 3:
-                return crop.led_by(int(np.argmax(seen)))
+            stretches = [clip_fibres([fibre], crop.extent) for fibre in crop.fibres[:12]]
+            lengths = [max((len(stretch.points) for stretch in in_view), default=0) for in_view in stretches]
+            if max(lengths, default=0) >= 3:
+                return crop.led_by(int(np.argmax(lengths)))
         raise InputError("A label has no fibre that is long enough to train on.")
 
-    def _load(self, pairs: list[tuple[Path, Path]]) -> list[Scene]:
+    def _load(self, pairs: list[Pair]) -> list[Scene]:
+        """The preprocessed images of `pairs` with their labels, without those whose label is empty."""
         scenes = []
         for image_path, label_path in pairs:
             whole = read_image(image_path, self.channel)
-            specimen = Preprocessing(self.polarity, self.project)(whole)
-            image, zoom = specimen.image, specimen.zoom
+            preprocessed = Preprocessing(self.polarity, self.project)(whole)
+            image = preprocessed.image
             label = read_label(label_path, whole, image.dims)
-            points = ((label.points + 0.5) / zoom - 0.5) * image.aspect
-            if fibres := fibres_of(points, label.radius / zoom, label.pairs):
-                known = {"complete": self.complete, "is_wired": label.is_tree, "rooted": False}
-                scenes.append(Scene(np.asarray(image.data, np.float32), fibres, image.aspect, **known))
-            else:
+            points = ((label.points + 0.5) / preprocessed.zoom - 0.5) * image.aspect
+            fibres = fibres_of(points, label.radius / preprocessed.zoom, label.pairs)
+            if not fibres:
                 warnings.warn(f"left out because its label is empty: {image_path.name}", TracingWarning, stacklevel=2)
+                continue
+            pixels = np.asarray(image.data, np.float32)
+            scene = Scene(pixels, fibres, image.aspect, complete=self.complete, is_wired=label.is_tree, rooted=False)
+            scenes.append(scene)
         if not scenes:
             raise InputError(f"All labels are empty: {', '.join(label.name for _, label in pairs)}.")
         return scenes
