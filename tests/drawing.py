@@ -17,7 +17,7 @@ QUIET = ("--wandb", "disabled", "--trainer.max_epochs", 1, "--trainer.enable_pro
 BRIEF = (
     *QUIET,
     *("--data.scenes", 3, "--data.rollouts", 2, "--data.held_out", 2, "--trainer.log_every_n_steps", 1),
-    *("--model.agents", 8, "--model.rollout_steps", 4, "--model.epochs", 1),
+    *("--model.agents", 8, "--model.rollout_steps", 4, "--model.epochs", 1, "--model.traced_images", 0),
 )
 # The other models' configs, as brief; those for EM still need their --data.folders.
 MEMBRANES = ("--config", "membranes", *QUIET, "--data.batches", 1, "--data.crop", 64, "--data.batch_size", 2)

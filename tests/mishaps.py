@@ -47,6 +47,7 @@ class Witness(Callback):
             "views": self.views,
             "difficulty": trainer.datamodule.difficulty,
             "coverages": [result.score.coverage for result in module.results],
+            "traces": {result.name: result.f1 for result in module.trace_results},
         }
         Path(f"rank{trainer.global_rank}.json").write_text(json.dumps(facts))
 

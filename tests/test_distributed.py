@@ -24,7 +24,8 @@ FIT = (
     "--trainer.accelerator",
     "cpu",
 )
-FIT += ("--wandb", "auto", "--model.companions.crops", 1, "--model.companions.graphs", 1)
+FIT += ("--wandb", "auto", "--model.supervised_networks.crops", 1, "--model.supervised_networks.graphs", 1)
+FIT += ("--model.traced_images", 4)
 FIT += ("--trainer.callbacks", f"[{CURRICULUM}, mishaps.Witness]")
 
 
@@ -63,7 +64,10 @@ def test_ranks_see_other_scenes_but_share_weights_level_and_figures(launch):
     (run,) = Path("runs").iterdir()
     assert len(list(run.glob("wandb/offline-run-*"))) == 1
     with (run / "metrics.csv").open() as file:
-        logged = [float(row["val/coverage"]) for row in csv.DictReader(file) if row["val/coverage"]]
+        rows = [row for row in csv.DictReader(file) if row["val/coverage"]]
+    logged = [float(row["val/coverage"]) for row in rows]
+    assert first["traces"] == second["traces"] and sorted(first["traces"]) == [f"scene_00{n}" for n in (0, 1, 3, 4)]
+    assert float(rows[-1]["val/trace_f1"]) == pytest.approx(np.mean(list(first["traces"].values())), rel=1e-5)
     assert (len(first["coverages"]), len(second["coverages"]), len(logged)) == (3, 2, 2)
     assert logged[-1] == pytest.approx(np.mean(first["coverages"] + second["coverages"]), rel=1e-5)
     assert torch.load(run / "last.ckpt", weights_only=True)["frames"] == 2 * 2 * 64

@@ -12,7 +12,7 @@ from lightning_tracker.agent import Actions, Agent
 from lightning_tracker.agent.heads import spokes
 from lightning_tracker.simulation import Axon
 from lightning_tracker.training import Episodes, Reward, Tracker
-from lightning_tracker.training.tracker.auxiliary import Targets, targets_for
+from lightning_tracker.training.tracker.auxiliary import Targets, compute_targets
 from lightning_tracker.training.tracker.scene_batch import SceneBatch
 
 ALONG_X = ((50, 10), (50, 90))
@@ -64,7 +64,7 @@ def test_the_step_limit_and_the_images_edge_truncate():
 
 
 def named_answers(env):
-    targets = Targets.unpacked(targets_for(env.scene_batch, env.now).packed(), 2)
+    targets = Targets.unpacked(compute_targets(env.scene_batch, env.now).packed(), 2)
     return {name: values[0].numpy() for name, values in targets._asdict().items()}
 
 

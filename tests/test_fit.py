@@ -45,11 +45,16 @@ def test_every_shipped_config_trains(cli, name):
         "--config",
         name,
         *BRIEF,
+        *("--model.traced_images", 1),
         *(("--data.folder", labelled_folder(4)) if name in ("finetune", "vessel-chase", "vessel-links") else ()),
     )
     (run,) = Path("runs").iterdir()
     assert {"config.yaml", "best.ckpt", "last.ckpt", "model.pt", "metrics.csv"} <= {path.name for path in run.iterdir()}
     assert logged(run, "frames")[-1] in range(8, 65)
+    figure = "val/f1" if name.startswith("paper/") else "val/trace_f1"
+    states = torch.load(run / "best.ckpt", weights_only=True)["callbacks"].values()
+    (best,) = (state for state in states if state.get("monitor"))
+    assert best["monitor"] == figure and best["best_model_score"] == pytest.approx(max(logged(run, figure)))
     exported, saved = (load_agent(run / file).state_dict() for file in ("model.pt", "last.ckpt"))
     assert all(torch.allclose(exported[key], saved[key], atol=2e-3, rtol=2e-3) for key in saved)
 
@@ -78,8 +83,26 @@ def test_a_checkpoint_validates_tests_predicts_and_traces(cli):
 
 
 def test_bundled_weights_validate_well(cli):
-    cli("validate", "--config", "axon", "--weights", "axon", "--data.held_out", 24, "--wandb", "disabled", "--out", "v")
-    assert logged("v", "val/coverage")[0] > 85 and logged("v", "val/error")[0] < 0.5
+    cli(
+        "validate",
+        "--config",
+        "axon",
+        "--weights",
+        "axon",
+        "--data.held_out",
+        24,
+        "--wandb",
+        "disabled",
+        "--out",
+        "v",
+        "--model.traced_images",
+        2,
+    )
+    assert (
+        logged("v", "val/coverage")[0] > 85
+        and logged("v", "val/error")[0] < 0.5
+        and logged("v", "val/trace_f1")[0] > 85
+    )
 
 
 @pytest.mark.parametrize(
@@ -158,17 +181,35 @@ def records(path):
 
 
 def test_an_offline_wandb_run_holds_all_that_the_dashboard_shows(cli):
-    cli("fit", "--config", "axon", *BRIEF, "--wandb", "auto", "--out", "run")
-    history, config = {}, {}
+    cli("fit", "--config", "axon", *BRIEF, "--model.traced_images", 2, "--wandb", "auto", "--out", "run")
+    history, config, artifacts = {}, {}, {}
     for record in records(next(Path("run").glob("wandb/offline-run-*/*.wandb"))):
         history |= {item.key or item.nested_key[0]: item.value_json for item in record.history.item}
         config |= {item.key: json.loads(item.value_json) for item in record.config.update}
+        artifacts[record.artifact.type] = record.artifact
     assert config["model"]["init_args"]["agents"] == 8
     assert float(history["val/coverage"]) == pytest.approx(logged("run", "val/coverage")[-1])
     assert list(Path("run").glob("wandb/offline-run-*/files/media/images/**/*.png"))
 
+    (table_file,) = Path("run").glob("wandb/offline-run-*/files/media/table/val/traces*.json")
+    table = json.loads(table_file.read_text())
+    rows = [dict(zip(table["columns"], row, strict=True)) for row in table["data"]]
+    assert [row["name"] for row in rows] == ["scene_000", "scene_001"]
+    assert float(history["val/trace_worst"]) == pytest.approx(min(row["f1"] for row in rows))
+    assert sum(entry.path.endswith(".png") for entry in artifacts["run_table"].manifest.contents) == 2
+    (model,) = artifacts["model"].manifest.contents
+    assert (artifacts["model"].name, model.path, model.size) == (
+        "model-run",
+        "model.pt",
+        Path("run/model.pt").stat().st_size,
+    )
+
     shown = set()
     for section in layout("someone", "project").sections:
         for panel in section.panels:
+            if hasattr(panel, "table_name"):
+                shown.add(panel.table_name)
+                continue
             shown |= {getattr(key, "name", key) for key in getattr(panel, "media_keys", None) or [panel.x, *panel.y]}
     assert {"train/kl", "train/explained_variance", "train/difficulty", "val/overlays"} <= shown <= set(history)
+    assert {"val/trace_f1", "val/trace_routes", "val/trace_worst", "val/traces", "train/loss_link_kin"} <= shown

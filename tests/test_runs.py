@@ -57,9 +57,9 @@ def test_a_checkpoint_callback_of_the_users_saves_beside_ours(cli):
 
 
 def test_weights_that_do_not_fit_the_config_say_so_and_correct_it(cli):
-    linker = ("--model.companions.linker", "{class_path: Linker, init_args: {width: 8}}")
+    linker = ("--model.supervised_networks.linker", "{class_path: Linker, init_args: {width: 8}}")
     said = cli("fit", *DEMO, *linker, "--weights", "axon", "--out", "run").err
-    assert "model.agent.network" in said and "model.companions.linker" in said
+    assert "model.agent.network" in said and "model.supervised_networks.linker" in said
     widths = saved("run")["model"]["init_args"]["agent"]["init_args"]["network"]["init_args"]["widths"]
     assert tuple(widths) == load_agent("run/model.pt").network.widths == load_agent("axon").network.widths
     assert "warning" not in cli("fit", "--config", "run/config.yaml").err

@@ -21,7 +21,8 @@ def small(seed=0, **options):
         rollout_steps=8,
         minibatch=128,
         bfloat16=False,
-        companions=SupervisedNetworks(crops=0, graphs=0),
+        supervised_networks=SupervisedNetworks(crops=0, graphs=0),
+        traced_images=0,
     )
     return Tracker(Agent(network=Network((64, 64))), **defaults | options)
 
@@ -142,7 +143,13 @@ def test_a_run_in_python_resumes_into_the_very_agent_that_it_is_given():
         pass
 
     first, second = (
-        Tracker(Agent(network=Own((16,))), companions=SupervisedNetworks(crops=0, graphs=0), agents=8) for _ in "12"
+        Tracker(
+            Agent(network=Own((16,))),
+            supervised_networks=SupervisedNetworks(crops=0, graphs=0),
+            agents=8,
+            traced_images=0,
+        )
+        for _ in "12"
     )
     first.agent.evidence_factor, agent = 0.4, second.agent
     run = trainer()

@@ -21,7 +21,9 @@ class Curriculum(TrackerCallback):
         if not 0 <= start <= 1:
             raise InputError(f"The curriculum must start at a difficulty from 0 to 1, not {start}.")
         check_within(0, 1, step=step)
-        self.difficulty, self.step, self.coverage = start, step, coverage
+        self.difficulty = start
+        self.step = step
+        self.coverage = coverage
 
     def next_difficulty(self, coverage: float) -> float:
         """The difficulty for the next epoch, given the `coverage` at the current one."""
@@ -36,12 +38,11 @@ class Curriculum(TrackerCallback):
         pl_module.log("train/difficulty", self.difficulty, prog_bar=True, batch_size=1)
 
     def on_validation_epoch_end(self, trainer: Any, pl_module: Any) -> None:
-        """Every rank sees the same coverage, so all keep one level."""
+        """Choose the next difficulty. Every rank sees the same coverage, so all keep one level."""
         if trainer.state.fn == "fit" and not trainer.sanity_checking:
-            within = [
-                result.score.coverage for result in pl_module.results if result.scene.difficulty <= self.difficulty
-            ]
-            self.difficulty = self.next_difficulty(pl_module.mean_over_ranks(within))
+            within_level = [result for result in pl_module.results if result.scene.difficulty <= self.difficulty]
+            coverage = pl_module.mean_over_ranks([result.score.coverage for result in within_level])
+            self.difficulty = self.next_difficulty(coverage)
 
     def state_dict(self) -> dict[str, Any]:
         """What goes into the checkpoint."""

@@ -4,14 +4,14 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from lightning.pytorch.loggers import WandbLogger
 
 from lightning_tracker.callbacks.base import TrackerCallback
 from lightning_tracker.errors import check_within
 from lightning_tracker.formats.atomic import atomic
 from lightning_tracker.io.overlay import DOUBT, TREES, Panel, side_by_side
+from lightning_tracker.training.loggers import wandb_loggers
 
-SIZE = 320
+PANEL_SIDE = 320  # the longer side, in pixels
 
 
 class Overlays(TrackerCallback):
@@ -30,11 +30,12 @@ class Overlays(TrackerCallback):
         results = pl_module.results
         if not trainer.is_global_zero or not results:
             return
-        chosen = [results[index] for index in np.linspace(0, len(results) - 1, self.count).astype(int)]
+        easy_to_hard = [results[index] for index in np.linspace(0, len(results) - 1, self.count).astype(int)]
+        worst = sorted(results, key=lambda result: result.score.f1)[: self.count]
         pictures = []
-        for result in chosen + sorted(results, key=lambda result: result.score.f1)[: self.count]:
+        for result in easy_to_hard + worst:
             image = result.scene.bright
-            zoom = SIZE / max(image.shape[-2:])
+            zoom = PANEL_SIDE / max(image.shape[-2:])
             panel = Panel(image.max(axis=0) if image.ndim == 3 else image, (zoom, zoom))
             panel.line(result.truth[:, -2:], DOUBT)
             panel.line(result.points[:, -2:], TREES[0])
@@ -42,6 +43,5 @@ class Overlays(TrackerCallback):
         sheet = side_by_side(pictures, self.count)
         with atomic(Path(trainer.default_root_dir) / "validation.png") as draft:
             sheet.save(draft)
-        for logger in trainer.loggers:
-            if isinstance(logger, WandbLogger):
-                logger.log_image("val/overlays", [sheet])
+        for logger in wandb_loggers(trainer):
+            logger.log_image("val/overlays", [sheet])

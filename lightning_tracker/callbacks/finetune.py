@@ -16,6 +16,8 @@ from lightning_tracker.simulation import Scene
 from lightning_tracker.tracing.predictor import Predictor
 from lightning_tracker.training.ppo import LEARNING_RATE
 
+RADIUS_STRIDE = 4  # radii are measured at every so many of a fibre's points
+
 
 class FineTune(TrackerCallback):
     """Trains on from the agent of a bundled model, model file or checkpoint. Optimiser and critic start afresh.
@@ -47,9 +49,13 @@ class FineTune(TrackerCallback):
         if not 0 <= simulated < 1:
             raise InputError(f"The share of simulated scenes must be at least 0 and below 1, not {simulated}.")
         check_within(0, learning_rate=learning_rate, freeze=freeze)
-        self.weights, self.learning_rate, self.simulated = weights, learning_rate, simulated
+        self.weights = weights
+        self.learning_rate = learning_rate
+        self.simulated = simulated
         self.evidence_factor = either("evidence_factor", evidence_factor, 0.45, "caution", caution)
-        self.freeze, self.unfreeze_at, self.measure_radii = freeze, unfreeze_at, measure_radii
+        self.freeze = freeze
+        self.unfreeze_at = unfreeze_at
+        self.measure_radii = measure_radii
 
     def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
         """Load the weights. Lightning restores a checkpoint after this, so a resumed run keeps its own."""
@@ -59,25 +65,31 @@ class FineTune(TrackerCallback):
         if stage == "fit" and pl_module.learning_rate not in (LEARNING_RATE, self.learning_rate):
             message = f"FineTune's learning_rate of {self.learning_rate:g} replaces the model's; set that one instead."
             warnings.warn(message, TracingWarning, stacklevel=2)
-        pl_module.learning_rate, data = self.learning_rate, trainer.datamodule
-        if stage == "fit" and hasattr(data, "training_images"):
-            data.simulated = self.simulated
-            pl_module.agent.evidence_factor = self.evidence_factor if data.complete else pl_module.agent.evidence_factor
-            for scene in data.training_images:
-                if scene.image.ndim != pl_module.agent.dims:
-                    raise InputError(
-                        f"{pl_module.loaded_from} traces in {pl_module.agent.dims}D, and the images do not fit that."
-                        " Choose other --weights, or project stacks with --data.project true."
-                    )
-                if self.measure_radii:
-                    measure_radii(pl_module.agent, scene)
+        pl_module.learning_rate = self.learning_rate
+        if stage == "fit" and hasattr(trainer.datamodule, "training_images"):
+            self._prepare_labelled_images(trainer.datamodule, pl_module)
+
+    def _prepare_labelled_images(self, data: Any, pl_module: Any) -> None:
+        agent = pl_module.agent
+        data.simulated = self.simulated
+        if data.complete:
+            agent.evidence_factor = self.evidence_factor
+        for scene in data.training_images:
+            if scene.image.ndim != agent.dims:
+                raise InputError(
+                    f"{pl_module.loaded_from} traces in {agent.dims}D, and the images do not fit that."
+                    " Choose other --weights, or project stacks with --data.project true."
+                )
+            if self.measure_radii:
+                measure_radii(agent, scene)
 
     def on_before_optimizer_step(self, trainer: Any, pl_module: Any, optimizer: Any) -> None:
         """Freeze by dropping gradients: DDP only ever synchronises the weights that could learn at the start."""
         if self.unfreeze_at is None or trainer.current_epoch < self.unfreeze_at:
             layers = 0
             for weight in pl_module.agent.body.parameters():
-                layers += weight.ndim > 1
+                if weight.ndim > 1:  # each layer begins with its matrix
+                    layers += 1
                 if layers <= self.freeze:
                     weight.grad = None
 
@@ -85,13 +97,15 @@ class FineTune(TrackerCallback):
 @torch.no_grad()
 def measure_radii(agent: Agent, scene: Scene) -> None:
     """Set the radii of `scene`'s fibres to what `agent` sees there."""
-    predictor, sparse = Predictor(agent, Pyramid([scene.bright], [scene.spacing], agent.device)), slice(None, None, 4)
+    predictor = Predictor(agent, Pyramid([scene.bright], [scene.spacing], agent.device))
+    sparse = slice(None, None, RADIUS_STRIDE)
     points = np.vstack([fibre.points[sparse] for fibre in scene.fibres])
     headings = np.vstack([tangents(fibre.points, 3)[sparse] for fibre in scene.fibres])
     radius = np.concatenate([fibre.radius[sparse] for fibre in scene.fibres]).clip(1.5, 12)
     for side in (1, -1):
         radius = predictor.predict(points, side * headings, radius).radius
     counts = np.cumsum([len(fibre.points[sparse]) for fibre in scene.fibres])
-    for fibre, seen in zip(scene.fibres, np.split(radius, counts[:-1]), strict=True):
+    for fibre, measured in zip(scene.fibres, np.split(radius, counts[:-1]), strict=True):
         along = np.arange(len(fibre.points))
-        fibre.radius = np.exp(np.interp(along, along[sparse], smooth(np.log(seen)[:, None], 2)[:, 0]))
+        log_radius = smooth(np.log(measured)[:, None], 2)[:, 0]
+        fibre.radius = np.exp(np.interp(along, along[sparse], log_radius))

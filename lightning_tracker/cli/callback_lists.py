@@ -56,7 +56,7 @@ class CallbackList:
                 self._put(entry, [old for old in inherited if _do_the_same(old.kind, entry.kind)])
 
     def set_argument(self, name: str, value: Any, source: str) -> None:
-        """Give an argument to the callback that was named last or, if that has none of this `name`, the last that has."""
+        """Set an argument of the callback named last or, if that has none of this `name`, of the last that has."""
         if not self._entries:
             raise InputError(f"{source}: there is no callback to give {name} to. Name one with --trainer.callbacks.")
         candidates = sorted(self._entries, key=lambda entry: entry is self._last_named)[::-1]

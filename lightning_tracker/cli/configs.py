@@ -126,7 +126,7 @@ def _load_value(text: str, source: str) -> Any:
 
 
 def _update_released_copy(contents: dict[str, Any]) -> None:
-    """Make a copy of release 0.2's `vessel-links` remove `Overlays`, which it did then by leaving it out of its list."""
+    """Make a copy of release 0.2's `vessel-links` remove `Overlays`, which it did by leaving it out of its list."""
     if (contents.get("name"), contents["extends"]) != ("vessel-links", "vessel-chase"):
         return
     match contents.get("trainer"):

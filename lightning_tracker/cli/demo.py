@@ -27,11 +27,11 @@ def main(args: list[str]) -> int:
     folder = new_run_folder(options.out, "demo")
     print(f"In {folder}:")
     with chdir(folder):
-        results = _neuron() | _vessels()
+        results = _trace_neuron() | _trace_vessels()
         _run("measure traces --out figures")
     results["figures/report.html"] = "The report on both, for a browser."
     if not options.no_training:
-        results |= _training(folder)
+        results |= _train_agent(folder)
     print()
     for name, text in results.items():
         print(f"{text}\n  {folder / name}")
@@ -47,7 +47,8 @@ def _run(line: str) -> None:
             raise InputError(f"The demo stops here, since {command} failed.")
 
 
-def _neuron() -> dict[str, str]:
+def _trace_neuron() -> dict[str, str]:
+    """Draw a neuron and trace it. Like the other steps, return a caption for each file that is worth a look."""
     import numpy as np
     import tifffile
 
@@ -56,17 +57,19 @@ def _neuron() -> dict[str, str]:
     from lightning_tracker.simulation import Neuron
 
     scene = Neuron(size=512, radius=(0.9, 1.8), axons=0, trunks=0, padded=0).scene(seed=27, difficulty=0.5)
-    tifffile.imwrite("neuron.tif", np.rint(4095 * (scene.image - scene.image.min()) / np.ptp(scene.image)).astype("u2"))
+    twelve_bits = np.rint(4095 * (scene.image - scene.image.min()) / np.ptp(scene.image))
+    tifffile.imwrite("neuron.tif", twelve_bits.astype(np.uint16))
     soma = scene.somata[0]
-    _run("trace neuron.tif --seed {1:.0f},{0:.0f} --out traces".format(*soma.centre))
-    own = (fibre for fibre, cell in zip(scene.fibres, scene.cells, strict=True) if cell == scene.cells[0])
-    truth = np.vstack([polyline_segments(fibre.points) for fibre in own])
+    y, x = soma.centre
+    _run(f"trace neuron.tif --seed {x:.0f},{y:.0f} --out traces")
+    own_fibres = (fibre for fibre, cell in zip(scene.fibres, scene.cells, strict=True) if cell == scene.cells[0])
+    truth = np.vstack([polyline_segments(fibre.points) for fibre in own_fibres])
     outside = np.linalg.norm(truth - soma.centre, axis=-1).min(1) > soma.radius
     score = score_centreline(read_trace("traces/neuron.swc").segments, truth[outside])
     return {"traces/neuron.png": f"A drawn neuron among others, from a click on its soma: F1 {score.f1:.0f}."}
 
 
-def _vessels() -> dict[str, str]:
+def _trace_vessels() -> dict[str, str]:
     import tifffile
     from skimage.data import retina
 
@@ -78,7 +81,7 @@ def _vessels() -> dict[str, str]:
     return {"traces/retina.png": f"A photograph of a retina, with no clicks: {length:,.0f} px of vessel."}
 
 
-def _training(folder: Path) -> dict[str, str]:
+def _train_agent(folder: Path) -> dict[str, str]:
     from lightning_tracker import Image, trace
     from lightning_tracker.cli import lightning
     from lightning_tracker.io.results import write_results
@@ -91,7 +94,8 @@ def _training(folder: Path) -> dict[str, str]:
     scene = Axon(size=256).scene(seed=3, difficulty=0.3)
     truth = clip_fibres(scene.fibres[:1], scene.extent)[0].points
     image = Image(scene.image, name="simulated")
-    axon = trace(image, [truth[len(truth) // 2].round()], mode="follow", model=folder / "model.pt")
+    click = truth[len(truth) // 2].round()
+    axon = trace(image, [click], mode="follow", model=folder / "model.pt")
     write_results(image, axon, folder, image.name)
     score = score_centreline(axon.segments, polyline_segments(truth))
     text = f"A drawn axon, by the agent just trained: {score.coverage:.0f}% covered, {score.error:.2f} px off."

@@ -143,7 +143,7 @@ class CLI(LightningCLI):
             model.load_weights(weights)
 
     def _model_to_score(self) -> str:
-        """The weights or checkpoint to use. The command line wins: a run's config names those that the run began with."""
+        """The weights or checkpoint to use. The command line wins, since a run's config names where it began."""
         command = self.subcommand
         config = self.config[command]
         named = [name for name in ("ckpt_path", "weights") if config[name]]

@@ -34,14 +34,17 @@ def trace_options(args: list[str]) -> tuple[list[str], dict[str, Any]]:
     add_options(parser)
     args = [part for arg in args for part in (arg.split("=", 1) if arg.startswith("--trace.") else [arg])]
     for index, (flag, value) in enumerate(pairwise([*args, ""])):
+        match = re.fullmatch(r"--trace\.([\w-]+)", flag)
+        if not match:
+            continue
         # The config's own keys stay with its parser, unless their value is written as `trace` takes it.
-        if (key := re.fullmatch(r"--trace\.([\w-]+)", flag)) and (
-            key[1] not in names or (key[1] in ("seed", "spacing") and re.match(r"[-+.\d]", value))
-        ):
-            args[index] = f"--{key[1]}"
+        key = match[1]
+        has_bare_numbers = key in ("seed", "spacing") and re.match(r"[-+.\d]", value)
+        if key not in names or has_bare_numbers:
+            args[index] = f"--{key}"
     options, rest = parser.parse_known_args(args, Namespace(**dict.fromkeys(names)))
     import_modules(options.modules)
-    return rest, {name: value for name in names if (value := getattr(options, name)) is not None}
+    return rest, {name: getattr(options, name) for name in names if getattr(options, name) is not None}
 
 
 def prepare_to_predict(model: LightningModule) -> None:
@@ -66,11 +69,12 @@ def predict_images(
     """
     if images is None and (not isinstance(data, SimulatedScenes) or trainer.world_size > 1):
         raise InputError("predict needs --images: a folder, or a list of files.")
-    paths = _listed(images) if images is not None else _drawn(data, out / "scenes")
+    paths = _find_images(images) if images is not None else _draw_test_scenes(data, out / "scenes")
 
     def task(agent: Agent) -> int:
         # Ranks may disagree on a new folder's name, and none may write before all have seen the folder as it was.
-        batch, work = job.plan(paths, Path(trainer.strategy.broadcast(str(out))))
+        folder = Path(trainer.strategy.broadcast(str(out)))
+        batch, work = job.plan(paths, folder)
         trainer.strategy.barrier()
         failures = trace_files(job, batch, work[trainer.global_rank :: trainer.world_size], agent, name)
         return int(trainer.strategy.reduce(torch.tensor(failures, device=agent.device), reduce_op="sum"))
@@ -83,7 +87,7 @@ def predict_images(
         raise InputError(tally(failures[0], len({path.resolve() for path in paths}), f"in {out}"))
 
 
-def _listed(images: str | list[str]) -> list[Path]:
+def _find_images(images: str | list[str]) -> list[Path]:
     if isinstance(images, list) or not Path(images).is_dir() or is_zarr(Path(images)):
         return expand_wildcards(images if isinstance(images, list) else [images])
     if found := images_in(Path(images)):
@@ -91,7 +95,7 @@ def _listed(images: str | list[str]) -> list[Path]:
     raise InputError(f"{images}: there are no images in this folder.")
 
 
-def _drawn(data: Any, folder: Path) -> list[Path]:
+def _draw_test_scenes(data: Any, folder: Path) -> list[Path]:
     paths = []
     for number, scene in enumerate(data.held_out_scenes(TEST)):
         paths.append(folder / f"scene_{number:03}.tif")

@@ -18,7 +18,8 @@ class Batches:
     """
 
     def __init__(self, count: int, make: Callable[[], Iterator[Any]]) -> None:
-        self.count, self.make = count, make
+        self.count = count
+        self.make = make
 
     def __len__(self) -> int:
         return self.count

@@ -84,7 +84,7 @@ class BestCheckpoint(RunCheckpoint):
         )
 
     def _state_in(self, checkpoint: dict[str, Any]) -> dict[str, Any] | None:
-        """The state of the callback that wrote the `best.ckpt` of `checkpoint`'s run; by our figure, if there is one."""
+        """The state of the callback that wrote the `best.ckpt` of `checkpoint`'s run, by our figure if any did."""
         states = [
             state
             for state in checkpoint.get("callbacks", {}).values()

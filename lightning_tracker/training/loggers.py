@@ -76,7 +76,9 @@ def log_table(trainer: Trainer, key: str, rows: list[dict[str, Any]]) -> None:
 
         with _warn_if_unwritable(key):
             _ = logger.experiment  # the run must have begun before a picture is made for it
-            cells = [[wandb.Image(cell) if isinstance(cell, Picture) else cell for cell in row.values()] for row in rows]
+            cells = [
+                [wandb.Image(cell) if isinstance(cell, Picture) else cell for cell in row.values()] for row in rows
+            ]
             logger.log_table(key, list(rows[0]), cells)
 
 

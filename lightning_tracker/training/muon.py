@@ -1,6 +1,6 @@
 """Muon (Jordan et al. 2024): momentum whose matrix is made nearly orthogonal before it is applied.
 
-Neighbouring samples of a view are strongly correlated, which slows Adam down and leaves Muon unmoved.
+Neighbouring samples of a view are strongly correlated, which slows Adam down but not Muon.
 `torch.optim.Muon` always multiplies in bfloat16, which most laptop processors can only emulate; hence this one.
 """
 
@@ -12,20 +12,20 @@ from torch import Tensor
 
 from lightning_tracker.networks.inference import has_fast_bfloat16
 
-QUINTIC = (3.4445, -4.7750, 2.0315)  # the published coefficients: they lift small singular values fastest
+# The published coefficients of the iteration's polynomial, which lift small singular values fastest.
+LINEAR, CUBIC, QUINTIC = 3.4445, -4.7750, 2.0315
 
 
 def orthogonalise(matrix: Tensor, steps: int = 4) -> Tensor:
     """`matrix` with its singular values moved towards 1, by Newton–Schulz iteration."""
-    tall = matrix.shape[0] > matrix.shape[1]
-    wide = (matrix.T if tall else matrix) / matrix.norm().clamp(min=1e-12)
+    is_tall = matrix.shape[0] > matrix.shape[1]
+    wide = (matrix.T if is_tall else matrix) / matrix.norm().clamp(min=1e-12)
     wide = wide.bfloat16() if has_fast_bfloat16(matrix.device) else wide
     for _ in range(steps):
         gram = wide @ wide.T
-        wide = torch.addmm(
-            wide, torch.addmm(gram, gram, gram, beta=QUINTIC[1], alpha=QUINTIC[2]), wide, beta=QUINTIC[0]
-        )
-    return wide.T if tall else wide
+        higher_terms = torch.addmm(gram, gram, gram, beta=CUBIC, alpha=QUINTIC)
+        wide = torch.addmm(wide, higher_terms, wide, beta=LINEAR)
+    return wide.T if is_tall else wide
 
 
 class Muon(torch.optim.Optimizer):
@@ -39,7 +39,9 @@ class Muon(torch.optim.Optimizer):
         loss = closure() if closure else None
         with torch.no_grad():
             for group in self.param_groups:
-                for weight in (weight for weight in group["params"] if weight.grad is not None):
+                for weight in group["params"]:
+                    if weight.grad is None:
+                        continue
                     if not self.state[weight]:
                         self.state[weight]["momentum"] = torch.zeros_like(weight)
                     momentum = self.state[weight]["momentum"].lerp_(weight.grad, 1 - group["momentum"])

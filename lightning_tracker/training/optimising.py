@@ -10,14 +10,15 @@ from torch import Tensor, nn
 from lightning_tracker.errors import InputError
 from lightning_tracker.training.muon import Muon
 
-DECAY = 0.8  # the last share of a run, over which the rate falls; set by hand, on the simulator
+DECAY_SHARE = 0.8  # the last share of a run, over which the rate falls; set by hand, on the simulator
 
 
 def optimizers_for(
     weights: Iterable[Tensor], hidden: Sequence[Tensor], rate: float, weight_decay: float = 0.0
 ) -> list[torch.optim.Optimizer]:
     """Muon for the `hidden` weights, if there are any, and Adam for the rest of `weights`."""
-    rest = [weight for weight in weights if weight.requires_grad and all(weight is not w for w in hidden)]
+    for_muon = set(hidden)
+    rest = [weight for weight in weights if weight.requires_grad and weight not in for_muon]
     adam = torch.optim.Adam(rest, rate, (0.9, 0.99), weight_decay=weight_decay, fused=True)
     return [adam, Muon(hidden, rate)] if hidden else [adam]
 
@@ -27,7 +28,9 @@ def pace(trainer: Trainer, done: int, warm_up: int) -> float:
     if not trainer.max_epochs or trainer.max_epochs < 0:
         return 1.0
     total = trainer.max_epochs * trainer.num_training_batches
-    return max(0.0, min(1.0, (done + 1) / min(warm_up, total), (1 - done / total) / DECAY))
+    rising = (done + 1) / min(warm_up, total)
+    falling = (1 - done / total) / DECAY_SHARE
+    return max(0.0, min(1.0, rising, falling))
 
 
 def descend(module: LightningModule, loss: Tensor, rate: float, max_norm: float) -> Tensor:

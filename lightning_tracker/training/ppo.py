@@ -19,6 +19,9 @@ from lightning_tracker.training.optimising import descend, optimizers_for, pace
 from lightning_tracker.training.trainable import Trainable
 
 LEARNING_RATE = 3e-3  # like the other defaults of `PPO`, set by hand on the simulator
+WARM_UP_ROLLOUTS = 8
+LOGGED_NAMES = {"kl_approx": "kl", "loss_objective": "loss_policy"}  # of TorchRL's terms
+UNLOGGED_TERMS = ("ESS", "max_ratio", "mean_ratio")
 
 
 class PPO(Trainable):
@@ -70,12 +73,22 @@ class PPO(Trainable):
         check_within(0, learning_rate=learning_rate, weight_decay=weight_decay)
         check_within(0, policy_coeff=policy_coeff, critic_coeff=critic_coeff)
         check_positive(max_grad_norm=max_grad_norm)
-        self.agents, self.rollout_steps, self.epochs, self.minibatch = agents, rollout_steps, epochs, minibatch
-        self.gamma, self.gae_lambda, self.clip = gamma, gae_lambda, clip
-        self.policy_coeff, self.entropy_coeff, self.critic_coeff = policy_coeff, entropy_coeff, critic_coeff
-        self.learning_rate, self.weight_decay, self.anneal = learning_rate, weight_decay, anneal
-        self.muon, self.max_grad_norm = muon, max_grad_norm
+        self.agents = agents
+        self.rollout_steps = rollout_steps
         self.whole_episodes = whole_episodes
+        self.epochs = epochs
+        self.minibatch = minibatch
+        self.gamma = gamma
+        self.gae_lambda = gae_lambda
+        self.clip = clip
+        self.policy_coeff = policy_coeff
+        self.entropy_coeff = entropy_coeff
+        self.critic_coeff = critic_coeff
+        self.learning_rate = learning_rate
+        self.muon = muon
+        self.weight_decay = weight_decay
+        self.anneal = anneal
+        self.max_grad_norm = max_grad_norm
         self.frames = self._rollouts = 0
         self._clock = time.perf_counter()
 
@@ -148,23 +161,31 @@ class PPO(Trainable):
 
     def training_step(self, rollout: TensorDictBase, batch_idx: int) -> None:
         """Update actor and critic from one rollout."""
-        rate = self.learning_rate * (pace(self.trainer, self._rollouts, 8) if self.anneal else 1)
-        done = rollout["next", "done"][..., 0].long()
-        used = (done.cumsum(1) == done) if self.whole_episodes else torch.ones_like(done).bool()
+        rate = self.learning_rate * (pace(self.trainer, self._rollouts, WARM_UP_ROLLOUTS) if self.anneal else 1)
         frames = self.advantages(rollout).exclude("next")
-        frames = frames[used] if self.whole_episodes else frames.reshape(-1)
-        objective, seen = self.objective(), defaultdict(list)
+        rewards = rollout["next", "reward"]
+        if self.whole_episodes:
+            done = rollout["next", "done"][..., 0].long()
+            in_first_episode = done.cumsum(1) == done
+            frames = frames[in_first_episode]
+            rewards = rewards[in_first_episode]
+        else:
+            frames = frames.reshape(-1)
+            rewards = rewards.flatten(0, 1)
+        objective = self.objective()
+        history = defaultdict(list)
         for _ in range(self.epochs):
             for index in torch.randperm(len(frames), device=self.device).split(self.minibatch):
                 minibatch = frames[index]
-                extra = self.rehearse(minibatch)
+                auxiliary = self.rehearse(minibatch)
                 terms = objective(minibatch)
-                policy = self.policy_coeff * (terms["loss_objective"] + terms["loss_entropy"])
-                loss = policy + terms["loss_critic"] + sum(extra.values())
+                policy_loss = self.policy_coeff * (terms["loss_objective"] + terms["loss_entropy"])
+                loss = policy_loss + terms["loss_critic"] + sum(auxiliary.values())
                 norm = descend(self, loss, rate, self.max_grad_norm)
-                for name, value in (dict(terms.items()) | extra | {"loss": loss, "grad_norm": norm}).items():
-                    seen[name].append(value.detach())
-        self._report(rollout["next", "reward"][used], seen, rate)
+                figures = dict(terms.items()) | auxiliary | {"loss": loss, "grad_norm": norm}
+                for name, value in figures.items():
+                    history[name].append(value.detach())
+        self._log_update(rewards, history, rate)
 
     def configure_optimizers(self) -> list[torch.optim.Optimizer]:
         """Adam, and Muon if it is asked for; `training_step` sets their rate."""
@@ -181,25 +202,30 @@ class PPO(Trainable):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Keep the frame count."""
-        checkpoint["frames"], checkpoint["rollouts"] = self.frames, self._rollouts
+        checkpoint["frames"] = self.frames
+        checkpoint["rollouts"] = self._rollouts
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Restore the frame count."""
         super().on_load_checkpoint(checkpoint)
-        self.frames, self._rollouts = checkpoint["frames"], checkpoint["rollouts"]
+        self.frames = checkpoint["frames"]
+        self._rollouts = checkpoint["rollouts"]
 
-    def _report(self, rewards: Tensor, seen: dict[str, list[Any]], rate: float) -> None:
-        now, frames = time.perf_counter(), len(rewards) * self.trainer.world_size
-        speed, self._clock = frames / (now - self._clock), now
-        self.frames, self._rollouts = self.frames + frames, self._rollouts + 1
-        names = {"kl_approx": "kl", "loss_objective": "loss_policy"}
+    def _log_update(self, rewards: Tensor, history: dict[str, list[Any]], rate: float) -> None:
+        """Count and log one rollout: its `rewards` (frames, 1), and each figure's `history` over its minibatches."""
+        now = time.perf_counter()
+        frames = len(rewards) * self.trainer.world_size
+        speed = frames / (now - self._clock)
+        self._clock = now
+        self.frames += frames
+        self._rollouts += 1
         figures: dict[str, Tensor | float] = {
-            f"train/{names.get(name, name)}": torch.stack(values).mean()
-            for name, values in seen.items()
-            if name not in ("ESS", "max_ratio", "mean_ratio")
+            f"train/{LOGGED_NAMES.get(name, name)}": torch.stack(values).mean()
+            for name, values in history.items()
+            if name not in UNLOGGED_TERMS
         }
-        if "max_ratio" in seen:
-            figures["train/first_ratio"] = seen["max_ratio"][0]
+        if "max_ratio" in history:
+            figures["train/first_ratio"] = history["max_ratio"][0]
         figures["train/reward"] = rewards.mean()
         self.log_dict(figures | {"train/learning_rate": rate, "frames": float(self.frames)}, batch_size=1)
         self.log("train/steps_per_s", speed, prog_bar=True, batch_size=1)

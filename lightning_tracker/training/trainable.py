@@ -49,8 +49,9 @@ class Trainable(LightningModule):
 
     def overrule(self, source: str | Path, settings: dict[str, Any]) -> None:
         """Record, and say, that `source` has replaced these `settings`."""
-        if new := [name for name, value in settings.items() if (name, value) not in self.overruled.items()]:
-            names = ", ".join(f"model.{name}" for name in new)
+        changed = [name for name, value in settings.items() if (name, value) not in self.overruled.items()]
+        if changed:
+            names = ", ".join(f"model.{name}" for name in changed)
             message = (
                 f"the weights of {source} do not fit {names} as configured. The run uses what they were trained with."
             )
@@ -62,13 +63,15 @@ class Trainable(LightningModule):
         return has_fast_bfloat16(self.device) if self.mixed_precision == "auto" else self.mixed_precision
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        """Become the checkpoint's model, and refuse it where that is not enough."""
+        """Take the checkpoint's networks, and refuse it if any other part, or the optimiser, does not fit."""
         trainer = self._trainer
         source = (trainer and trainer.ckpt_path) or "the checkpoint"
         if source != self.loaded_from:
             self.take_weights(checkpoint, source)
-        own, stored = ({k: v.shape for k, v in s.items()} for s in (self.state_dict(), checkpoint["state_dict"]))
-        parts = {key.split(".")[0] for key, _ in own.items() ^ stored.items()} if self.strict_loading else set()
+        own_shapes = {name: weight.shape for name, weight in self.state_dict().items()}
+        stored_shapes = {name: weight.shape for name, weight in checkpoint["state_dict"].items()}
+        differences = own_shapes.items() ^ stored_shapes.items()
+        parts = {name.split(".")[0] for name, _ in differences} if self.strict_loading else set()
         if trainer and trainer.state.fn == "fit" and not parts and not self._optimizers_fit(checkpoint):
             parts = {"optimiser"}
         if parts:

@@ -11,8 +11,8 @@ from lightning_tracker.agent.pose import scale_for
 from lightning_tracker.training.tracker.scene_batch import SceneBatch
 from lightning_tracker.training.tracker.state import EpisodeState
 
-# Set by hand, on held-out simulated scenes.
-WEIGHTS = {
+# Set by hand, on held-out simulated scenes. The losses are logged by these names; `kin` is that of `same_cell`.
+LOSS_WEIGHTS = {
     "on": 3.0,
     "ended": 2.0,
     "radius": 2.0,
@@ -22,10 +22,10 @@ WEIGHTS = {
     "neighbour": 8.0,
     "kin": 0.6,
 }
-ALIGNED = 0.5  # the cosine within which a fibre counts as running along the heading
-ON = 2.0  # the pixels from a centreline within which an agent is on even the thinnest fibre
-NEAR = 3.0  # in units of the scale: how far off an agent learns to point back at the centreline
-SPOKE_GAP = {2: 1.1, 3: 1.6}  # by dimensions, in the same units: about the gap between two spokes
+MIN_ALIGNED_COSINE = 0.5  # above this, a fibre counts as running along the heading
+MIN_ON_DISTANCE = 2.0  # in pixels: this near to its centreline, an agent is on even the thinnest fibre
+MAX_NEAR_DISTANCE = 3.0  # in units of the scale: how far off an agent learns to point back at the centreline
+SPOKE_GAP = {2: 1.1, 3: 1.6}  # by dimensions, in units of the scale: about the gap between two spokes
 
 
 class Targets(NamedTuple):
@@ -68,26 +68,29 @@ class Targets(NamedTuple):
         return cls(*table.split(cls.sizes(dims), -1))
 
 
-def targets_for(scene_batch: SceneBatch, now: EpisodeState) -> Targets:
+def compute_targets(scene_batch: SceneBatch, now: EpisodeState) -> Targets:
     """The truth about the agent's own fibre or, once that is lost, the nearest one."""
     pose = now.pose
-    here, device = pose.position[:, None], pose.position.device
+    here = pose.position[:, None]
+    device = pose.position.device
+    dims = here.shape[-1]
     node = torch.where(now.held, now.fix.node, scene_batch.nearest_node(pose.image, here)[:, 0])
     fix = scene_batch.locate(pose.position, node, pose.scale)
     cosine = (fix.tangent * pose.heading).sum(-1)
     direction = torch.where(now.held, now.direction, cosine.sign())
-    aligned = now.held | (cosine.abs() > ALIGNED)
-    on = aligned & (fix.distance < fix.radius.clamp(min=ON))
-    near = aligned & (fix.distance < NEAR * torch.maximum(pose.scale, scale_for(fix.radius)))
+    aligned = now.held | (cosine.abs() > MIN_ALIGNED_COSINE)
+    on = aligned & (fix.distance < fix.radius.clamp(min=MIN_ON_DISTANCE))
+    near = aligned & (fix.distance < MAX_NEAR_DISTANCE * torch.maximum(pose.scale, scale_for(fix.radius)))
 
-    by = (direction * pose.scale)[:, None] * torch.tensor((-1.5, 1.5, *FORESIGHT), device=device)
-    curve = scene_batch.walk(fix.node, fix.beyond[:, None] + by)
+    # The first two points, just behind and just ahead, give the tangent; the others give the course.
+    ahead = (direction * pose.scale)[:, None] * torch.tensor((-1.5, 1.5, *FORESIGHT), device=device)
+    curve = scene_batch.walk(fix.node, fix.beyond[:, None] + ahead)
     tangent = torch.nn.functional.normalize(pose.to_local(curve[:, 1:2] - curve[:, :1])[:, 0], dim=-1)
     course = pose.to_local(curve[:, 2:] - fix.point[:, None]) / torch.tensor(FORESIGHT, device=device)[:, None]
 
-    tips = here + pose.to_world(spokes(here.shape[-1], device)[None])
-    other = scene_batch.nearest_node(pose.image, tips)
-    touched = (scene_batch.points[other] - tips).norm(dim=-1) < SPOKE_GAP[here.shape[-1]] * pose.scale[:, None]
+    spoke_ends = here + pose.to_world(spokes(dims, device)[None])
+    other = scene_batch.nearest_node(pose.image, spoke_ends)
+    touched = (scene_batch.points[other] - spoke_ends).norm(dim=-1) < SPOKE_GAP[dims] * pose.scale[:, None]
     neighbour = touched & (scene_batch.fibre[other] != scene_batch.fibre[fix.node, None])
     same_cell = scene_batch.tree[other] == scene_batch.tree[fix.node, None]
 
@@ -108,25 +111,27 @@ def targets_for(scene_batch: SceneBatch, now: EpisodeState) -> Targets:
 
 
 def head_losses(outputs: Outputs, truth: Targets) -> dict[str, Tensor]:
-    """One unweighted loss for each key of `WEIGHTS`, over the states in which that head has an answer."""
-    on, near, complete = truth.on, truth.near, truth.complete
+    """One unweighted loss for each key of `LOSS_WEIGHTS`, over the states in which that head has an answer."""
+    on = truth.on
+    near = truth.near
+    complete = truth.complete
 
     def mean(loss: Tensor, weight: Tensor) -> Tensor:
         return (loss * weight).mean() / weight.mean().clamp(min=1e-3)
 
-    def chance(logit: Tensor, answer: Tensor) -> Tensor:
+    def cross_entropy(logit: Tensor, answer: Tensor) -> Tensor:
         return binary_cross_entropy_with_logits(logit.view_as(answer), answer, reduction="none")
 
-    def miss(guess: Tensor, answer: Tensor) -> Tensor:
-        return smooth_l1_loss(guess.view_as(answer), answer, reduction="none", beta=0.05)
+    def smooth_l1(prediction: Tensor, answer: Tensor) -> Tensor:
+        return smooth_l1_loss(prediction.view_as(answer), answer, reduction="none", beta=0.05)
 
     return {
-        "on": mean(chance(outputs.on, on), torch.maximum(complete, on)),
-        "ended": mean(chance(outputs.ended, truth.ended), truth.own * torch.maximum(complete, on)),
-        "radius": mean(miss(outputs.log_radius, truth.log_radius), near),
-        "offset": mean(miss(outputs.offset, truth.offset), near),
-        "tangent": mean(miss(outputs.tangent, truth.tangent), near),
-        "course": mean(miss(outputs.course, truth.course), on),
-        "neighbour": mean(chance(outputs.neighbour, truth.neighbour), on * complete),
-        "kin": mean(chance(outputs.same_cell, truth.same_cell), on * truth.neighbour * truth.is_wired),
+        "on": mean(cross_entropy(outputs.on, on), torch.maximum(complete, on)),
+        "ended": mean(cross_entropy(outputs.ended, truth.ended), truth.own * torch.maximum(complete, on)),
+        "radius": mean(smooth_l1(outputs.log_radius, truth.log_radius), near),
+        "offset": mean(smooth_l1(outputs.offset, truth.offset), near),
+        "tangent": mean(smooth_l1(outputs.tangent, truth.tangent), near),
+        "course": mean(smooth_l1(outputs.course, truth.course), on),
+        "neighbour": mean(cross_entropy(outputs.neighbour, truth.neighbour), on * complete),
+        "kin": mean(cross_entropy(outputs.same_cell, truth.same_cell), on * truth.neighbour * truth.is_wired),
     }

@@ -10,7 +10,7 @@ from lightning_tracker.training.tracker.scene_batch import SceneBatch
 from lightning_tracker.training.tracker.state import EpisodeState
 
 # Set by hand, on held-out simulated scenes.
-AHEAD = (0.0, 2.0, 4.0, 7.0, 11.0, 16.0)  # where the true curve is sampled, in units of the agent's scale
+DISTANCES_AHEAD = (0.0, 2.0, 4.0, 7.0, 11.0, 16.0)  # where the true curve is sampled, in units of the agent's scale
 
 
 class Critic(nn.Module):
@@ -31,25 +31,26 @@ class Critic(nn.Module):
 
     def size(self, views: Views) -> int:
         """The length of what `observe` returns."""
-        return len(AHEAD) * views.dims + 5
+        return len(DISTANCES_AHEAD) * views.dims + 5
 
     @old_keywords(bank="scene_batch")
     def observe(self, scene_batch: SceneBatch, now: EpisodeState, observation: Tensor) -> Tensor:
         """What the critic sees, (n, size), given the actor's `observation`."""
-        pose, fix = now.pose, now.fix
-        by = (now.direction * pose.scale)[:, None] * torch.tensor(AHEAD, device=observation.device)
-        curve = pose.to_local(scene_batch.walk(fix.node, fix.beyond[:, None] + by) - pose.position[:, None])
+        pose = now.pose
+        fix = now.fix
+        ahead = (now.direction * pose.scale)[:, None] * torch.tensor(DISTANCES_AHEAD, device=observation.device)
+        curve = pose.to_local(scene_batch.walk(fix.node, fix.beyond[:, None] + ahead) - pose.position[:, None])
         end = scene_batch.ends[fix.node, (now.direction > 0).long()]
-        left = fix.nodes_to(end).abs() / pose.scale
+        remaining = fix.nodes_to(end).abs() / pose.scale
         scale = scale_for(fix.radius)
-        facts = [
-            (left / 30).tanh(),
+        scalars = [
+            (remaining / 30).tanh(),
             fix.distance / scale,
             (pose.scale / scale).log(),
             scale.log(),
-            torch.ones_like(left),
+            torch.ones_like(remaining),
         ]
-        return torch.cat([curve.flatten(1) / 4, torch.stack(facts, 1)], 1) * now.held[:, None]
+        return torch.cat([curve.flatten(1) / 4, torch.stack(scalars, 1)], 1) * now.held[:, None]
 
     def forward(self, truth: Tensor) -> Tensor:
         """The value (..., 1) of `truth` (..., size)."""

@@ -4,14 +4,14 @@ import wandb_workspaces.reports.v2 as panels
 import wandb_workspaces.workspaces as workspaces
 
 from lightning_tracker.networks.survey import Maps
-from lightning_tracker.training.tracker.auxiliary import WEIGHTS
+from lightning_tracker.training.tracker.auxiliary import LOSS_WEIGHTS
 
 SECTIONS = {
     "Whole tracer": ["val/trace_f1", "val/trace_routes", "val/trace_worst"],
     "Validation": ["val/coverage", "val/precision", "val/f1", "val/error", "val/length", "train/difficulty"],
     "Policy": ["train/reward", "train/loss_policy", "train/kl", "train/clip_fraction", "train/entropy"],
     "Critic": ["train/loss_critic", "train/explained_variance"],
-    "Heads": [f"train/loss_{name}" for name in WEIGHTS],
+    "Heads": [f"train/loss_{name}" for name in LOSS_WEIGHTS],
     "Survey": [f"train/loss_survey_{name}" for name in Maps._fields],
     "Linker": [f"train/loss_link_{name}" for name in ("real", "origin", "relation", "onward", "kin")],
     "Run": ["train/steps_per_s", "train/learning_rate", "train/grad_norm", "train/first_ratio"],

@@ -10,7 +10,7 @@ from lightning_tracker.errors import check_within
 from lightning_tracker.simulation import Axon, Scene, Structure
 from lightning_tracker.training.batches import TEST, TRAIN, VALIDATE, Batches, epoch_seed
 
-BATCH = 256  # held-out scenes traced at once
+BATCH = 256  # held-out scenes in which the agent walks at once
 
 
 class SimulatedScenes(LightningDataModule):
@@ -40,8 +40,11 @@ class SimulatedScenes(LightningDataModule):
         super().__init__()
         check_within(1, scenes=scenes, rollouts=rollouts, held_out=held_out)
         check_within(0, 1, difficulty=difficulty)
-        self.structure, self.difficulty = structure or Axon(), difficulty
-        self.scenes, self.rollouts, self.held_out = scenes, rollouts, held_out
+        self.structure = structure or Axon()
+        self.difficulty = difficulty
+        self.scenes = scenes
+        self.rollouts = rollouts
+        self.held_out = held_out
         self._validation: list[Scene] = []
 
     def training_scenes(self, seed: int) -> list[Scene]:

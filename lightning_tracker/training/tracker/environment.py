@@ -1,4 +1,4 @@
-"""The TorchRL environment: a batch of agents in a bank of scenes."""
+"""The TorchRL environment: a batch of agents in a `SceneBatch`."""
 
 from dataclasses import replace
 from typing import Any
@@ -11,7 +11,7 @@ from torchrl.envs import EnvBase
 
 from lightning_tracker.agent import Agent
 from lightning_tracker.agent.heads import radius_from
-from lightning_tracker.training.tracker.auxiliary import Targets, targets_for
+from lightning_tracker.training.tracker.auxiliary import Targets, compute_targets
 from lightning_tracker.training.tracker.critic import Critic
 from lightning_tracker.training.tracker.episodes import Episodes
 from lightning_tracker.training.tracker.rewards import Reward
@@ -39,7 +39,9 @@ class TrackingEnv(EnvBase):
     ) -> None:
         device = scene_batch.pyramid.device
         super().__init__(device=device, batch_size=torch.Size([agents]))
-        self.scene_batch, self.score, self.episodes = scene_batch, reward, episodes
+        self.scene_batch = scene_batch
+        self.score = reward
+        self.episodes = episodes
         self._models = (agent, critic)  # in a tuple, so that the environment does not adopt their weights
         self._generator = torch.Generator().manual_seed(seed)
         sizes = {
@@ -68,35 +70,37 @@ class TrackingEnv(EnvBase):
         self._generator.manual_seed(seed or 0)
         self._reserve = None
 
-    def _starts(self, count: int) -> tuple[EpisodeState, dict[str, Tensor]]:
-        """`count` fresh agents and what they see. A whole batch is made at a time: a few cost half as much."""
+    def _take_starts(self, count: int) -> tuple[EpisodeState, dict[str, Tensor]]:
+        """`count` fresh agents and what they see, from a reserve: a whole batch costs only twice as much as a few."""
+        agent, _ = self._models
         if self._reserve is None or len(self._reserve[0].pose) < count:
-            fresh = self.episodes.begin(self.scene_batch, self._models[0], self.batch_size[0], self._generator)
+            fresh = self.episodes.begin(self.scene_batch, agent, self.batch_size[0], self._generator)
             self._reserve = fresh, self._observe(fresh)
-        fresh, seen = self._reserve
-        self._reserve = fresh[count:], {key: rows[count:] for key, rows in seen.items()}
-        return fresh[:count], {key: rows[:count] for key, rows in seen.items()}
+        fresh, observed = self._reserve
+        self._reserve = fresh[count:], {key: rows[count:] for key, rows in observed.items()}
+        return fresh[:count], {key: rows[:count] for key, rows in observed.items()}
 
     def _observe(self, now: EpisodeState) -> dict[str, Tensor]:
         agent, critic = self._models
         observation = agent.views(self.scene_batch.pyramid, now.pose)
         truth = critic.observe(self.scene_batch, now, observation)
-        return {"observation": observation, "truth": truth, "answers": targets_for(self.scene_batch, now).packed()}
+        return {"observation": observation, "truth": truth, "answers": compute_targets(self.scene_batch, now).packed()}
 
     def _reset(self, tensordict: TensorDictBase | None, **kwargs: Any) -> TensorDictBase:
         agents = self.batch_size[0]
-        which = None if tensordict is None else tensordict.get("_reset", None)
-        index = torch.arange(agents, device=self.device) if which is None else which.view(-1).nonzero()[:, 0]
-        fresh, seen = self._starts(len(index))
+        to_reset = None if tensordict is None else tensordict.get("_reset", None)
+        index = torch.arange(agents, device=self.device) if to_reset is None else to_reset.view(-1).nonzero()[:, 0]
+        fresh, observed = self._take_starts(len(index))
         self.now.put(index, fresh)
         # TorchRL keeps the old rows of the agents that were not reset.
-        rows = {k: v.new_zeros(agents, v.shape[1]).index_copy_(0, index, v) for k, v in seen.items()}
+        rows = {key: new.new_zeros(agents, new.shape[1]).index_copy_(0, index, new) for key, new in observed.items()}
         return TensorDict(rows, self.batch_size, device=self.device).update(self.full_done_spec.zero())
 
     def _step(self, tensordict: TensorDictBase) -> TensorDictBase:
+        agent, _ = self._models
         before = self.now
         radius = radius_from(tensordict["log_radius"][:, 0], before.pose.scale)
-        pose = self._models[0].actions(before.pose, tensordict["action"], radius)
+        pose = agent.actions(before.pose, tensordict["action"], radius)
         step = pose.position - before.pose.position
         self.now = replace(
             before,

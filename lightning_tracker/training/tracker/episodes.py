@@ -10,15 +10,16 @@ from lightning_tracker._moved import old_keywords
 from lightning_tracker.agent import Agent
 from lightning_tracker.agent.pose import scale_for
 from lightning_tracker.errors import check_positive, check_within
-from lightning_tracker.training.tracker.auxiliary import ON
-from lightning_tracker.training.tracker.scene_batch import STARTS, SceneBatch
+from lightning_tracker.training.tracker.auxiliary import MIN_ON_DISTANCE
+from lightning_tracker.training.tracker.scene_batch import STARTS_PER_SCENE, SceneBatch
 from lightning_tracker.training.tracker.state import EpisodeState
 
 # Set by hand, on held-out simulated scenes. Starts stray by normal amounts with these deviations, times `jitter`.
-SHIFT, MOST_SHIFT = 1.1, 1.9  # in position, in units of the fibre's scale
-SWING = 0.3  # in heading, in about radians
-ZOOM = 0.55  # in the logarithm of the scale
-GIVE_UP = 0.15  # a lost agent's episode ends once it puts its chance of being on a fibre below this
+POSITION_DEVIATION = 1.1  # in units of the fibre's scale
+MAX_POSITION_SHIFT = 1.9  # along each axis, in units of the fibre's scale
+HEADING_DEVIATION = 0.3  # in about radians
+LOG_SCALE_DEVIATION = 0.55
+GIVE_UP_PROBABILITY = 0.15  # a lost agent's episode ends once it puts its chance of being on a fibre below this
 
 
 @dataclass
@@ -50,19 +51,23 @@ class Episodes:
     @old_keywords(bank="scene_batch")
     def begin(self, scene_batch: SceneBatch, agent: Agent, count: int, generator: torch.Generator) -> EpisodeState:
         """`count` fresh agents, anywhere on any fibre, facing either way."""
-        dims, device = scene_batch.pyramid.dims, scene_batch.pyramid.device
+        dims = scene_batch.pyramid.dims
+        device = scene_batch.pyramid.device
         uniform = torch.rand(6, count, generator=generator).to(device)
         normal = torch.randn(count, 2 * dims + 1, generator=generator).to(device)
-        scene, place = (uniform[0] * len(scene_batch)).long(), (uniform[1] * STARTS).long()
-        direction, decoy = torch.where(uniform[2] < 0.5, -1.0, 1.0), uniform[3] < self.decoys
+        scene = (uniform[0] * len(scene_batch)).long()
+        place = (uniform[1] * STARTS_PER_SCENE).long()
+        direction = torch.where(uniform[2] < 0.5, -1.0, 1.0)
+        decoy = uniform[3] < self.decoys
         node = scene_batch.starts[scene, place]
         shift, swing, zoom = (normal * self.jitter * (0.3 + uniform[4, :, None])).split([dims, dims, 1], 1)
 
         scale = scale_for(scene_batch.radius[node])
         chord = scene_batch.walk(node, (direction * scale)[:, None] * torch.tensor([-2, 2], device=device))
-        heading = normalize(chord[:, 1] - chord[:, 0], dim=-1) + SWING * swing.clamp(-2.5, 2.5)
-        position = scene_batch.points[node] + scale[:, None] * (SHIFT * shift).clamp(-MOST_SHIFT, MOST_SHIFT)
-        scale = (scale * (ZOOM * zoom[:, 0]).exp()).clamp(min=1)
+        heading = normalize(chord[:, 1] - chord[:, 0], dim=-1) + HEADING_DEVIATION * swing.clamp(-2.5, 2.5)
+        offset = (POSITION_DEVIATION * shift).clamp(-MAX_POSITION_SHIFT, MAX_POSITION_SHIFT)
+        position = scene_batch.points[node] + scale[:, None] * offset
+        scale = (scale * (LOG_SCALE_DEVIATION * zoom[:, 0]).exp()).clamp(min=1)
 
         position = torch.where(decoy[:, None], scene_batch.decoys[scene, place], position)
         heading = torch.where(decoy[:, None], normal[:, :dims], heading)
@@ -86,7 +91,10 @@ class Episodes:
         pose = agent.place(scene, position, heading, scale)
         zero = torch.zeros_like(scene)
         fix = scene_batch.locate(position, node, scale)
-        return EpisodeState(pose, fix, direction, held, zero.bool(), zero, zero, torch.zeros_like(position), zero)
+        no_step = torch.zeros_like(position)
+        return EpisodeState(
+            pose, fix, direction, held, ended=zero.bool(), steps=zero, adrift=zero, step=no_step, reversals=zero
+        )
 
     @old_keywords(bank="scene_batch")
     def judge(self, scene_batch: SceneBatch, now: EpisodeState, believed: Tensor) -> tuple[Tensor, Tensor]:
@@ -95,13 +103,15 @@ class Episodes:
         `believed` (n,) is the actor's probability, before the step, of being on a fibre. Going on for as long as
         it is fooled spends the lost steps on its own mistakes.
         """
-        fix, side = now.fix, (now.direction > 0).long()
+        fix = now.fix
+        side = (now.direction > 0).long()
         scale = scale_for(fix.radius)
         at_end = now.held & (fix.nodes_to(scene_batch.ends[fix.node, side]).abs() < 0.01)
         is_tip = scene_batch.tips[fix.node, side]
-        now.ended = now.ended | (at_end & is_tip & (fix.distance > fix.radius.clamp(min=ON)))
+        now.ended = now.ended | (at_end & is_tip & (fix.distance > fix.radius.clamp(min=MIN_ON_DISTANCE)))
         now.held = now.held & ~now.ended & (fix.distance < self.lost * scale)
         now.adrift = now.adrift + ~now.held
-        terminated = (now.adrift > self.linger) | ((now.adrift > 2) & (believed < GIVE_UP))
+        terminated = (now.adrift > self.linger) | ((now.adrift > 2) & (believed < GIVE_UP_PROBABILITY))
         outside = ~scene_batch.pyramid.contains(now.pose.image, now.pose.position)
-        return terminated, ~terminated & (outside | (at_end & ~is_tip) | (now.steps >= self.max_steps))
+        cut_short = outside | (at_end & ~is_tip) | (now.steps >= self.max_steps)
+        return terminated, cut_short & ~terminated

@@ -1,4 +1,4 @@
-"""Tracing held-out scenes and scoring the result."""
+"""Scoring the agent alone: it follows one fibre in each held-out scene."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -44,14 +44,14 @@ class Evaluator:
         """One result for each scene."""
         fibres = [clip_fibres(scene.fibres[:1], scene.extent)[0] for scene in scenes]
         results = []
-        for scene, fibre, way in zip(scenes, fibres, self.follow(agent, scenes, fibres), strict=True):
-            results.append(Result(scene, way.points, fibre.points, self.score(way.points, fibre.points)))
+        for scene, fibre, path in zip(scenes, fibres, self.follow(agent, scenes, fibres), strict=True):
+            results.append(Result(scene, path.points, fibre.points, self.score(path.points, fibre.points)))
         return results
 
     def follow(self, agent: Agent, scenes: Sequence[Scene], fibres: Sequence[Fibre], **rules: float) -> list[Walk]:
         """Walk from the first point of each of `fibres`, all in one batch; `rules` go to `walk`."""
         pyramid = Pyramid([scene.bright for scene in scenes], [scene.spacing for scene in scenes], agent.device)
-        starts = [(f.points[0], tangents(f.points, 4)[0], f.radius[0]) for f in fibres]
+        starts = [(fibre.points[0], tangents(fibre.points, 4)[0], fibre.radius[0]) for fibre in fibres]
         position, heading, radius = (
             torch.tensor(np.array(column), dtype=torch.float32, device=agent.device)
             for column in zip(*starts, strict=True)

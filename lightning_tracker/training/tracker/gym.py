@@ -39,7 +39,10 @@ class TrackingVectorEnv(VectorEnv):
     def __init__(
         self, num_envs: int = 64, structure: Structure | None = None, difficulty: float = 1.0, scenes: int = 192
     ) -> None:
-        self.num_envs, self.structure, self.difficulty, self.scenes = num_envs, structure or Axon(), difficulty, scenes
+        self.num_envs = num_envs
+        self.structure = structure or Axon()
+        self.difficulty = difficulty
+        self.scenes = scenes
         self.agent = Agent()
         self._env: TrackingEnv | None = None
         self.single_observation_space = gymnasium.spaces.Box(-np.inf, np.inf, (self.agent.views.size,))
@@ -54,11 +57,10 @@ class TrackingVectorEnv(VectorEnv):
         super().reset(seed=seed)
         if seed is not None or self._env is None:
             number = int(self.np_random.integers(2**31))
-            scene_batch = SceneBatch(
-                [self.structure.scene((number, index), self.difficulty) for index in range(self.scenes)], number
-            )
-            parts = self.agent, Critic(), Reward(), Episodes(decoys=0, linger=0)
-            self._env = TrackingEnv(scene_batch, *parts, self.num_envs, number)
+            scenes = [self.structure.scene((number, index), self.difficulty) for index in range(self.scenes)]
+            scene_batch = SceneBatch(scenes, number)
+            episodes = Episodes(decoys=0, linger=0)
+            self._env = TrackingEnv(scene_batch, self.agent, Critic(), Reward(), episodes, self.num_envs, number)
         return self._env.reset()["observation"].numpy(), {}
 
     def step(self, actions: NDArray) -> tuple[NDArray, NDArray, NDArray, NDArray, dict[str, Any]]:
@@ -67,7 +69,9 @@ class TrackingVectorEnv(VectorEnv):
             raise gymnasium.error.ResetNeeded("Call reset before step.")
         same_scale = torch.full((self.num_envs, 1), -math.log(SCALE_PER_RADIUS))
         action = torch.tensor(np.clip(actions, -1, 1), dtype=torch.float32) / 2 + 0.5
-        given = TensorDict({"action": action, "log_radius": same_scale, "on": 0 * same_scale}, [self.num_envs])
+        given = TensorDict(
+            {"action": action, "log_radius": same_scale, "on": torch.zeros_like(same_scale)}, [self.num_envs]
+        )
         taken, following = self._env.step_and_maybe_reset(given)
         reward, terminated, truncated = (
             taken["next", key][:, 0].numpy() for key in ("reward", "terminated", "truncated")
@@ -81,17 +85,16 @@ class TrackingGym(gymnasium.Env):
 
     def __init__(self, **kwargs: Any) -> None:
         self._batch = TrackingVectorEnv(1, **kwargs)
-        self.observation_space, self.action_space = (
-            self._batch.single_observation_space,
-            self._batch.single_action_space,
-        )
+        self.observation_space = self._batch.single_observation_space
+        self.action_space = self._batch.single_action_space
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[NDArray, dict[str, Any]]:
         """Start a new episode."""
         super().reset(seed=seed)
-        return self._batch.reset(seed=seed)[0][0], {}
+        observations, _ = self._batch.reset(seed=seed)
+        return observations[0], {}
 
     def step(self, action: NDArray) -> tuple[NDArray, float, bool, bool, dict[str, Any]]:
         """Move."""

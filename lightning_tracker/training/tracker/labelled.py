@@ -149,7 +149,7 @@ class LabelledImages(SimulatedScenes):
         return self._whole_images[pair]
 
     def _pairs_for(self, purpose: int) -> list[Pair]:
-        """The held-out images for `VALIDATE` or `TEST`. The two share them if there is one only, or none is held out."""
+        """The held-out images for `VALIDATE` or `TEST`. The two share them if only one, or none, is held out."""
         pairs = self.held_out_pairs
         if len(pairs) == 1 or pairs is self.training_pairs:
             return pairs

@@ -20,7 +20,7 @@ from lightning_tracker.simulation import Scene
 from lightning_tracker.training.batches import TEST, VALIDATE
 from lightning_tracker.training.loggers import log_table, wandb_loggers
 from lightning_tracker.training.ppo import PPO
-from lightning_tracker.training.tracker.auxiliary import WEIGHTS, Targets, head_losses
+from lightning_tracker.training.tracker.auxiliary import LOSS_WEIGHTS, Targets, head_losses
 from lightning_tracker.training.tracker.critic import Critic
 from lightning_tracker.training.tracker.environment import TrackingEnv
 from lightning_tracker.training.tracker.episodes import Episodes
@@ -182,7 +182,7 @@ class Tracker(PPO):
         minibatch["alpha"] = outputs.alpha
         minibatch["beta"] = outputs.beta
         losses = head_losses(outputs, Targets.unpacked(minibatch["answers"], self.agent.dims))
-        weighted = {f"loss_{name}": self.auxiliary_coeff * WEIGHTS[name] * loss for name, loss in losses.items()}
+        weighted = {f"loss_{name}": self.auxiliary_coeff * LOSS_WEIGHTS[name] * loss for name, loss in losses.items()}
         return weighted | self.supervised_networks.losses(self.agent)
 
     def on_fit_start(self) -> None:

@@ -24,15 +24,16 @@ from lightning_tracker.training.tracker.rewards import Reward
 from lightning_tracker.training.tracker.scene_batch import SceneBatch
 from lightning_tracker.training.tracker.state import EpisodeState
 
-ARRIVED = 3.0  # pixels from the far end at which it counts as found
-LOST_STEPS = 5  # the paper's note 11
+ARRIVAL_DISTANCE = 3.0  # in pixels: this near to the axon's far end, the agent has found it
+MAX_LOST_STEPS = 5  # a longer stretch off the axon is left out of the error, by the paper's note 11
 
 
 def centreline_image(scene_batch: SceneBatch, scene: Tensor, points: Tensor) -> Tensor:
     """The paper's I_G at `points` (n, k, 2): a 1 px line read bilinearly, so 1 on it and 0 from 1 px away."""
     node = scene_batch.nearest_node(scene, points)
     first, last = scene_batch.ends[node].unbind(-1)
-    start, end = scene_batch.points[torch.maximum(node - 2, first)], scene_batch.points[torch.minimum(node + 2, last)]
+    start = scene_batch.points[torch.maximum(node - 2, first)]
+    end = scene_batch.points[torch.minimum(node + 2, last)]
     along = end - start
     share = (((points - start) * along).sum(-1) / along.square().sum(-1)).clamp(0, 1)
     return (1 - (points - start - share[..., None] * along).norm(dim=-1)).relu()
@@ -84,11 +85,14 @@ class PaperReward(Reward):
         share = torch.linspace(0, 1, 100, device=after.step.device)[:, None]
         points = before.pose.position[:, None] + share * after.step[:, None]
         reward = self.gain * centreline_image(scene_batch, after.pose.image, points).sum(1)
-        reward = reward * after.step.norm(dim=1) if self.integral else reward
-        negated = (
-            after.reversals % 2 == 1 if self.penalised == "odd" else after.reversals > before.reversals.clamp(min=1)
-        )
-        return torch.where(after.step.any(1), torch.where(negated, -reward, reward), -1.0)
+        if self.integral:
+            reward = reward * after.step.norm(dim=1)
+        if self.penalised == "odd":
+            negated = after.reversals % 2 == 1
+        else:
+            negated = after.reversals > before.reversals.clamp(min=1)
+        has_moved = after.step.any(1)
+        return torch.where(has_moved, torch.where(negated, -reward, reward), -1.0)
 
 
 @dataclass
@@ -107,18 +111,19 @@ class PaperEpisodes(Episodes):
     def begin(self, scene_batch: SceneBatch, agent: Agent, count: int, generator: torch.Generator) -> EpisodeState:
         """`count` agents, each on the first point of a scene's first fibre."""
         scene = torch.randint(len(scene_batch), (count,), generator=generator).to(scene_batch.pyramid.device)
-        node, one = scene_batch.roots[scene], torch.ones(count, device=scene.device)
+        node = scene_batch.roots[scene]
         position = scene_batch.points[node]
-        now = self.at(
-            scene_batch, agent, scene, node, one, position, scene_batch.points[node + 1] - position, one, one.bool()
-        )
+        heading = scene_batch.points[node + 1] - position
+        ones = torch.ones(count, device=scene.device)
+        now = self.at(scene_batch, agent, scene, node, ones, position, heading, scale=ones, held=ones.bool())
         return replace(now, step=now.pose.heading.clone()) if self.headed else now
 
     @old_keywords(bank="scene_batch")
     def judge(self, scene_batch: SceneBatch, now: EpisodeState, believed: Tensor) -> tuple[Tensor, Tensor]:
         """Terminated and truncated, (n,) each."""
         pose = now.pose
-        arrived = (pose.position - scene_batch.points[scene_batch.ends[now.fix.node, 1]]).norm(dim=1) < ARRIVED
+        far_end = scene_batch.points[scene_batch.ends[now.fix.node, 1]]
+        arrived = (pose.position - far_end).norm(dim=1) < ARRIVAL_DISTANCE
         terminated = arrived | ~scene_batch.pyramid.contains(pose.image, pose.position)
         return terminated, ~terminated & (now.steps >= self.max_steps)
 
@@ -127,7 +132,7 @@ def tracking_error(distance: Array) -> float:
     """The mean `distance` (steps,), without the periods of more than 5 steps over 11 px (the paper's note 11)."""
     kept = np.ones(len(distance), bool)
     for start, stop in runs(distance > LOST):
-        kept[start:stop] = stop - start <= LOST_STEPS
+        kept[start:stop] = stop - start <= MAX_LOST_STEPS
     return float(distance[kept].mean()) if kept.any() else float("nan")
 
 
@@ -145,17 +150,16 @@ class PaperEvaluator(Evaluator):
         """Walk from the first point of each of `fibres`."""
         if agent.actions.can_trace and not self.end_given:
             return super().follow(agent, scenes, fibres, **rules)
-        ways = super().follow(agent, scenes, fibres, threshold=0.0)
-        near = (
-            np.linalg.norm(way.points - f.points[-1], axis=1) < ARRIVED for way, f in zip(ways, fibres, strict=True)
-        )
-        return [way[: int(at.argmax()) + 1] if at.any() else way for way, at in zip(ways, near, strict=True)]
+        paths = []
+        for path, fibre in zip(super().follow(agent, scenes, fibres, threshold=0.0), fibres, strict=True):
+            arrived = np.linalg.norm(path.points - fibre.points[-1], axis=1) < ARRIVAL_DISTANCE
+            paths.append(path[: int(arrived.argmax()) + 1] if arrived.any() else path)
+        return paths
 
     def score(self, points: Array, truth: Array) -> CentrelineScore:
         """As `Evaluator.score`, but for the error."""
-        return (
-            super().score(points, truth)._replace(error=tracking_error(distance_to(points, polyline_segments(truth))))
-        )
+        error = tracking_error(distance_to(points, polyline_segments(truth)))
+        return super().score(points, truth)._replace(error=error)
 
 
 PaperExam = PaperEvaluator  # release 0.1's name

@@ -14,9 +14,9 @@ from lightning_tracker.geometry import Array, Indices, tangents, within
 from lightning_tracker.simulation.scene import Fibre, Scene, tree_ids
 
 # Set by hand, on held-out simulated scenes.
-STARTS = 256  # places to start from that are kept for each scene, on fibres and off them
-WINDOW = 8  # segments searched on either side of a node
-TAIL = 120  # pixels of its parent that a branch's route runs on along
+STARTS_PER_SCENE = 256  # places to start from that are kept for each scene, on fibres and off them
+SEARCH_SEGMENTS = 8  # segments searched on either side of a node
+MAX_TAIL_LENGTH = 120  # in pixels: how far a branch's route runs on along its parent
 
 
 class Fix(NamedTuple):
@@ -63,8 +63,8 @@ class SceneBatch:
         tree: (nodes,), which connected set of fibres.
         ends: (nodes, 2), the first and last node of each node's route.
         tips: (nodes, 2), whether those are real tips.
-        starts: (scenes, STARTS), nodes on the image, spread by length.
-        decoys: (scenes, STARTS, dims), places that might be mistaken for fibres.
+        starts: (scenes, STARTS_PER_SCENE), nodes on the image, spread by length.
+        decoys: (scenes, STARTS_PER_SCENE, dims), places that might be mistaken for fibres.
         complete: (scenes,), as in `Scene`.
         is_wired: (scenes,), whether each scene tells branches from crossings.
         roots: (scenes,), the first node of each scene's first fibre that lies on the image.
@@ -75,46 +75,50 @@ class SceneBatch:
         self.pyramid = Pyramid([scene.bright for scene in scenes], [scene.spacing for scene in scenes], device)
         routes: list[_Route] = []
         owners, trees, starts, decoys, roots, maps = [], [], [], [], [], []
-        nodes = 0
+        node_count = 0
         for scene in scenes:
-            earlier, seen = len(routes), []
+            first_route = len(routes)
+            in_view = []
             for index, tree in enumerate(tree_ids(scene.fibres)):
-                route = _route(scene.fibres, index)
+                route = _make_route(scene.fibres, index)
                 own = int(np.argmax(route.fibre == index)) + np.arange(len(scene.fibres[index].points))
                 own = own[within(route.points[own], scene.extent)]
-                seen.append((nodes + own, route.points[own], route.radius[own]))
+                in_view.append((node_count + own, route.points[own], route.radius[own]))
                 routes.append(route)
-                owners.append(earlier + route.fibre)
-                trees.append(earlier + tree)
-                nodes += len(route.points)
-            ids, points, radius = map(np.concatenate, zip(*seen, strict=True))
+                owners.append(first_route + route.fibre)
+                trees.append(first_route + tree)
+                node_count += len(route.points)
+            ids, points, radius = map(np.concatenate, zip(*in_view, strict=True))
             nearest, distance = _nearest_map(scene, points)
             # A step covers more of a wide fibre, so fewer starts give it the same share of the steps.
             weight = 1 / np.sqrt(np.maximum(radius, 1.3))
-            starts.append(rng.choice(ids, STARTS, p=weight / weight.sum()))
-            decoys.append(_decoys(rng, scene, distance > 1 + 2 * radius[nearest]))
+            starts.append(rng.choice(ids, STARTS_PER_SCENE, p=weight / weight.sum()))
+            decoys.append(_draw_decoys(rng, scene, distance > 1 + 2 * radius[nearest]))
             roots.append(ids[0])
             maps.append(ids.astype(np.int32)[nearest].ravel())
 
         def floats(values: object) -> Tensor:
             return torch.as_tensor(np.asarray(values), dtype=torch.float32, device=device)
 
-        def whole(values: object) -> Tensor:
+        def tensor(values: object) -> Tensor:
             return torch.as_tensor(np.asarray(values), device=device)
 
         sizes = np.array([len(route.points) for route in routes])
         self.points = floats(np.concatenate([route.points for route in routes]))
         self.radius = floats(np.concatenate([route.radius for route in routes]))
-        self.fibre, self.tree = whole(np.concatenate(owners)), whole(np.repeat(trees, sizes))
-        self.ends = whole(np.column_stack([sizes.cumsum() - sizes, sizes.cumsum() - 1]).repeat(sizes, 0))
-        self.tips = whole(np.repeat([route.tips for route in routes], sizes, 0))
-        self.starts, self.decoys, self.roots = whole(starts), floats(decoys), whole(roots)
-        self.complete = whole([scene.complete for scene in scenes])
-        self.is_wired = whole([scene.is_wired for scene in scenes])
-        self._nearest = whole(np.concatenate(maps))
-        self._map_start = whole(np.cumsum([0] + [len(m) for m in maps[:-1]]))
-        self._last_pixel = whole([scene.image.shape for scene in scenes]) - 1
-        self._strides = whole([np.cumprod((1, *scene.image.shape[:0:-1]))[::-1] for scene in scenes])
+        self.fibre = tensor(np.concatenate(owners))
+        self.tree = tensor(np.repeat(trees, sizes))
+        self.ends = tensor(np.column_stack([sizes.cumsum() - sizes, sizes.cumsum() - 1]).repeat(sizes, 0))
+        self.tips = tensor(np.repeat([route.tips for route in routes], sizes, 0))
+        self.starts = tensor(starts)
+        self.decoys = floats(decoys)
+        self.roots = tensor(roots)
+        self.complete = tensor([scene.complete for scene in scenes])
+        self.is_wired = tensor([scene.is_wired for scene in scenes])
+        self._nearest = tensor(np.concatenate(maps))
+        self._map_start = tensor(np.cumsum([0] + [len(nearest) for nearest in maps[:-1]]))
+        self._last_pixel = tensor([scene.image.shape for scene in scenes]) - 1
+        self._strides = tensor([np.cumprod((1, *scene.image.shape[:0:-1]))[::-1] for scene in scenes])
 
     def __len__(self) -> int:
         return len(self.starts)
@@ -128,7 +132,8 @@ class SceneBatch:
     def walk(self, node: Tensor, by: Tensor) -> Tensor:
         """The points (n, k, dims) that lie `by` (n, k) pixels along the route from `node` (n,)."""
         if node.is_floating_point():
-            node, by = node.round().long(), by + (node - node.round()).float()[:, None]
+            by = by + (node - node.round()).float()[:, None]
+            node = node.round().long()
         first, last = (self.ends[node] - node[:, None])[:, :, None].unbind(1)
         along = by.clamp(first, last)
         steps = torch.minimum(along.floor().long(), last - 1)
@@ -138,22 +143,30 @@ class SceneBatch:
     def locate(self, position: Tensor, node: Tensor, scale: Tensor) -> Fix:
         """The point nearest to `position` (n, dims) on `node`'s route, within a step at `scale` of that node."""
         first, last = self.ends[node][:, :, None].unbind(1)
-        window = torch.arange(-WINDOW, WINDOW + 1, device=node.device) * (0.6 * scale).ceil().long()[:, None]
+        window = (
+            torch.arange(-SEARCH_SEGMENTS, SEARCH_SEGMENTS + 1, device=node.device)
+            * (0.6 * scale).ceil().long()[:, None]
+        )
         index = (node[:, None] + window).clamp(first, last)
         corners = self.points[index].transpose(1, 2).contiguous()
-        segment, delta = corners.diff(dim=2), position[..., None] - corners[..., :-1]
-        length = segment.square().sum(1)
-        share = ((delta * segment).sum(1) / length.clamp(min=1e-9)).clamp(0, 1)
-        gap = (delta - share[:, None] * segment).square().sum(1).masked_fill(index.diff(dim=1) == 0, torch.inf)
-        least, best = gap.min(1)
+        segment = corners.diff(dim=2)
+        delta = position[..., None] - corners[..., :-1]
+        squared_length = segment.square().sum(1)
+        shares = ((delta * segment).sum(1) / squared_length.clamp(min=1e-9)).clamp(0, 1)
+        is_past_end = index.diff(dim=1) == 0
+        squared_gaps = (delta - shares[:, None] * segment).square().sum(1).masked_fill(is_past_end, torch.inf)
+        squared_gap, best = squared_gaps.min(1)
         rows = torch.arange(len(node), device=node.device)
-        low, high, share = index[rows, best], index[rows, best + 1], share[rows, best]
+        low = index[rows, best]
+        high = index[rows, best + 1]
+        share = shares[rows, best]
         point = torch.lerp(self.points[low], self.points[high], share[:, None])
         along = share * (high - low)
-        node, beyond = low + along.round().long(), along - along.round()
+        node = low + along.round().long()
+        beyond = along - along.round()
         tangent = normalize(self.points[high] - self.points[low], dim=-1)
         radius = torch.lerp(self.radius[low], self.radius[high], share)
-        return Fix(node, beyond, point, tangent, least.sqrt(), radius)
+        return Fix(node, beyond, point, tangent, squared_gap.sqrt(), radius)
 
 
 class _Route(NamedTuple):
@@ -165,40 +178,49 @@ class _Route(NamedTuple):
     tips: list[bool]
 
 
-def _route(fibres: Sequence[Fibre], index: int) -> _Route:
+def _make_route(fibres: Sequence[Fibre], index: int) -> _Route:
+    """The fibre at `index`, continued at each end along the fibre that it is attached to there."""
     fibre = fibres[index]
-    points, radius, owner, tips = fibre.points, fibre.radius, np.full(len(fibre.points), index), []
+    points = fibre.points
+    radius = fibre.radius
+    owner = np.full(len(points), index)
+    tips = []
     for other in (fibre.parent, fibre.joins):
-        # The end at hand comes last; twice over restores the order.
+        # Reversing puts the end at hand last, and the second reversal restores the order.
         points, radius, owner = points[::-1], radius[::-1], owner[::-1]
-        tips.append(other is None)
-        if other is not None:
-            host = fibres[other]
-            node = int(np.linalg.norm(host.points - points[-1], axis=1).argmin())
-            onward = tangents(host.points, 5)[node] @ tangents(points, 8)[-1] > 0
-            tail = np.arange(node + 1, len(host.points)) if onward else np.arange(node)[::-1]
-            tips[-1] = len(tail) <= TAIL and (host.joins if onward else host.parent) is None
-            tail = tail[:TAIL]
-            points, radius = np.vstack([points, host.points[tail]]), np.r_[radius, host.radius[tail]]
-            owner = np.r_[owner, np.full(len(tail), other)]
+        if other is None:
+            tips.append(True)
+            continue
+        host = fibres[other]
+        node = int(np.linalg.norm(host.points - points[-1], axis=1).argmin())
+        onward = tangents(host.points, 5)[node] @ tangents(points, 8)[-1] > 0
+        tail = np.arange(node + 1, len(host.points)) if onward else np.arange(node)[::-1]
+        attached_beyond = host.joins if onward else host.parent
+        tips.append(len(tail) <= MAX_TAIL_LENGTH and attached_beyond is None)
+        tail = tail[:MAX_TAIL_LENGTH]
+        points = np.vstack([points, host.points[tail]])
+        radius = np.r_[radius, host.radius[tail]]
+        owner = np.r_[owner, np.full(len(tail), other)]
     return _Route(points, radius, owner, tips)
 
 
 def _nearest_map(scene: Scene, points: Array) -> tuple[Indices, Array]:
     """For every pixel, the index of the nearest of `points` and the distance to it."""
     marks = np.full(scene.image.shape, -1, np.int32)
-    # Backwards, so that where a branch leaves its parent the pixel goes to the parent.
+    # The points are written last to first, so that where a branch leaves its parent the pixel goes to the parent.
     marks[tuple(np.rint(points[::-1] / scene.spacing).astype(int).T)] = np.arange(len(points))[::-1]
     distance, source = distance_transform_edt(marks < 0, scene.spacing, return_indices=True)
     return marks[tuple(source)], distance
 
 
-def _decoys(rng: np.random.Generator, scene: Scene, clear: Array) -> Array:
-    """Places (STARTS, dims): mostly bright spots and edges that are `clear` of fibres, the rest anywhere."""
+def _draw_decoys(rng: np.random.Generator, scene: Scene, clear: Array) -> Array:
+    """Places (STARTS_PER_SCENE, dims): mostly bright spots and edges that are `clear` of fibres; some anywhere."""
     size = int(rng.choice([3, 5, 7]))
     blurred = uniform_filter(scene.bright, size, axes=(-2, -1))
     band = ((blurred - uniform_filter(blurred, 4 * size + 1, axes=(-2, -1))).clip(min=0) * clear).astype(float)
-    lure = band.clip(max=np.quantile(band, 0.985)) ** 2  # or the brightest speck would take them all
-    weight = (lure + 0.2 * lure.mean() + 1e-12).ravel()
-    pixels = np.column_stack(np.unravel_index(rng.choice(weight.size, STARTS, p=weight / weight.sum()), clear.shape))
+    # Without the upper limit, all decoys would fall on the brightest speck.
+    attraction = band.clip(max=np.quantile(band, 0.985)) ** 2
+    weight = (attraction + 0.2 * attraction.mean() + 1e-12).ravel()
+    chosen = rng.choice(weight.size, STARTS_PER_SCENE, p=weight / weight.sum())
+    pixels = np.column_stack(np.unravel_index(chosen, clear.shape))
     return (pixels + rng.uniform(-0.5, 0.5, pixels.shape)) * scene.spacing

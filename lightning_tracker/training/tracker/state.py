@@ -16,7 +16,7 @@ class EpisodeState:
     Attributes:
         pose: all that the actor may know.
         fix: the nearest point of each agent's own route.
-        direction: (n,), +1 or −1: which way along the route's nodes it should walk.
+        direction: (n,), +1 or −1: the direction along the route's nodes in which it should walk.
         held: (n,), whether it has kept to that route ever since the start.
         ended: (n,), whether it left the route by walking past its tip.
         steps: (n,), steps taken.
@@ -36,8 +36,9 @@ class EpisodeState:
     reversals: Tensor
 
     def __getitem__(self, rows: slice) -> "EpisodeState":
+        fix = Fix(*(column[rows] for column in self.fix))
         others = {name: value[rows] for name, value in vars(self).items() if name != "fix"}
-        return EpisodeState(fix=Fix(*(column[rows] for column in self.fix)), **others)
+        return EpisodeState(fix=fix, **others)
 
     def put(self, index: Tensor, other: "EpisodeState") -> None:
         """Replace the agents at `index` (k,) by the k of `other`."""
