@@ -26,6 +26,7 @@ def test_no_float64_and_no_cpu_tensor_reaches_the_device(kind):
     tifffile.imwrite("stack.tif", draw(line((3, 5, 0), (21, 35, 49)), shape=(13, 40, 50), spacing=(2, 1, 1)))
     folders = ("--data.folders", f"[{tissue_folder(2)}]")
     small = (*BRIEF, "--data.rollouts", 1, "--data.structure.size", 48, "--model.evaluator", "Evaluator")
+    small += ("--model.traced_images", 1)
     commands = {
         "trackers": [
             *(("fit", "--config", name, *small, "--model.evaluator.max_steps", 3) for name in ("axon", "axon3d")),
@@ -37,7 +38,7 @@ def test_no_float64_and_no_cpu_tensor_reaches_the_device(kind):
         "others": [("fit", *MEMBRANES, *folders), ("fit", *MERGER, *folders), ("fit", *BUNDLES)],
     }[kind]
     done = python(HERE / "strict_device.py", json.dumps([list(map(str, command)) for command in commands]))
-    assert done.returncode == 0, done.stderr[-3000:]
+    assert done.returncode == 0 and "could not be traced" not in done.stderr, done.stderr[-3000:]
 
 
 def test_the_stand_in_device_refuses_both():

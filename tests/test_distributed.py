@@ -31,7 +31,7 @@ FIT += ("--trainer.callbacks", f"[{CURRICULUM}, mishaps.Witness]")
 
 def run_together(*commands):
     environment = os.environ | {
-        "PYTHONPATH": str(Path(__file__).parent),
+        "PYTHONPATH": os.pathsep.join(map(str, Path(__file__).parents[:2])),
         "GLOO_SOCKET_IFNAME": socket.if_nameindex()[0][1],
     }
     options = dict(env=environment, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
