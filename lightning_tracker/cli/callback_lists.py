@@ -108,7 +108,7 @@ def _callback_class(class_path: str, source: str) -> type:
     return kind
 
 
-def _with_subclasses(kind: type) -> Iterator[type]:
+def _with_subclasses(kind: type[Callback]) -> Iterator[type[Callback]]:
     yield kind
     for subclass in kind.__subclasses__():
         yield from _with_subclasses(subclass)
