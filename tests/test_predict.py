@@ -45,7 +45,7 @@ def test_every_option_of_trace_is_one_of_predict():
     )
     rest, options = trace_options(["predict", "--weights", "axon", *flags.split(), "--seed_everything", "1"])
     assert rest == ["predict", "--weights", "axon", "--seed_everything", "1"]
-    assert {*options, "seed"} == {field.name for field in fields(Job)}
+    assert {*options, "seed", "screen"} == {field.name for field in fields(Job)}  # screen is an old name
 
 
 def test_zarr_is_read_and_the_flags_that_the_error_names_work(cli):
