@@ -66,6 +66,10 @@ def main() -> None:
     overrides += ["--data.folder", options.folder, "--data.folds", options.folds, "--data.project", options.project]
     if options.group:
         overrides += ["--data.group", options.group]
+    if options.channel is not None:
+        overrides += ["--data.channel", options.channel]
+    if options.polarity != "auto":
+        overrides += ["--data.polarity", options.polarity]
     if options.model:
         overrides += ["--weights", options.model]
     seconds = [fit("finetune", root / f"fold{fold}", *overrides, "--data.fold", fold) for fold in range(options.folds)]
