@@ -15,10 +15,10 @@ from skimage.metrics import adapted_rand_error
 
 from lightning_tracker.em.boundaries import find_boundaries
 from lightning_tracker.em.boundaries.amendment import Amendment
-from lightning_tracker.em.boundaries.cells import between_cells
-from lightning_tracker.em.boundaries.curves import MOVES, fit_polynomials, open_ends
-from lightning_tracker.em.boundaries.greys import standardised
-from lightning_tracker.em.boundaries.membranes import membrane_network
+from lightning_tracker.em.boundaries.cells import keep_between_cells
+from lightning_tracker.em.boundaries.curves import MOVES, find_open_ends, fit_polynomials
+from lightning_tracker.em.boundaries.greys import standardise
+from lightning_tracker.em.boundaries.membranes import load_membrane_network
 from lightning_tracker.em.boundaries.walker import Walker
 
 
@@ -33,15 +33,15 @@ def test_gradient_descent_reaches_the_least_squares_fit(seed):
 def test_open_ends_leave_out_the_images_edge_and_stubs():
     skeleton = np.zeros((30, 30), bool)
     skeleton[15, :20] = skeleton[13:15, 5] = True
-    tails, exists = open_ends(skeleton, 8)
-    assert tails.tolist() == [[[15, x] for x in range(19, 11, -1)]] and exists.all()
+    tails, valid = find_open_ends(skeleton, 8)
+    assert tails.tolist() == [[[15, x] for x in range(19, 11, -1)]] and valid.all()
 
 
 def test_figure_1_the_nearest_point_is_the_wrong_end():
     boundary = np.zeros((60, 60), bool)
     boundary[30, :25] = boundary[30, 33:] = True  # A at x = 24, and B 9 px ahead
     boundary[34, :] = True  # C, only 4 px from A
-    added = Amendment(speck=0)(boundary)
+    added = Amendment(max_speck_area=0)(boundary)
     assert np.argwhere(added).tolist() == [[30, x] for x in range(25, 33)]
 
 
@@ -51,21 +51,21 @@ def test_a_gap_in_a_ring_is_closed_along_the_ring_and_a_wide_one_is_not():
     for half, closed in ((4, True), (12, False)):
         broken = ring.copy()
         broken[30 - half : 30 + half, 30:] = False
-        added = Amendment(speck=0)(broken)
+        added = Amendment(max_speck_area=0)(broken)
         assert ndimage.label(~(broken | added))[1] >= 2 if closed else not added.any()
         assert np.abs(np.linalg.norm(np.argwhere(added) - 30, axis=1) - 18).max(initial=0) < 1.5
 
 
 def test_the_walkers_values_converge_on_a_known_case():
-    reward, final = -np.ones((1, 9, 9)), np.ones((1, 9, 9), bool)
-    final[0, 1:-1, 1:-1] = False
-    reward[final], reward[0, 4, 8] = -5, 10
+    reward, terminal = -np.ones((1, 9, 9)), np.ones((1, 9, 9), bool)
+    terminal[0, 1:-1, 1:-1] = False
+    reward[terminal], reward[0, 4, 8] = -5, 10
     walker = Walker(episodes=1500, threshold=-99, alpha=0.1, gamma=0.9, epsilon=0.5)
-    values = walker.learn(reward, final, np.zeros((1, 9, 9, 8)))
+    values = walker.learn(reward, terminal, np.zeros((1, 9, 9, 8)))
     # Four steps to the right: three blank pixels, then the marked one.
     assert values[0, 4, 4:8, 0] == pytest.approx([-1 - 0.9 - 0.81 + 7.29, -1 - 0.9 + 8.1, -1 + 9, 10], abs=0.25)
     assert MOVES[values[0, 4, 4].argmax()].tolist() == [0, 1]
-    assert walker.best_ways(reward, final, values)[0][1] == 7
+    assert walker.walk_greedily(reward, terminal, values)[0].total_reward == 7
 
 
 @pytest.mark.parametrize("method", ["learned", "fusion"])
@@ -92,10 +92,10 @@ def test_an_amendment_is_kept_between_cells_but_not_round_something_dark():
     membrane, added = np.zeros((2, 40, 40), bool)
     membrane[:, 20], membrane[18:22, 20], added[18:22, 20] = True, False, True
     height = membrane * 1.0
-    assert np.array_equal(between_cells(membrane, added, height, 0.5), added)
-    assert not between_cells(membrane, added, 0.4 * height, 0.5).any()
+    assert np.array_equal(keep_between_cells(membrane, added, height, 0.5), added)
+    assert not keep_between_cells(membrane, added, 0.4 * height, 0.5).any()
     height[:, 21:] = 0.7
-    assert not between_cells(membrane, added, height, 0.5).any()
+    assert not keep_between_cells(membrane, added, height, 0.5).any()
 
 
 def test_a_stack_gets_other_ids_in_each_section_and_a_blank_section_one(cli):
@@ -106,7 +106,7 @@ def test_a_stack_gets_other_ids_in_each_section_and_a_blank_section_one(cli):
 
 
 def test_tiles_leave_no_seams():
-    section, network = standardised(tissue(shape=(400, 390), cells=49)[0]), membrane_network(None)
+    section, network = standardise(tissue(shape=(400, 390), cells=49)[0]), load_membrane_network(None)
     tiled = np.zeros_like(section)
     for box, part in network.in_tiles(lambda box: section[box][None], section.shape, side=128):
         tiled[box] = part

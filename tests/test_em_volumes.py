@@ -17,8 +17,8 @@ from skimage.metrics import adapted_rand_error, variation_of_information
 from skimage.segmentation import expand_labels, watershed
 
 from lightning_tracker.em.boundaries import find_boundaries
-from lightning_tracker.em.boundaries.look import aspect_of
-from lightning_tracker.em.boundaries.membranes import membrane_network
+from lightning_tracker.em.boundaries.acquisition import measure_aspect
+from lightning_tracker.em.boundaries.membranes import load_membrane_network
 from lightning_tracker.em.boundaries.tissue import Tissue
 from lightning_tracker.geometry.agglomeration import agglomerate, groups
 from lightning_tracker.geometry.flooding import flood
@@ -70,13 +70,13 @@ def test_polarity_and_scale_are_found(method, zoom, bright):
 @pytest.mark.parametrize(("stated", "used", "words"), [(0.02, True, "is used"), (353, False, "ignored")])
 def test_a_stated_pixel_size_is_used_unless_it_cannot_be_of_membranes(stated, used, words):
     with warned(words):
-        look = find_boundaries(Image(tissue()[0], (stated,) * 2, "um")).look
-    assert (look.pixel_size == stated) == used
+        acquisition = find_boundaries(Image(tissue()[0], (stated,) * 2, "um")).look
+    assert (acquisition.pixel_size == stated) == used
 
 
 def test_a_network_of_unknown_scale_sees_the_image_as_it_is():
-    network = UNet(**membrane_network(None).sizes)
-    network.load_state_dict(membrane_network(None).state_dict())
+    network = UNet(**load_membrane_network(None).sizes)
+    network.load_state_dict(load_membrane_network(None).state_dict())
     image, cells = tissue()
     assert adapted_rand_error(cells, find_boundaries(image, model=network).labels)[0] < 0.02
     assert not find_boundaries(255 - image, model=network).look.bright
@@ -92,20 +92,24 @@ def test_sections_without_membranes_are_named(cli):
 @pytest.mark.parametrize("step", [1, 2, 5])
 def test_the_distance_between_sections_is_measured(step):
     volume = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(40, 128, 128)), 3)
-    assert aspect_of(volume[::step]) == pytest.approx(step, rel=0.15)
+    assert measure_aspect(volume[::step]) == pytest.approx(step, rel=0.15)
 
 
-@pytest.mark.parametrize(("method", "step", "most"), [("learned", 1, 0.05), ("learned", 4, 0.05), ("fusion", 1, 0.6)])
-def test_linking_gives_a_cell_one_id(cli, method, step, most):
+@pytest.mark.parametrize(
+    ("method", "step", "max_voi"), [("learned", 1, 0.05), ("learned", 4, 0.05), ("fusion", 1, 0.6)]
+)
+def test_linking_gives_a_cell_one_id(cli, method, step, max_voi):
     wandering = [np.stack([array[3 * z :][:128, :128] for z in range(8)]) for array in tissue()]
     image, cells = tissue_volume() if step == 1 else wandering
     for name, array in (("a", image), ("truth", cells)):
         tifffile.imwrite(f"{name}.tif", array)
-    options = ("--method", method, "--no-amend", *["--spacing", "0.005,0.005,0.02"] * (step > 1))
+    options = ("--method", method, "--no-amend")
+    if step > 1:
+        options += ("--spacing", "0.005,0.005,0.02")
     printed = cli("boundaries", "a.tif", "--link", *options, "--out", "out").out
     labels = tifffile.imread("out/a.labels.tif")
     assert ("isotropic" if step == 1 else "serial") in printed
-    assert labels.min() == 1 and len(np.unique(labels)) == labels.max() and voi(cells, labels) < most
+    assert labels.min() == 1 and len(np.unique(labels)) == labels.max() and voi(cells, labels) < max_voi
     scores = json.loads(cli("evaluate", "out/a.labels.tif", "truth.tif").out)
     assert scores["volume_voi_split"] + scores["volume_voi_merge"] == pytest.approx(voi(cells, labels), abs=1e-5)
 
@@ -121,11 +125,11 @@ def test_evaluate_tells_linked_cells_from_right_sections(cli):
 
 def test_simulated_membranes_lie_between_simulated_cells():
     rng = np.random.default_rng(0)
-    grown = Tissue.grown(rng, 64)
+    grown = Tissue.grow(rng, 64)
     border = ndimage.morphological_gradient(grown.cells, footprint=ndimage.generate_binary_structure(3, 1)) > 0
     assert grown.cells.min() == 1 and grown.parts[0][border].mean() > 0.6
     assert grown.parts[0][~ndimage.binary_dilation(border, iterations=2)].max() < 0.1
-    image, cells = grown.stack(rng, 4)
+    image, cells = grown.cut_stack(rng, 4)
     assert image.shape == cells.shape == (16, 62, 62)
 
 

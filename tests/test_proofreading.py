@@ -18,16 +18,22 @@ from tensordict import TensorDict
 from torchrl.envs.utils import check_env_specs
 
 from lightning_tracker import InputError
-from lightning_tracker.em.boundaries.greys import standardised
-from lightning_tracker.em.boundaries.look import Look
+from lightning_tracker.em.boundaries.acquisition import Acquisition
+from lightning_tracker.em.boundaries.greys import standardise
 from lightning_tracker.em.proofreading import Edit, apply_edits, proofread, read_edits
 from lightning_tracker.em.proofreading.api import load_team
 from lightning_tracker.em.proofreading.environment import ProofreadingEnv, reward_for
 from lightning_tracker.em.proofreading.episodes import PointingMerger
-from lightning_tracker.em.proofreading.exercises import STRICTNESS, Exercise, Scene, automatic, with_errors
-from lightning_tracker.em.proofreading.features import CONTEXT
+from lightning_tracker.em.proofreading.exercises import (
+    CUT_COST_FACTOR,
+    Exercise,
+    Scene,
+    add_errors,
+    segment_automatically,
+)
+from lightning_tracker.em.proofreading.features import CONTEXT_FEATURE_COUNT
 from lightning_tracker.em.proofreading.policies import ROLES, Team
-from lightning_tracker.em.proofreading.squares import Square, windows
+from lightning_tracker.em.proofreading.squares import Square, cover_with_windows
 from lightning_tracker.em.proofreading.workspace import KINDS, Workspace
 from lightning_tracker.image import Image
 from lightning_tracker.io.models import save_module
@@ -50,18 +56,18 @@ def faulty():
 
 def scene():
     membrane = np.where(CELLS == 0, 0.95, 0.02).astype(np.float32)
-    return Scene(standardised(IMAGE)[None], membrane[None], CELLS[None], Look())
+    return Scene(standardise(IMAGE)[None], membrane[None], CELLS[None], Acquisition())
 
 
 def exercise():
     return Exercise(scene(), faulty()[None])
 
 
-def helpful(work, kind):
+def find_best_edit(workspace, kind):
     """The two fragments of the best edit on offer, if it helps."""
-    rows = work.offers(kind)
-    gains = work.gains(kind, rows)
-    return work.fragments.pairs[rows[gains.argmax()]].tolist() if gains.max(initial=0) > 0 else None
+    rows = workspace.offers(kind)
+    gains = workspace.gains(kind, rows)
+    return workspace.fragments.pairs[rows[gains.argmax()]].tolist() if gains.max(initial=0) > 0 else None
 
 
 def voi(truth, labels):
@@ -179,14 +185,15 @@ def test_a_model_of_the_first_release_reads_its_own_features():
     torch.save(contents | {"format_version": 1}, "old.pt")
     features = exercise().features["merge"][:1] + np.arange(27, dtype=np.float32) / 27
     by_hand = team.policies["merger"].kinds[0](torch.tensor([*features[0, :14].tolist(), 1, 0])).item()
-    assert load_team("old.pt").judge("merge", features)[0] == pytest.approx(by_hand, abs=0.01)
+    assert load_team("old.pt").predict_logits("merge", features)[0] == pytest.approx(by_hand, abs=0.01)
 
 
 def test_no_edit_that_would_undo_another_is_on_offer():
     for kind, other in (KINDS, KINDS[::-1]):
-        work = exercise()
-        work.make(work.change(kind, *(pair := helpful(work, kind))))
-        one, rest = (side.toarray()[:, pair] > 0 for side in work.sides(other, work.offers(other)))
+        workspace = exercise()
+        pair = find_best_edit(workspace, kind)
+        workspace.make(workspace.plan_change(kind, *pair))
+        one, rest = (side.toarray()[:, pair] > 0 for side in workspace.sides(other, workspace.offers(other)))
         assert not (one & rest[:, ::-1]).any()
 
 
@@ -196,27 +203,30 @@ def test_after_any_edits_the_offers_are_those_of_a_fresh_start_and_gain_what_the
     rng = np.random.default_rng(seed)
     image, cells = (array[:12, :40, :40] for array in tissue_volume())
     noisy = (0.6 * (cells == 0) + 0.4 * rng.random(cells.shape) ** 2).astype(np.float32)
-    subject = Scene(standardised(image), noisy, cells, Look(0.016, aspect=rng.choice([1, 4])))
-    work = Exercise(subject, np.indices(cells.shape)[1:].sum(0) // 14 + 1 + 9 * (np.arange(12) > 5)[:, None, None])
+    volume = Scene(standardise(image), noisy, cells, Acquisition(0.016, aspect=rng.choice([1, 4])))
+    workspace = Exercise(volume, np.indices(cells.shape)[1:].sum(0) // 14 + 1 + 9 * (np.arange(12) > 5)[:, None, None])
     for kind in rng.choice(KINDS, 5):
-        rows, before = work.offers(kind), work.score()
+        rows, before = workspace.offers(kind), workspace.score()
         row = rows[[rng.integers(len(rows))]]
-        gain = work.gains(kind, row)[0]
-        work.make(work.least_change(kind, *work.fragments.pairs[row[0]].tolist()))
-        split, merge = np.subtract(before[:2], score_partition(work.segment[work.fragments.map], cells)[:2])
-        assert gain == pytest.approx(merge + split * (STRICTNESS if kind == "split" else 1), abs=1e-9)
-    fresh = Workspace(replace(work.fragments, segment=work.segment), work.image)
-    rows = work.offers("merge")
+        gain = workspace.gains(kind, row)[0]
+        workspace.make(workspace.plan_smaller_change(kind, *workspace.fragments.pairs[row[0]].tolist()))
+        split, merge = np.subtract(before[:2], score_partition(workspace.segment[workspace.fragments.map], cells)[:2])
+        assert gain == pytest.approx(merge + split * (CUT_COST_FACTOR if kind == "split" else 1), abs=1e-9)
+    fresh = Workspace(replace(workspace.fragments, segment=workspace.segment), workspace.image)
+    rows = workspace.offers("merge")
     assert set(rows) <= set(fresh.offers("merge"))
-    assert work.features["merge"][rows, :-CONTEXT] == pytest.approx(fresh.features["merge"][rows, :-CONTEXT], abs=1e-4)
-    for row in work.offers("split")[:3]:  # a cut has the features of the merge that would undo it
-        cut = work.copy()
-        cut.make(cut.change("split", *(pair := work.fragments.pairs[row].tolist())))
-        fresh = Workspace(replace(work.fragments, segment=cut.segment), work.image)
+    assert workspace.features["merge"][rows, :-CONTEXT_FEATURE_COUNT] == pytest.approx(
+        fresh.features["merge"][rows, :-CONTEXT_FEATURE_COUNT], abs=1e-4
+    )
+    for row in workspace.offers("split")[:3]:  # a cut has the features of the merge that would undo it
+        cut = workspace.copy()
+        pair = workspace.fragments.pairs[row].tolist()
+        cut.make(cut.plan_change("split", *pair))
+        fresh = Workspace(replace(workspace.fragments, segment=cut.segment), workspace.image)
         rows = fresh.offers("merge")
-        (undo,) = rows[np.isin(cut.segment[work.fragments.pairs[rows]], cut.segment[pair]).all(1)]
-        assert work.features["split"][row, :-CONTEXT] == pytest.approx(
-            fresh.features["merge"][undo, :-CONTEXT], abs=1e-3
+        (undo,) = rows[np.isin(cut.segment[workspace.fragments.pairs[rows]], cut.segment[pair]).all(1)]
+        assert workspace.features["split"][row, :-CONTEXT_FEATURE_COUNT] == pytest.approx(
+            fresh.features["merge"][undo, :-CONTEXT_FEATURE_COUNT], abs=1e-3
         )
 
 
@@ -226,7 +236,7 @@ def test_any_size(shape):
     assert proofread(image, cells).labels.shape == shape
     assert not proofread(image, 0 * cells).labels.any()
     covered = np.zeros(shape, bool)
-    for top, left, side, *_ in windows((1, *shape), Square(0, 0, 256)):
+    for top, left, side, *_ in cover_with_windows((1, *shape), Square(0, 0, 256)):
         covered[top : top + side, left : left + side] = True
     assert covered.all()
 
@@ -261,26 +271,26 @@ def test_mistakes_are_named():
 
 def test_made_errors_give_nothing_away():
     rng = np.random.default_rng(0)
-    made = np.array([with_errors(rng, standardised(IMAGE), CELLS, merges=2, splits=3) for _ in range(4)])
+    made = np.array([add_errors(rng, standardise(IMAGE), CELLS, merges=2, splits=3) for _ in range(4)])
     assert made.min() > 0 and all(len(np.unique(ids)) == 9 - 2 + 3 for ids in made)
     assert np.mean([score_partition(ids, CELLS)[:2] for ids in made], axis=0).min() > 0.05
     assert (made == CELLS).mean() < 0.3
 
 
 def test_an_exercise_scores_as_the_pixels_do_and_knows_the_right_edits():
-    work = exercise()
-    assert work.score() == pytest.approx(score_partition(faulty(), CELLS))
+    workspace = exercise()
+    assert workspace.score() == pytest.approx(score_partition(faulty(), CELLS))
     for kind, count in (("merge", 2), ("split", 1)):
         for _ in range(count):
-            work.make(work.change(kind, *helpful(work, kind)))
-    assert work.score().cremi_score == 0 and not helpful(work, "merge")
+            workspace.make(workspace.plan_change(kind, *find_best_edit(workspace, kind)))
+    assert workspace.score().cremi_score == 0 and not find_best_edit(workspace, "merge")
 
 
 def test_automatic_segmentations_range_from_right_to_cut_along_all_that_is_dark():
     rng, striped = np.random.default_rng(0), scene()
     for row in (26, 80, 133):
         striped.image[0, row - 2 : row + 2] = striped.image.min()
-    errors = [voi(CELLS, automatic(rng, striped)[0]) for _ in range(12)]
+    errors = [voi(CELLS, segment_automatically(rng, striped)[0]) for _ in range(12)]
     assert min(errors) < 0.05 and max(errors) > 0.5
 
 
@@ -313,16 +323,8 @@ def test_specs(role):
 
 SMALL = (
     *QUIET,
-    "--data.scenes",
-    2,
-    "--data.rollouts",
-    2,
-    "--data.crop",
-    128,
-    "--model.agents",
-    2,
-    "--model.rollout_steps",
-    2,
+    *("--data.scenes", 2, "--data.rollouts", 2, "--data.crop", 128),
+    *("--model.agents", 2, "--model.rollout_steps", 2),
 )
 
 
@@ -331,16 +333,8 @@ def test_the_four_configs_train_bottom_up_into_one_model(cli):
     stacks = {"merger": ("--data.stacks", 1, "--data.crop", 80)}
     assert "Train that first" in cli("fit", "--config", "proofreading/selector", *options, status=1).err
     for below, role in zip((None, *ROLES), ROLES, strict=False):
-        cli(
-            "fit",
-            "--config",
-            f"proofreading/{role}",
-            *options,
-            *stacks.get(role, ()),
-            "--out",
-            role,
-            *["--weights", f"{below}/model.pt"] * bool(below),
-        )
+        weights = ("--weights", f"{below}/model.pt") if below else ()
+        cli("fit", "--config", f"proofreading/{role}", *options, *stacks.get(role, ()), *weights, "--out", role)
     with pytest.raises(InputError, match="no selector"):
         load_team("splitter/model.pt")
     first, last = (torch.load(f"{role}/model.pt")["proofreading"]["weights"] for role in ("merger", "locator"))
@@ -350,17 +344,8 @@ def test_the_four_configs_train_bottom_up_into_one_model(cli):
 
 def test_the_papers_network_trains_by_advantage_actor_critic(cli):
     options = ("--data.folders", f"[{tissue_folder()}]", "--model.role", "splitter", "--trainer.limit_val_batches", 0)
-    cli(
-        "fit",
-        "--config",
-        "proofreading/paper-small",
-        *SMALL,
-        *options,
-        "--trainer.log_every_n_steps",
-        1,
-        "--out",
-        "run",
-    )
+    options += ("--trainer.log_every_n_steps", 1)
+    cli("fit", "--config", "proofreading/paper-small", *SMALL, *options, "--out", "run")
     with Path("run/metrics.csv").open() as file:
         row = next(csv.DictReader(file))
     assert float(row["train/grad_norm"]) > 0 and "train/clip_fraction" not in row

@@ -5,7 +5,7 @@ from pathlib import Path
 from lightning_tracker.cli.options import Parser, chosen
 
 SUFFIXES = (".boundaries.tif", ".png", ".labels.tif")
-SHOWN = 9  # sections of a stack in the picture
+MAX_SHOWN_SECTIONS = 9  # of a stack, in the picture
 
 
 def main(args: list[str]) -> int:
@@ -24,7 +24,7 @@ def main(args: list[str]) -> int:
     from scipy import ndimage
 
     from lightning_tracker.em.boundaries import find_boundaries
-    from lightning_tracker.em.boundaries.membranes import membrane_network
+    from lightning_tracker.em.boundaries.membranes import load_membrane_network
     from lightning_tracker.io.images import Reading, sections_of
     from lightning_tracker.io.label_maps import tinted, write_label_map, write_picture
     from lightning_tracker.io.overlay import DOUBT, TREES, side_by_side
@@ -32,25 +32,29 @@ def main(args: list[str]) -> int:
     from lightning_tracker.runtime.batch import Batch
 
     batch = Batch(options.images, options.out, SUFFIXES, options.existing)
-    work, network = batch.plan(), membrane_network(options.model) if options.method == "learned" else None
+    work = batch.plan()
+    network = load_membrane_network(options.model) if options.method == "learned" else None
 
-    def one(path: Path, stem: str) -> str:
+    def segment_file(path: Path, stem: str) -> str:
         image = chosen(Reading, options).read(path)
         found = find_boundaries(image, options.method, amend=not options.no_amend, model=network, link=options.link)
-        boundaries, picture, labels = (options.out / f"{stem}{suffix}" for suffix in SUFFIXES)
-        write_label_map(boundaries, np.where(found.membrane, 0, 255).astype(np.uint8), image)
         sections = sections_of(image)
-        cells, amended = found.labels.reshape(sections.shape), found.amended.reshape(sections.shape)
-        pictures = [
-            tinted(
-                sections[z], [(membranes_of(cells[z]), TREES[0], 0.8), (ndimage.binary_dilation(amended[z]), DOUBT, 1)]
-            )
-            for z in np.unique(np.linspace(0, len(sections) - 1, SHOWN).astype(int))
-        ]
-        write_picture(picture, side_by_side(pictures, 3), image=path)
-        write_label_map(labels, found.labels, image)
-        gaps = sum(ndimage.label(plane, np.ones((3, 3)))[1] for plane in amended)
-        seen = f"{found.look}: " if network is None or network.pixel_size else ""
-        return f"{seen}{found.labels.max()} cells, {gaps} gaps amended (red in the picture) -> {labels}"
+        cells = found.labels.reshape(sections.shape)
+        amended = found.amended.reshape(sections.shape)
+        pictures = []
+        for z in np.unique(np.linspace(0, len(sections) - 1, MAX_SHOWN_SECTIONS).astype(int)):
+            layers = [(membranes_of(cells[z]), TREES[0], 0.8), (ndimage.binary_dilation(amended[z]), DOUBT, 1)]
+            pictures.append(tinted(sections[z], layers))
 
-    return int(batch.run(work, one) > 0)
+        boundaries_path, picture_path, labels_path = (options.out / f"{stem}{suffix}" for suffix in SUFFIXES)
+        write_label_map(boundaries_path, np.where(found.membrane, 0, 255).astype(np.uint8), image)
+        write_picture(picture_path, side_by_side(pictures, 3), image=path)
+        write_label_map(labels_path, found.labels, image)
+
+        gaps = sum(ndimage.label(plane, np.ones((3, 3)))[1] for plane in amended)
+        summary = f"{found.labels.max()} cells, {gaps} gaps amended (red in the picture) -> {labels_path}"
+        gauged = network is None or network.pixel_size
+        return f"{found.look}: {summary}" if gauged else summary
+
+    failures = batch.run(work, segment_file)
+    return 1 if failures else 0

@@ -14,9 +14,9 @@ def main(args: list[str]) -> int:
     parser = Parser("proofread", __doc__)
     parser.add_batch_arguments()
     parser.add_argument("--labels", required=True, metavar="FILE", help="{stem} stands for each image's name")
-    how = parser.add_mutually_exclusive_group()
-    how.add_argument("--suggest", action="store_true", help="list and draw the edits, but write no labels")
-    how.add_argument("--edits", metavar="FILE", help="apply this list in place of the agents'; {stem} works here too")
+    mode = parser.add_mutually_exclusive_group()
+    mode.add_argument("--suggest", action="store_true", help="list and draw the edits, but write no labels")
+    mode.add_argument("--edits", metavar="FILE", help="apply this list in place of the agents'; {stem} works here too")
     parser.add_argument(
         "--confidence",
         type=float,
@@ -27,43 +27,46 @@ def main(args: list[str]) -> int:
     parser.add_argument("--membranes", metavar="NAME_OR_FILE", help="in place of the bundled model `membranes`")
     parser.add_reading_arguments()
     options = parser.parse_args(args)
-    if options.confidence is not None and (options.edits or not 0.01 <= options.confidence <= 1):
-        parser.error("--edits makes all that it lists" if options.edits else "--confidence must lie between 0.01 and 1")
-    from lightning_tracker.em.boundaries.membranes import membrane_network
+    if options.confidence is not None:
+        if options.edits:
+            parser.error("--edits makes all that it lists")
+        if not 0.01 <= options.confidence <= 1:
+            parser.error("--confidence must lie between 0.01 and 1")
+    from lightning_tracker.em.boundaries.membranes import load_membrane_network
     from lightning_tracker.em.proofreading import apply_edits, proofread, read_edits
     from lightning_tracker.em.proofreading.api import load_team
     from lightning_tracker.em.proofreading.edits import write_edits
-    from lightning_tracker.em.proofreading.mending import CONFIDENCE
+    from lightning_tracker.em.proofreading.mending import DEFAULT_CONFIDENCE
     from lightning_tracker.em.proofreading.picture import draw_edits
     from lightning_tracker.formats.naming import stem_of
     from lightning_tracker.io.images import Reading
     from lightning_tracker.io.label_maps import read_label_map, write_label_map, write_picture
     from lightning_tracker.runtime.batch import Batch
 
-    def beside(pattern: str, image: Path) -> Path:
+    def fill_stem(pattern: str, image: Path) -> Path:
         return Path(pattern.replace("{stem}", stem_of(image)))
 
-    suffixes = [
-        ".png",
-        *[".suggestions.csv"] * (not options.edits),
-        ".edits.csv",
-        *[".labels.tif"] * (not options.suggest),
-    ]
+    suffixes = [".png", ".suggestions.csv", ".edits.csv", ".labels.tif"]
+    if options.edits:
+        suffixes.remove(".suggestions.csv")
+    if options.suggest:
+        suffixes.remove(".labels.tif")
     batch = Batch(options.images, options.out, suffixes, options.existing)
-    work = batch.plan(
-        beside(given, image) for given in (options.labels, options.edits) if given for image in options.images
-    )
-    team, network = load_team(options.model), membrane_network(options.membranes)
+    patterns = filter(None, (options.labels, options.edits))
+    work = batch.plan(fill_stem(pattern, image) for pattern in patterns for image in options.images)
+    team = load_team(options.model)
+    network = load_membrane_network(options.membranes)
+    confidence = options.confidence or DEFAULT_CONFIDENCE
 
-    def one(path: Path, stem: str) -> str:
+    def proofread_file(path: Path, stem: str) -> str:
         image = chosen(Reading, options).read(path)
-        labels = read_label_map(beside(options.labels, path), image)
+        labels = read_label_map(fill_stem(options.labels, path), image)
         if options.edits:
-            result = apply_edits(image, labels, read_edits(beside(options.edits, path)), membranes=network)
+            edits = read_edits(fill_stem(options.edits, path))
+            result = apply_edits(image, labels, edits, membranes=network)
         else:
-            result = proofread(
-                image, labels, model=team, membranes=network, confidence=options.confidence or CONFIDENCE
-            )
+            result = proofread(image, labels, model=team, membranes=network, confidence=confidence)
+
         files = {suffix: options.out / f"{stem}{suffix}" for suffix in suffixes}
         write_picture(files[".png"], draw_edits(image, labels, result), image=path)
         if not options.edits:
@@ -71,10 +74,14 @@ def main(args: list[str]) -> int:
         write_edits(result.edits, files[".edits.csv"])
         if not options.suggest:
             write_label_map(files[".labels.tif"], result.labels, image)
-        splits = sum(edit.kind.startswith("split") for edit in result.edits)
-        made = f"{len(result.edits) - splits} merges and {splits} splits{' suggested' * options.suggest}"
-        return (
-            f"{made}{f', {len(result.suggestions)} more in doubt' * bool(result.suggestions)} -> {files[suffixes[-1]]}"
-        )
 
-    return int(batch.run(work, one) > 0)
+        splits = sum(edit.kind.startswith("split") for edit in result.edits)
+        summary = f"{len(result.edits) - splits} merges and {splits} splits"
+        if options.suggest:
+            summary += " suggested"
+        if result.suggestions:
+            summary += f", {len(result.suggestions)} more in doubt"
+        return f"{summary} -> {files[suffixes[-1]]}"
+
+    failures = batch.run(work, proofread_file)
+    return 1 if failures else 0

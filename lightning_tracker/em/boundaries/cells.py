@@ -9,18 +9,18 @@ from lightning_tracker.geometry import Array, Mask
 from lightning_tracker.geometry.contacts import contacts
 from lightning_tracker.metrics.segmentation import membranes_of
 
-# Set by hand, on the labelled sections of docs/boundaries.md.
-SMALLEST_CELL = 11  # pixels of 6 nm
-HALF_WIDTH = 3.3  # the same: how far from a border its membrane reaches
+# Both are in pixels of 6 nm, and were set by hand on the labelled sections of docs/boundaries.md.
+MIN_CELL_AREA = 11
+MEMBRANE_HALF_WIDTH = 3.3
 
 
 def close(membrane: Mask, height: Array, scale: float = 2 / 3) -> tuple[NDArray, Mask]:
-    """Flood the cells that `membrane` encloses until they meet, and keep only the membrane that parts two of them.
+    """The cells (y, x) that `membrane` encloses, flooded over `height` until they meet; and the membrane between them.
 
-    A pixel is `scale` times 6 nm wide.
+    Cells are numbered from 1. Membrane that parts no two cells is dropped. A pixel is `scale` times 6 nm wide.
     """
     seeds = ndimage.label(~membrane)[0]
-    large = np.bincount(seeds.ravel()) >= SMALLEST_CELL / scale**2
+    large = np.bincount(seeds.ravel()) >= MIN_CELL_AREA / scale**2
     large[0] = False
     if not large.any():
         return np.ones(membrane.shape, np.int32), np.zeros_like(membrane)
@@ -28,27 +28,34 @@ def close(membrane: Mask, height: Array, scale: float = 2 / 3) -> tuple[NDArray,
     # Only the membrane and a rim of the seeds need flooding, which is several times faster than the whole.
     rim = ndimage.binary_dilation(seeds == 0)
     labels = np.where(rim, watershed(height, seeds, mask=rim), seeds)
-    return labels, parting(seeds == 0, labels, scale)
+    return labels, widen_borders(seeds == 0, labels, scale)
 
 
-def parting(membrane: Mask, labels: NDArray, scale: float) -> Mask:
-    """The borders between `labels`, as wide as `membrane` is along them."""
+def widen_borders(membrane: Mask, labels: NDArray, scale: float) -> Mask:
+    """The borders (y, x) between `labels`, as wide as `membrane` is along them. A pixel is `scale` times 6 nm wide."""
     borders = membranes_of(labels)
-    return borders | (membrane & ndimage.binary_dilation(borders, iterations=max(1, round(HALF_WIDTH / scale))))
+    reach = max(1, round(MEMBRANE_HALF_WIDTH / scale))
+    return borders | (membrane & ndimage.binary_dilation(borders, iterations=reach))
 
 
-def between_cells(membrane: Mask, added: Mask, height: Array, margin: float) -> Mask:
+def keep_between_cells(membrane: Mask, added: Mask, height: Array, margin: float) -> Mask:
     """The `added` pixels that complete a border whose mean `height` exceeds that of both its cells by `margin`.
 
     A gap in the rim of a mitochondrion, or in a chain of vesicles, looks like any other from close by. But what it
     would close off is dark inside, or has a border that is mostly faint.
     """
-    cells, ridge = close(membrane | added, height)[0], ndimage.maximum_filter(height, 3)
-    inside, count = ~(membrane | added), cells.max() + 1
-    level = np.bincount(cells[inside], height[inside], count) / np.bincount(cells[inside], None, count).clip(min=1)
-    pieces, total = ndimage.label(added, np.ones((3, 3)))
+    cells, _ = close(membrane | added, height)
+    inside = ~(membrane | added)
+    count = cells.max() + 1
+    areas = np.bincount(cells[inside], minlength=count)
+    cell_height = np.bincount(cells[inside], height[inside], count) / areas.clip(min=1)
+
     sides, pairs, border = contacts(cells)
-    mean = np.bincount(border, ridge.take(sides[0])) / np.bincount(border)
-    stands_out = mean - level[pairs].max(axis=1) > margin
-    piece = pieces.take(sides).max(axis=0)
-    return (np.bincount(piece, stands_out[border], total + 1) > 0)[pieces] & added
+    ridge = ndimage.maximum_filter(height, 3)
+    border_height = np.bincount(border, ridge.take(sides[0])) / np.bincount(border)
+    stands_out = border_height - cell_height[pairs].max(axis=1) > margin
+
+    gaps, gap_count = ndimage.label(added, np.ones((3, 3)))
+    gap_at_contact = gaps.take(sides).max(axis=0)
+    kept = np.bincount(gap_at_contact, stands_out[border], gap_count + 1) > 0
+    return kept[gaps] & added

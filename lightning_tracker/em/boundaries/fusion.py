@@ -1,4 +1,4 @@
-"""Algorithm 1: dark lines found at each level of a Gaussian pyramid, and fused."""
+"""The paper's Algorithm 1: dark lines found at each level of a Gaussian pyramid, and fused."""
 
 from dataclasses import dataclass
 
@@ -28,18 +28,20 @@ class Fusion:
     beta: float = 0.0
     threshold: float = 0.65
 
-    def account(self, section: Array) -> Array:
-        """The sum over the levels for each pixel."""
-        total, level = np.zeros(section.shape, np.float32), section
+    def sum_levels(self, section: Array) -> Array:
+        """For each pixel (y, x) of `section`, the weighted sum of the levels that mark it."""
+        total = np.zeros(section.shape, np.float32)
+        level = section
         for depth, weight in enumerate(self.weights):
-            curvature = ndimage.gaussian_laplace(level, self.sigma)
-            full = ndimage.affine_transform(
-                curvature, [0.5**depth] * 2, output_shape=section.shape, order=1, mode="nearest"
+            laplacian = ndimage.gaussian_laplace(level, self.sigma)
+            upsampled = ndimage.affine_transform(
+                laplacian, [0.5**depth] * 2, output_shape=section.shape, order=1, mode="nearest"
             )
-            total += np.where(full > self.response * curvature.std(), self.alpha * weight, self.beta)
+            marked = upsampled > self.response * laplacian.std()
+            total += np.where(marked, self.alpha * weight, self.beta)
             level = ndimage.gaussian_filter(level, 1)[::2, ::2]
         return total
 
     def __call__(self, section: Array) -> Mask:
-        """The boundary pixels."""
-        return self.account(section) >= self.threshold
+        """The boundary pixels (y, x) of `section`, whose membranes are dark."""
+        return self.sum_levels(section) >= self.threshold

@@ -9,8 +9,10 @@ from torch import Tensor, nn
 from lightning_tracker.io.models import load_module
 
 KIND = "gauge"
-PIXEL_SIZE = 0.006  # µm, at which networks look: between the usual sizes of transmission and scanning microscopes
-SIZES = 0.002, 0.016  # µm: the pixel sizes that the gauge learns
+PIXEL_SIZE = 0.006  # µm, at which the networks work: between the usual sizes of transmission and scanning microscopes
+# The range of the pixel sizes that the gauge learns, in µm.
+MIN_PIXEL_SIZE = 0.002
+MAX_PIXEL_SIZE = 0.016
 
 
 class Gauge(nn.Module):
@@ -27,14 +29,15 @@ class Gauge(nn.Module):
         for before, after in pairwise([1, *widths]):
             for inputs, stride in ((before, 2), (after, 1)):
                 layers += [nn.Conv2d(inputs, after, 3, stride, 1, bias=False), nn.BatchNorm2d(after), nn.ReLU(True)]
-        self.layers, self.head = nn.Sequential(*layers), nn.Linear(widths[-1], 2)
+        self.layers = nn.Sequential(*layers)
+        self.head = nn.Linear(widths[-1], 2)
 
     def forward(self, tiles: Tensor) -> Tensor:
-        """Every part of a tile has an equal say."""
+        """Both answers (n, 2), read from the mean of the features over each of `tiles`."""
         return self.head(self.layers(tiles).mean((2, 3))).float()
 
 
 @cache
-def bundled_gauge() -> Gauge:
-    """The default gauge. It is shared: copy it if it is to be changed."""
+def load_gauge() -> Gauge:
+    """The bundled gauge. It is shared: copy it if it is to be changed."""
     return load_module(KIND, Gauge, "gauge")

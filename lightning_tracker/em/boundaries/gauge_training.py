@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from lightning_tracker.em.boundaries.gauge import KIND, PIXEL_SIZE, SIZES, Gauge
-from lightning_tracker.em.boundaries.greys import standardised
+from lightning_tracker.em.boundaries.gauge import KIND, MAX_PIXEL_SIZE, MIN_PIXEL_SIZE, PIXEL_SIZE, Gauge
+from lightning_tracker.em.boundaries.greys import standardise
 from lightning_tracker.em.boundaries.sections import Section
 from lightning_tracker.em.boundaries.training import LabelledSections
 from lightning_tracker.errors import InputError
@@ -30,25 +30,30 @@ class ScaledSections(LabelledSections):
 
     def train_dataloader(self) -> Batches:
         """New tiles in every epoch."""
-        return Batches(self.batches, lambda: self._tiles(self.training, epoch_seed(self.trainer), self.batches))
+        return Batches(self.batches, lambda: self._draw_tiles(self.training, epoch_seed(self.trainer), self.batches))
 
     def val_dataloader(self) -> Batches:
         """The same tiles every time."""
-        return self._held_out(self.validation, VALIDATE)
+        return self._batch_held_out(self.validation, VALIDATE)
 
     def test_dataloader(self) -> Batches:
-        """Of sections that validation never saw."""
-        return self._held_out(self.testing, TEST)
+        """Tiles of sections that validation never saw."""
+        return self._batch_held_out(self.testing, TEST)
 
-    def _held_out(self, sections: list[Section], seed: int) -> Batches:
-        return Batches(count := 1 + self.batches // 20, lambda: self._tiles([sections], seed, count))
+    def _batch_held_out(self, sections: list[Section], seed: int) -> Batches:
+        count = 1 + self.batches // 20
+        return Batches(count, lambda: self._draw_tiles([sections], seed, count))
 
-    def _tiles(self, folders: list[list[Section]], seed: int, batches: int) -> Iterator[tuple[Tensor, Tensor]]:
-        crops = self.crops(rng := np.random.default_rng(seed), folders, SIZES)
+    def _draw_tiles(self, folders: list[list[Section]], seed: int, batches: int) -> Iterator[tuple[Tensor, Tensor]]:
+        rng = np.random.default_rng(seed)
+        crops = self.crops(rng, folders, (MIN_PIXEL_SIZE, MAX_PIXEL_SIZE))
         for _ in range(batches):
-            drawn, bright = list(islice(crops, self.batch_size)), rng.integers(2, size=self.batch_size)
-            tiles = np.stack([standardised(crop.image) for crop, _ in drawn]) * (1 - 2 * bright[:, None, None])
-            truth = np.column_stack([np.log([size / PIXEL_SIZE for _, size in drawn]), bright])
+            drawn = list(islice(crops, self.batch_size))
+            bright = rng.integers(2, size=self.batch_size)
+            signs = 1 - 2 * bright[:, None, None]
+            tiles = np.stack([standardise(crop.image) for crop, _ in drawn]) * signs
+            log_scales = np.log([pixel_size / PIXEL_SIZE for _, pixel_size in drawn])
+            truth = np.column_stack([log_scales, bright])
             yield torch.from_numpy(tiles[:, None]).float(), torch.from_numpy(truth).float()
 
 
@@ -59,27 +64,33 @@ class GaugeModule(Supervised):
         **kwargs: see `Supervised`.
     """
 
-    kind, monitor = KIND, ("val/scale_error", "min")
+    kind = KIND
+    monitor = ("val/scale_error", "min")
 
     def __init__(self, **kwargs: Any) -> None:
         super().__init__(**kwargs)
         self.network = Gauge()
 
     def losses(self, batch: tuple[Tensor, Tensor]) -> dict[str, Tensor]:
-        """Of one batch from `ScaledSections`."""
-        (size, odds), (true_size, bright) = self.network(batch[0]).T, batch[1].T
+        """The two losses of one batch from `ScaledSections`."""
+        tiles, truth = batch
+        log_scale, bright_logit = self.network(tiles).T
+        true_log_scale, bright = truth.T
         return {
-            "scale": functional.smooth_l1_loss(size, true_size, beta=0.1),
-            "polarity": functional.binary_cross_entropy_with_logits(odds, bright),
+            "scale": functional.smooth_l1_loss(log_scale, true_log_scale, beta=0.1),
+            "polarity": functional.binary_cross_entropy_with_logits(bright_logit, bright),
         }
 
     def validation_step(self, batch: tuple[Tensor, Tensor], batch_idx: int) -> None:
-        """For single tiles: the mean error of the logarithm, and the share with the wrong polarity."""
-        (size, odds), (true_size, bright) = self.network(batch[0]).T, batch[1].T
-        errors = {"scale_error": (size - true_size).abs(), "polarity_error": ((odds > 0) != bright).float()}
+        """Log, for single tiles, the mean error of the logarithm and the share with the wrong polarity."""
+        tiles, truth = batch
+        log_scale, bright_logit = self.network(tiles).T
+        true_log_scale, bright = truth.T
         stage = "test" if self.trainer.testing else "val"
-        self.log_dict(
-            {f"{stage}/{k}": v.mean() for k, v in errors.items()}, prog_bar=True, batch_size=1, sync_dist=True
-        )
+        errors = {
+            f"{stage}/scale_error": (log_scale - true_log_scale).abs().mean(),
+            f"{stage}/polarity_error": ((bright_logit > 0) != bright).float().mean(),
+        }
+        self.log_dict(errors, prog_bar=True, batch_size=1, sync_dist=True)
 
     test_step = validation_step

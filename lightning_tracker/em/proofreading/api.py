@@ -7,14 +7,14 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from lightning_tracker.em.boundaries.fragments import fragments_of
-from lightning_tracker.em.boundaries.look import look_of
-from lightning_tracker.em.boundaries.membranes import greys_of, membrane_maps, membrane_network
+from lightning_tracker.em.boundaries.acquisition import measure_acquisition
+from lightning_tracker.em.boundaries.fragments import cut_into_fragments
+from lightning_tracker.em.boundaries.membranes import greys_of, load_membrane_network, predict_membranes
 from lightning_tracker.em.boundaries.plausibility import check_membranes
 from lightning_tracker.em.proofreading.edits import Edit
-from lightning_tracker.em.proofreading.ledger import Ledger
-from lightning_tracker.em.proofreading.mending import CONFIDENCE, mend, suggestions
+from lightning_tracker.em.proofreading.mending import DEFAULT_CONFIDENCE, mend, suggest_changes
 from lightning_tracker.em.proofreading.policies import ROLES, Team
+from lightning_tracker.em.proofreading.relabelling import EditedLabels
 from lightning_tracker.em.proofreading.workspace import Kind, Workspace
 from lightning_tracker.errors import InputError, check_within, note, position
 from lightning_tracker.geometry import Indices
@@ -27,6 +27,7 @@ from lightning_tracker.networks.unet import UNet
 from lightning_tracker.runtime.progress import progress
 
 KIND = "proofreading"
+WHOLE_STACK = -1  # in place of a section's number, for the edits of 3D objects
 
 
 @dataclass
@@ -50,7 +51,7 @@ def proofread(
     *,
     model: str | Path | Team | None = None,
     membranes: str | Path | UNet | None = None,
-    confidence: float = CONFIDENCE,
+    confidence: float = DEFAULT_CONFIDENCE,
 ) -> Proofreading:
     """Mend merge and split errors. `labels` is not changed; untouched segments keep their ids, and 0 stays 0.
 
@@ -62,21 +63,24 @@ def proofread(
         confidence: the probability of helping from which an edit is made.
     """
     check_within(0.01, 1, confidence=confidence)
-    team, subject = load_team(model), _Subject(image, labels, membranes)
-    ledger, suggested = Ledger(subject.ids), []
+    team = load_team(model)
+    labelled = _LabelledImage(image, labels, membranes)
     outcome = "If that is so of most of the image, edits are only suggested."
-    trusted = check_membranes(subject.name, subject.network, subject.sections, subject.look, outcome)
-    parts = [slice(0, None)] if is_linked(subject.ids) else [slice(z, z + 1) for z in range(len(subject.ids))]
+    trusted = check_membranes(labelled.name, labelled.network, labelled.sections, labelled.acquisition, outcome)
+    parts = [slice(0, None)] if is_linked(labelled.ids) else [slice(z, z + 1) for z in range(len(labelled.ids))]
     if len(parts) > 1:
-        note(subject.name, "the ids do not go on from one section to the next, so each is proofread on its own.")
+        note(labelled.name, "the ids do not go on from one section to the next, so each is proofread on its own.")
+
+    edited = EditedLabels(labelled.ids)
+    suggestions = []
     for part in progress(parts, "sections", "section"):
-        work = subject.open(subject.ids, part)
+        workspace = labelled.open_workspace(labelled.ids, part)
         if trusted:
-            mend(work, team, confidence)
-        ledger.enter(work, part.start)
-        suggested += ledger.worded(work, part.start, suggestions(work, team))
-    suggested.sort(key=lambda edit: -edit.confidence)
-    return Proofreading(ledger.labels.reshape(subject.shape), ledger.edits, suggested)
+            mend(workspace, team, confidence)
+        edited.apply_changes(workspace, part.start)
+        suggestions += edited.describe_changes(workspace, part.start, suggest_changes(workspace, team))
+    suggestions.sort(key=lambda edit: -edit.confidence)
+    return Proofreading(edited.labels.reshape(labelled.shape), edited.edits, suggestions)
 
 
 def apply_edits(
@@ -90,31 +94,38 @@ def apply_edits(
 
     The image is needed to find the cuts again.
     """
-    subject = _Subject(image, labels, membranes)
-    ledger = Ledger(subject.ids, max((edit.new_id for edit in edits if edit.kind.startswith("split")), default=0))
-    parts: dict[int, list[Edit]] = {}
+    labelled = _LabelledImage(image, labels, membranes)
+    max_new_id = max((edit.new_id for edit in edits if edit.kind.startswith("split")), default=0)
+    edited = EditedLabels(labelled.ids, reserved=max_new_id)
+    by_section: dict[int, list[Edit]] = {}
     for edit in edits:
-        for place in edit.places:
-            if (place < 0).any() or (place >= subject.ids.shape).any() or not subject.ids[*place]:
-                raise InputError(f"The {edit.kind} at {position(place)} is not on a segment.")
-        if not edit.kind.endswith("_stack") and edit.places[1, 0] != edit.z:
-            raise InputError(
-                f"The {edit.kind} at {position(edit.places[0])} spans sections. Call it {edit.kind}_stack."
-            )
-        parts.setdefault(-1 if edit.kind.endswith("_stack") else edit.z, []).append(edit)
-    for z, listed in sorted(parts.items()):
-        part = slice(0, None) if z < 0 else slice(z, z + 1)
+        _check_places(edit, labelled.ids)
+        z = WHOLE_STACK if edit.kind.endswith("_stack") else edit.z
+        by_section.setdefault(z, []).append(edit)
+
+    for z, listed in sorted(by_section.items()):
+        part = slice(0, None) if z == WHOLE_STACK else slice(z, z + 1)
         kinds: list[Kind] = ["merge" if edit.kind.startswith("merge") else "split" for edit in listed]
         places = [edit.places - (part.start, 0, 0) for edit in listed]
         apart = [pair for pair, kind in zip(places, kinds, strict=True) if kind == "split"]
-        work, new_ids = subject.open(ledger.labels, part, apart), []
+        workspace = labelled.open_workspace(edited.labels, part, apart)
+        new_ids = []
         for edit, kind, pair in zip(listed, kinds, places, strict=True):
-            first, second = work.fragments.map[*pair.T].tolist()
-            if change := work.change(kind, first, second, edit.confidence):
-                work.make(change)
+            first, second = workspace.fragments.map[*pair.T].tolist()
+            if change := workspace.plan_change(kind, first, second, edit.confidence):
+                workspace.make(change)
                 new_ids.append(edit.new_id)
-        ledger.enter(work, part.start, new_ids)
-    return Proofreading(ledger.labels.reshape(subject.shape), ledger.edits)
+        edited.apply_changes(workspace, part.start, new_ids)
+    return Proofreading(edited.labels.reshape(labelled.shape), edited.edits)
+
+
+def _check_places(edit: Edit, ids: NDArray) -> None:
+    """Refuse an `edit` whose places are off the segments of `ids` (sections, y, x), or do not suit its kind."""
+    for place in edit.places:
+        if (place < 0).any() or (place >= ids.shape).any() or not ids[*place]:
+            raise InputError(f"The {edit.kind} at {position(place)} is not on a segment.")
+    if not edit.kind.endswith("_stack") and edit.places[1, 0] != edit.z:
+        raise InputError(f"The {edit.kind} at {position(edit.places[0])} spans sections. Call it {edit.kind}_stack.")
 
 
 def load_team(model: str | Path | Team | None) -> Team:
@@ -125,23 +136,24 @@ def load_team(model: str | Path | Team | None) -> Team:
     return team
 
 
-class _Subject:
-    """An image and its labels, as (sections, y, x)."""
+class _LabelledImage:
+    """An image's `sections` and their label `ids`, both (sections, y, x), with the `network` that finds membranes."""
 
     def __init__(
         self, image: str | Path | Image | ArrayLike, labels: str | Path | ArrayLike, membranes: str | Path | UNet | None
     ) -> None:
         image = as_image(image)
-        self.name, self.shape, self.sections = image.name, image.data.shape, sections_of(image)
-        self.ids, self.network = read_label_map(labels, image).reshape(self.sections.shape), membrane_network(membranes)
-        self.look = look_of(image, self.sections, gauged=bool(self.network.pixel_size))
+        self.name = image.name
+        self.shape = image.data.shape
+        self.sections = sections_of(image)
+        self.ids = read_label_map(labels, image).reshape(self.sections.shape)
+        self.network = load_membrane_network(membranes)
+        self.acquisition = measure_acquisition(image, self.sections, gauged=bool(self.network.pixel_size))
 
-    def open(self, ids: NDArray, part: slice, apart: Sequence[Indices] = ()) -> Workspace:
-        """A workspace on the sections in `part` of `ids`. See `fragments_of` for `apart`."""
+    def open_workspace(self, ids: NDArray, part: slice, apart: Sequence[Indices] = ()) -> Workspace:
+        """A workspace on the sections in `part` of `ids`. See `cut_into_fragments` for `apart`."""
         sections = self.sections[part]
-        look = self.look if len(sections) > 1 else self.look.flat()
-        membrane, greys = (
-            np.stack(list(membrane_maps(self.network, sections, look))),
-            np.stack(list(greys_of(sections, look))),
-        )
-        return Workspace(fragments_of(ids[part], greys, membrane, look, apart), greys)
+        acquisition = self.acquisition if len(sections) > 1 else self.acquisition.flat()
+        membrane = np.stack(list(predict_membranes(self.network, sections, acquisition)))
+        greys = np.stack(list(greys_of(sections, acquisition)))
+        return Workspace(cut_into_fragments(ids[part], greys, membrane, acquisition, apart), greys)

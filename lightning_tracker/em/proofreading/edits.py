@@ -53,19 +53,23 @@ class Edit:
 
 
 def write_edits(edits: Sequence[Edit], path: Path) -> None:
-    """One row an edit, in the order in which they are applied."""
+    """Write a table with one row an edit, in the order in which they are applied."""
     write_table(path, [field.name for field in fields(Edit)], map(astuple, edits))
 
 
 def read_edits(path: str | Path) -> list[Edit]:
-    """Read such a list, also after a spreadsheet has saved it."""
-    lines = read_lines(path := Path(path))
-    rows = csv.DictReader(lines, delimiter=max(",;\t", key=lines[0].count), skipinitialspace=True)
+    """The edits in a table that `proofread` wrote, also after a spreadsheet has saved it."""
+    path = Path(path)
+    lines = read_lines(path)
+    delimiter = max(",;\t", key=lines[0].count)
+    rows = csv.DictReader(lines, delimiter=delimiter, skipinitialspace=True)
     names = [field.name for field in fields(Edit)][:-1]  # lists of the first release lack `other_z`
     if missing := [name for name in names if name not in (rows.fieldnames or ())]:
         raise InputError(f"{path}: not a list of edits; it lacks the columns {', '.join(missing)}.")
     edits = []
-    for row in (row for row in rows if any(row[name] for name in names)):
+    for row in rows:
+        if not any(row[name] for name in names):
+            continue
         try:
             if row["kind"].strip() not in KINDS:
                 raise ValueError(f"the kind must be one of {', '.join(KINDS)}")

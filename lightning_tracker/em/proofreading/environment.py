@@ -9,15 +9,15 @@ from tensordict import TensorDict, TensorDictBase
 from torchrl.data import Categorical, Composite, Unbounded
 from torchrl.envs import EnvBase
 
-from lightning_tracker.em.proofreading.episodes import Episode, Picker, PointingMerger, episode_of
+from lightning_tracker.em.proofreading.episodes import Episode, Picker, PointingMerger, episode_class_of
 from lightning_tracker.em.proofreading.exercises import Exercise
-from lightning_tracker.em.proofreading.features import stakes
-from lightning_tracker.em.proofreading.policies import SLOTS, Role, Team
+from lightning_tracker.em.proofreading.features import weigh_edits
+from lightning_tracker.em.proofreading.policies import SLOTS_PER_PICK, Role, Team
 from lightning_tracker.em.proofreading.squares import first_window
 from lightning_tracker.geometry import Array
 
-FACTS = 4  # what the critic sees
-SELECTOR_LIMIT = 6  # in training, to encourage exploration
+CRITIC_INPUTS = 4  # how many numbers the critic of a pointwise network sees
+SELECTOR_TRAINING_STEPS = 6  # more than the selector takes after training, to encourage exploration
 
 
 def reward_for(before: float, after: float, role: Role, stopped: bool, errors_left: bool) -> float:
@@ -44,13 +44,16 @@ class ProofreadingEnv(EnvBase):
         device: torch.device | str = "cpu",
     ) -> None:
         super().__init__(device=device, batch_size=torch.Size([agents]))
-        self.exercises, self.role, self._team, self._rng = exercises, role, (team,), np.random.default_rng(seed)
-        self.episodes = [self._begin() for _ in range(agents)]
-        self._seen = [self._observe(episode) for episode in self.episodes]
-        shapes = {key: Unbounded((agents, *value.shape)) for key, value in self._seen[0].items()}
+        self.exercises = exercises
+        self.role = role
+        self._team = (team,)  # in a tuple, the team does not become a submodule of the environment
+        self._rng = np.random.default_rng(seed)
+        self.episodes = [self._start_episode() for _ in range(agents)]
+        self._observations = [self._observe(episode) for episode in self.episodes]
+        shapes = {key: Unbounded((agents, *value.shape)) for key, value in self._observations[0].items()}
         self.observation_spec = Composite(shapes, shape=(agents,)).to(device)
-        self.stop = len(self._seen[0]["bias"])
-        self.action_spec = Categorical(self.stop + 1, (agents,), device=device)
+        self.stop_action = len(self._observations[0]["bias"])
+        self.action_spec = Categorical(self.stop_action + 1, (agents,), device=device)
         self.reward_spec = Unbounded((agents, 1), device=device)
         flags = {key: Categorical(2, (agents, 1), dtype=torch.bool) for key in ("done", "terminated", "truncated")}
         self.done_spec = Composite(flags, shape=(agents,)).to(device)
@@ -58,64 +61,85 @@ class ProofreadingEnv(EnvBase):
     def _set_seed(self, seed: int | None) -> None:
         self._rng = np.random.default_rng(seed)
 
-    def _begin(self) -> Episode:
-        team, work = self._team[0], self.exercises[int(self._rng.integers(len(self.exercises)))].copy()
-        square = first_window(work.fragments, team)
-        square = square if self.role == "locator" else square.patch(0)
-        room = np.subtract(work.image.shape, (square.depth, square.side, square.side)).clip(min=0)
+    def _start_episode(self) -> Episode:
+        """An episode at a random place in a copy of a random exercise, whose edits are offered in a random order."""
+        (team,) = self._team
+        exercise = self.exercises[int(self._rng.integers(len(self.exercises)))].copy()
+        square = first_window(exercise.fragments, team)
+        if self.role != "locator":
+            square = square.patch(0)
+        room = np.subtract(exercise.image.shape, (square.depth, square.side, square.side)).clip(min=0)
         z, top, left = self._rng.integers(room + 1).tolist()
-        square, order = square._replace(z=z, top=top, left=left), self._rng.permutation(len(work.spots))
-        episode = episode_of(self.role, team)(work, square, team, among=order)
+        square = square._replace(z=z, top=top, left=left)
+        order = self._rng.permutation(len(exercise.positions))
+        episode = episode_class_of(self.role, team)(exercise, square, team, among=order)
         if isinstance(episode, Picker):
-            episode.most = SLOTS * team.picks
-        episode.limit = SELECTOR_LIMIT if self.role == "selector" else episode.limit
+            episode.slot_count = SLOTS_PER_PICK * team.picks
+        if self.role == "selector":
+            episode.max_steps = SELECTOR_TRAINING_STEPS
         return episode
 
     def _observe(self, episode: Any) -> dict[str, Array]:
-        work, slots = episode.workspace, episode.slots()
-        gains, weights = np.zeros((2, *slots.shape))
-        for kind, rows, gain, weight in zip(episode.kinds, slots, gains, weights, strict=True):
-            gain[rows >= 0] = work.gains(kind, rows[rows >= 0])
-            weight[rows >= 0] = stakes(work.features[kind][rows[rows >= 0]])
-        errors, first = float((gains > 0).sum()), getattr(episode, "first", None)
-        facts = [np.tanh(errors / 2), errors > 0, episode.steps / episode.limit, first is None]
+        """The entries of one episode's observation."""
+        exercise = episode.workspace
+        slots = episode.slots()
+        gains = np.zeros(slots.shape)
+        weights = np.zeros(slots.shape)
+        for index, kind in enumerate(episode.kinds):
+            filled = slots[index] >= 0
+            rows = slots[index, filled]
+            gains[index, filled] = exercise.gains(kind, rows)
+            weights[index, filled] = weigh_edits(exercise.features[kind][rows])
+        errors = float((gains > 0).sum())
+        critic_inputs = [np.tanh(errors / 2), errors > 0, episode.steps / episode.max_steps, not _is_halfway(episode)]
         observation = episode.observe()
-        parts = {
+        entries = {
             "observation": observation,
             "bias": episode.bias(),
-            "truth": observation if self._team[0].body == "residual" else facts,
+            "truth": observation if self._team[0].body == "residual" else critic_inputs,
             "answers": gains > 0,
             "weights": weights * (gains != 0),
         }
-        return {key: np.asarray(value, np.float32) for key, value in parts.items()}
+        return {key: np.asarray(value, np.float32) for key, value in entries.items()}
 
-    def _stacked(self, **more: Any) -> TensorDictBase:
-        rows = {key: np.stack([seen[key] for seen in self._seen]) for key in self._seen[0]} | more
-        return TensorDict(
-            {key: torch.as_tensor(value) for key, value in rows.items()}, self.batch_size, device=self.device
-        )
+    def _stack_observations(self, **more: Any) -> TensorDictBase:
+        """The latest observations of all episodes, with `more` entries."""
+        arrays = {key: np.stack([entries[key] for entries in self._observations]) for key in self._observations[0]}
+        tensors = {key: torch.as_tensor(value) for key, value in (arrays | more).items()}
+        return TensorDict(tensors, self.batch_size, device=self.device)
 
     def _reset(self, tensordict: TensorDictBase | None, **kwargs: Any) -> TensorDictBase:
-        which = None if tensordict is None else tensordict.get("_reset", None)
-        for index in range(len(self.episodes)) if which is None else which.view(-1).nonzero()[:, 0].tolist():
-            self.episodes[index] = self._begin()
-            self._seen[index] = self._observe(self.episodes[index])
-        return self._stacked().update(self.full_done_spec.zero())
+        ended = None if tensordict is None else tensordict.get("_reset", None)
+        indices = range(len(self.episodes)) if ended is None else ended.view(-1).nonzero()[:, 0].tolist()
+        for index in indices:
+            self.episodes[index] = self._start_episode()
+            self._observations[index] = self._observe(self.episodes[index])
+        return self._stack_observations().update(self.full_done_spec.zero())
 
     def _step(self, tensordict: TensorDictBase) -> TensorDictBase:
         actions = tensordict["action"].tolist()
-        rewards, done = np.zeros((len(actions), 1), np.float32), np.ones((len(actions), 1), bool)
+        rewards = np.zeros((len(actions), 1), np.float32)
+        done = np.ones((len(actions), 1), bool)
         for index, (episode, action) in enumerate(zip(self.episodes, actions, strict=True)):
-            work: Any = episode.workspace
-            before = after = work.score().cremi_score
+            exercise: Any = episode.workspace
+            before = exercise.score().cremi_score
             errors_left = self.role == "selector" and any(
-                (work.gains(kind, work.offers(kind, episode.rows)) > 0).any() for kind in episode.kinds
+                (exercise.gains(kind, exercise.offers(kind, episode.rows)) > 0).any() for kind in episode.kinds
             )
-            if action != self.stop:
-                episode.act(action)
-                after, self._seen[index] = work.score().cremi_score, self._observe(episode)
-                done[index] = episode.steps >= episode.limit
-            halfway = action != self.stop and isinstance(episode, PointingMerger) and episode.first is not None
-            rewards[index] = 0 if halfway else reward_for(before, after, self.role, action == self.stop, errors_left)
+            if action == self.stop_action:
+                rewards[index] = reward_for(before, before, self.role, stopped=True, errors_left=errors_left)
+                continue
+            episode.act(action)
+            after = exercise.score().cremi_score
+            self._observations[index] = self._observe(episode)
+            done[index] = episode.steps >= episode.max_steps
+            if not _is_halfway(episode):
+                rewards[index] = reward_for(before, after, self.role, stopped=False, errors_left=errors_left)
         # The step limit is part of the task, and the critic sees the count, so reaching it is a true end.
-        return self._stacked(reward=rewards, done=done, terminated=done.copy(), truncated=np.zeros_like(done))
+        truncated = np.zeros_like(done)
+        return self._stack_observations(reward=rewards, done=done, terminated=done.copy(), truncated=truncated)
+
+
+def _is_halfway(episode: Episode) -> bool:
+    """Whether the paper's merger has made the first of the two picks of a merge."""
+    return isinstance(episode, PointingMerger) and episode.first_pick is not None

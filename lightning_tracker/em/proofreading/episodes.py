@@ -8,13 +8,16 @@ import numpy as np
 import torch
 from scipy.special import expit
 
-from lightning_tracker.em.proofreading.policies import GRID, NEVER, PATCHES, Role, Team
+from lightning_tracker.em.proofreading.policies import GRID_SIDE, MASKED_LOGIT, PATCHES_PER_SIDE, Role, Team
 from lightning_tracker.em.proofreading.squares import Square
 from lightning_tracker.em.proofreading.workspace import KINDS, Kind, Workspace
 from lightning_tracker.geometry import Array, Indices, Mask
 
-# Set by hand. Selector and locator only decide where the others look, so in doubt they let them.
-LENIENCY = {"merger": 0.0, "splitter": 0.0, "selector": 3.0, "locator": 4.0}
+# By how much each agent's logit may fall short of the one that an edit needs. Set by hand: the selector and the locator
+# only decide where the others look, so in doubt they let them.
+LOGIT_ALLOWANCE = {"merger": 0.0, "splitter": 0.0, "selector": 3.0, "locator": 4.0}
+INVERSE_GOLDEN_RATIO = 0.618034  # the fractional parts of its multiples give consecutive ids distinct greys
+PICK_SIGMA = 0.05  # of the Gaussian that marks an earlier pick, as a share of the square's side
 
 
 class Episode(ABC):
@@ -24,20 +27,30 @@ class Episode(ABC):
         workspace: what it edits.
         square: where. The edits that it makes there reach as far as their segments do.
         team: the agents.
-        bar: the log-odds that an edit must exceed in `play`.
+        min_logit: the log-odds that an edit must exceed in `play`.
         among: rows of the workspace that include all in the square, if such are known.
+
+    Attributes:
+        rows: those of the workspace whose edits lie in the square.
+        picks: (n, 2), the places picked so far, in shares of the square's side.
     """
 
     role: ClassVar[Role]
     kinds: ClassVar[tuple[Kind, ...]] = KINDS
-    limit: int
+    max_steps: int
 
     def __init__(
-        self, workspace: Workspace, square: Square, team: Team, bar: float = 0.0, among: Indices | None = None
+        self, workspace: Workspace, square: Square, team: Team, min_logit: float = 0.0, among: Indices | None = None
     ) -> None:
-        self.workspace, self.square, self.team, self.bar = workspace, square, team, bar
-        among = np.arange(len(workspace.spots)) if among is None else among
-        self.rows, self.steps, self.points = among[square.holds(workspace.spots[among])], 0, np.zeros((0, 2))
+        self.workspace = workspace
+        self.square = square
+        self.team = team
+        self.min_logit = min_logit
+        if among is None:
+            among = np.arange(len(workspace.positions))
+        self.rows = among[square.holds(workspace.positions[among])]
+        self.steps = 0
+        self.picks = np.zeros((0, 2))
 
     @abstractmethod
     def act(self, action: int, confidence: float = 1.0) -> None:
@@ -45,7 +58,7 @@ class Episode(ABC):
 
     @abstractmethod
     def bias(self) -> Array:
-        """Added to each action's logit in training: `NEVER` where there is no offer."""
+        """What is added to each action's logit in training, (actions,): `MASKED_LOGIT` where there is no offer."""
 
     def slots(self) -> Indices:
         """(kinds, slots), the row of the edit that each slot of the observation shows; -1 for none."""
@@ -53,153 +66,180 @@ class Episode(ABC):
 
     def observe(self) -> Array:
         """(kinds, slots, features + 1), the last being 1 where there is an edit; or the paper's pictures."""
-        work = self.workspace
         if self.team.body == "residual":
-            shades = work.segment[self.square.lattice(work.fragments.map, self.team.pixels)] * 0.618034 % 1
-            pictures = [
-                self.square.lattice(work.image, self.team.pixels),
-                shades,
-            ]  # neighbouring ids get distinct greys
-            return np.array(pictures + [self._point_map()] * (self.role != "selector"), np.float32)
+            return self._draw_pictures()
         slots = self.slots()
-        seen = np.zeros((*slots.shape, work.features["merge"].shape[1] + 1), np.float32)
-        for kind, rows, table in zip(self.kinds, slots, seen, strict=True):
-            table[rows >= 0, :-1], table[:, -1] = work.features[kind][rows[rows >= 0]], rows >= 0
-        return seen
+        features = self.workspace.features
+        observation = np.zeros((*slots.shape, features["merge"].shape[1] + 1), np.float32)
+        for kind, rows, table in zip(self.kinds, slots, observation, strict=True):
+            filled = rows >= 0
+            table[filled, :-1] = features[kind][rows[filled]]
+            table[:, -1] = filled
+        return observation
 
     @torch.no_grad()
     def play(self) -> None:
         """Take the trained agent's most likely actions until it stops."""
         policy = self.team.policies[self.role]
         device = next(policy.parameters()).device
-        bar = 0 if self.team.body == "residual" else self.bar  # its logits are no confidences
-        while self.steps < self.limit and (offered := self.bias() > NEVER / 2).any():
-            odds = policy(torch.from_numpy(self.observe())[None].to(device))[0].cpu().numpy()
-            odds = np.where(offered, odds, NEVER)
-            if odds.max() <= max(NEVER, bar - LENIENCY[self.role]):
+        # The logits of the paper's network are no confidences, so they only have to beat that of stopping.
+        min_logit = 0 if self.team.body == "residual" else self.min_logit
+        threshold = max(MASKED_LOGIT, min_logit - LOGIT_ALLOWANCE[self.role])
+        while self.steps < self.max_steps:
+            offered = self.bias() > MASKED_LOGIT / 2
+            if not offered.any():
                 return
-            self.act(int(odds.argmax()), float(expit(odds.max())))
+            observation = torch.from_numpy(self.observe())[None].to(device)
+            logits = np.where(offered, policy(observation)[0].cpu().numpy(), MASKED_LOGIT)
+            if logits.max() <= threshold:
+                return
+            self.act(int(logits.argmax()), float(expit(logits.max())))
 
-    def mark(self, row: float, column: float) -> None:
+    def record_pick(self, y: float, x: float) -> None:
         """Count a step, and remember its place, given in shares of the square's side."""
-        self.steps, self.points = self.steps + 1, np.vstack([self.points, (row, column)])
+        self.steps += 1
+        self.picks = np.vstack([self.picks, (y, x)])
 
-    def _point_map(self) -> Array:
-        """Gaussians on the earlier picks."""
-        places = (np.arange(self.team.pixels) + 0.5) / self.team.pixels
-        rows, columns = np.exp(-0.5 * (places - self.points.T[..., None]) ** 2 / 0.05**2)
-        return (rows.T @ columns).clip(max=1)
+    def _draw_pictures(self) -> Array:
+        """(channels, pixels, pixels): the image, its segments and, except for the selector, the earlier picks."""
+        workspace = self.workspace
+        pixels = self.team.pixels
+        segments = workspace.segment[self.square.sample(workspace.fragments.map, pixels)]
+        pictures = [self.square.sample(workspace.image, pixels), segments * INVERSE_GOLDEN_RATIO % 1]
+        if self.role != "selector":
+            centres = (np.arange(pixels) + 0.5) / pixels
+            along_y, along_x = np.exp(-0.5 * (centres - self.picks.T[..., None]) ** 2 / PICK_SIGMA**2)
+            pictures.append((along_y.T @ along_x).clip(max=1))
+        return np.array(pictures, np.float32)
 
 
 class Picker(Episode):
     """What merger and splitter share: an action is one of the edits on offer in the patch.
 
     Attributes:
-        most: how many slots there are; by default as many as there are edits.
+        slot_count: how many slots there are; by default as many as there are edits.
     """
 
-    limit = 6
-    most: int | None = None
+    max_steps = 6
+    slot_count: int | None = None
 
     def slots(self) -> Indices:
         """The edits, in the order of `rows`."""
-        rows = self.workspace.offers(self.kinds[0], self.rows)[: self.most]
-        return np.r_[rows, np.full((self.most or max(1, len(rows))) - len(rows), -1)][None]
+        rows = self.workspace.offers(self.kinds[0], self.rows)[: self.slot_count]
+        count = self.slot_count or max(1, len(rows))
+        return np.r_[rows, np.full(count - len(rows), -1)][None]
 
     def bias(self) -> Array:
         """Empty slots are not on offer."""
-        return NEVER * (self.slots()[0] < 0)
+        return MASKED_LOGIT * (self.slots()[0] < 0)
 
     def act(self, action: int, confidence: float = 1.0) -> None:
-        """Make the edit."""
-        work, self.steps = self.workspace, self.steps + 1
-        if (row := self.slots()[0, action]) >= 0:
-            first, second = work.fragments.pairs[row].tolist()
-            work.make(work.least_change(self.kinds[0], first, second, confidence))
+        """Make the edit in the slot `action`."""
+        self.steps += 1
+        row = self.slots()[0, action]
+        if row >= 0:
+            first, second = self.workspace.fragments.pairs[row].tolist()
+            self.workspace.make(self.workspace.plan_smaller_change(self.kinds[0], first, second, confidence))
 
 
 class Merger(Picker):
     """Picks two segments that touch, and joins them."""
 
-    role, kinds = "merger", ("merge",)
+    role = "merger"
+    kinds = ("merge",)
 
 
 class Splitter(Picker):
     """Picks a cut through a segment."""
 
-    role, kinds = "splitter", ("split",)
+    role = "splitter"
+    kinds = ("split",)
 
 
 class Pointer(Episode):
-    """What the paper's merger and splitter share: an action is a place on a 15 × 15 grid."""
+    """What the paper's merger and splitter share: an action is a point of a 15 × 15 grid."""
 
     @cached_property
-    def places(self) -> Indices:
-        """The fragment at each place."""
-        return self.square.lattice(self.workspace.fragments.map, GRID).ravel()
+    def grid_fragments(self) -> Indices:
+        """(225,), the fragment at each point."""
+        return self.square.sample(self.workspace.fragments.map, GRID_SIDE).ravel()
 
     def pick(self, action: int) -> int:
-        """Mark the place, and return its fragment."""
-        self.mark(*(np.array(divmod(action, GRID)) + 0.5) / GRID)
-        return int(self.places[action])
+        """Record the point `action` as picked, and return its fragment."""
+        row, column = divmod(action, GRID_SIDE)
+        self.record_pick((row + 0.5) / GRID_SIDE, (column + 0.5) / GRID_SIDE)
+        return int(self.grid_fragments[action])
 
-    def spread(self, offered: Mask, edits: Indices) -> Array:
-        """All places that stand for one of `edits` share the probability of one, so a large segment is no likelier."""
-        return np.where(offered & (self.places > 0), -np.log(np.bincount(edits)[edits]), NEVER)
+    def share_probability(self, offered: Mask, edits: Indices) -> Array:
+        """A bias by which all points that stand for one of `edits` share its probability, however many they are."""
+        point_counts = np.bincount(edits)[edits]
+        return np.where(offered & (self.grid_fragments > 0), -np.log(point_counts), MASKED_LOGIT)
 
 
 class PointingMerger(Pointer):
     """Picks a segment, then a neighbour; every second pick merges the two."""
 
-    role, kinds, limit = "merger", ("merge",), 12  # six merges
-    first: int | None = None
+    role = "merger"
+    kinds = ("merge",)
+    max_steps = 12  # two picks for each of six merges
+    first_pick: int | None = None
 
     def bias(self) -> Array:
-        """The segments that may be merged: with the first pick, if there is one."""
-        work = self.workspace
-        ends, segments = work.segment[work.fragments.pairs[work.offers("merge")]], work.segment[self.places]
-        if self.first is not None:
-            ends = ends[:, ::-1][ends == work.segment[self.first]]
-        return self.spread(np.isin(segments, ends), segments)
+        """The segments that may be merged are on offer: with the first pick, if there is one."""
+        workspace = self.workspace
+        mergeable = workspace.segment[workspace.fragments.pairs[workspace.offers("merge")]]
+        if self.first_pick is not None:
+            mergeable = mergeable[:, ::-1][mergeable == workspace.segment[self.first_pick]]
+        segments = workspace.segment[self.grid_fragments]
+        return self.share_probability(np.isin(segments, mergeable), segments)
 
     def act(self, action: int, confidence: float = 1.0) -> None:
-        """Pick."""
-        offered, fragment = self.bias()[action] > NEVER, self.pick(action)
-        if self.first is not None and offered:
-            self.workspace.make(self.workspace.least_change("merge", fragment, self.first, confidence))
-        self.first = fragment if self.first is None else None
+        """Pick the point `action`, and merge if it is the second."""
+        offered = self.bias()[action] > MASKED_LOGIT
+        fragment = self.pick(action)
+        if self.first_pick is None:
+            self.first_pick = fragment
+            return
+        if offered:
+            self.workspace.make(self.workspace.plan_smaller_change("merge", fragment, self.first_pick, confidence))
+        self.first_pick = None
 
 
 class PointingSplitter(Pointer):
-    """Picks a place; the basin around it is parted from the largest fragment of its segment."""
+    """Picks a point; the basin around it is parted from the largest fragment of its segment."""
 
-    role, kinds, limit = "splitter", ("split",), 6
+    role = "splitter"
+    kinds = ("split",)
+    max_steps = 6
 
     def bias(self) -> Array:
-        """All but those largest fragments."""
-        return self.spread(self._largest() != self.places, self.places)
+        """All fragments are on offer but the largest of each segment."""
+        return self.share_probability(self._find_largest() != self.grid_fragments, self.grid_fragments)
 
     def act(self, action: int, confidence: float = 1.0) -> None:
-        """Pick and split."""
-        work = self.workspace
-        work.make(work.least_change("split", self.pick(action), int(self._largest()[action]), confidence))
+        """Pick the point `action`, and split there."""
+        fragment = self.pick(action)
+        largest = int(self._find_largest()[action])
+        self.workspace.make(self.workspace.plan_smaller_change("split", fragment, largest, confidence))
 
-    def _largest(self) -> Indices:
-        segment, order = self.workspace.segment, np.argsort(self.workspace.fragments.bulk.area)
+    def _find_largest(self) -> Indices:
+        """(225,), the largest fragment of the segment at each point."""
+        segment = self.workspace.segment
+        smallest_first = np.argsort(self.workspace.fragments.regions.area)
         largest = np.zeros(segment.max() + 1, int)
-        largest[segment[order]] = order
-        return largest[segment[self.places]]
+        largest[segment[smallest_first]] = smallest_first
+        return largest[segment[self.grid_fragments]]
 
 
 class Director(Episode):
     """What selector and locator share: an action is an episode of an agent below."""
 
-    actions: ClassVar[int]
+    action_count: ClassVar[int]
 
     @cached_property
     def futile(self) -> Mask:
-        """The actions that changed nothing."""
-        return np.zeros(self.actions, bool)
+        """(actions,), those that changed nothing."""
+        return np.zeros(self.action_count, bool)
 
     @cached_property
     def regions(self) -> Mask:
@@ -209,21 +249,25 @@ class Director(Episode):
     def slots(self) -> Indices:
         """In each region, the merge that the merger is surest of, and the split that the splitter is."""
         slots = np.full((len(KINDS), len(self.regions)), -1)
-        for kind, best in zip(KINDS, slots, strict=True):
-            if self.team.body != "residual" and len(rows := self.workspace.offers(kind, self.rows)):
+        if self.team.body == "residual":
+            return slots
+        for index, kind in enumerate(KINDS):
+            rows = self.workspace.offers(kind, self.rows)
+            if len(rows):
                 within = self.regions[:, np.isin(self.rows, rows)]
-                odds = np.where(within, self.team.judge(kind, self.workspace.features[kind][rows]), -np.inf)
-                best[:] = np.where(within.any(1), rows[odds.argmax(1)], -1)
+                logits = self.team.predict_logits(kind, self.workspace.features[kind][rows])
+                best = np.where(within, logits, -np.inf).argmax(1)
+                slots[index] = np.where(within.any(1), rows[best], -1)
         return slots
 
     def bias(self) -> Array:
         """An action that changed nothing is not on offer again: it would only do the same."""
-        return NEVER * self.futile
+        return MASKED_LOGIT * self.futile
 
     def delegate(self, action: int, role: Role, square: Square) -> bool:
         """Have `role` play in `square`, and say whether that changed anything."""
         before = len(self.workspace.changes)
-        episode_of(role, self.team)(self.workspace, square, self.team, self.bar, self.rows).play()
+        episode_class_of(role, self.team)(self.workspace, square, self.team, self.min_logit, self.rows).play()
         self.futile[action] = len(self.workspace.changes) == before
         return not self.futile[action]
 
@@ -231,10 +275,12 @@ class Director(Episode):
 class Selector(Director):
     """Calls the merger (0) or the splitter (1) on its patch."""
 
-    role, actions, limit = "selector", 2, 4  # six in training
+    role = "selector"
+    action_count = 2
+    max_steps = 4
 
     def act(self, action: int, confidence: float = 1.0) -> None:
-        """Call one of them."""
+        """Call one of the two. If that changes anything, both are on offer again."""
         self.steps += 1
         if self.delegate(action, "splitter" if action else "merger", self.square):
             self.futile[:] = False
@@ -243,22 +289,25 @@ class Selector(Director):
 class Locator(Director):
     """Calls the selector on one of 7 × 7 overlapping patches of its window."""
 
-    role, actions, limit = "locator", PATCHES**2, 24
+    role = "locator"
+    action_count = PATCHES_PER_SIDE**2
+    max_steps = 24
 
     @cached_property
     def regions(self) -> Mask:
-        """The patches."""
-        spots = self.workspace.spots[self.rows]
-        return np.array([self.square.patch(number).holds(spots) for number in range(self.actions)])
+        """(patches, rows), which of `rows` lie in each patch."""
+        positions = self.workspace.positions[self.rows]
+        return np.array([self.square.patch(number).holds(positions) for number in range(self.action_count)])
 
     def act(self, action: int, confidence: float = 1.0) -> None:
-        """Have a patch mended."""
-        self.mark(*(np.array(divmod(action, PATCHES)) + 1) / (PATCHES + 1))
+        """Have the patch `action` mended."""
+        row, column = divmod(action, PATCHES_PER_SIDE)
+        self.record_pick((row + 1) / (PATCHES_PER_SIDE + 1), (column + 1) / (PATCHES_PER_SIDE + 1))
         self.delegate(action, "selector", self.square.patch(action))
 
 
-def episode_of(role: Role, team: Team) -> type[Episode]:
+def episode_class_of(role: Role, team: Team) -> type[Episode]:
     """What `role` plays, with `team`'s kind of network."""
-    pickers = (PointingMerger, PointingSplitter) if team.body == "residual" else (Merger, Splitter)
-    kinds: tuple[type[Episode], ...] = (*pickers, Selector, Locator)
-    return next(kind for kind in kinds if kind.role == role)
+    editors = (PointingMerger, PointingSplitter) if team.body == "residual" else (Merger, Splitter)
+    classes: tuple[type[Episode], ...] = (*editors, Selector, Locator)
+    return next(episode_class for episode_class in classes if episode_class.role == role)

@@ -5,45 +5,60 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import expit, logit
 
-from lightning_tracker.em.proofreading.episodes import episode_of
-from lightning_tracker.em.proofreading.policies import PATCHES, Role, Team
-from lightning_tracker.em.proofreading.squares import first_window, windows
+from lightning_tracker.em.proofreading.episodes import episode_class_of
+from lightning_tracker.em.proofreading.policies import PATCHES_PER_SIDE, Role, Team
+from lightning_tracker.em.proofreading.squares import cover_with_windows, first_window
 from lightning_tracker.em.proofreading.workspace import KINDS, Change, Workspace
 
-CONFIDENCE = 0.5  # from which an edit is made, by default
-SUGGESTED = 0.2  # the confidence from which one is suggested
-# As in agglomeration, the weakest borders go first everywhere, since each merge adds to the evidence for the next.
-CEILINGS = (0.2, 0.3, 0.4, 0.5, 0.6, np.inf)
+DEFAULT_CONFIDENCE = 0.5  # the probability of helping from which an edit is made
+MIN_SUGGESTED_CONFIDENCE = 0.2
+# In each pass, merges are offered across borders of up to this mean membrane probability. As in agglomeration, the
+# weakest borders go first everywhere, since each merge adds to the evidence for the next.
+MAX_MEMBRANE_BY_PASS = (0.2, 0.3, 0.4, 0.5, 0.6, np.inf)
 
 
-def mend(work: Workspace, team: Team, confidence: float = CONFIDENCE, roles: Sequence[Role] = ("locator",)) -> None:
+def mend(
+    workspace: Workspace, team: Team, confidence: float = DEFAULT_CONFIDENCE, roles: Sequence[Role] = ("locator",)
+) -> None:
     """Let `roles`, in turn, work on every window or, below the locator, on every patch, until they change nothing."""
-    squares = windows(work.image.shape, first_window(work.fragments, team))
-    found = [(window, np.flatnonzero(window.holds(work.spots))) for window in squares]
+    windows = cover_with_windows(workspace.image.shape, first_window(workspace.fragments, team))
+    squares = [(window, np.flatnonzero(window.holds(workspace.positions))) for window in windows]
     if "locator" not in roles:
-        found = [(window.patch(number), rows) for window, rows in found for number in range(PATCHES**2)]
-    learned = team.body != "residual"  # the paper's network has no confidence to go by, and may never stop
-    for work.ceiling in CEILINGS if learned else CEILINGS[-1:]:
-        while True:
-            before = len(work.changes)
-            for square, rows in found:
-                for role in roles:
-                    episode_of(role, team)(work, square, team, logit(confidence), rows).play()
-            if len(work.changes) == before or not learned:
-                break
+        squares = [(window.patch(number), rows) for window, rows in squares for number in range(PATCHES_PER_SIDE**2)]
+
+    def sweep() -> bool:
+        """Play in every square once, and say whether that changed anything."""
+        before = len(workspace.changes)
+        for square, rows in squares:
+            for role in roles:
+                episode_class_of(role, team)(workspace, square, team, logit(confidence), rows).play()
+        return len(workspace.changes) > before
+
+    if team.body == "residual":  # the paper's network has no confidence to go by, and may never stop
+        workspace.max_membrane = np.inf
+        sweep()
+        return
+    for max_membrane in MAX_MEMBRANE_BY_PASS:
+        workspace.max_membrane = max_membrane
+        while sweep():
+            pass
 
 
-def suggestions(work: Workspace, team: Team) -> list[Change]:
+def suggest_changes(workspace: Workspace, team: Team) -> list[Change]:
     """Edits that may help, the likeliest first. Of the cuts through one segment, most differ little; it gets one."""
-    found = []
-    for kind in KINDS if team.body != "residual" else ():
-        rows = work.offers(kind)
-        chances = expit(team.judge(kind, work.features[kind][rows]))
-        order = np.argsort(-chances, kind="stable")[: np.count_nonzero(chances >= SUGGESTED)]
+    if team.body == "residual":
+        return []
+    changes = []
+    for kind in KINDS:
+        rows = workspace.offers(kind)
+        pairs = workspace.fragments.pairs[rows]
+        confidences = expit(team.predict_logits(kind, workspace.features[kind][rows]))
+        count = np.count_nonzero(confidences >= MIN_SUGGESTED_CONFIDENCE)
+        chosen = np.argsort(-confidences, kind="stable")[:count]
         if kind == "split":
-            order = order[np.unique(work.segment[work.fragments.pairs[rows[order], 0]], return_index=True)[1]]
-        for (first, second), chance in zip(
-            work.fragments.pairs[rows[order]].tolist(), chances[order].tolist(), strict=True
-        ):
-            found.append(work.least_change(kind, first, second, chance))
-    return sorted(filter(None, found), key=lambda change: -change.confidence)
+            _, first_in_segment = np.unique(workspace.segment[pairs[chosen, 0]], return_index=True)
+            chosen = chosen[first_in_segment]
+        for (first, second), confidence in zip(pairs[chosen].tolist(), confidences[chosen].tolist(), strict=True):
+            if change := workspace.plan_smaller_change(kind, first, second, confidence):
+                changes.append(change)
+    return sorted(changes, key=lambda change: -change.confidence)

@@ -7,23 +7,31 @@ import numpy as np
 from numpy.typing import NDArray
 from skimage.measure import label
 
+from lightning_tracker.em.boundaries.acquisition import Acquisition, measure_acquisition
+from lightning_tracker.em.boundaries.augment import extrude, random_crop, vary_appearance
 from lightning_tracker.em.boundaries.gauge import PIXEL_SIZE
-from lightning_tracker.em.boundaries.look import Look, look_of
-from lightning_tracker.em.boundaries.membranes import greys_of, membrane_maps
-from lightning_tracker.em.boundaries.sections import Section, cropped, drifting, toned
-from lightning_tracker.em.boundaries.tissue import VOXEL, Tissue
-from lightning_tracker.em.proofreading.exercises import Exercise, Scene, automatic, correct, darkness, with_errors
+from lightning_tracker.em.boundaries.membranes import greys_of, predict_membranes
+from lightning_tracker.em.boundaries.sections import Section
+from lightning_tracker.em.boundaries.tissue import VOXEL_SIZE, Tissue
+from lightning_tracker.em.proofreading.exercises import (
+    Exercise,
+    Scene,
+    add_errors,
+    map_darkness,
+    redraw_true_cells,
+    segment_automatically,
+)
 from lightning_tracker.image import Image
 from lightning_tracker.networks.unet import UNet
-from lightning_tracker.simulation import Canvas, log_uniform
+from lightning_tracker.simulation import log_uniform
 
-MISJUDGED = 1.25  # the factor by which a scene's pixel size is misjudged, at most
-CREDULOUS = 0.7  # the most membrane probability that a dark thing is lent, on average
+MAX_SCALE_ERROR = 1.25  # the factor by which a scene's pixel size is misjudged
+MAX_FALSE_MEMBRANE = 0.7  # the membrane probability that a dark organelle is given, on average
 
 
 @dataclass
 class ExerciseMaker:
-    """See `FaultySections` for the attributes; `network` gives the membrane maps."""
+    """Makes exercises from labelled sections. `network` gives the membrane maps; `FaultySections` explains the rest."""
 
     network: UNet
     crop: int
@@ -32,48 +40,66 @@ class ExerciseMaker:
     stacks: float
 
     def __call__(self, rng: np.random.Generator, sections: Sequence[Section]) -> list[Exercise]:
-        """Those of one scene for each of `sections`."""
+        """The exercises of one scene for each of `sections`."""
         exercises = []
         for number, section in enumerate(sections):
             is_stack = int((number + 1) * self.stacks) > int(number * self.stacks)
-            scene = self._stack(rng, section) if is_stack else self._section(rng, section)
-            segmentations = [automatic(rng, scene) for _ in range(self.automatic)]
-            segmentations += [correct(rng, scene)] if is_stack else [self._spoilt(rng, scene) for _ in range(3)]
+            scene = self._draw_stack(rng, section) if is_stack else self._draw_section(rng, section)
+            segmentations = [segment_automatically(rng, scene) for _ in range(self.automatic)]
+            if is_stack:
+                segmentations.append(redraw_true_cells(rng, scene))
+            else:
+                segmentations += [self._add_errors(rng, scene) for _ in range(3)]
             fresh = [Exercise(scene, ids) for ids in segmentations]
-            exercises += [*fresh, *filter(None, (exercise.advanced(rng) for exercise in fresh))]
+            partly_merged = [exercise.merge_partly(rng) for exercise in fresh]
+            exercises += [*fresh, *filter(None, partly_merged)]
         return exercises
 
-    def _spoilt(self, rng: np.random.Generator, scene: Scene) -> NDArray:
-        counts = int(rng.integers(self.errors + 1)), int(rng.integers(2 * self.errors + 1))
-        return with_errors(rng, scene.image[0], scene.cells[0], *counts, max(0, rng.uniform(-1, 1.5)))[None]
+    def _add_errors(self, rng: np.random.Generator, scene: Scene) -> NDArray:
+        """The true cells (1, y, x) of a single section, with a random number of errors."""
+        merges = int(rng.integers(self.errors + 1))
+        splits = int(rng.integers(2 * self.errors + 1))
+        jitter = max(0, rng.uniform(-1, 1.5))
+        return add_errors(rng, scene.image[0], scene.cells[0], merges, splits, jitter)[None]
 
-    def _section(self, rng: np.random.Generator, section: Section) -> Scene:
-        image, cells = self._varied(rng, section, self.crop, scale := log_uniform(rng, 0.65, 1.3))
-        return self._seen(rng, Section(image[None], cells[None]), Look(PIXEL_SIZE * scale))
+    def _draw_section(self, rng: np.random.Generator, section: Section) -> Scene:
+        scale = log_uniform(rng, 0.65, 1.3)
+        image, cells = self._draw_crop(rng, section, self.crop, scale)
+        return self._make_scene(rng, Section(image[None], cells[None]), Acquisition(PIXEL_SIZE * scale))
 
-    def _stack(self, rng: np.random.Generator, section: Section) -> Scene:
+    def _draw_stack(self, rng: np.random.Generator, section: Section) -> Scene:
         """Serial sections or a volume: simulated, or drawn out of `section`, whose stain and faults are real."""
         thickness = int(rng.integers(3, 7)) if rng.random() < 0.5 else 1
         if rng.random() < (0.7 if thickness == 1 else 0.2):
-            stack = Tissue.grown(rng, self.crop // 5 * 2).stack(rng, thickness)
-            return self._seen(rng, stack, Look(VOXEL, aspect=thickness))
-        crop = self._varied(rng, section, self.crop * (2 if thickness == 1 else 3) // 4, 1.2)
-        stack = drifting(rng, crop, 32 // thickness, thickness * rng.uniform(0.2, 0.8))
-        return self._seen(rng, stack, Look(1.2 * PIXEL_SIZE, aspect=thickness))
+            stack = Tissue.grow(rng, self.crop // 5 * 2).cut_stack(rng, thickness)
+            return self._make_scene(rng, stack, Acquisition(VOXEL_SIZE, aspect=thickness))
+        side = self.crop // 2 if thickness == 1 else self.crop * 3 // 4
+        scale = 1.2
+        crop = self._draw_crop(rng, section, side, scale)
+        stack = extrude(rng, crop, count=32 // thickness, drift=thickness * rng.uniform(0.2, 0.8))
+        return self._make_scene(rng, stack, Acquisition(scale * PIXEL_SIZE, aspect=thickness))
 
-    def _varied(self, rng: np.random.Generator, section: Section, crop: int, scale: float) -> Section:
-        """With pixels of `scale` times `PIXEL_SIZE`. Varying it keeps the network from reciting what it trained on."""
-        look = look_of(Image(section.image), section.image[None], gauged=bool(self.network.pixel_size))
-        upright = Section(next(greys_of(section.image[None], look)), label(section.cells, connectivity=1))
-        varied = cropped(rng, upright, crop, scale / look.scale)
-        image, cells = toned(rng, varied, restain=0.3) if rng.random() < 0.4 else varied
-        return Section(image, label(cells, connectivity=1))
+    def _draw_crop(self, rng: np.random.Generator, section: Section, side: int, scale: float) -> Section:
+        """A crop (side, side) with dark membranes and pixels of `scale` times `PIXEL_SIZE`.
 
-    def _seen(self, rng: np.random.Generator, stack: Section, look: Look) -> Scene:
-        look = replace(look, pixel_size=look.pixel_size * log_uniform(rng, 1 / MISJUDGED, MISJUDGED))
-        greys = np.stack(list(greys_of(stack.image, look)))
-        scene = Scene(greys, np.stack(list(membrane_maps(self.network, stack.image, look, turns=1))), stack.cells, look)
-        # The network knows this tissue's organelles. In a stranger's, it half believes that some are membranes.
-        field = Canvas(greys.shape, (min(look.aspect, 9.0), 1.0, 1.0)).field(rng, 30)
-        credence = rng.uniform(0, CREDULOUS) * (0.6 + 0.5 * field).clip(0, 1.3)
-        return scene._replace(membrane=scene.membrane + credence * darkness(rng, scene) * (1 - scene.membrane))
+        It is varied, which keeps the membrane network from reciting what it trained on.
+        """
+        sections = section.image[None]
+        acquisition = measure_acquisition(Image(section.image), sections, gauged=bool(self.network.pixel_size))
+        dark = Section(next(greys_of(sections, acquisition)), label(section.cells, connectivity=1))
+        crop = random_crop(rng, dark, side, scale / acquisition.scale)
+        if rng.random() < 0.4:
+            crop = vary_appearance(rng, crop, restain=0.3)
+        return Section(crop.image, label(crop.cells, connectivity=1))
+
+    def _make_scene(self, rng: np.random.Generator, stack: Section, acquisition: Acquisition) -> Scene:
+        """`stack` with the membrane map that another lab's tissue would get: at a misjudged scale, and with faults."""
+        scale_error = log_uniform(rng, 1 / MAX_SCALE_ERROR, MAX_SCALE_ERROR)
+        acquisition = replace(acquisition, pixel_size=acquisition.pixel_size * scale_error)
+        greys = np.stack(list(greys_of(stack.image, acquisition)))
+        membrane = np.stack(list(predict_membranes(self.network, stack.image, acquisition, turns=1)))
+        scene = Scene(greys, membrane, stack.cells, acquisition)
+        # The network knows this tissue's organelles. In another lab's, it half believes that some are membranes.
+        field = scene.canvas.field(rng, 30)
+        false_share = rng.uniform(0, MAX_FALSE_MEMBRANE) * (0.6 + 0.5 * field).clip(0, 1.3)
+        return scene._replace(membrane=membrane + false_share * map_darkness(rng, scene) * (1 - membrane))

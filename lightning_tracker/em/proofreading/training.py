@@ -13,23 +13,25 @@ from torch import Tensor, nn
 from torch.nn import functional
 from torchrl.objectives import A2CLoss
 
-from lightning_tracker.em.boundaries.membranes import membrane_network
-from lightning_tracker.em.boundaries.sections import Section, read_sections, validation_and_test
+from lightning_tracker.em.boundaries.membranes import load_membrane_network
+from lightning_tracker.em.boundaries.sections import Section, read_sections, split_held_out
 from lightning_tracker.em.proofreading.api import KIND
-from lightning_tracker.em.proofreading.environment import FACTS, ProofreadingEnv
+from lightning_tracker.em.proofreading.environment import CRITIC_INPUTS, ProofreadingEnv
 from lightning_tracker.em.proofreading.exercises import Exercise
-from lightning_tracker.em.proofreading.features import CONTEXT, FEATURES
+from lightning_tracker.em.proofreading.features import CONTEXT_FEATURE_COUNT, FEATURE_COUNT
 from lightning_tracker.em.proofreading.mending import mend
-from lightning_tracker.em.proofreading.policies import ROLES, Body, Pointwise, Role, Team
+from lightning_tracker.em.proofreading.policies import EDITING_ROLES, ROLES, Body, Pointwise, Role, Team
 from lightning_tracker.em.proofreading.scenes import ExerciseMaker
 from lightning_tracker.errors import InputError, check_within
 from lightning_tracker.io.models import pack_module, save_module, unpack_module
 from lightning_tracker.training.batches import TEST, VALIDATE, Batches, epoch_seed
 from lightning_tracker.training.ppo import PPO
 
-WIDTH = 64  # of a new pointwise network
-# Set by hand. Another lab's tissue shifts every feature a little, so the agents learn not to trust them exactly.
-NOISE, CONTEXT_NOISE = 0.25, 0.7
+HIDDEN_WIDTH = 64  # of a new pointwise network
+# The deviations of the noise on the features in training, set by hand. Another lab's tissue shifts every feature a
+# little, so the agents learn not to trust them exactly.
+FEATURE_NOISE = 0.25
+CONTEXT_NOISE = 0.7
 
 
 class FaultySections(LightningDataModule):
@@ -66,10 +68,11 @@ class FaultySections(LightningDataModule):
         check_within(0, errors=errors, automatic=automatic)
         check_within(0, 1, stacks=stacks)
         check_within(32, crop=crop)
-        self.training, spare = read_sections(folders, held_out)
-        self.validation, self.testing = validation_and_test(spare)
-        self.maker = ExerciseMaker(membrane_network(membranes), crop, errors, automatic, stacks)
-        self.scenes, self.rollouts = scenes, rollouts
+        self.training, kept_out = read_sections(folders, held_out)
+        self.validation, self.testing = split_held_out(kept_out)
+        self.maker = ExerciseMaker(load_membrane_network(membranes), crop, errors, automatic, stacks)
+        self.scenes = scenes
+        self.rollouts = rollouts
         self._validation: list[Exercise] = []
 
     def train_dataloader(self) -> Batches:
@@ -77,7 +80,8 @@ class FaultySections(LightningDataModule):
 
         def epoch() -> Iterator[TensorDictBase]:
             trainer: Any = self.trainer
-            rng = np.random.default_rng(seed := epoch_seed(trainer))
+            seed = epoch_seed(trainer)
+            rng = np.random.default_rng(seed)
             folders = (self.training[index % len(self.training)] for index in range(self.scenes))
             exercises = self.maker(rng, [sections[rng.integers(len(sections))] for sections in folders])
             module = trainer.lightning_module
@@ -87,16 +91,16 @@ class FaultySections(LightningDataModule):
 
     def val_dataloader(self) -> Batches:
         """One batch: the same exercises every time."""
-        self._validation = self._validation or self._fixed_exercises(self.validation, VALIDATE)
+        self._validation = self._validation or self._make_fixed_exercises(self.validation, VALIDATE)
         return Batches(1, lambda: iter([self._validation]))
 
     def test_dataloader(self) -> Batches:
         """One batch, from sections that validation never saw."""
-        return Batches(1, lambda: iter([self._fixed_exercises(self.testing, TEST)]))
+        return Batches(1, lambda: iter([self._make_fixed_exercises(self.testing, TEST)]))
 
-    def _fixed_exercises(self, sections: list[Section], purpose: int) -> list[Exercise]:
+    def _make_fixed_exercises(self, sections: list[Section], seed: int) -> list[Exercise]:
         chosen = np.linspace(0, len(sections) - 1, max(1, self.scenes // 4)).round().astype(int)
-        return self.maker(np.random.default_rng(purpose), [sections[index] for index in chosen])
+        return self.maker(np.random.default_rng(seed), [sections[index] for index in chosen])
 
 
 class _SharedCritic(nn.Module):
@@ -104,7 +108,8 @@ class _SharedCritic(nn.Module):
 
     def __init__(self, policy: Any) -> None:
         super().__init__()
-        self.trunk, self.head = policy.trunk, nn.Linear(policy.features, 1)
+        self.trunk = policy.trunk
+        self.head = nn.Linear(policy.features, 1)
 
     def forward(self, pictures: Tensor) -> Tensor:
         return self.head(self.trunk(pictures.flatten(0, -4))).view(*pictures.shape[:-3], 1)
@@ -125,7 +130,8 @@ class Corrector(PPO):
         **kwargs: see `PPO`.
     """
 
-    kind, monitor = KIND, ("val/cremi_left", "min")
+    kind = KIND
+    monitor = ("val/cremi_left", "min")
 
     def __init__(
         self,
@@ -140,22 +146,22 @@ class Corrector(PPO):
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
-        self.role, self.algorithm, self.warm_start, self.supervised_coeff = (
-            role,
-            algorithm,
-            warm_start,
-            supervised_coeff,
-        )
+        self.role = role
+        self.algorithm = algorithm
+        self.warm_start = warm_start
+        self.supervised_coeff = supervised_coeff
         self._policy_coeff = self.policy_coeff
-        self._given, self._is_trained = dict(body=body, window=window, picks=picks, pixels=pixels), False
-        self._adopt(Team((), body, window, picks, FEATURES, WIDTH, pixels))
+        self._configured = dict(body=body, window=window, picks=picks, pixels=pixels)
+        self._is_trained = False
+        self._use_team(Team((), body, window, picks, FEATURE_COUNT, HIDDEN_WIDTH, pixels))
 
-    def _adopt(self, team: Team) -> None:
-        team.recruit(self.role)
+    def _use_team(self, team: Team) -> None:
+        """Train the agent for `role` in `team`, with a new critic, and freeze the others."""
+        team.add_agent(self.role)
         self.team = team.requires_grad_(False).train()
         self.policy.requires_grad_(True)
-        small = nn.Sequential(nn.Linear(FACTS, 32), nn.SiLU(), nn.Linear(32, 1))
-        self.critic = small if isinstance(self.policy, Pointwise) else _SharedCritic(self.policy)
+        small_critic = nn.Sequential(nn.Linear(CRITIC_INPUTS, 32), nn.SiLU(), nn.Linear(32, 1))
+        self.critic = small_critic if isinstance(self.policy, Pointwise) else _SharedCritic(self.policy)
 
     @property
     def policy(self) -> Any:
@@ -166,7 +172,7 @@ class Corrector(PPO):
         """Refuse to train an agent before those that it calls, or to score one that the weights lack."""
         if stage != "fit" and self.loaded_from and not self._is_trained:
             raise InputError(f"{self.loaded_from} holds no {self.role}. Pass the model that was trained for this role.")
-        below = ROLES[: ROLES.index(self.role)] if self.role in ROLES[2:] else ()
+        below = () if self.role in EDITING_ROLES else ROLES[: ROLES.index(self.role)]
         if missing := [role for role in below if role not in self.team.policies]:
             raise InputError(
                 f"The {self.role} calls the {missing[0]}. Train that first, and pass its model.pt as --weights."
@@ -176,10 +182,10 @@ class Corrector(PPO):
         """Take the agents that the file holds, with its `body` and sizes."""
         team = unpack_module(KIND, Team, contents, source)
         self._is_trained = self.role in team.policies
-        self.overrule(
-            source, {name: team.init_args[name] for name, own in self._given.items() if own != team.init_args[name]}
-        )
-        self._adopt(team)
+        stored = team.init_args
+        differing = {name: stored[name] for name, value in self._configured.items() if value != stored[name]}
+        self.overrule(source, differing)
+        self._use_team(team)
 
     def save_weights(self, path: Path) -> None:
         """Write all agents so far as one model file."""
@@ -196,9 +202,11 @@ class Corrector(PPO):
 
     def actor(self) -> TensorDictModule:
         """The logits of all actions; stopping, the last, has 0."""
-        return TensorDictModule(
-            lambda seen, bias: functional.pad(self.policy(seen) + bias, (0, 1)), ["observation", "bias"], ["logits"]
-        )
+
+        def compute_logits(observation: Tensor, bias: Tensor) -> Tensor:
+            return functional.pad(self.policy(observation) + bias, (0, 1))
+
+        return TensorDictModule(compute_logits, ["observation", "bias"], ["logits"])
 
     def sampler(self) -> ProbabilisticTensorDictModule:
         """A categorical head."""
@@ -211,18 +219,22 @@ class Corrector(PPO):
 
     def on_train_epoch_start(self) -> None:
         """Switch the policy gradient on after the warm start."""
-        self.policy_coeff = self._policy_coeff * (self.current_epoch >= self.warm_start)
+        self.policy_coeff = self._policy_coeff if self.current_epoch >= self.warm_start else 0.0
 
     def auxiliary_losses(self, minibatch: TensorDictBase) -> dict[str, Tensor]:
         """The logits and, for a pointwise network, how well they tell right edits from wrong ones."""
         self.actor()(minibatch)
         if not isinstance(self.policy, Pointwise):
             return {}
-        seen, weights = minibatch["observation"], minibatch["weights"]
-        spread = seen.new_tensor([NOISE] * (FEATURES - CONTEXT) + [CONTEXT_NOISE] * CONTEXT + [0])
-        maps = self.policy.maps(seen + spread * torch.randn_like(seen))
-        loss = functional.binary_cross_entropy_with_logits(maps, minibatch["answers"], weights, reduction="sum")
-        return {"loss_supervised": self.supervised_coeff * loss / len(maps)}
+        observation = minibatch["observation"]
+        edit_noise = [FEATURE_NOISE] * (FEATURE_COUNT - CONTEXT_FEATURE_COUNT)
+        context_noise = [CONTEXT_NOISE] * CONTEXT_FEATURE_COUNT
+        deviations = observation.new_tensor([*edit_noise, *context_noise, 0])  # the last column marks filled slots
+        logits = self.policy.score_slots(observation + deviations * torch.randn_like(observation))
+        loss = functional.binary_cross_entropy_with_logits(
+            logits, minibatch["answers"], minibatch["weights"], reduction="sum"
+        )
+        return {"loss_supervised": self.supervised_coeff * loss / len(logits)}
 
     def objective(self) -> Callable[[TensorDictBase], TensorDictBase]:
         """TorchRL's loss for the `algorithm`."""
@@ -234,11 +246,14 @@ class Corrector(PPO):
         )
 
     def validation_step(self, exercises: list[Exercise], batch_idx: int) -> None:
-        """The share of the CREMI score that is left when this agent has been over the held-out exercises."""
-        before, after = 0.0, 0.0
+        """Log the share of the CREMI score that is left when this agent has been over the held-out exercises."""
+        before = 0.0
+        after = 0.0
         for exercise in exercises:
-            mend(work := exercise.copy(), self.team, roles=[self.role])
-            before, after = before + exercise.score().cremi_score, after + work.score().cremi_score
+            mended = exercise.copy()
+            mend(mended, self.team, roles=[self.role])
+            before += exercise.score().cremi_score
+            after += mended.score().cremi_score
         stage = "test" if self.trainer.testing else "val"
         self.log(f"{stage}/cremi_left", after / (before or 1), prog_bar=True, batch_size=1, sync_dist=True)
 

@@ -6,10 +6,10 @@ from typing import Literal, NamedTuple, Self
 import numpy as np
 from scipy.sparse import csr_array
 
-from lightning_tracker.em.boundaries.fragments import Borders, Bulk, Fragments
-from lightning_tracker.em.proofreading.cuts import cuts_of
-from lightning_tracker.em.proofreading.features import FEATURES, context_of, describe, mean_membrane
-from lightning_tracker.geometry import Array, Indices
+from lightning_tracker.em.boundaries.fragments import BorderSums, Fragments, RegionSums
+from lightning_tracker.em.proofreading.cuts import find_subtrees
+from lightning_tracker.em.proofreading.features import FEATURE_COUNT, describe_context, describe_edits, mean_membrane
+from lightning_tracker.geometry import Array, Indices, Mask
 from lightning_tracker.geometry.agglomeration import agglomerate, groups
 
 Kind = Literal["merge", "split"]
@@ -34,187 +34,248 @@ class Workspace:
     Attributes:
         image: (sections, y, x), standardised.
         segment: (fragments + 1,), the segment of each fragment now.
-        features: for each kind of edit, (pairs, FEATURES); valid for the rows that `offers` has just given.
-        spots: (pairs, 3), where each row's edit counts as lying: in the smaller of its fragments.
+        features: for each kind of edit, (pairs, FEATURE_COUNT); valid for the rows that `offers` has just given.
+        positions: (pairs, 3), where each row's edit counts as lying: in the smaller of its fragments.
         changes: the edits so far.
-        ceiling: the greatest mean membrane probability across which a merge is on offer.
+        max_membrane: the greatest mean membrane probability across which a merge is on offer.
     """
 
-    ceiling = np.inf
+    max_membrane = np.inf
 
     def __init__(self, fragments: Fragments, image: Array) -> None:
-        self.fragments, self.image, self.segment = fragments, image, fragments.segment.copy()
+        self.fragments = fragments
+        self.image = image
+        self.segment = fragments.segment.copy()
         self.changes: list[Change] = []
-        self.spots = fragments.place[np.where(np.less(*fragments.bulk.area[fragments.pairs].T), *fragments.pairs.T)]
-        self._sums, self._bulks = np.column_stack(fragments.borders), np.column_stack(fragments.bulk)
-        pairs, count, ends = fragments.pairs, self.segment.max() + 1, self.segment[fragments.pairs]
-        inner = np.flatnonzero(ends[:, 0] == ends[:, 1])
-        size, total = fragments.borders.in_linking()
-        joins = inner[agglomerate(pairs[inner], size[inner], total[inner])]
-        # The edges of the trees, ranked from the weakest border to the strongest; -1 for other pairs.
-        self._rank = np.full(len(pairs), -1)
-        self._rank[joins] = 1 + np.arange(len(joins))
+        pairs = fragments.pairs
+        areas = fragments.regions.area[pairs]
+        self.positions = fragments.anchor[np.where(areas[:, 0] < areas[:, 1], pairs[:, 0], pairs[:, 1])]
+        self.features = {kind: np.zeros((len(pairs), FEATURE_COUNT), np.float32) for kind in KINDS}
+
+        # What is known of each row.
+        is_inner = self._is_inner(np.arange(len(pairs)))
+        self._border_sums = np.column_stack(fragments.borders)
+        self._rank = _rank_tree_edges(fragments, np.flatnonzero(is_inner))
+        self._offered = {kind: np.zeros(len(pairs), bool) for kind in KINDS}
         # Borders that an edit has made or removed stay so, or merger and splitter would undo each other for ever.
         self._settled = np.zeros(len(pairs), bool)
-        self._members = _grouped(self.segment, count)
-        self._rows = [np.unique(places // 2) for places in _grouped(ends.ravel(), count)]
-        # Each split makes one more segment, and there is room for as many as there are fragments.
-        self._bulk, self._perimeter = (
-            np.zeros((count + len(self.segment), len(Bulk._fields))),
-            np.zeros(count + len(self.segment)),
-        )
-        self.features = {kind: np.zeros((len(pairs), FEATURES), np.float32) for kind in KINDS}
-        self._offered = {kind: np.zeros(len(pairs), bool) for kind in KINDS}
-        self._stale = {kind: np.zeros(len(self._bulk), bool) for kind in KINDS}
+
+        # What is known of each segment. Each split adds one, and there is room for a split at every fragment.
+        count = self.segment.max() + 1
+        capacity = count + len(self.segment)
+        self._members = _group_indices(self.segment, count)
+        self._rows = [np.unique(indices // 2) for indices in _group_indices(self.segment[pairs].ravel(), count)]
+        self._fragment_sums = np.column_stack(fragments.regions)
+        self._segment_sums = np.zeros((capacity, len(RegionSums._fields)))
+        self._perimeter = np.zeros(capacity)
+        self._stale = {kind: np.zeros(capacity, bool) for kind in KINDS}
         for segment in range(count):
-            self._total(segment)
-        self._context = context_of(
-            fragments, Borders(*self._contacts(np.flatnonzero(ends[:, 0] != ends[:, 1]))[1][:-1])
-        )
+            self._update_sums(segment)
+
+        _, outer_sums, _ = self._sum_contacts(np.flatnonzero(~is_inner))
+        self._context = describe_context(fragments, BorderSums(*outer_sums))
 
     def copy(self) -> Self:
-        """One that can be edited without changing this one."""
-        twin = copy(self)
-        for name in ("segment", "changes", "_rank", "_settled", "_members", "_rows", "_bulk", "_perimeter"):
-            setattr(twin, name, getattr(self, name).copy())
+        """A workspace that can be edited without changing this one."""
+        duplicate = copy(self)
+        for name in ("segment", "changes", "_rank", "_settled", "_members", "_rows", "_segment_sums", "_perimeter"):
+            setattr(duplicate, name, getattr(self, name).copy())
         for name in ("features", "_offered", "_stale"):
-            setattr(twin, name, {kind: values.copy() for kind, values in getattr(self, name).items()})
-        return twin
+            setattr(duplicate, name, {kind: values.copy() for kind, values in getattr(self, name).items()})
+        return duplicate
 
     def offers(self, kind: Kind, among: Indices | None = None) -> Indices:
         """The rows, `among` these or among all, that stand for an edit of this `kind`. Each edit has one."""
-        among = np.arange(len(self._rank)) if among is None else among
-        near = self.segment[self.fragments.pairs[among]]
-        if len(stale := np.unique(near[self._stale[kind][near]])):
-            rows = np.unique(np.concatenate([self._rows[segment] for segment in stale]))
-            self._offered[kind][rows] = self._stale[kind][stale] = False
-            offered, features = self._merges(rows) if kind == "merge" else self._splits(stale)
-            self._offered[kind][offered], self.features[kind][offered] = True, features
+        if among is None:
+            among = np.arange(len(self._rank))
+        segments = self._segments_at(among)
+        stale = np.unique(segments[self._stale[kind][segments]])
+        if len(stale):
+            self._update_offers(kind, stale)
         rows = among[self._offered[kind][among]]
-        return rows[mean_membrane(self.features[kind][rows]) <= self.ceiling] if kind == "merge" else rows
+        if kind == "split":
+            return rows
+        return rows[mean_membrane(self.features[kind][rows]) <= self.max_membrane]
 
     def sides(self, kind: Kind, rows: Indices) -> tuple[csr_array, csr_array]:
         """For the edits on offer at `rows`, the two parts (rows, fragments + 1) that each would join or leave."""
-        count, ends = len(self.segment), self.segment[self.fragments.pairs[rows]]
-        whole = csr_array((np.ones(count), (self.segment, np.arange(count))))
+        count = len(self.segment)
+        segments = self._segments_at(rows)
+        membership = csr_array((np.ones(count), (self.segment, np.arange(count))))
         if kind == "merge" or not len(rows):
-            return whole[ends[:, 0]], whole[ends[:, 1]]
-        members, edges, beyond = self._cuts(np.unique(ends))
-        beyond = beyond[np.searchsorted(edges, rows)]
-        one = csr_array((beyond.data, members[beyond.indices], beyond.indptr), (len(rows), count))
-        return one, whole[ends[:, 0]] - one
+            return membership[segments[:, 0]], membership[segments[:, 1]]
+        members, edges, subtrees = self._find_cuts(np.unique(segments))
+        subtrees = subtrees[np.searchsorted(edges, rows)]
+        cut_off = csr_array((subtrees.data, members[subtrees.indices], subtrees.indptr), (len(rows), count))
+        return cut_off, membership[segments[:, 0]] - cut_off
 
-    def change(self, kind: Kind, first: int, second: int, confidence: float = 1.0) -> Change | None:
+    def plan_change(self, kind: Kind, first: int, second: int, confidence: float = 1.0) -> Change | None:
         """What would join the segments of two fragments, or part one between them; None if they are so already.
 
-        A split follows the strongest border on the way from one to the other.
+        A split follows the strongest border on the tree's path from one to the other.
         """
-        own = self.segment[first]
-        if first == second or (own == self.segment[second]) == (kind == "merge"):
-            return None
+        segment = self.segment[first]
+        together = segment == self.segment[second]
         if kind == "merge":
-            return Change(kind, first, second, self._members[own], confidence)
-        members, edges, beyond = self._cuts(np.array([own]))
-        ends = np.searchsorted(members, (first, second))
-        holds = beyond[:, ends].toarray() > 0
-        tree = groups(np.searchsorted(members, self.fragments.pairs[edges]), len(members))
-        side = tree == tree[ends[0]]
-        if side[ends[1]]:
-            cut = np.where(holds[:, 0] != holds[:, 1], self._rank[edges], -1).argmax()
-            side &= (beyond[[cut]].toarray()[0] > 0) == holds[cut, 0]
-        return Change(kind, first, second, members[side], confidence)
+            return None if together else Change(kind, first, second, self._members[segment], confidence)
+        if first == second or not together:
+            return None
 
-    def least_change(self, kind: Kind, first: int, second: int, confidence: float = 1.0) -> Change | None:
-        """As `change`, but it is the smaller side that moves."""
-        one, other = self.change(kind, first, second, confidence), self.change(kind, second, first, confidence)
+        members, edges, subtrees = self._find_cuts(np.array([segment]))
+        ends = np.searchsorted(members, (first, second))
+        tree = groups(np.searchsorted(members, self.fragments.pairs[edges]), len(members))
+        moved = tree == tree[ends[0]]
+        # A segment whose parts do not touch has several trees, and fragments of two of them need no cut.
+        if moved[ends[1]]:
+            first_below, second_below = (subtrees[:, ends].toarray() > 0).T
+            on_path = first_below != second_below
+            cut = np.where(on_path, self._rank[edges], -1).argmax()
+            below_cut = subtrees[[cut]].toarray()[0] > 0
+            moved &= below_cut == first_below[cut]
+        return Change(kind, first, second, members[moved], confidence)
+
+    def plan_smaller_change(self, kind: Kind, first: int, second: int, confidence: float = 1.0) -> Change | None:
+        """As `plan_change`, but it is the smaller side that moves."""
+        one = self.plan_change(kind, first, second, confidence)
+        other = self.plan_change(kind, second, first, confidence)
         if one is None or other is None:
             return None
         # Parts of a segment that touch neither side stay with its largest fragment, as the offer supposed.
-        in_parts = kind == "split" and len(one.moved) + len(other.moved) < len(self._members[self.segment[first]])
-        size = np.max if in_parts else np.sum
-        return min(one, other, key=lambda change: float(size(self.fragments.bulk.area[change.moved])))
+        member_count = len(self._members[self.segment[first]])
+        has_loose_parts = kind == "split" and len(one.moved) + len(other.moved) < member_count
+        size = np.max if has_loose_parts else np.sum
+        return min(one, other, key=lambda change: float(size(self.fragments.regions.area[change.moved])))
 
     def make(self, change: Change | None) -> None:
-        """Make a `change` that was worked out since the last one."""
+        """Make a `change` that was planned since the last one."""
         if change is None:
             return
-        old, pairs = int(self.segment[change.first]), self.fragments.pairs
-        new = int(self.segment[change.second]) if change.kind == "merge" else len(self._members)
-        if change.kind == "split":
-            self._members, self._rows = ([*known, np.zeros(0, int)] for known in (self._members, self._rows))
-        members, rows = (np.union1d(known[old], known[new]) for known in (self._members, self._rows))
-        before = np.equal(*self.segment[pairs[rows]].T)
+        old = int(self.segment[change.first])
+        if change.kind == "merge":
+            new = int(self.segment[change.second])
+        else:
+            new = len(self._members)
+            self._members.append(np.zeros(0, int))
+            self._rows.append(np.zeros(0, int))
+        members = np.union1d(self._members[old], self._members[new])
+        rows = np.union1d(self._rows[old], self._rows[new])
+
+        was_inner = self._is_inner(rows)
         self.segment[change.moved] = new
-        ends = self.segment[pairs[rows]]
-        turned = rows[before != np.equal(*ends.T)]
-        self._settled[turned], self._rank[turned] = True, -1
-        if change.kind == "merge" and len(turned):
-            self._rank[turned[self.fragments.borders.length[turned].argmax()]] = 0
+        flipped = rows[was_inner != self._is_inner(rows)]
+        self._settled[flipped] = True
+        self._rank[flipped] = -1
+        if change.kind == "merge" and len(flipped):
+            longest = flipped[self.fragments.borders.length[flipped].argmax()]
+            self._rank[longest] = 0  # this edge joins the two trees, and is the last to be cut
+
+        segments = self._segments_at(rows)
         for segment in (old, new):
-            self._members[segment], self._rows[segment] = (
-                members[self.segment[members] == segment],
-                rows[(ends == segment).any(1)],
-            )
-            self._total(segment)
+            self._members[segment] = members[self.segment[members] == segment]
+            self._rows[segment] = rows[(segments == segment).any(1)]
+            self._update_sums(segment)
         self.changes.append(change)
 
-    def _total(self, segment: int) -> None:
+    def _segments_at(self, rows: Indices) -> Indices:
+        """(rows, 2), the segments that the two fragments of each row are in now."""
+        return self.segment[self.fragments.pairs[rows]]
+
+    def _is_inner(self, rows: Indices) -> Mask:
+        """Which of `rows` have both their fragments in one segment."""
+        segments = self._segments_at(rows)
+        return segments[:, 0] == segments[:, 1]
+
+    def _update_sums(self, segment: int) -> None:
+        """Add up the fragments and the outer borders of `segment`, and mark its offers as out of date."""
         rows = self._rows[segment]
-        self._bulk[segment] = self._bulks[self._members[segment]].sum(0)
-        self._perimeter[segment] = self.fragments.borders.length[rows] @ np.not_equal(
-            *self.segment[self.fragments.pairs[rows]].T
-        )
-        self._stale["merge"][segment] = self._stale["split"][segment] = True
+        self._segment_sums[segment] = self._fragment_sums[self._members[segment]].sum(0)
+        self._perimeter[segment] = self.fragments.borders.length[rows] @ ~self._is_inner(rows)
+        for kind in KINDS:
+            self._stale[kind][segment] = True
 
-    def _contacts(self, rows: Indices) -> tuple[Indices, Array]:
-        """For each two segments that touch at `rows`: the longest row, and the sums of `Borders` and `_settled`."""
+    def _update_offers(self, kind: Kind, segments: Indices) -> None:
+        """Work out which edits of this `kind` are on offer for `segments`, and their features."""
+        rows = _unite(self._rows, segments)
+        offered, features = self._list_merges(rows) if kind == "merge" else self._list_splits(segments, rows)
+        self._offered[kind][rows] = False
+        self._offered[kind][offered] = True
+        self.features[kind][offered] = features
+        self._stale[kind][segments] = False
+
+    def _sum_contacts(self, rows: Indices) -> tuple[Indices, Array, Mask]:
+        """For the m contacts between segments at `rows`: the longest rows, `BorderSums` (10, m), and the settled."""
         rows = rows[np.argsort(-self.fragments.borders.length[rows], kind="stable")]
-        codes = np.sort(self.segment[self.fragments.pairs[rows]], axis=1) @ (len(self._bulk), 1)
+        codes = np.sort(self._segments_at(rows), axis=1) @ (len(self._segment_sums), 1)
         _, longest, contact = np.unique(codes, return_index=True, return_inverse=True)
-        fields = (*self._sums[rows].T, self._settled[rows])
-        return rows[longest], np.array([np.bincount(contact, field) for field in fields], float)
+        sums = np.array([np.bincount(contact, values) for values in self._border_sums[rows].T], float)
+        settled = np.bincount(contact, self._settled[rows]) > 0
+        return rows[longest], sums, settled
 
-    def _merges(self, rows: Indices) -> tuple[Indices, Array]:
-        rows, sums = self._contacts(rows[np.not_equal(*self.segment[self.fragments.pairs[rows]].T)])
-        rows, sums = rows[sums[-1] == 0], sums[:-1, sums[-1] == 0]
-        ends = self.segment[self.fragments.pairs[rows]].T
-        return rows, self._described(sums, self._bulk[ends[0]], self._bulk[ends[1]], self._perimeter[ends])
+    def _list_merges(self, rows: Indices) -> tuple[Indices, Array]:
+        """Those of `rows` that stand for a merge, and their features."""
+        rows, sums, settled = self._sum_contacts(rows[~self._is_inner(rows)])
+        rows = rows[~settled]
+        segments = self._segments_at(rows).T
+        one, other = self._segment_sums[segments]
+        return rows, self._describe(sums[:, ~settled], one, other, self._perimeter[segments])
 
-    def _cuts(self, segments: Indices) -> tuple[Indices, Indices, csr_array]:
-        """The fragments of `segments`, the edges of their trees, and what those cut off among these fragments."""
-        members, rows = (
-            np.unique(np.concatenate([known[s] for s in segments])) for known in (self._members, self._rows)
-        )
+    def _find_cuts(self, segments: Indices) -> tuple[Indices, Indices, csr_array]:
+        """The fragments of `segments`, the rows that are their trees' edges, and the subtree below each edge."""
+        members = _unite(self._members, segments)
+        rows = _unite(self._rows, segments)
         edges = rows[self._rank[rows] >= 0]
-        return (
-            members,
-            edges,
-            cuts_of(np.searchsorted(members, self.fragments.pairs[edges]), self.fragments.bulk.area[members]),
-        )
+        member_pairs = np.searchsorted(members, self.fragments.pairs[edges])
+        return members, edges, find_subtrees(member_pairs, self.fragments.regions.area[members])
 
-    def _splits(self, segments: Indices) -> tuple[Indices, Array]:
-        members, edges, beyond = self._cuts(segments)
-        rows = np.unique(np.concatenate([self._rows[segment] for segment in segments]))
+    def _list_splits(self, segments: Indices, rows: Indices) -> tuple[Indices, Array]:
+        """Those of the `rows` of `segments` that stand for a split, and their features."""
+        members, edges, subtrees = self._find_cuts(segments)
         pairs = self.fragments.pairs[rows]
-        inner, places = np.equal(*self.segment[pairs].T), np.searchsorted(members, pairs).clip(max=len(members) - 1)
-        across = beyond.tocsc()
-        sums = (
-            abs(across[:, places[inner, 0]] - across[:, places[inner, 1]])
-            @ np.column_stack([self._sums[rows[inner]], self._settled[rows[inner]]])
-        ).T
-        outward = self.fragments.borders.length[rows, None] * (members[places] == pairs) * ~inner[:, None]
-        own, bulk = beyond @ np.bincount(places.ravel(), outward.ravel(), len(members)), beyond @ self._bulks[members]
-        whole, allowed = self.segment[self.fragments.pairs[edges, 0]], sums[-1] == 0
-        features = self._described(
-            sums[:-1], bulk, self._bulk[whole] - bulk, sums[0] + [own, self._perimeter[whole] - own]
-        )
-        return edges[allowed], features[allowed]
+        is_inner = self._is_inner(rows)
+        member_pairs = np.searchsorted(members, pairs).clip(max=len(members) - 1)
 
-    def _described(self, sums: Array, one: Array, other: Array, perimeters: Array) -> Array:
-        dims = 2 + (len(self.image) > 1)
-        return describe(Borders(*sums), Bulk(*one.T), Bulk(*other.T), perimeters, self._context, dims)
+        # A cut runs along every inner border that has just one of its two fragments in the subtree.
+        by_member = subtrees.tocsc()
+        along_cut = abs(by_member[:, member_pairs[is_inner, 0]] - by_member[:, member_pairs[is_inner, 1]])
+        inner_rows = rows[is_inner]
+        sums = (along_cut @ self._border_sums[inner_rows]).T
+        settled = along_cut @ self._settled[inner_rows] > 0
+
+        is_member = members[member_pairs] == pairs
+        outer_lengths = self.fragments.borders.length[rows, None] * is_member * ~is_inner[:, None]
+        subtree_perimeter = subtrees @ np.bincount(member_pairs.ravel(), outer_lengths.ravel(), len(members))
+        subtree_sums = subtrees @ self._fragment_sums[members]
+        segment = self._segments_at(edges)[:, 0]
+        rest_sums = self._segment_sums[segment] - subtree_sums
+        rest_perimeter = self._perimeter[segment] - subtree_perimeter
+        perimeters = BorderSums(*sums).length + np.array([subtree_perimeter, rest_perimeter])
+        features = self._describe(sums, subtree_sums, rest_sums, perimeters)
+        return edges[~settled], features[~settled]
+
+    def _describe(self, border: Array, one: Array, other: Array, perimeters: Array) -> Array:
+        """`describe_edits` for the sums of a `border` (10, n), and those of the parts `one` and `other` (n, 4)."""
+        dims = 3 if len(self.image) > 1 else 2
+        parts = RegionSums(*one.T), RegionSums(*other.T)
+        return describe_edits(BorderSums(*border), *parts, perimeters, self._context, dims)
 
 
-def _grouped(keys: Indices, count: int) -> list[Indices]:
+def _rank_tree_edges(fragments: Fragments, inner_rows: Indices) -> Indices:
+    """(pairs,), the turn, from 1, at which agglomeration within segments joins each pair; -1 if it does not.
+
+    The joined pairs are the edges of the segments' trees, and this ranks them from the weakest border to the strongest.
+    """
+    lengths, membrane = fragments.borders.weigh_for_linking()
+    joins = inner_rows[agglomerate(fragments.pairs[inner_rows], lengths[inner_rows], membrane[inner_rows])]
+    rank = np.full(len(fragments.pairs), -1)
+    rank[joins] = 1 + np.arange(len(joins))
+    return rank
+
+
+def _group_indices(keys: Indices, count: int) -> list[Indices]:
     """Where in `keys` each number below `count` is."""
     return np.split(np.argsort(keys, kind="stable"), np.bincount(keys, minlength=count).cumsum()[:-1])
+
+
+def _unite(by_segment: list[Indices], segments: Indices) -> Indices:
+    """All that `by_segment` lists for any of `segments`, sorted and once each."""
+    return np.unique(np.concatenate([by_segment[segment] for segment in segments]))
