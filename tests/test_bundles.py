@@ -13,7 +13,7 @@ from PIL import Image as Pillow
 
 from lightning_tracker import TracingWarning
 from lightning_tracker.bundles import Filters, detect_bundles
-from lightning_tracker.bundles.api import Survey, fibre_measures, load_detector, regions_of
+from lightning_tracker.bundles.api import Prediction, load_detector, measure_fibres, regions_of
 from lightning_tracker.bundles.continuity import align
 from lightning_tracker.bundles.data import Sample, TracerSections
 from lightning_tracker.bundles.ensembling import TemporalEnsembling
@@ -36,7 +36,7 @@ def test_losses_by_hand():
     logits = torch.tensor([0.8, 0.8]).logit()
     expected = -(0.25 * 0.2**2 * np.log(0.8) + 0.75 * 0.8**2 * np.log(0.2)) / 2
     assert focal_loss(logits, torch.tensor([1.0, 0.0])).item() == pytest.approx(expected, rel=1e-5)
-    # Each has its twin at a cosine of 1, and two others at 0.
+    # Each has its positive at a cosine of 1, and two others at 0.
     assert contrastive_loss(torch.eye(2), 3 * torch.eye(2)).item() == pytest.approx(
         -np.log(np.e**2 / (np.e**2 + 2)), rel=1e-5
     )
@@ -54,7 +54,7 @@ def test_fibre_orientation_and_density(angle):
     y, x = np.indices((120, 120))
     stripes = np.cos((x * np.sin(np.radians(angle)) + y * np.cos(np.radians(angle))) * 0.7) ** 8
     inside = x < 60
-    density, orientation = fibre_measures(stripes * inside + np.random.default_rng(0).normal(0, 0.01, x.shape), inside)
+    density, orientation = measure_fibres(stripes * inside + np.random.default_rng(0).normal(0, 0.01, x.shape), inside)
     assert abs((orientation - angle + 90) % 180 - 90) < 3
     # The brightest 5% of the box, all in its one half; more where CLAHE saturates whole rows alike.
     assert density == pytest.approx(0.1, abs=0.02 if angle else 0.05)
@@ -73,17 +73,15 @@ def test_sections_are_aligned_by_outline_and_ventricle():
 
 def test_each_filter_removes_its_own_false_region():
     tissue, shape = round_patch((60, 60), (30, 30), 26), (150, 150)
-    lasting, small, at_rim = (
-        round_patch(shape, (60, 55), 10),
-        round_patch(shape, (100, 55), 5),
-        round_patch(shape, (75, 137), 8),
-    )
-    surveys = [
-        Survey(0.7 * (lasting | small | at_rim | round_patch(shape, (55, 100), 9) & (z == 2)), tissue) for z in range(5)
-    ]
+    lasting = round_patch(shape, (60, 55), 10)
+    small = round_patch(shape, (100, 55), 5)
+    at_rim = round_patch(shape, (75, 137), 8)
+    probability = np.stack([0.7 * (lasting | small | at_rim)] * 5)
+    probability[2, round_patch(shape, (55, 100), 9)] = 0.7  # in one section only
+    predictions = [Prediction(plane, tissue) for plane in probability]
 
     def count(prior=True, **filters):
-        return regions_of(load_detector(None), surveys, Filters(**filters), prior)[2].max()
+        return regions_of(load_detector(None), predictions, Filters(**filters), prior)[2].max()
 
     assert [count(), count(prior=False), count(area=0.05), count(outline=0), count(threshold=0.8)] == [1, 2, 2, 2, 0]
 
@@ -153,18 +151,8 @@ def test_ensembling_averages_three_different_predictions_and_survives_a_resume(c
 
     monkeypatch.setattr(TemporalEnsembling, "on_train_epoch_start", watched)
     callback = "[{class_path: lightning_tracker.bundles.ensembling.TemporalEnsembling, init_args: {pretraining: 1}}]"
-    options = (
-        "--data.folder",
-        own_folder(),
-        "--data.spacing",
-        10,
-        "--data.batches",
-        2,
-        "--data.batch_size",
-        2,
-        "--data.patch",
-        64,
-    )
+    options = ("--data.folder", own_folder(), "--data.spacing", 10)
+    options += ("--data.batches", 2, "--data.batch_size", 2, "--data.patch", 64)
     options += ("--trainer.callbacks", callback, "--weights", "bundles")
     cli("fit", "--config", "bundles", *QUIET, *options, "--trainer.max_epochs", 5, "--out", "run")
     assert seen[0] == ([], None)

@@ -13,18 +13,19 @@ from scipy import ndimage
 from skimage.exposure import equalize_adapthist
 from skimage.transform import resize
 
-from lightning_tracker.bundles.advice import REASONS, what_was_seen
+from lightning_tracker.bundles.advice import REMOVAL_REASONS, explain_empty_result
 from lightning_tracker.bundles.continuity import distances_to_neighbours
 from lightning_tracker.bundles.networks import Detector
-from lightning_tracker.bundles.sections import TENTH, Section
+from lightning_tracker.bundles.sections import OVERVIEW_FACTOR, Section
 from lightning_tracker.errors import InputError, TracingWarning
 from lightning_tracker.geometry import Array, Mask
+from lightning_tracker.geometry.tiles import box_between, corners_of
 from lightning_tracker.io.models import load_module
 from lightning_tracker.runtime.progress import progress
 
 KIND = "bundles"
-COARSE = 4  # bundles are outlined on pixels this many of the model's wide
-MEASURED = 2_000_000  # the most pixels on which one bundle's fibres are measured
+COARSE_FACTOR = 4  # bundles are outlined on pixels this many of the model's wide
+MAX_MEASURED_PIXELS = 2_000_000  # on which one bundle's fibres are measured
 
 
 @dataclass(frozen=True)
@@ -70,7 +71,7 @@ class Bundle(NamedTuple):
 
 @dataclass
 class Detection:
-    """The `bundles` of one section; `regions` numbers them from 1, on a coarse grid over the section's `shape`."""
+    """The `bundles` of one section; `regions` numbers them from 1, on the coarse grid over the section's `shape`."""
 
     bundles: list[Bundle]
     regions: NDArray
@@ -79,24 +80,24 @@ class Detection:
     def rows(self, start: int = 0, stop: int | None = None) -> NDArray[np.uint16]:
         """Those rows of the mask at the section's own resolution, each bundle with its number."""
         y, x = (
-            ((np.arange(size) + 0.5) * coarse / size).astype(int)
-            for size, coarse in zip(self.shape, self.regions.shape, strict=True)
+            ((np.arange(size) + 0.5) * coarse_size / size).astype(int)
+            for size, coarse_size in zip(self.shape, self.regions.shape, strict=True)
         )
         return self.regions.astype(np.uint16)[y[start:stop]][:, x]
 
     @property
     def mask(self) -> NDArray[np.uint16]:
-        """All the `rows`."""
+        """The whole mask (y, x), at the section's own resolution."""
         return self.rows()
 
 
-class Survey(NamedTuple):
+class Prediction(NamedTuple):
     """All that is kept of a section between the network and the filters.
 
     Attributes:
-        probability: on the coarse grid.
+        probability: of a bundle, on the coarse grid.
         tissue: as in `Section`.
-        anatomy: likewise; without it, sections are aligned by their tissue.
+        anatomy: as in `Section`; without it, sections are aligned by their tissue.
     """
 
     probability: Array
@@ -104,7 +105,7 @@ class Survey(NamedTuple):
     anatomy: Array | None = None
 
 
-class Sifted(NamedTuple):
+class FilteredRegions(NamedTuple):
     """The `regions` that pass the filters, numbered from 1, and how many others each filter has `removed`."""
 
     regions: NDArray
@@ -130,16 +131,19 @@ def detect_bundles(
         TracingWarning: for a single section, which has no neighbours to check against; and for each section
             without a bundle, saying what was seen in it.
     """
-    detector, filters = load_detector(model), filters or Filters()
+    detector = load_detector(model)
+    filters = filters or Filters()
 
-    def opened(doing: str) -> Iterator[Section]:
-        return (
-            Section.open(source, pixel_size, detector.pixel_size) for source in progress(sections, doing, "section")
-        )
+    def open_sections(activity: str) -> Iterator[Section]:
+        for source in progress(sections, activity, "section"):
+            yield Section.open(source, pixel_size, detector.pixel_size)
 
-    surveys = [survey(detector, section) for section in opened("detecting")]
-    found = zip(opened("measuring"), surveys, sift(detector, surveys, filters), strict=True)
-    return [concluded(section, seen, sifted, filters) for section, seen, sifted in found]
+    predictions = [predict_section(detector, section) for section in open_sections("detecting")]
+    filtered = filter_regions(detector, predictions, filters)
+    return [
+        measure_and_warn(section, prediction, regions, filters)
+        for section, prediction, regions in zip(open_sections("measuring"), predictions, filtered, strict=True)
+    ]
 
 
 def load_detector(model: str | Path | Detector | None) -> Detector:
@@ -147,95 +151,120 @@ def load_detector(model: str | Path | Detector | None) -> Detector:
     return model if isinstance(model, Detector) else load_module(KIND, Detector, model or "bundles")
 
 
-def survey(detector: Detector, section: Section) -> Survey:
+def predict_section(detector: Detector, section: Section) -> Prediction:
     """Run the network over `section`, tile by tile."""
-    probability = np.zeros([-(-size // COARSE) for size in section.shape], np.float32)
+    probability = np.zeros(coarse_shape_of(section), np.float32)
     read = partial(section.read, local=detector.local)
-    for (rows, columns), part in detector.segmenter.in_tiles(read, section.shape):
-        part = ndimage.uniform_filter(part, COARSE)[
-            min(COARSE // 2, len(part) - 1) :: COARSE, min(COARSE // 2, part.shape[1] - 1) :: COARSE
-        ]
-        probability[rows.start // COARSE :, columns.start // COARSE :][: part.shape[0], : part.shape[1]] = part
-    return Survey(probability, section.tissue, section.anatomy)
+    for box, tile in detector.segmenter.in_tiles(read, section.shape):
+        first_y, first_x = (min(COARSE_FACTOR // 2, size - 1) for size in tile.shape)
+        coarse = ndimage.uniform_filter(tile, COARSE_FACTOR)[first_y::COARSE_FACTOR, first_x::COARSE_FACTOR]
+        corner = corners_of(box)[0] // COARSE_FACTOR
+        probability[box_between(corner, corner + coarse.shape)] = coarse
+    return Prediction(probability, section.tissue, section.anatomy)
 
 
-def regions_of(detector: Detector, surveys: Sequence[Survey], filters: Filters, prior: bool = True) -> list[NDArray]:
+def coarse_shape_of(section: Section) -> list[int]:
+    """The shape of the coarse grid, on which the bundles of `section` are outlined."""
+    return [-(-size // COARSE_FACTOR) for size in section.shape]
+
+
+def regions_of(
+    detector: Detector, predictions: Sequence[Prediction], filters: Filters, prior: bool = True
+) -> list[NDArray]:
     """Each section's regions that pass the `filters`, numbered from 1."""
-    return [sifted.regions for sifted in sift(detector, surveys, filters, prior)]
+    return [filtered.regions for filtered in filter_regions(detector, predictions, filters, prior)]
 
 
-def sift(detector: Detector, surveys: Sequence[Survey], filters: Filters, prior: bool = True) -> list[Sifted]:
-    """Put each section's regions through the `filters`."""
-    millimetres = detector.pixel_size / 1000
-    distances: list[Array] = [np.zeros(seen.tissue.shape) for seen in surveys]
-    if prior and len(surveys) > 1:
-        rough = [resize(seen.probability, seen.tissue.shape, order=1, anti_aliasing=True) for seen in surveys]
-        anatomies = [seen.tissue if seen.anatomy is None else seen.anatomy for seen in surveys]
-        distances = distances_to_neighbours(detector, rough, anatomies)
+def filter_regions(
+    detector: Detector, predictions: Sequence[Prediction], filters: Filters, prior: bool = True
+) -> list[FilteredRegions]:
+    """Put each section's regions through the `filters`; through that of continuity only with the `prior`."""
+    distances: list[Array] = [np.zeros(prediction.tissue.shape) for prediction in predictions]
+    if prior and len(predictions) > 1:
+        overviews = []
+        anatomies = []
+        for probability, tissue, anatomy in predictions:
+            overviews.append(resize(probability, tissue.shape, order=1, anti_aliasing=True))
+            anatomies.append(tissue if anatomy is None else anatomy)
+        distances = distances_to_neighbours(detector, overviews, anatomies)
     elif prior:
         warnings.warn(
             "a single section has no neighbours, so the continuity prior is not used.", TracingWarning, stacklevel=3
         )
-    result = []
-    for seen, distance in zip(surveys, distances, strict=True):
-        regions, count = ndimage.label(ndimage.binary_fill_holes(seen.probability > filters.threshold))
-        numbers, brain = np.arange(1, count + 1), ndimage.binary_fill_holes(seen.tissue)
-        inward = ndimage.distance_transform_edt(brain) if not brain.all() else np.full(brain.shape, np.inf)
-        inward, apart = (
-            resize(np.minimum(d, 1e6), regions.shape, order=0) * TENTH * millimetres for d in (inward, distance)
-        )
-        centres = np.array(ndimage.center_of_mass(regions > 0, regions, numbers)).reshape(-1, 2).round().astype(int)
-        passing = {
-            "area": np.bincount(regions.ravel())[1:] * (COARSE * millimetres) ** 2 >= filters.area,
-            "outline": inward[tuple(centres.T)] >= filters.outline,
-            "continuity": ndimage.minimum(apart, regions, numbers) <= filters.continuity,
-        }
-        kept, removed = np.ones(count, bool), {}
-        for name, passes in passing.items():
-            removed[name] = int((kept & ~passes).sum())
-            kept &= passes
-        result.append(Sifted(np.r_[0, np.cumsum(kept) * kept][regions], removed))
-    return result
+    return [
+        _filter_section(prediction, distance, filters, pixel_mm=detector.pixel_size / 1000)
+        for prediction, distance in zip(predictions, distances, strict=True)
+    ]
 
 
-def concluded(section: Section, seen: Survey, sifted: Sifted, filters: Filters) -> Detection:
+def _filter_section(
+    prediction: Prediction, neighbour_distance: Array, filters: Filters, pixel_mm: float
+) -> FilteredRegions:
+    """Filter one section's regions. `neighbour_distance` is on the overview, and the model's pixel `pixel_mm` wide."""
+    regions, count = ndimage.label(ndimage.binary_fill_holes(prediction.probability > filters.threshold))
+    numbers = np.arange(1, count + 1)
+    centres = np.array(ndimage.center_of_mass(regions > 0, regions, numbers)).reshape(-1, 2).round().astype(int)
+    brain = ndimage.binary_fill_holes(prediction.tissue)
+    outline_distance = np.full(brain.shape, np.inf) if brain.all() else ndimage.distance_transform_edt(brain)
+
+    def to_coarse_mm(distance: Array) -> Array:
+        return resize(np.minimum(distance, 1e6), regions.shape, order=0) * OVERVIEW_FACTOR * pixel_mm
+
+    passing = {
+        "area": np.bincount(regions.ravel())[1:] * (COARSE_FACTOR * pixel_mm) ** 2 >= filters.area,
+        "outline": to_coarse_mm(outline_distance)[*centres.T] >= filters.outline,
+        "continuity": ndimage.minimum(to_coarse_mm(neighbour_distance), regions, numbers) <= filters.continuity,
+    }
+    kept = np.ones(count, bool)
+    removed = {}
+    for name, passes in passing.items():
+        removed[name] = int((kept & ~passes).sum())
+        kept &= passes
+    new_numbers = np.r_[0, np.cumsum(kept) * kept]
+    return FilteredRegions(new_numbers[regions], removed)
+
+
+def measure_and_warn(
+    section: Section, prediction: Prediction, filtered: FilteredRegions, filters: Filters
+) -> Detection:
     """The measured bundles, with a warning if there are none or if the prior has taken more than it left."""
-    detection = measured(section, seen.probability, sifted.regions)
-    if not detection.bundles:
-        message = what_was_seen(section, seen.probability, sifted.removed, filters.threshold)
+    detection = measure_bundles(section, prediction.probability, filtered.regions)
+    kept = len(detection.bundles)
+    lost = filtered.removed["continuity"]
+    if not kept:
+        message = explain_empty_result(section, prediction.probability, filtered.removed, filters.threshold)
         warnings.warn(f"{section.name}: no bundle. {message}", TracingWarning, stacklevel=3)
-    elif (lost := sifted.removed["continuity"]) > len(detection.bundles):
-        message = f"{lost} of {lost + len(detection.bundles)} regions {REASONS['continuity']}."
+    elif lost > kept:
+        message = f"{lost} of {lost + kept} regions {REMOVAL_REASONS['continuity']}."
         warnings.warn(f"{section.name}: {message}", TracingWarning, stacklevel=3)
     return detection
 
 
-def fibre_measures(grey: Array, inside: Mask) -> tuple[float, float]:
-    """The fibre density and orientation of the bundle that fills `inside` of its bounding box `grey`."""
+def measure_fibres(grey: Array, inside: Mask) -> tuple[float, float]:
+    """The fibre density and the orientation, in degrees, of the bundle that fills `inside` of its box `grey`."""
     enhanced = equalize_adapthist((grey - grey.min()) / (np.ptp(grey) or 1))
-    down, right = (ndimage.gaussian_filter(grey, 0.8, order=order)[inside] for order in ((1, 0), (0, 1)))
-    across = np.degrees(np.arctan2(-2 * right @ down, right @ right - down @ down)) / 2
     # Where over 5% of the box is saturated, those pixels equal the percentile, and are fibre all the same.
     fibre = (enhanced >= np.quantile(enhanced, 0.95)) & (enhanced > enhanced.min())
-    return float(fibre[inside].mean()), float((across + 90) % 180)
+    dy = ndimage.gaussian_filter(grey, 0.8, order=(1, 0))[inside]
+    dx = ndimage.gaussian_filter(grey, 0.8, order=(0, 1))[inside]
+    gradient_angle = np.degrees(np.arctan2(-2 * dx @ dy, dx @ dx - dy @ dy)) / 2  # the structure tensor's main axis
+    return float(fibre[inside].mean()), float((gradient_angle + 90) % 180)
 
 
-def measured(section: Section, probability: Array, regions: NDArray) -> Detection:
+def measure_bundles(section: Section, probability: Array, regions: NDArray) -> Detection:
     """Measure each of the coarse `regions` on the section's own pixels."""
     bundles = []
     for number, box in enumerate(ndimage.find_objects(regions), 1):
         inside = regions[box] == number
-        shrink = int(np.ceil(COARSE * np.sqrt(inside.size / MEASURED)))
-        fine = tuple(
-            slice(
-                part.start * COARSE // shrink,
-                max(part.start * COARSE // shrink + 1, min(part.stop * COARSE, size) // shrink),
-            )
-            for part, size in zip(box, section.shape, strict=True)
-        )
-        grey = section.pixels(fine, shrink).mean(0)
-        y, x = (np.argwhere(inside).mean(0) + [part.start for part in box] + 0.5) * COARSE * section.zoom - 0.5
-        area = inside.sum() * (COARSE * section.target / 1000) ** 2
-        fibres = fibre_measures(grey, resize(inside, grey.shape, order=0))
-        bundles.append(Bundle(float(x), float(y), float(area), *fibres, float(probability[box][inside].mean())))
+        low, high = corners_of(box)
+        shrink = int(np.ceil(COARSE_FACTOR * np.sqrt(inside.size / MAX_MEASURED_PIXELS)))
+        fine_low = low * COARSE_FACTOR // shrink
+        fine_high = np.minimum(high * COARSE_FACTOR, section.shape) // shrink
+        grey = section.pixels(box_between(fine_low, np.maximum(fine_high, fine_low + 1)), shrink).mean(0)
+        density, orientation = measure_fibres(grey, resize(inside, grey.shape, order=0))
+
+        y, x = (np.argwhere(inside).mean(0) + low + 0.5) * COARSE_FACTOR * section.zoom - 0.5
+        area = inside.sum() * (COARSE_FACTOR * section.target_size / 1000) ** 2
+        confidence = probability[box][inside].mean()
+        bundles.append(Bundle(float(x), float(y), float(area), density, orientation, float(confidence)))
     return Detection(bundles, regions, section.colours[0].shape)

@@ -11,6 +11,7 @@ from scipy.signal import fftconvolve
 
 from lightning_tracker.bundles.networks import Detector
 from lightning_tracker.geometry import Array, Indices
+from lightning_tracker.geometry.tiles import box_between
 
 
 def align(anatomies: Sequence[NDArray]) -> Indices:
@@ -20,29 +21,35 @@ def align(anatomies: Sequence[NDArray]) -> Indices:
     """
     corners = [np.zeros(2, int)]
     for before, after in pairwise(anatomy - anatomy.mean(dtype=float) for anatomy in anatomies):
-        match = fftconvolve(before, after[::-1, ::-1])
-        best = np.argwhere(match > match.max() - 1e-6).mean(0).round().astype(int)
+        correlation = fftconvolve(before, after[::-1, ::-1])
+        best = np.argwhere(correlation > correlation.max() - 1e-6).mean(0).round().astype(int)
         corners.append(corners[-1] + best - np.array(after.shape) + 1)
     return np.array(corners) - np.min(corners, axis=0)
 
 
 @torch.no_grad()
-def distances_to_neighbours(detector: Detector, rough: Sequence[Array], anatomies: Sequence[NDArray]) -> list[Array]:
-    """For each section, how far each pixel is from the bundles of the two nearest others, in pixels.
+def distances_to_neighbours(
+    detector: Detector, probabilities: Sequence[Array], anatomies: Sequence[NDArray]
+) -> list[Array]:
+    """For each section, how far each pixel of its overview is from the bundles of the two nearest others, in pixels.
 
-    `rough` are the sections' probabilities and `anatomies` their brightness, both at a tenth of the resolution.
+    The sections' `probabilities` and `anatomies`, their brightness, are on their overviews too.
     """
     corners = align(anatomies)
-    boxes = [tuple(map(slice, corner, corner + plane.shape)) for corner, plane in zip(corners, rough, strict=True)]
-    volume = np.zeros((len(rough), *np.max([[part.stop for part in box] for box in boxes], axis=0)), np.float32)
-    for target, box, plane in zip(volume, boxes, rough, strict=True):
-        target[box] = plane
-    prior = detector.prior(torch.from_numpy(volume).to(next(detector.parameters()).device)).cpu().numpy() > 0
+    ends = corners + [plane.shape for plane in probabilities]
+    boxes = list(map(box_between, corners, ends))
+    volume = np.zeros((len(boxes), *ends.max(0)), np.float32)
+    for z, box in enumerate(boxes):
+        volume[z][box] = probabilities[z]
+    device = next(detector.parameters()).device
+    lasting = detector.prior(torch.from_numpy(volume).to(device)).cpu().numpy() > 0
+
     distances = []
     for z, box in enumerate(boxes):
         nearest = sorted(set(range(len(boxes))) - {z}, key=lambda other: abs(other - z))[:2]
-        bundles = prior[nearest].mean(0) >= 0.5
-        distances.append(
-            ndimage.distance_transform_edt(~bundles)[box] if bundles.any() else np.full(rough[z].shape, np.inf)
-        )
+        bundles = lasting[nearest].any(0)
+        if bundles.any():
+            distances.append(ndimage.distance_transform_edt(~bundles)[box])
+        else:
+            distances.append(np.full(probabilities[z].shape, np.inf))
     return distances

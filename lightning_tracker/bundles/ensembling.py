@@ -6,7 +6,7 @@ import torch
 from lightning import Callback
 from torch import Tensor
 
-from lightning_tracker.bundles.api import survey
+from lightning_tracker.bundles.api import predict_section
 from lightning_tracker.errors import InputError
 
 
@@ -27,7 +27,9 @@ class TemporalEnsembling(Callback):
     def __init__(self, pretraining: int = 6, memory: int = 3, threshold: float = 0.4) -> None:
         if pretraining < 1 or memory < 1:
             raise InputError("Temporal ensembling needs at least one epoch of pre-training and one of memory.")
-        self.pretraining, self.memory, self.threshold = pretraining, memory, threshold
+        self.pretraining = pretraining
+        self.memory = memory
+        self.threshold = threshold
         self.history: list[list[Tensor]] = []
 
     def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
@@ -37,16 +39,16 @@ class TemporalEnsembling(Callback):
 
     def on_train_epoch_start(self, trainer: Any, pl_module: Any) -> None:
         """Predict with the network as the last epoch left it, and hand the data module its guessed charts."""
-        since, uncharted = trainer.current_epoch - self.pretraining, trainer.datamodule.uncharted
-        if since < 0:
+        epochs_since_pretraining = trainer.current_epoch - self.pretraining
+        if epochs_since_pretraining < 0:
             return
+        uncharted = trainer.datamodule.uncharted
         network = pl_module.network.eval()
-        latest = [
-            torch.from_numpy(255 * survey(network, sample.section).probability).round().byte() for sample in uncharted
-        ]
+        probabilities = (predict_section(network, sample.section).probability for sample in uncharted)
+        latest = [torch.from_numpy(255 * probability).round().byte() for probability in probabilities]
         network.train()
         self.history = [*self.history, latest][-self.memory :]
-        used = self.history if since >= self.memory else self.history[:1]
+        used = self.history if epochs_since_pretraining >= self.memory else self.history[:1]
         for sample, predictions in zip(uncharted, zip(*used, strict=True), strict=True):
             sample.chart = (torch.stack(predictions).float().mean(0) > 255 * self.threshold).numpy()
 

@@ -6,6 +6,8 @@ from torch.nn import functional
 
 from lightning_tracker.networks.unet import UNet, convolutions
 
+PRIOR_BATCH_PIXELS = 10**6  # about so many go through a network of the prior at once
+
 
 class Detector(nn.Module):
     """What detection needs: the segmenting U-Net and the triplanar prior.
@@ -25,7 +27,10 @@ class Detector(nn.Module):
         local: bool = False,
     ) -> None:
         super().__init__()
-        self.pixel_size, self.simulated, self.widths, self.local = pixel_size, simulated, tuple(widths), local
+        self.pixel_size = pixel_size
+        self.simulated = simulated
+        self.widths = tuple(widths)
+        self.local = local
         self.segmenter = UNet(3, widths)
         self.planes = nn.ModuleList(UNet(1, (8, 16), stride=1) for _ in range(3))
 
@@ -39,9 +44,9 @@ class Detector(nn.Module):
         views = []
         for axis, network in enumerate(self.planes):
             planes = volume.movedim(axis, 0)[:, None]
-            views.append(
-                torch.cat([network(part) for part in planes.split(max(1, 10**6 // planes[0].numel()))]).movedim(0, axis)
-            )
+            batches = planes.split(max(1, PRIOR_BATCH_PIXELS // planes[0].numel()))
+            logits = torch.cat([network(batch) for batch in batches])
+            views.append(logits.movedim(0, axis))
         return torch.stack(views).mean(0)
 
 
@@ -63,12 +68,15 @@ class ClassificationArm(nn.Module):
 
 def focal_loss(logits: Tensor, target: Tensor, alpha: float = 0.25, gamma: float = 2.0) -> Tensor:
     """The mean of −αₜ (1 − pₜ)^γ log pₜ, the paper's equation 1. `target` is 1 on bundles and 0 elsewhere."""
-    surprise = functional.binary_cross_entropy_with_logits(logits, target, reduction="none")
-    return (torch.where(target > 0.5, alpha, 1 - alpha) * (-torch.expm1(-surprise)) ** gamma * surprise).mean()
+    cross_entropy = functional.binary_cross_entropy_with_logits(logits, target, reduction="none")
+    weight = torch.where(target > 0.5, alpha, 1 - alpha)
+    error = -torch.expm1(-cross_entropy)  # 1 − pₜ
+    return (weight * error**gamma * cross_entropy).mean()
 
 
 def contrastive_loss(features: Tensor, positives: Tensor, temperature: float = 0.5) -> Tensor:
     """SimCLR's loss on pairs of rows: the paper's equation 2, with the −log that it lacks."""
     both = functional.normalize(torch.cat([features, positives]), dim=1)
-    likeness = (both @ both.T).float().fill_diagonal_(-torch.inf) / temperature
-    return functional.cross_entropy(likeness, torch.arange(len(both), device=both.device).roll(len(features)))
+    similarity = (both @ both.T).float().fill_diagonal_(-torch.inf) / temperature
+    partners = torch.arange(len(both), device=both.device).roll(len(features))
+    return functional.cross_entropy(similarity, partners)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import tifffile
 from PIL import Image as Pillow
-from PIL import ImageDraw, ImageFont
+from PIL import ImageColor, ImageDraw, ImageFont
 from skimage.segmentation import find_boundaries
 
 from lightning_tracker.bundles.api import Bundle, Detection
@@ -17,36 +17,45 @@ from lightning_tracker.io.overlay import TREES
 from lightning_tracker.io.tables import write_table
 
 SUFFIXES = (".bundles.csv", ".png", ".mask.tif")
-TILE, PICTURE = 512, 2000
+MASK_TILE_SIDE = 512  # pixels
+MAX_PICTURE_SIDE = 2000  # pixels
 
 
 def write_detection(section: Section, detection: Detection, folder: Path, stem: str, image: Path | None = None) -> None:
-    """Write `<stem>` + each of `SUFFIXES`. The mask is written in tiles, so it never has to fit in memory."""
+    """Write `<stem>` + each of `SUFFIXES`. `image` is the section's file."""
     table, picture, mask = (folder / f"{stem}{suffix}" for suffix in SUFFIXES)
-    write_table(table, ["bundle", *Bundle._fields], ([number, *row] for number, row in enumerate(detection.bundles, 1)))
+    rows = ([number, *bundle] for number, bundle in enumerate(detection.bundles, 1))
+    write_table(table, ["bundle", *Bundle._fields], rows)
+    write_picture(picture, _draw_outlines(section, detection), image=image)
+    _write_mask(mask, detection, section.pixel_size)
 
-    shrink = -(-max(section.shape) // PICTURE)
-    colours = section.pixels(tuple(slice(0, size // shrink) for size in section.shape), shrink)
-    shown = (
-        (255 * (colours / (np.quantile(colours[:, ::4, ::4], 0.998) or 1)).clip(0, 1))
-        .astype(np.uint8)
-        .transpose(1, 2, 0)
-        .copy()
-    )
-    shown[find_boundaries(Detection([], detection.regions, shown.shape[:2]).mask)] = tuple(bytes.fromhex(TREES[0][1:]))
-    sheet = Pillow.fromarray(shown)
+
+def _draw_outlines(section: Section, detection: Detection) -> Pillow.Image:
+    """The section, shrunk to `MAX_PICTURE_SIDE`, with each bundle outlined and numbered."""
+    shrink = -(-max(section.shape) // MAX_PICTURE_SIDE)
+    colours = section.all_pixels(shrink)
+    brightest = np.quantile(colours[:, ::4, ::4], 0.998) or 1
+    pixels = (255 * (colours / brightest).clip(0, 1)).astype(np.uint8).transpose(1, 2, 0).copy()
+    mask = Detection([], detection.regions, pixels.shape[:2]).mask
+    pixels[find_boundaries(mask)] = ImageColor.getrgb(TREES[0])
+
+    picture = Pillow.fromarray(pixels)
+    pen = ImageDraw.Draw(picture)
+    font = ImageFont.load_default(16)
     for number, bundle in enumerate(detection.bundles, 1):
         place = bundle.x / section.zoom / shrink, bundle.y / section.zoom / shrink
-        ImageDraw.Draw(sheet).text(
-            place, str(number), TREES[0], ImageFont.load_default(16), "mm", stroke_width=2, stroke_fill="black"
-        )
-    write_picture(picture, sheet, image=image)
+        pen.text(place, str(number), TREES[0], font, "mm", stroke_width=2, stroke_fill="black")
+    return picture
 
+
+def _write_mask(path: Path, detection: Detection, pixel_size: float) -> None:
+    """Write the mask as a tiled TIFF, one row of tiles at a time, so that it never has to fit in memory."""
     height, width = detection.shape
-    strips = (detection.rows(top, top + TILE) for top in range(0, height, TILE))
-    tiles = (strip[:, left : left + TILE] for strip in strips for left in range(0, width, TILE))
-    calibration: dict[str, Any] = {"resolution": (1e4 / section.pixel_size,) * 2, "resolutionunit": "centimeter"}
-    with atomic(mask) as draft:
+    side = MASK_TILE_SIDE
+    strips = (detection.rows(top, top + side) for top in range(0, height, side))
+    tiles: Any = (strip[:, left : left + side] for strip in strips for left in range(0, width, side))
+    calibration: dict[str, Any] = {"resolution": (1e4 / pixel_size,) * 2, "resolutionunit": "centimeter"}
+    with atomic(path) as draft:
         tifffile.imwrite(
-            draft, tiles, shape=detection.shape, dtype=np.uint16, tile=(TILE, TILE), compression="zlib", **calibration
-        )  # type: ignore[arg-type]
+            draft, tiles, shape=detection.shape, dtype=np.uint16, tile=(side, side), compression="zlib", **calibration
+        )

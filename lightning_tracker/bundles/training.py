@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from lightning_tracker.bundles.api import KIND, Filters, regions_of, survey
+from lightning_tracker.bundles.api import KIND, Filters, predict_section, regions_of
 from lightning_tracker.bundles.data import Sample
 from lightning_tracker.bundles.networks import ClassificationArm, Detector, contrastive_loss, focal_loss
-from lightning_tracker.bundles.simulation import rough_volume
+from lightning_tracker.bundles.simulation import draw_detections
 from lightning_tracker.errors import check_positive, check_within
 from lightning_tracker.metrics.detection import dice, score_detections
 from lightning_tracker.training.supervised import Supervised
@@ -33,7 +33,8 @@ class BundleModule(Supervised):
         **kwargs: see `Supervised`.
     """
 
-    kind, monitor = KIND, ("val/dice", "max")
+    kind = KIND
+    monitor = ("val/dice", "max")
 
     def __init__(
         self,
@@ -48,21 +49,21 @@ class BundleModule(Supervised):
         check_within(0, 1, alpha=alpha)
         check_within(0, gamma=gamma, contrastive=contrastive)
         check_positive(temperature=temperature)
-        self.loss, self.alpha, self.gamma, self.contrastive, self.temperature = (
-            loss,
-            alpha,
-            gamma,
-            contrastive,
-            temperature,
-        )
+        self.loss = loss
+        self.alpha = alpha
+        self.gamma = gamma
+        self.contrastive = contrastive
+        self.temperature = temperature
         self.network = Detector(local=True)
         self.arm = ClassificationArm(self.network.widths[-1]) if contrastive else None
 
     def on_fit_start(self) -> None:
         """Record in the model what it is trained on, and tell the data what it needs."""
         data: Any = self.trainer.datamodule  # type: ignore[attr-defined]
-        self.network.pixel_size, self.network.simulated = data.pixel_size, data.simulated
-        data.local, data.paired = self.network.local, self.arm is not None
+        self.network.pixel_size = data.pixel_size
+        self.network.simulated = data.simulated
+        data.local = self.network.local
+        data.paired = self.arm is not None
 
     def losses(self, batch: tuple[Tensor, ...]) -> dict[str, Tensor]:
         """The losses of one batch."""
@@ -77,21 +78,23 @@ class BundleModule(Supervised):
         if self.arm:
             features, classes = self.arm(levels[-1])
             has_bundle = (charts.mean((1, 2)) > 0.05).long().repeat(2)
-            losses["contrastive"] = self.contrastive * contrastive_loss(
-                features[: len(patches)], features[len(patches) :], self.temperature
-            )
+            contrast = contrastive_loss(features[: len(patches)], features[len(patches) :], self.temperature)
+            losses["contrastive"] = self.contrastive * contrast
             losses["class"] = self.contrastive * functional.cross_entropy(classes, has_bundle)
+        return losses | {"prior": self._compute_prior_loss()}
+
+    def _compute_prior_loss(self) -> Tensor:
+        """The cross-entropy of the triplanar prior on a crop (8, 24, 24) of a new made-up volume."""
         rng = np.random.default_rng(int(torch.randint(2**31, ())))
         top, left = rng.integers(0, 25, 2)
-        rough, truth = (
-            torch.from_numpy(v[:8, top : top + 24, left : left + 24].copy()).to(self.device) for v in rough_volume(rng)
-        )
-        return losses | {"prior": functional.binary_cross_entropy_with_logits(self.network.prior(rough), truth)}
+        crop = np.s_[:8, top : top + 24, left : left + 24]
+        detections, truth = (torch.from_numpy(volume[crop].copy()).to(self.device) for volume in draw_detections(rng))
+        return functional.binary_cross_entropy_with_logits(self.network.prior(detections), truth)
 
     def validation_step(self, samples: list[Sample], batch_idx: int) -> None:
-        """Detection scores on charted sections; without the prior, since they are not consecutive."""
-        surveys = [survey(self.network, sample.section) for sample in samples]
-        found = regions_of(self.network, surveys, Filters(), prior=False)
+        """Log detection scores on charted sections; without the prior, since they are not consecutive."""
+        predictions = [predict_section(self.network, sample.section) for sample in samples]
+        found = regions_of(self.network, predictions, Filters(), prior=False)
         pairs = [(regions > 0, np.asarray(sample.chart)) for regions, sample in zip(found, samples, strict=True)]
         figures = score_detections(pairs)._asdict() | {"dice": dice(pairs)}
         stage = "test" if self.trainer.testing else "val"

@@ -27,39 +27,44 @@ def main(args: list[str]) -> int:
     ):
         parser.add_argument(f"--{name}", type=float, default=default, metavar=unit, help=f"{text} (default: {default})")
     options = parser.parse_args(args)
-    from lightning_tracker.bundles.api import Filters, concluded, load_detector, sift, survey
+    from lightning_tracker.bundles.api import Filters, filter_regions, load_detector, measure_and_warn, predict_section
     from lightning_tracker.bundles.results import SUFFIXES, write_detection
     from lightning_tracker.bundles.sections import Section
     from lightning_tracker.runtime.batch import Batch
     from lightning_tracker.runtime.progress import progress
 
     batch = Batch(options.images, options.out, SUFFIXES, options.existing)
-    work, filters, detector = batch.plan(), chosen(Filters, options), load_detector(options.model)
+    work = batch.plan()
+    filters = chosen(Filters, options)
+    detector = load_detector(options.model)
+    pixel_size = options.spacing[0] if options.spacing else None
 
-    def opened(path: Path) -> Section:
-        return Section.open(path, options.spacing and options.spacing[0], detector.pixel_size)
+    def open_section(path: Path) -> Section:
+        return Section.open(path, pixel_size, detector.pixel_size)
 
-    # Finished sections are surveyed too, because their neighbours need them for the prior.
-    surveys = {}
+    # The network runs on finished sections too, because their neighbours need them for the prior.
+    predictions = {}
     for path, _ in progress(work, "detecting", "section"):
         try:
             with memory_reported(path):
-                surveys[path] = survey(detector, opened(path))
+                predictions[path] = predict_section(detector, open_section(path))
         except (InputError, OSError) as error:
             report(error)
-    if not surveys:
+    if not predictions:
         return 1
     if detector.simulated:
         report(
             "this model is validated on simulation only. Adapt it: fit --config bundles-adapt --data.folder DIR",
             "warning",
         )
-    sifted = dict(zip(surveys, sift(detector, list(surveys.values()), filters), strict=True))
+    filtered = dict(zip(predictions, filter_regions(detector, list(predictions.values()), filters), strict=True))
 
-    def one(path: Path, stem: str) -> str:
-        section = opened(path)
-        detection = concluded(section, surveys[path], sifted[path], filters)
+    def measure_file(path: Path, stem: str) -> str:
+        section = open_section(path)
+        detection = measure_and_warn(section, predictions[path], filtered[path], filters)
         write_detection(section, detection, options.out, stem, path)
         return f"{len(detection.bundles)} bundles -> {options.out / stem}{SUFFIXES[0]}"
 
-    return int(batch.run([item for item in work if item[0] in surveys], one) > 0 or len(surveys) < len(work))
+    readable = [(path, stem) for path, stem in work if path in predictions]
+    failures = batch.run(readable, measure_file)
+    return 1 if failures or len(predictions) < len(work) else 0

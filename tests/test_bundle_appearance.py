@@ -9,7 +9,7 @@ from scipy.ndimage import gaussian_filter
 
 from lightning_tracker import InputError, TracingWarning
 from lightning_tracker.bundles import Filters, detect_bundles
-from lightning_tracker.bundles.api import Survey, concluded, load_detector, sift
+from lightning_tracker.bundles.api import Prediction, filter_regions, load_detector, measure_and_warn
 from lightning_tracker.bundles.continuity import align
 from lightning_tracker.bundles.data import TracerSections
 from lightning_tracker.bundles.networks import Detector
@@ -28,11 +28,11 @@ def figure_like():
     return [Series(0, 2, 6.0).section(z) for z in range(2)]
 
 
-def whole(section, local=True):
+def read_whole(section, local=True):
     return section.read(tuple(slice(0, size) for size in section.shape), local)
 
 
-def alone(image, pixel_size, **options):
+def detect_alone(image, pixel_size, **options):
     with pytest.warns(TracingWarning) as caught:
         return detect_bundles([image], pixel_size, **options)[0], " ".join(str(w.message) for w in caught)
 
@@ -44,9 +44,11 @@ def test_a_bundle_reads_the_same_whatever_the_light_and_however_much_grey_matter
         image[:, :width], image[270:330, 150:250] = WHITE, BUNDLE
         image *= np.float32(light) * np.exp(np.linspace(0, 0.1, 1500, dtype=np.float32))[:, None]
         section = Section.open(image, 10, None)
-        readings.append(whole(section)[:, [300, 100], 200])
+        readings.append(read_whole(section)[:, [300, 100], 200])
         assert section.tissue.all()  # grey matter is not the slide
-        assert np.allclose(section.read((slice(130, 411), slice(77, 300)), True), whole(section)[:, 130:411, 77:300])
+        assert np.allclose(
+            section.read((slice(130, 411), slice(77, 300)), True), read_whole(section)[:, 130:411, 77:300]
+        )
     assert readings[0] == pytest.approx(readings[1], abs=0.04) and np.abs(readings[0][:, 1]).max() < 0.05
 
 
@@ -85,11 +87,12 @@ def test_the_bundled_model_finds_the_second_generators_bundles(view):
     elif view == "warm and bright":
         image = (image * (2.6, 1.8, 0.9)).clip(0, 255).astype(np.uint8)
     elif view == "grey":
-        Pillow.fromarray(image).convert("L").save(image := "a.png")
+        Pillow.fromarray(image).convert("L").save("a.png")
+        image = "a.png"
     elif view == "16 bits":
         tifffile.imwrite("a.tif", image.astype(np.uint16) * 40, photometric="rgb")
         image = "a.tif"
-    pairs = [(alone(image, pixel_size)[0].mask > 0, chart)]
+    pairs = [(detect_alone(image, pixel_size)[0].mask > 0, chart)]
     assert score_detections(pairs)[:2] == (1, 1) and dice(pairs) > 0.5
 
 
@@ -99,8 +102,8 @@ def test_an_empty_result_says_what_was_seen(cli):
     printed = cli("bundles", "plain.png", "--spacing", 10, "--out", "out")
     assert "0 bundles" in printed.out and "plain.png: no bundle. It was read as 4.0 × 3.0 mm" in printed.err
     assert "highest probability is 0." in printed.err and "bundles-adapt" in printed.err
-    assert "blank" in alone(0 * plain, 10)[1]
-    found, said = alone(figure_like()[0][0], 11, filters=Filters(area=9))
+    assert "blank" in detect_alone(0 * plain, 10)[1]
+    found, said = detect_alone(figure_like()[0][0], 11, filters=Filters(area=9))
     assert not found.bundles and "fell short of --area" in said
 
 
@@ -110,9 +113,9 @@ def test_regions_that_the_prior_takes_are_reported():
     probability[2, 40:56, 40:56] = probability[2, 100:116, 40:56] = 0.7
 
     def middle(**filters):
-        surveys = [Survey(plane, section.tissue) for plane in probability]
-        sifted = sift(load_detector(None), surveys, Filters(**filters))
-        return concluded(section, surveys[2], sifted[2], Filters(**filters)).bundles
+        predictions = [Prediction(plane, section.tissue) for plane in probability]
+        filtered = filter_regions(load_detector(None), predictions, Filters(**filters))
+        return measure_and_warn(section, predictions[2], filtered[2], Filters(**filters)).bundles
 
     with pytest.warns(TracingWarning, match="no bundle.* 2 did not go on.*--continuity inf"):
         assert not middle()
@@ -129,7 +132,7 @@ def test_a_model_of_the_first_release_still_reads_against_the_whole_section(monk
     asked, read = [], Section.read
     monkeypatch.setattr(Section, "read", lambda self, box, local: asked.append(local) or read(self, box, local))
     for model in ("old.pt", None):
-        alone(figure_like()[0][0][:100, :100], 10, model=model)
+        detect_alone(figure_like()[0][0][:100, :100], 10, model=model)
     assert asked == [False, True]
 
 
@@ -140,6 +143,6 @@ def test_charted_sections_are_kept_at_the_models_size_and_fields_must_suit_that(
         Pillow.fromarray(pixels).save(tmp_path / name / "a.png")
     (sample,) = TracerSections(str(tmp_path), spacing=5, pixel_size=10).charted
     assert sample.section.zoom == 1
-    assert np.abs(whole(sample.section) - whole(Section.open(image, 5, 10))).mean() < 0.02
+    assert np.abs(read_whole(sample.section) - read_whole(Section.open(image, 5, 10))).mean() < 0.02
     with pytest.raises(InputError, match=r"--data\.fields 0"):
         TracerSections(str(tmp_path), spacing=1.6, fields=1)
