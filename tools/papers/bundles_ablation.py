@@ -12,7 +12,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy import ndimage
 
-from lightning_tracker.bundles.api import Filters, Survey, load_detector, measured, regions_of
+from lightning_tracker.bundles.api import Filters, Prediction, load_detector, measure_bundles, regions_of
 from lightning_tracker.bundles.networks import Detector
 from lightning_tracker.training.runs import new_run_folder
 from tools.benchmarks.common import fit, launch, print_markdown
@@ -34,13 +34,13 @@ STEPS = {
 }
 
 
-def measure_density_gap(detector: Detector, series: Series, surveys: list[Survey]) -> float:
+def measure_density_gap(detector: Detector, series: Series, surveys: list[Prediction]) -> float:
     """The mean gap, in percentage points, between the fibre density of a charted bundle and of its detection."""
     gaps = []
     detections = regions_of(detector, surveys, Filters())
     for (section, chart), survey, regions in zip(series, surveys, detections, strict=True):
         charted = ndimage.label(chart)[0]
-        true, found = (measured(section, survey.probability, ids).bundles for ids in (charted, regions))
+        true, found = (measure_bundles(section, survey.probability, ids).bundles for ids in (charted, regions))
         for number, bundle in enumerate(true, 1):
             if match := np.bincount(regions[charted == number]).argmax():
                 gaps.append(100 * abs(bundle.fibre_density - found[match - 1].fibre_density))

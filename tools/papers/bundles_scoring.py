@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from lightning_tracker.bundles.api import COARSE, Filters, Survey, regions_of, survey
-from lightning_tracker.bundles.data import coarse_chart
+from lightning_tracker.bundles.api import COARSE_FACTOR, Filters, Prediction, predict_section, regions_of
+from lightning_tracker.bundles.data import coarsen_chart
 from lightning_tracker.bundles.networks import Detector
 from lightning_tracker.bundles.sections import Section
 from lightning_tracker.bundles.simulation import PIXEL_SIZE, Animal
@@ -32,7 +32,7 @@ def open_series(sections: Iterable[tuple[NDArray, NDArray]], pixel_size: float) 
     series = []
     for image, chart in sections:
         section = Section.open(image, pixel_size, PIXEL_SIZE)
-        series.append((section, coarse_chart(chart, section)))
+        series.append((section, coarsen_chart(chart, section)))
     return series
 
 
@@ -41,13 +41,13 @@ def draw_miniatures(animals: int, count: int) -> list[Series]:
     return [open_series(map(Animal(2000 + n, count).section, range(count)), PIXEL_SIZE) for n in range(animals)]
 
 
-def survey_animals(detector: Detector, animals: list[Series]) -> list[list[Survey]]:
+def survey_animals(detector: Detector, animals: list[Series]) -> list[list[Prediction]]:
     """What `detector` makes of each section."""
-    return [[survey(detector, section) for section, _ in series] for series in animals]
+    return [[predict_section(detector, section) for section, _ in series] for series in animals]
 
 
 def score_animals(
-    detector: Detector, animals: list[Series], surveys: list[list[Survey]], filters: Filters, prior: bool = True
+    detector: Detector, animals: list[Series], surveys: list[list[Prediction]], filters: Filters, prior: bool = True
 ) -> Score:
     """The score over all the sections of `animals`."""
     masks = [found > 0 for series in surveys for found in regions_of(detector, series, filters, prior)]
@@ -58,9 +58,11 @@ def score_animals(
 def score_best_threshold(animals: list[Series]) -> Score:
     """A threshold on the smoothed contrast to the local white matter, tuned for Dice on these very sections."""
 
-    def smooth(section: Section, sigma: float) -> Survey:
+    def smooth(section: Section, sigma: float) -> Prediction:
         contrast = section.read(tuple(map(slice, (0, 0), section.shape)), local=True).mean(0)
-        return Survey(ndimage.gaussian_filter(contrast, sigma)[::COARSE, ::COARSE] / 2, section.tissue)
+        return Prediction(
+            ndimage.gaussian_filter(contrast, sigma)[::COARSE_FACTOR, ::COARSE_FACTOR] / 2, section.tissue
+        )
 
     detector = Detector()
     scores = []

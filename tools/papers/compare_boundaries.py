@@ -15,11 +15,11 @@ import numpy as np
 from scipy import ndimage
 from skimage import feature, filters, morphology, segmentation
 
-from lightning_tracker.em.boundaries.api import amendments, detected
+from lightning_tracker.em.boundaries.acquisition import Acquisition
+from lightning_tracker.em.boundaries.api import find_amendments, mark_membranes
 from lightning_tracker.em.boundaries.cells import close
 from lightning_tracker.em.boundaries.fusion import Fusion
-from lightning_tracker.em.boundaries.look import Look
-from lightning_tracker.em.boundaries.membranes import membrane_network
+from lightning_tracker.em.boundaries.membranes import load_membrane_network
 from lightning_tracker.em.boundaries.sections import read_sections
 from lightning_tracker.geometry import Array, Mask
 from lightning_tracker.metrics.segmentation import RING, BoundaryScore, membranes_of, score_boundaries, score_partition
@@ -62,10 +62,10 @@ def plain_watershed(sigma: float, depth: float, section: Array) -> tuple[Mask, A
 
 def detect(method: str, amend: bool, fusion: Fusion | None, model: str | None, section: Array) -> tuple[Mask, Array]:
     """The membranes and the height map that `find_boundaries` would close."""
-    network = membrane_network(model) if method == "learned" else None
-    membrane, height = next(detected(section[None], Look(0.004), network, fusion))
+    network = load_membrane_network(model) if method == "learned" else None
+    membrane, height = next(mark_membranes(section[None], Acquisition(0.004), network, fusion))
     if amend:
-        membrane = membrane | amendments(membrane, height)
+        membrane = membrane | find_amendments(membrane, height)
     return membrane, height
 
 

@@ -18,13 +18,13 @@ from scipy.special import expit
 from skimage.segmentation import expand_labels
 
 from lightning_tracker.em.boundaries import find_boundaries
-from lightning_tracker.em.boundaries.look import look_of
-from lightning_tracker.em.boundaries.membranes import greys_of, membrane_maps, membrane_network
+from lightning_tracker.em.boundaries.acquisition import measure_acquisition
+from lightning_tracker.em.boundaries.membranes import greys_of, load_membrane_network, predict_membranes
 from lightning_tracker.em.boundaries.sections import read_sections
 from lightning_tracker.em.proofreading.api import load_team
-from lightning_tracker.em.proofreading.exercises import Exercise, Scene, with_errors
+from lightning_tracker.em.proofreading.exercises import Exercise, Scene, add_errors
 from lightning_tracker.em.proofreading.features import mean_membrane
-from lightning_tracker.em.proofreading.mending import CONFIDENCE, SUGGESTED, mend
+from lightning_tracker.em.proofreading.mending import DEFAULT_CONFIDENCE, MIN_SUGGESTED_CONFIDENCE, mend
 from lightning_tracker.em.proofreading.policies import Role, Team
 from lightning_tracker.em.proofreading.workspace import KINDS
 from lightning_tracker.image import Image
@@ -51,7 +51,7 @@ def merge_by_mean(threshold: float, work: Exercise) -> None:
         if not means.min() < threshold:
             break
         weakest = work.fragments.pairs[rows[means.argmin()]]
-        work.make(work.change("merge", *weakest.tolist()))
+        work.make(work.plan_change("merge", *weakest.tolist()))
 
 
 def score_method(method: Callable[[Exercise], object], exercises: list[Exercise]) -> tuple[float, float]:
@@ -70,8 +70,8 @@ def score_method(method: Callable[[Exercise], object], exercises: list[Exercise]
 def make_scene(image: Image, cells: NDArray) -> Scene:
     """`image` as `proofread` sees it, with its true `cells`."""
     sections = sections_of(image)
-    look = look_of(image, sections)
-    maps = membrane_maps(membrane_network(None), sections, look)
+    look = measure_acquisition(image, sections)
+    maps = predict_membranes(load_membrane_network(None), sections, look)
     return Scene(np.stack(list(greys_of(sections, look))), np.stack(list(maps)), cells.reshape(sections.shape), look)
 
 
@@ -81,7 +81,7 @@ def make_exercises(folder: str, stacks: list[list[Path]]) -> Iterator[tuple[str,
     scenes = [make_scene(Image(section.image), section.cells) for section in sections + last]
     rng = np.random.default_rng(0)
     for name, counts in ERROR_COUNTS.items():
-        yield name, [Exercise(s, with_errors(rng, s.image[0], s.cells[0], *counts)[None]) for s in scenes]
+        yield name, [Exercise(s, add_errors(rng, s.image[0], s.cells[0], *counts)[None]) for s in scenes]
     for path, truth, labels in stacks:
         image = read_image(path)
         name = path.parent.name
@@ -97,12 +97,12 @@ def score_confidence(name: str, exercises: list[Exercise], team: Team) -> list[o
     for work, kind in product(exercises, KINDS):
         rows = work.offers(kind)
         if len(rows):
-            judged.append((expit(team.judge(kind, work.features[kind][rows])), work.gains(kind, rows)))
+            judged.append((expit(team.predict_logits(kind, work.features[kind][rows])), work.gains(kind, rows)))
     probability, gain = np.hstack(judged)
     probability = probability[gain != 0]
     helps = gain[gain != 0] > 0
-    is_made = probability >= CONFIDENCE
-    is_suggested = (probability >= SUGGESTED) & ~is_made
+    is_made = probability >= DEFAULT_CONFIDENCE
+    is_suggested = (probability >= MIN_SUGGESTED_CONFIDENCE) & ~is_made
     row: list[object] = [name]
     for edits in (is_made, is_suggested):
         row.append(int(edits.sum()))
