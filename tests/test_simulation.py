@@ -9,13 +9,15 @@ from lightning_tracker import InputError
 from lightning_tracker.simulation import Axon, Canvas, Fibre, Structure, add_noise, random_curve, smooth_noise, veer
 from lightning_tracker.simulation.scene import clip_fibres, tree_ids
 
-seeds, dimensions = st.integers(0, 10**6), st.sampled_from([2, 3])
+seeds = st.integers(0, 10**6)
+dimensions = st.sampled_from([2, 3])
 
 
 @given(seeds, dimensions, st.floats(10, 200))
 def test_curves_start_as_told_and_have_even_nodes(seed, dims, length):
     rng = np.random.default_rng(seed)
-    start, heading = rng.normal(size=dims), veer(rng, np.eye(dims)[-1], rng.uniform(0, 3))
+    start = rng.normal(size=dims)
+    heading = veer(rng, np.eye(dims)[-1], rng.uniform(0, 3))
     points = random_curve(rng, start, heading, length, bend=0.1)
     steps = np.diff(points, axis=0)
     assert points[0] == pytest.approx(start)
@@ -27,15 +29,18 @@ def test_curves_start_as_told_and_have_even_nodes(seed, dims, length):
 @given(seeds, dimensions, st.floats(0.8, 3))
 def test_a_tube_is_a_gaussian_about_its_exact_centreline(seed, dims, radius):
     ends = np.random.default_rng(seed).uniform(-3, 25, (2, dims))
-    fine, canvas = line(*ends), Canvas((22,) * dims, (1.0,) * dims)
-    painted = canvas.tubes([Fibre(np.linspace(*ends, len(fine) // 10 + 2), radius, 2.0)])
-    distance = KDTree(fine).query(np.argwhere(np.ones(canvas.shape)))[0].reshape(canvas.shape)
+    centreline = line(*ends)
+    canvas = Canvas((22,) * dims, (1.0,) * dims)
+    painted = canvas.tubes([Fibre(np.linspace(*ends, len(centreline) // 10 + 2), radius, 2.0)])
+    pixels = np.argwhere(np.ones(canvas.shape))
+    distance = KDTree(centreline).query(pixels)[0].reshape(canvas.shape)
     assert painted == pytest.approx(2 * np.exp(-0.5 * (distance / radius) ** 2), abs=0.02)
 
 
 def test_noise_has_the_deviation_asked_for_and_shot_noise_grows_with_light():
     rng = np.random.default_rng(0)
-    dark, lit = np.zeros((200, 200), np.float32), np.full((200, 200), 0.9, np.float32)
+    dark = np.zeros((200, 200), np.float32)
+    lit = np.full((200, 200), 0.9, np.float32)
     assert add_noise(rng, dark, 0.1).std() == pytest.approx(0.1, rel=0.03)
     assert add_noise(rng, dark, 0.1, shot=1).std() == pytest.approx(0.1, rel=0.03)
     assert add_noise(rng, lit, 0.1, shot=1).std() == pytest.approx(0.2, rel=0.03)
@@ -50,7 +55,8 @@ def test_a_seed_stands_for_one_scene():
 
 
 def test_difficulty_runs_from_one_clean_axon_to_a_thicket():
-    easy, hard = ([Axon().scene(seed, difficulty) for seed in range(30)] for difficulty in (0.0, 1.0))
+    easy = [Axon().scene(seed, 0.0) for seed in range(30)]
+    hard = [Axon().scene(seed, 1.0) for seed in range(30)]
     for scene in easy:
         truth = np.vstack([fibre.points for fibre in scene.fibres])
         brightest = np.unravel_index(scene.image.argmax(), scene.image.shape)
@@ -59,11 +65,12 @@ def test_difficulty_runs_from_one_clean_axon_to_a_thicket():
     assert np.mean([len(scene.fibres) for scene in hard]) > 4
     for scene in hard:
         assert np.isfinite(scene.image).all()
-        for fibre in (fibre for fibre in scene.fibres if fibre.parent is not None):
-            assert KDTree(scene.fibres[fibre.parent].points).query(fibre.points[0])[0] < 1e-6
+        branches = [fibre for fibre in scene.fibres if fibre.parent is not None]
+        for branch in branches:
+            assert KDTree(scene.fibres[branch.parent].points).query(branch.points[0])[0] < 1e-6
 
 
-def test_clipping_keeps_branches_on_the_right_piece():
+def test_clipping_keeps_branches_on_the_right_stretch():
     out_and_back = np.vstack([line((5, 10), (5, 30))[::10], line((15, 30), (15, 2))[::10]])
     fibres = [Fibre(out_and_back, 1, 1), Fibre(line((5, 12), (1, 12))[::10], 1, 1, parent=0)]
     longer, shorter, branch = clip_fibres(fibres, np.array([20, 20]))

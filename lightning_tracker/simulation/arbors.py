@@ -11,90 +11,106 @@ from lightning_tracker.geometry import Array, Indices, within
 from lightning_tracker.simulation.curves import log_uniform, smooth_noise, sometimes
 from lightning_tracker.simulation.scene import Fibre, Soma
 
-THINNEST = 0.6  # radius in pixels
-OVERHANG = 20.0  # pixels beyond the canvas at which growth stops
-MOST_FIBRES = 100  # of the first cell, if they are thin; more only take longer to draw
+MIN_RADIUS = 0.6  # pixels
+GROWTH_MARGIN = 20.0  # pixels beyond the canvas at which growth stops
+MAX_FIBRES = 100  # of the first cell, if they are thin; more only take longer to draw
 
 
 @dataclass(frozen=True)
-class Habit:
+class GrowthRules:
     """How one kind of cell grows. Lengths are in units of `radius`, and rates are per such unit.
 
     Attributes:
         radius: of the finest branches, in pixels.
-        stem: a stem's radius.
+        stem_radius: a stem's radius.
         stem_length: a stem's length.
-        branching: the rate of branches.
-        shortening: a branch's length, at most, as a share of its parent's.
-        angle: the usual angle of a branch, in radians.
+        branch_rate: the rate of branches.
+        branch_length_ratio: a branch's length, at most, as a share of its parent's.
+        branch_angle: the usual angle of a branch, in radians.
         recoil: the share of that angle by which the parent turns the other way.
-        splits: the share of fibres that end by splitting in two, at any angle up to a T.
-        kinks: the rate of sharp turns.
-        bend: how fast the course drifts, in radians.
-        wiggle: how far the heading strays from the course, in radians.
-        fading: a branch's brightness, at least, as a share of its parent's.
-        volume: the power of the radius to which brightness is proportional.
-        swelling: the deviation of the log radius along a fibre.
-        flicker: the deviation of the log brightness.
-        beads: the rate of varicosities.
-        knobs: the share of tips that end in a bouton; half as many forks are swollen.
-        gaps: the rate of stretches without stain.
-        tufts: the share of long fibres that end in a dense tuft.
+        split_chance: the share of fibres that end by splitting in two, at any angle up to a T.
+        kink_rate: the rate of sharp turns.
+        bend: how fast the direction drifts, in radians.
+        wiggle: how far the heading strays from that direction, in radians.
+        branch_brightness_ratio: a branch's brightness, at least, as a share of its parent's.
+        brightness_exponent: the power of the radius to which brightness is proportional.
+        radius_noise: the deviation of the log radius along a fibre.
+        brightness_noise: the deviation of the log brightness.
+        varicosity_rate: the rate of varicosities.
+        bouton_chance: the share of tips that end in a bouton; half as many forks are swollen.
+        gap_rate: the rate of stretches without stain.
+        tuft_chance: the share of long fibres that end in a dense tuft.
         avoidance: the chance that a branch stops short of a fibre in its way.
-        twigs: the share of branches that are as fine as any, however thick their parent.
+        twig_chance: the share of branches that are as fine as any, however thick their parent.
     """
 
     radius: float
-    stem: float
+    stem_radius: float
     stem_length: float
-    branching: float
-    shortening: float
-    angle: float
+    branch_rate: float
+    branch_length_ratio: float
+    branch_angle: float
     recoil: float
-    splits: float
-    kinks: float
+    split_chance: float
+    kink_rate: float
     bend: float
     wiggle: float
-    fading: float
-    volume: float
-    swelling: float
-    flicker: float
-    beads: float
-    knobs: float
-    gaps: float
-    tufts: float
+    branch_brightness_ratio: float
+    brightness_exponent: float
+    radius_noise: float
+    brightness_noise: float
+    varicosity_rate: float
+    bouton_chance: float
+    gap_rate: float
+    tuft_chance: float
     avoidance: float
-    twigs: float = 0.0
+    twig_chance: float = 0.0
 
     @classmethod
     def random(cls, rng: Generator, radius: float, difficulty: float) -> Self:
-        """Every trait drawn by itself: breadth carries over to real cells better than any one likeness does."""
+        """Rules that are drawn independently: variety carries over to real cells better than imitating one type."""
         return cls(
             radius=radius,
-            stem=1 + sometimes(rng, 0.75, 0.2, 2.6),
+            stem_radius=1 + sometimes(rng, 0.75, 0.2, 2.6),
             stem_length=log_uniform(rng, 50, 260),
-            branching=log_uniform(rng, 0.004, 0.02 + 0.09 * difficulty),
-            shortening=rng.uniform(0.25, 0.9),
-            angle=rng.uniform(0.55, 1.35),
+            branch_rate=log_uniform(rng, 0.004, 0.02 + 0.09 * difficulty),
+            branch_length_ratio=rng.uniform(0.25, 0.9),
+            branch_angle=rng.uniform(0.55, 1.35),
             recoil=sometimes(rng, 0.6, 0.1, 0.7),
-            splits=sometimes(rng, 0.6, 0.15, 0.8),
-            kinks=sometimes(rng, 0.5 * difficulty, 0.003, 0.03),
+            split_chance=sometimes(rng, 0.6, 0.15, 0.8),
+            kink_rate=sometimes(rng, 0.5 * difficulty, 0.003, 0.03),
             bend=log_uniform(rng, 0.012, 0.11),
             wiggle=sometimes(rng, 0.7 * difficulty, 0.06, 0.5),
-            fading=log_uniform(rng, 1 - 0.72 * difficulty, 1),
-            volume=rng.uniform(0, 1.3),
-            swelling=sometimes(rng, 0.75 * difficulty, 0.04, 0.25),
-            flicker=0.04 + sometimes(rng, 0.8 * difficulty, 0.06, 0.55),
-            beads=sometimes(rng, 0.5 * difficulty, 0.01, 0.17),
-            knobs=sometimes(rng, 0.45 * difficulty, 0.2, 1),
-            gaps=sometimes(rng, 0.25 * difficulty, 0.003, 0.02),
-            tufts=sometimes(rng, 0.3 * difficulty, 0.3, 1),
+            branch_brightness_ratio=log_uniform(rng, 1 - 0.72 * difficulty, 1),
+            brightness_exponent=rng.uniform(0, 1.3),
+            radius_noise=sometimes(rng, 0.75 * difficulty, 0.04, 0.25),
+            brightness_noise=0.04 + sometimes(rng, 0.8 * difficulty, 0.06, 0.55),
+            varicosity_rate=sometimes(rng, 0.5 * difficulty, 0.01, 0.17),
+            bouton_chance=sometimes(rng, 0.45 * difficulty, 0.2, 1),
+            gap_rate=sometimes(rng, 0.25 * difficulty, 0.003, 0.02),
+            tuft_chance=sometimes(rng, 0.3 * difficulty, 0.3, 1),
             avoidance=float(rng.choice([0, 0.6, 0.9, 1])),
         )
 
+    @property
+    def stem_brightness(self) -> float:
+        """A stem's brightness over that of the finest branches."""
+        return self.stem_radius**self.brightness_exponent
 
-class Shoot(NamedTuple):
-    """A fibre that has yet to grow. Lengths are in pixels, and `angle` is its heading."""
+    def adapt_to_tuft(self) -> Self:
+        """The same cell's rules inside a tuft, where it branches and winds more, and fades less."""
+        return replace(
+            self,
+            branch_rate=max(self.branch_rate, 0.085),
+            bend=self.bend + 0.06,
+            wiggle=max(self.wiggle, 0.25),
+            branch_brightness_ratio=self.branch_brightness_ratio**0.3,
+            avoidance=0.8 * self.avoidance,
+        )
+
+
+class Sprout(NamedTuple):
+    """A fibre that has yet to grow. Lengths are in pixels, and `angle` is its heading in radians."""
 
     start: Array
     angle: float
@@ -106,125 +122,172 @@ class Shoot(NamedTuple):
     in_tuft: bool = False
 
 
-class Tissue:
-    """The `fibres` of all cells that have grown on a canvas of this `extent`."""
+class _Fork(NamedTuple):
+    """The `node` of a fibre at which a branch leaves it, and to which `side`: −1 or 1."""
+
+    node: int
+    side: float
+
+
+class _Shaft(NamedTuple):
+    """A fibre before it is made uneven: its `points` (n, 2), and the heading, radius and brightness (n,) at each."""
+
+    points: Array
+    angles: Array
+    radius: Array
+    brightness: Array
+
+
+class ArborGrower:
+    """Grows cells on a canvas of this `extent`, and collects the `fibres` of all of them.
+
+    Branches avoid earlier fibres by an occupancy grid, whose squares suit fibres of `radius` pixels.
+    """
 
     def __init__(self, rng: Generator, extent: Array, radius: float) -> None:
-        self.rng, self.extent, self._cell = rng, extent, 2.2 * radius
-        self._taken = np.zeros(((extent + 2 * OVERHANG) // self._cell + 3).astype(int), bool)
+        self.rng = rng
+        self.extent = extent
         self.fibres: list[Fibre] = []
+        self._grid_step = 2.2 * radius
+        grid_shape = ((extent + 2 * GROWTH_MARGIN) // self._grid_step + 3).astype(int)
+        self._occupied = np.zeros(grid_shape, bool)
 
-    def grow(self, habit: Habit, stems: list[Shoot]) -> None:
+    def grow(self, cell_rules: GrowthRules, stems: list[Sprout]) -> None:
         """Add one cell: its `stems`, then their branches, order by order."""
-        most = MOST_FIBRES / max(1, habit.radius) ** 0.7
-        queue, limit = deque(stems), max(0.55 * len(self.fibres) + most, len(self.fibres) + 6)
-        while queue and len(self.fibres) < limit:
-            shoot = queue.popleft()
-            own = _in_tuft(habit) if shoot.in_tuft else habit
-            points, angles, forks = self._course(own, shoot)
-            if len(points) < 5 + 3 * habit.radius + shoot.radius:
+        budget = MAX_FIBRES / max(1, cell_rules.radius) ** 0.7
+        max_total = max(0.55 * len(self.fibres) + budget, len(self.fibres) + 6)
+        queue = deque(stems)
+        while queue and len(self.fibres) < max_total:
+            sprout = queue.popleft()
+            rules = cell_rules.adapt_to_tuft() if sprout.in_tuft else cell_rules
+            points, angles, forks = self._random_path(rules, sprout)
+            count = len(points)
+            if count < 5 + 3 * rules.radius + sprout.radius:
                 continue
-            radius, light = self._profile(own, shoot, len(points), forks)
-            for node, side in forks:
-                queue.append(self._branch(own, shoot, points[node], angles[node], side, radius[node], light[node]))
-            if len(points) >= shoot.length > 12 * habit.radius and self.rng.random() < habit.splits:
-                # The daughters may outdo a thin, dim parent, as where an insect's soma joins its arbor.
-                spread = replace(own, angle=self.rng.uniform(0.35, 1.5), shortening=1.0)
-                gain = 1 + sometimes(self.rng, 0.4 if shoot.soma else 0.05, 0.2, 1.2)
-                tip = points[-1], angles[-1]
-                queue += [self._branch(spread, shoot, *tip, s, gain * radius[-1], gain * light[-1]) for s in (-1, 1)]
-            elif not shoot.in_tuft and len(points) > 25 * habit.radius and self.rng.random() < habit.tufts:
-                tuft = shoot._replace(length=habit.radius * self.rng.uniform(20, 60), in_tuft=True)
-                for node in len(points) - 1 - self.rng.integers(0, int(20 * habit.radius), self.rng.integers(2, 6)):
-                    side = self.rng.choice([-1, 1])
-                    queue.appendleft(
-                        self._branch(own, tuft, points[node], angles[node], side, radius[node], light[node])
-                    )
-            self.fibres.append(
-                Fibre(points, *self._roughened(own, radius, light, forks), shoot.parent, soma=shoot.soma)
-            )
-            self._taken[self._cells(points)] = True
+            radius, brightness = self._taper(rules, sprout, count, forks)
+            shaft = _Shaft(points, angles, radius, brightness)
+            queue += [self._start_branch(rules, sprout, shaft, fork) for fork in forks]
+            if count >= sprout.length > 12 * rules.radius and self.rng.random() < rules.split_chance:
+                queue += self._split_tip(rules, sprout, shaft)
+            elif not sprout.in_tuft and count > 25 * rules.radius and self.rng.random() < rules.tuft_chance:
+                queue.extendleft(self._start_tuft(rules, sprout, shaft))
+            radius, brightness = self._roughen(rules, shaft, forks)
+            self.fibres.append(Fibre(points, radius, brightness, sprout.parent, soma=sprout.soma))
+            self._occupied[self._grid_index(points)] = True
 
-    def _cells(self, points: Array) -> tuple[Indices, ...]:
-        return tuple(((points + OVERHANG) // self._cell).astype(int).clip(0, np.array(self._taken.shape) - 1).T)
+    def _grid_index(self, points: Array) -> tuple[Indices, ...]:
+        """The rows and the columns of the occupancy grid in which `points` (n, 2) lie."""
+        squares = ((points + GROWTH_MARGIN) // self._grid_step).astype(int)
+        return tuple(squares.clip(0, np.array(self._occupied.shape) - 1).T)
 
-    def _course(self, habit: Habit, shoot: Shoot) -> tuple[Array, Array, list[tuple[int, float]]]:
-        """Points 1 px apart, the heading at each, and the node and side of each branch."""
-        rng, count, unit = self.rng, int(shoot.length) + 2, max(habit.radius, 0.7 * shoot.radius)
-        turns = habit.bend / unit * smooth_noise(rng, count, 3 * unit) * 0.6
-        along = np.arange(count)
-        forks = [
-            (int(node), float(rng.choice([-1, 1])))
-            for node in np.sort(rng.uniform(0.06, 0.92, rng.poisson(habit.branching * count / habit.radius))) * count
-        ]
-        for node, side in forks:
-            bump = np.exp(-np.abs(along - node) / unit)
-            turns -= side * habit.recoil * habit.angle * rng.random() * bump / bump.sum()
-        for node in rng.uniform(0, count, rng.poisson(habit.kinks * count / unit)):
-            bump = np.exp(-2 * np.abs(along - node) / unit)
-            turns += rng.normal(0, 0.8) * bump / bump.sum()
-        angles = shoot.angle + np.cumsum(turns) + habit.wiggle * smooth_noise(rng, count, unit * rng.uniform(1.5, 4))
-        steps = np.column_stack([np.sin(angles), np.cos(angles)])
-        points = shoot.start + np.cumsum(steps, axis=0) - steps[0]
-        stops = ~within(points, self.extent, OVERHANG)
-        if shoot.parent is not None and rng.random() < habit.avoidance:
-            ahead = self._taken[self._cells(points + 2.5 * self._cell * steps)] | self._taken[self._cells(points)]
-            stops |= ahead & (along > 2.5 * self._cell)
-        count = int(stops.argmax()) if stops.any() else count
-        return points[:count], angles[:count], [fork for fork in forks if fork[0] < count - 3 * habit.radius]
-
-    def _profile(self, habit: Habit, shoot: Shoot, count: int, forks: list[tuple[int, float]]) -> tuple[Array, Array]:
-        """The radius and brightness (count,) of a fibre that tapers, and thins at each fork."""
-        along = np.arange(count)
-        excess = (shoot.radius - habit.radius) * np.exp(-along / (shoot.length * self.rng.uniform(0.3, 2)))
-        for node, _ in forks:
-            past = ((along - node) / (2 * shoot.radius)).clip(0, 1)
-            excess *= 1 - self.rng.uniform(0, 0.3 * (1 - habit.twigs)) * past
-        radius = habit.radius + excess
-        light = shoot.brightness * (radius / shoot.radius) ** habit.volume
-        light *= habit.fading ** (self.rng.uniform(0, 0.6) * along / shoot.length)
-        if shoot.soma and (flare := sometimes(self.rng, 0.6, 0.15, 0.5)):
-            radius += max(0, flare * shoot.soma.radius - radius[0]) * np.exp(-along / (flare * 2 * shoot.soma.radius))
-        return radius, light
-
-    def _branch(
-        self, habit: Habit, parent: Shoot, start: Array, heading: float, side: float, radius: float, light: float
-    ) -> Shoot:
+    def _random_path(self, rules: GrowthRules, sprout: Sprout) -> tuple[Array, Array, list[_Fork]]:
+        """Points (n, 2) 1 px apart, the heading (n,) at each, and the forks. It stops at the margin or an obstacle."""
         rng = self.rng
-        angle = heading + side * np.clip(rng.normal(habit.angle, 0.35), 0.35, 2.3)
-        share = log_uniform(rng, 0.25, 1) * (1 if parent.in_tuft else habit.shortening)
-        own = max(habit.radius * rng.uniform(0.85, 1.1), radius * rng.uniform(0.35, 1) * min(1, 2 * share) ** 0.3)
-        own = habit.radius * rng.uniform(0.9, 1.6) if habit.twigs and rng.random() < habit.twigs else own
-        light *= min(1, own / radius) ** habit.volume * rng.triangular(0.98 * habit.fading, 1, 1.15)
-        length = 1.5 * radius + max(parent.length * share, habit.radius * rng.uniform(5, 11))
-        return Shoot(start, angle, length, own, light, len(self.fibres), in_tuft=parent.in_tuft)
+        count = int(sprout.length) + 2
+        nodes = np.arange(count)
+        scale = max(rules.radius, 0.7 * sprout.radius)
+        turns = rules.bend / scale * smooth_noise(rng, count, 3 * scale) * 0.6
+        fork_count = rng.poisson(rules.branch_rate * count / rules.radius)
+        fork_nodes = np.sort(rng.uniform(0.06, 0.92, fork_count)) * count
+        forks = [_Fork(int(node), float(rng.choice([-1, 1]))) for node in fork_nodes]
+        for fork in forks:
+            bump = np.exp(-np.abs(nodes - fork.node) / scale)
+            turns -= fork.side * rules.recoil * rules.branch_angle * rng.random() * bump / bump.sum()
+        for kink in rng.uniform(0, count, rng.poisson(rules.kink_rate * count / scale)):
+            bump = np.exp(-2 * np.abs(nodes - kink) / scale)
+            turns += rng.normal(0, 0.8) * bump / bump.sum()
+        wiggles = rules.wiggle * smooth_noise(rng, count, scale * rng.uniform(1.5, 4))
+        angles = sprout.angle + np.cumsum(turns) + wiggles
+        steps = np.column_stack([np.sin(angles), np.cos(angles)])
+        points = sprout.start + np.cumsum(steps, axis=0) - steps[0]
 
-    def _roughened(
-        self, habit: Habit, radius: Array, light: Array, forks: list[tuple[int, float]]
-    ) -> tuple[Array, Array]:
-        """`radius` and `light` with their unevenness, beads and gaps."""
-        rng, count, unit = self.rng, len(radius), float(np.median(radius))
-        along = np.arange(count)[:, None]
-        swell = habit.swelling * smooth_noise(rng, count, unit * rng.uniform(1.2, 6))
-        light = light * np.exp(swell + habit.flicker * smooth_noise(rng, count, unit * log_uniform(rng, 1, 8)))
-        places = rng.uniform(0, count, rng.poisson(habit.beads * count / unit))
-        swollen = [node for node, _ in forks if rng.random() < habit.knobs / 2]
-        places = np.r_[places, swollen, [count - 1] if rng.random() < habit.knobs else []]
-        size = rng.lognormal(0, 0.6, len(places)).clip(max=3.5)
-        beads = (size * np.exp(-0.5 * ((along - places) / (unit * (0.8 + 0.6 * size))) ** 2)).max(1, initial=0)
-        places = rng.uniform(0, count, rng.poisson(habit.gaps * count / unit))
-        dips = np.exp(-(((along - places) / (unit * rng.uniform(1.5, 4.5, len(places)))) ** 4).clip(max=30))
-        light *= (1 + rng.uniform(0.3, 2.5) * beads) * (1 - rng.uniform(0.6, 1) * dips.max(1, initial=0))
-        radius = radius * np.exp(swell) + habit.radius * rng.uniform(0.1, 0.8) * beads
-        return radius.clip(min=THINNEST), light
+        must_stop = ~within(points, self.extent, GROWTH_MARGIN)
+        if sprout.parent is not None and rng.random() < rules.avoidance:
+            lookahead = 2.5 * self._grid_step
+            is_blocked = self._occupied[self._grid_index(points + lookahead * steps)]
+            is_blocked |= self._occupied[self._grid_index(points)]
+            has_left_parent = nodes > lookahead
+            must_stop |= is_blocked & has_left_parent
+        if must_stop.any():
+            count = int(must_stop.argmax())
+        return points[:count], angles[:count], [fork for fork in forks if fork.node < count - 3 * rules.radius]
 
+    def _taper(self, rules: GrowthRules, sprout: Sprout, count: int, forks: list[_Fork]) -> tuple[Array, Array]:
+        """The radius and brightness (count,) of a fibre that tapers, and thins at each fork."""
+        rng = self.rng
+        nodes = np.arange(count)
+        excess_radius = (sprout.radius - rules.radius) * np.exp(-nodes / (sprout.length * rng.uniform(0.3, 2)))
+        for fork in forks:
+            past_fork = ((nodes - fork.node) / (2 * sprout.radius)).clip(0, 1)
+            excess_radius *= 1 - rng.uniform(0, 0.3 * (1 - rules.twig_chance)) * past_fork
+        radius = rules.radius + excess_radius
+        brightness = sprout.brightness * (radius / sprout.radius) ** rules.brightness_exponent
+        brightness *= rules.branch_brightness_ratio ** (rng.uniform(0, 0.6) * nodes / sprout.length)
+        if sprout.soma and (hillock_share := sometimes(rng, 0.6, 0.15, 0.5)):
+            hillock_radius = hillock_share * sprout.soma.radius
+            radius += max(0, hillock_radius - radius[0]) * np.exp(-nodes / (2 * hillock_radius))
+        return radius, brightness
 
-def _in_tuft(habit: Habit) -> Habit:
-    return replace(
-        habit,
-        branching=max(habit.branching, 0.085),
-        bend=habit.bend + 0.06,
-        wiggle=max(habit.wiggle, 0.25),
-        fading=habit.fading**0.3,
-        avoidance=0.8 * habit.avoidance,
-    )
+    def _start_branch(
+        self, rules: GrowthRules, parent: Sprout, shaft: _Shaft, fork: _Fork, gain: float = 1.0
+    ) -> Sprout:
+        """A branch of the fibre that is added next, as if that were `gain` times as thick and as bright."""
+        rng = self.rng
+        parent_radius = gain * shaft.radius[fork.node]
+        parent_brightness = gain * shaft.brightness[fork.node]
+        angle = shaft.angles[fork.node] + fork.side * np.clip(rng.normal(rules.branch_angle, 0.35), 0.35, 2.3)
+        length_ratio = log_uniform(rng, 0.25, 1)
+        if not parent.in_tuft:
+            length_ratio *= rules.branch_length_ratio
+        min_radius = rules.radius * rng.uniform(0.85, 1.1)
+        radius = max(min_radius, parent_radius * rng.uniform(0.35, 1) * min(1, 2 * length_ratio) ** 0.3)
+        if rules.twig_chance and rng.random() < rules.twig_chance:
+            radius = rules.radius * rng.uniform(0.9, 1.6)
+        dimming = min(1, radius / parent_radius) ** rules.brightness_exponent
+        dimming *= rng.triangular(0.98 * rules.branch_brightness_ratio, 1, 1.15)
+        length = 1.5 * parent_radius + max(parent.length * length_ratio, rules.radius * rng.uniform(5, 11))
+        start = shaft.points[fork.node]
+        brightness = parent_brightness * dimming
+        return Sprout(start, angle, length, radius, brightness, parent=len(self.fibres), in_tuft=parent.in_tuft)
+
+    def _split_tip(self, rules: GrowthRules, parent: Sprout, shaft: _Shaft) -> list[Sprout]:
+        """The two daughters into which a fibre's tip splits."""
+        rules = replace(rules, branch_angle=self.rng.uniform(0.35, 1.5), branch_length_ratio=1.0)
+        # The daughters may outdo a thin, dim parent, as where an insect's soma joins its arbor.
+        gain = 1 + sometimes(self.rng, 0.4 if parent.soma else 0.05, 0.2, 1.2)
+        tip = len(shaft.points) - 1
+        return [self._start_branch(rules, parent, shaft, _Fork(tip, side), gain) for side in (-1, 1)]
+
+    def _start_tuft(self, rules: GrowthRules, parent: Sprout, shaft: _Shaft) -> list[Sprout]:
+        """The first two to five branches of a tuft near a fibre's tip."""
+        rng = self.rng
+        tuft = parent._replace(length=rules.radius * rng.uniform(20, 60), in_tuft=True)
+        count = rng.integers(2, 6)
+        nodes = len(shaft.points) - 1 - rng.integers(0, int(20 * rules.radius), count)
+        return [self._start_branch(rules, tuft, shaft, _Fork(node, rng.choice([-1, 1]))) for node in nodes]
+
+    def _roughen(self, rules: GrowthRules, shaft: _Shaft, forks: list[_Fork]) -> tuple[Array, Array]:
+        """The radius and brightness (n,) of `shaft` with their unevenness, varicosities and gaps."""
+        rng = self.rng
+        count = len(shaft.points)
+        nodes = np.arange(count)[:, None]
+        scale = float(np.median(shaft.radius))
+        swelling = rules.radius_noise * smooth_noise(rng, count, scale * rng.uniform(1.2, 6))
+        flicker = rules.brightness_noise * smooth_noise(rng, count, scale * log_uniform(rng, 1, 8))
+        brightness = shaft.brightness * np.exp(swelling + flicker)
+
+        bead_nodes = list(rng.uniform(0, count, rng.poisson(rules.varicosity_rate * count / scale)))
+        bead_nodes += [fork.node for fork in forks if rng.random() < rules.bouton_chance / 2]
+        if rng.random() < rules.bouton_chance:
+            bead_nodes.append(count - 1)
+        bead_sizes = rng.lognormal(0, 0.6, len(bead_nodes)).clip(max=3.5)
+        from_beads = (nodes - np.array(bead_nodes)) / (scale * (0.8 + 0.6 * bead_sizes))
+        beads = (bead_sizes * np.exp(-0.5 * from_beads**2)).max(1, initial=0)
+
+        gap_nodes = rng.uniform(0, count, rng.poisson(rules.gap_rate * count / scale))
+        from_gaps = (nodes - gap_nodes) / (scale * rng.uniform(1.5, 4.5, len(gap_nodes)))
+        gaps = np.exp(-(from_gaps**4).clip(max=30)).max(1, initial=0)
+
+        brightness *= (1 + rng.uniform(0.3, 2.5) * beads) * (1 - rng.uniform(0.6, 1) * gaps)
+        radius = shaft.radius * np.exp(swelling) + rules.radius * rng.uniform(0.1, 0.8) * beads
+        return radius.clip(min=MIN_RADIUS), brightness

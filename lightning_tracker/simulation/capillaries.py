@@ -19,7 +19,7 @@ from lightning_tracker.simulation.plexus import plexus
 from lightning_tracker.simulation.scene import Fibre
 from lightning_tracker.simulation.structure import Structure
 
-WIDEST = 32.0  # radius in pixels
+MAX_VESSEL_RADIUS = 32.0  # pixels
 
 
 class Capillaries(Structure):
@@ -50,50 +50,66 @@ class Capillaries(Structure):
 
     def fibres(self, rng: Generator, canvas: Canvas, difficulty: float) -> list[Fibre]:
         """Vessels that pass through the field, and branches of them; a branch may end in another vessel."""
-        radius, bend = log_uniform(rng, *self.radius), log_uniform(rng, 0.05, 0.2 + 0.3 * difficulty)
-        unevenness, depths = sometimes(rng, 0.8 * difficulty, 0.1, 0.5), log_uniform(rng, 1 - 0.94 * difficulty, 1)
-        swelling, fades = sometimes(rng, 0.8, 0.04, 0.2), rng.random() < 0.7
+        capillary_radius = log_uniform(rng, *self.radius)
+        capillary_bend = log_uniform(rng, 0.05, 0.2 + 0.3 * difficulty)
+        brightness_noise = sometimes(rng, 0.8 * difficulty, 0.1, 0.5)
+        min_brightness = log_uniform(rng, 1 - 0.94 * difficulty, 1)
+        radius_noise = sometimes(rng, 0.8, 0.04, 0.2)
+        ends_fade = rng.random() < 0.7
 
-        def vessel(points: Array, width: float, light: float, parent: int | None, joins: int | None = None) -> Fibre:
+        def make_vessel(
+            points: Array, radius: float, brightness: float, parent: int | None = None, joins: int | None = None
+        ) -> Fibre:
             count = len(points)
-            lights = light * np.exp(unevenness * smooth_noise(rng, count, width * log_uniform(rng, 1, 12)))
-            if fades and joins is None:  # it dims as it leaves the focus, or brightens as it turns to face the lens
-                last = np.exp((np.arange(count) - count) / (width * log_uniform(rng, 2, 15)))
-                lights *= log_uniform(rng, 0.2, 3) ** last
-            widths = width * np.exp(swelling * smooth_noise(rng, count, width * rng.uniform(1.5, 5)))
-            return Fibre(points, widths.clip(0.7, WIDEST), lights, parent, joins)
+            flicker = brightness_noise * smooth_noise(rng, count, radius * log_uniform(rng, 1, 12))
+            brightnesses = brightness * np.exp(flicker)
+            # A free end dims as it leaves the focus, or brightens as it turns to face the lens.
+            if ends_fade and joins is None:
+                near_end = np.exp((np.arange(count) - count) / (radius * log_uniform(rng, 2, 15)))
+                brightnesses *= log_uniform(rng, 0.2, 3) ** near_end
+            radii = radius * np.exp(radius_noise * smooth_noise(rng, count, radius * rng.uniform(1.5, 5)))
+            return Fibre(points, radii.clip(0.7, MAX_VESSEL_RADIUS), brightnesses, parent, joins)
 
-        def course(start: Array, heading: Array, length: float, width: float) -> Array:
-            return random_curve(
-                rng, start, heading, length, step=3 * (radius + width), bend=bend * (radius / width) ** 0.7
-            )
+        def random_path(start: Array, heading: Array, length: float, radius: float) -> Array:
+            bend = capillary_bend * (capillary_radius / radius) ** 0.7
+            return random_curve(rng, start, heading, length, step=3 * (capillary_radius + radius), bend=bend)
 
         fibres: list[Fibre] = []
-        count = int(log_uniform(rng, 2, 4 + 130 * difficulty / (1 + radius)))
+        attempts = int(log_uniform(rng, 2, 4 + 130 * difficulty / (1 + capillary_radius)))
         if self.meshes and rng.random() < self.meshes:
-            count, fades = count // 8, False
-            for points, parent, joins in plexus(rng, canvas, (12 + 4 * radius) * rng.uniform(1, 2)):
-                width, light = radius * log_uniform(rng, 0.75, 1.25), log_uniform(rng, depths**0.5, 1)
-                fibres.append(vessel(points, width, light, parent, joins))
-        for number in range(len(fibres), len(fibres) + count):
-            width, light = radius * log_uniform(rng, 0.7, 1.3), log_uniform(rng, depths, 1)
-            if number and rng.random() < 0.7:
+            attempts //= 8
+            ends_fade = False
+            junction_spacing = (12 + 4 * capillary_radius) * rng.uniform(1, 2)
+            for points, parent, joins in plexus(rng, canvas, junction_spacing):
+                radius = capillary_radius * log_uniform(rng, 0.75, 1.25)
+                brightness = log_uniform(rng, min_brightness**0.5, 1)
+                fibres.append(make_vessel(points, radius, brightness, parent, joins))
+        for _ in range(attempts):
+            is_first = not fibres
+            radius = capillary_radius * log_uniform(rng, 0.7, 1.3)
+            brightness = log_uniform(rng, min_brightness, 1)
+            if not is_first and rng.random() < 0.7:
                 parent = int(rng.integers(len(fibres)))
-                host = fibres[parent]
-                node = int(rng.uniform(0.1, 0.9) * len(host.points))
-                if not within(host.points[[node]], canvas.extent)[0]:
+                mother = fibres[parent]
+                node = int(rng.uniform(0.1, 0.9) * len(mother.points))
+                if not within(mother.points[[node]], canvas.extent)[0]:
                     continue
-                heading = veer(rng, tangents(host.points, 3)[node], rng.uniform(0.6, 2.2))
-                length = host.radius[node] + width * 4 + log_uniform(rng, 12, 0.8 * self.size)
-                points = course(host.points[node], heading, length, width)
-                points, joins = _until_met(points, fibres, parent) if rng.random() < 0.5 else (points, None)
-                fibres.append(vessel(points, width, (light * host.brightness[node]) ** 0.5, parent, joins))
+                heading = veer(rng, tangents(mother.points, 3)[node], rng.uniform(0.6, 2.2))
+                length = mother.radius[node] + radius * 4 + log_uniform(rng, 12, 0.8 * self.size)
+                points = random_path(mother.points[node], heading, length, radius)
+                joins = None
+                if rng.random() < 0.5:
+                    points, joins = _cut_at_first_contact(points, fibres, parent)
+                brightness = (brightness * mother.brightness[node]) ** 0.5
+                fibres.append(make_vessel(points, radius, brightness, parent, joins))
             else:
-                if rng.random() < (0.08 if number else 0.45):  # an arteriole or a venule
-                    width, light = min(radius * log_uniform(rng, 1.5, 9), WIDEST), light * log_uniform(rng, 0.6, 4)
-                heading, length = random_direction(rng, canvas.dims), self.size * rng.uniform(0.3, 1.6) + 3 * width
-                start = canvas.random_point(rng, 0 if number else 0.1) - heading * length * rng.uniform(0.3, 0.7)
-                fibres.append(vessel(course(start, heading, length, width), width, light, None))
+                if rng.random() < (0.45 if is_first else 0.08):  # It is an arteriole or a venule.
+                    radius = min(capillary_radius * log_uniform(rng, 1.5, 9), MAX_VESSEL_RADIUS)
+                    brightness *= log_uniform(rng, 0.6, 4)
+                heading = random_direction(rng, canvas.dims)
+                length = self.size * rng.uniform(0.3, 1.6) + 3 * radius
+                start = canvas.random_point(rng, 0.1 if is_first else 0) - heading * length * rng.uniform(0.3, 0.7)
+                fibres.append(make_vessel(random_path(start, heading, length, radius), radius, brightness))
         return fibres
 
     def render(self, rng: Generator, canvas: Canvas, fibres: list[Fibre], difficulty: float) -> Array:
@@ -101,12 +117,15 @@ class Capillaries(Structure):
         return angiogram(rng, canvas, fibres, difficulty)
 
 
-def _until_met(points: Array, fibres: list[Fibre], parent: int) -> tuple[Array, int | None]:
-    """`points` as far as the first of `fibres` that they run into, and which that is."""
-    stop, met = len(points), None
+def _cut_at_first_contact(points: Array, fibres: list[Fibre], parent: int) -> tuple[Array, int | None]:
+    """A branch's `points` as far as the first of `fibres` that they run into, and that fibre's index, if any."""
+    min_length = 12 + int(3 * fibres[parent].radius.max())
+    stop = len(points)
+    joins = None
     for index, other in enumerate(fibres):
-        touching = np.linalg.norm(points[:stop, None] - other.points[::2], axis=-1).min(1) < 1.2
-        touching[: 12 + int(3 * fibres[parent].radius.max())] = False
-        if index != parent and touching.any():
-            stop, met = int(touching.argmax()) + 1, index
-    return resample(points[:stop]), met
+        is_touching = np.linalg.norm(points[:stop, None] - other.points[::2], axis=-1).min(1) < 1.2
+        is_touching[:min_length] = False
+        if index != parent and is_touching.any():
+            stop = int(is_touching.argmax()) + 1
+            joins = index
+    return resample(points[:stop]), joins

@@ -15,9 +15,16 @@ def log_uniform(rng: Generator, low: float, high: float) -> float:
     return float(np.exp(rng.uniform(np.log(low), np.log(high))))
 
 
+def keep_or_zero(rng: Generator, value: float, chance: float) -> float:
+    """`value` with this `chance`, and otherwise 0."""
+    is_kept = rng.random() < chance
+    # Unlike an `if`, the product is a NumPy scalar where `chance` is one. A seed's pixels depend on that precision.
+    return value * is_kept
+
+
 def sometimes(rng: Generator, chance: float, low: float, high: float) -> float:
-    """`log_uniform` with this `chance`, and otherwise 0."""
-    return log_uniform(rng, low, high) * (rng.random() < chance)
+    """`log_uniform` with this `chance`, and otherwise 0: the strength of an effect that only some scenes have."""
+    return keep_or_zero(rng, log_uniform(rng, low, high), chance)
 
 
 def smooth_noise(rng: Generator, count: int, correlation: float) -> Array:
@@ -28,7 +35,7 @@ def smooth_noise(rng: Generator, count: int, correlation: float) -> Array:
 
 
 def random_direction(rng: Generator, dims: int) -> Array:
-    """A unit vector, (dims,). In a stack it tends to lie flat, as specimens are mounted."""
+    """A unit vector, (dims,). In a stack it tends to lie flat, as samples are mounted."""
     return unit(rng.standard_normal(dims) * np.array([0.6, 1, 1])[-dims:])
 
 
@@ -64,16 +71,19 @@ def random_curve(
     count = max(2, round(length / step))
     heading = unit(np.asarray(heading, dtype=float))
 
-    def angles(first: float) -> Array:
+    def random_angles(first: float) -> Array:
         turns = np.clip(bend * smooth_noise(rng, count, 1.2), -MAX_TURN, MAX_TURN)
-        turns += (rng.random(count) < kinks) * rng.choice([-1, 1], count) * rng.uniform(0.5, 1.5, count)
+        is_kink = rng.random(count) < kinks
+        kink_turns = rng.choice([-1, 1], count) * rng.uniform(0.5, 1.5, count)
+        turns[is_kink] += kink_turns[is_kink]
         turns[0] = 0
-        return first + np.cumsum(turns) + np.clip(wiggle * rng.standard_normal(count), -MAX_TURN, MAX_TURN)
+        wiggles = np.clip(wiggle * rng.standard_normal(count), -MAX_TURN, MAX_TURN)
+        return first + np.cumsum(turns) + wiggles
 
-    azimuth = angles(np.arctan2(heading[-2], heading[-1]))
+    azimuth = random_angles(np.arctan2(heading[-2], heading[-1]))
     steps = np.column_stack([np.sin(azimuth), np.cos(azimuth)])
     if len(heading) == 3:
-        elevation = angles(np.arcsin(heading[0].clip(-1, 1)))
+        elevation = random_angles(np.arcsin(heading[0].clip(-1, 1)))
         steps = np.column_stack([np.sin(elevation), steps * np.cos(elevation)[:, None]])
     knots = start + np.vstack([np.zeros(len(heading)), np.cumsum(steps * length / count, axis=0)])
     return spline_through(knots)
@@ -82,4 +92,5 @@ def random_curve(
 def spline_through(knots: Array) -> Array:
     """Points about 1 px apart on the cubic spline through evenly spaced `knots` (n, dims)."""
     spline = CubicSpline(np.arange(len(knots)), knots, bc_type="natural")
-    return resample(spline(np.linspace(0, len(knots) - 1, int(3 * arc_length(knots)[-1] + 1e-6) + 4)))
+    count = int(3 * arc_length(knots)[-1] + 1e-6) + 4
+    return resample(spline(np.linspace(0, len(knots) - 1, count)))

@@ -11,7 +11,7 @@ from lightning_tracker.geometry import Array, Mask
 
 
 def add_noise(rng: Generator, image: Array, deviation: float, shot: float = 0.0, grain: float = 0.0) -> Array:
-    """Add noise of `deviation` where `image` is 0.
+    """`image` with noise, whose standard deviation is `deviation` where `image` is 0.
 
     Args:
         rng: the source of randomness.
@@ -26,30 +26,38 @@ def add_noise(rng: Generator, image: Array, deviation: float, shot: float = 0.0,
         photon = shot * deviation**2 / background
         light = image.clip(min=-background) + background
         noise += (rng.poisson(light / photon) * photon - light).astype(np.float32)
-    return image + (gaussian_filter(noise, grain, axes=(-2, -1)) if grain else noise)
+    if grain:
+        noise = gaussian_filter(noise, grain, axes=(-2, -1))
+    return image + noise
 
 
-def add_flare(rng: Generator, stack: Array, pitch: float) -> Array:
-    """Add the slanted tails that aberrations draw above or below everything bright in a `stack`.
+def add_flare(rng: Generator, stack: Array, z_spacing: float) -> Array:
+    """`stack` with the slanted tails that aberrations draw above or below everything bright.
 
-    Slices are `pitch` pixels apart. The tails of boutons look much like short branches.
+    Slices are `z_spacing` pixels apart. The tails of boutons look much like short branches.
     """
-    result, slant = stack.copy(), rng.normal(0, 0.35, 2) * pitch
-    for side in rng.permutation([1, -1])[: rng.integers(1, 3)]:
-        fading, spread = np.exp(-pitch / rng.uniform(4, 14)), np.sqrt(pitch) * rng.uniform(0.1, 0.5)
-        tail, strength = np.zeros_like(stack[0]), rng.uniform(0.15, 0.7)
-        for plane, target in zip(stack[::side], result[::side], strict=True):
+    result = stack.copy()
+    slant = rng.normal(0, 0.35, 2) * z_spacing
+    for direction in rng.permutation([1, -1])[: rng.integers(1, 3)]:
+        persistence = np.exp(-z_spacing / rng.uniform(4, 14))
+        spread = np.sqrt(z_spacing) * rng.uniform(0.1, 0.5)
+        strength = rng.uniform(0.15, 0.7)
+        tail = np.zeros_like(stack[0])
+        for plane, target in zip(stack[::direction], result[::direction], strict=True):
             target += strength * tail
-            tail = gaussian_filter(shift(fading * tail + (1 - fading) * plane, side * slant, order=1), spread)
+            tail = persistence * tail + (1 - persistence) * plane
+            tail = gaussian_filter(shift(tail, direction * slant, order=1), spread)
     return result
 
 
 def mask_background(rng: Generator, image: Array, signal: Mask, black: float) -> Array:
     """`image` with all that is far from the `signal` set to `black`, in blocks, as after segmenting one cell."""
     block = int(rng.integers(1, 7))
-    sides = (3, *[int(rng.integers(5, 50))] * 2)[-image.ndim :]
-    near = maximum_filter(signal, sides)[..., ::block, ::block].repeat(block, -2).repeat(block, -1)
-    return np.where(near[..., : image.shape[-2], : image.shape[-1]], image, black)
+    side = int(rng.integers(5, 50))
+    is_near = maximum_filter(signal, (3, side, side)[-image.ndim :])
+    is_near = is_near[..., ::block, ::block].repeat(block, -2).repeat(block, -1)
+    height, width = image.shape[-2:]
+    return np.where(is_near[..., :height, :width], image, black)
 
 
 def compress(image: Array, quality: int) -> Array:

@@ -32,10 +32,10 @@ class Mixture(Structure):
         return self.structures[rng.choice(len(self.shares), p=np.divide(self.shares, sum(self.shares)))]
 
     def fibres(self, rng: Generator, canvas: Canvas, difficulty: float) -> list[Fibre]:
-        """Those of one of the structures."""
+        """The fibres of one of the structures."""
         return self._choose(rng).fibres(rng, canvas, difficulty)
 
     def scene(self, seed: int | Sequence[int], difficulty: float) -> Scene:
-        """As `Structure.scene`."""
+        """A scene of one of the structures, which `seed` chooses."""
         rng = np.random.default_rng(seed)
         return self._choose(rng).scene(int(rng.integers(2**62)), difficulty)

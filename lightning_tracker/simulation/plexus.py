@@ -1,5 +1,6 @@
-"""The courses of a network whose vessels run from junction to junction and enclose loops."""
+"""The centrelines of a network whose vessels run from junction to junction and enclose loops."""
 
+from collections.abc import Container
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -13,7 +14,7 @@ from lightning_tracker.simulation.canvas import Canvas
 from lightning_tracker.simulation.curves import smooth_noise, sometimes
 
 
-class Course(NamedTuple):
+class PlexusPath(NamedTuple):
     """A `Fibre`'s points, parent and the fibre that it joins."""
 
     points: Array
@@ -21,50 +22,82 @@ class Course(NamedTuple):
     joins: int | None
 
 
-def plexus(rng: Generator, canvas: Canvas, mesh: float) -> list[Course]:
-    """A network over `canvas` whose junctions are at least `mesh` pixels apart."""
-    size, nodes = canvas.extent + mesh, np.empty((0, canvas.dims))
-    for place in rng.random((4 + int(rng.uniform(0.7, 3) * np.prod(size / mesh)), canvas.dims)) * size - mesh / 2:
-        if cdist([place], nodes).min(initial=mesh) >= mesh:
-            nodes = np.vstack([nodes, place])
-    beside = _neighbours(rng, nodes, mesh)
-    winding, rounding = sometimes(rng, 0.8, 0.03, 0.2), 0.5 + sometimes(rng, 0.75, 0.03, 0.2) * mesh
-    courses: list[Course] = []
-    on: dict[int, int] = {}  # the first course through each node
-    while open_ := [node for node, others in enumerate(beside) if others]:
-        way = [next((node for node in open_ if node in on), open_[rng.integers(len(open_))])]
-        while (len(way) == 1 or way[-1] not in on) and (onward := sorted(beside[way[-1]] - set(way))):
-            heading = nodes[way[-1]] - nodes[way[max(0, len(way) - 2)]]
-            way.append(onward[(unit(nodes[onward] - nodes[way[-1]]) @ heading).argmax()])
-            beside[way[-1]].remove(way[-2])
-            beside[way[-2]].remove(way[-1])
-        legs = [_leg(rng, nodes[one], nodes[other], winding) for one, other in pairwise(way)]
-        points = np.vstack([*(leg[:-1] for leg in legs), nodes[way[-1]]])
-        smooth = gaussian_filter1d(points, rounding, axis=0, mode="nearest")
+def plexus(rng: Generator, canvas: Canvas, junction_spacing: float) -> list[PlexusPath]:
+    """The vessels of a network over `canvas` whose junctions are at least `junction_spacing` pixels apart."""
+    nodes = _scatter_nodes(rng, canvas, junction_spacing)
+    neighbours = _connect_nodes(rng, nodes, junction_spacing)
+    winding = sometimes(rng, 0.8, 0.03, 0.2)
+    smoothing = 0.5 + sometimes(rng, 0.75, 0.03, 0.2) * junction_spacing
+    vessels: list[PlexusPath] = []
+    vessel_at: dict[int, int] = {}  # the first vessel through each node
+    while unfinished := [node for node, others in enumerate(neighbours) if others]:
+        # A vessel begins on an earlier one where it can.
+        random_node = unfinished[rng.integers(len(unfinished))]
+        start = next((node for node in unfinished if node in vessel_at), random_node)
+        path = _take_straightest_path(nodes, neighbours, start, vessel_at)
+        edges = [_wind_between(rng, nodes[one], nodes[other], winding) for one, other in pairwise(path)]
+        points = np.vstack([*(edge[:-1] for edge in edges), nodes[path[-1]]])
+        smooth = gaussian_filter1d(points, smoothing, axis=0, mode="nearest")
+        # Smoothing moves the ends, which must stay on their junctions. The nodes between them move with the vessel.
         smooth += np.linspace(points[0] - smooth[0], points[-1] - smooth[-1], len(points))
-        courses.append(Course(resample(smooth), on.get(way[0]), on.get(way[-1])))
-        for node, place in zip(way, np.cumsum([0, *(len(leg) - 1 for leg in legs)]), strict=True):
-            nodes[node] = smooth[place]
-            on.setdefault(node, len(courses) - 1)
-    return courses
+        vessels.append(PlexusPath(resample(smooth), vessel_at.get(path[0]), vessel_at.get(path[-1])))
+        point_indices = np.cumsum([0, *(len(edge) - 1 for edge in edges)])
+        for node, point_index in zip(path, point_indices, strict=True):
+            nodes[node] = smooth[point_index]
+            vessel_at.setdefault(node, len(vessels) - 1)
+    return vessels
 
 
-def _neighbours(rng: Generator, nodes: Array, mesh: float) -> list[set[int]]:
-    """Each node joined to up to three near ones, now and then four, in directions that are well apart."""
-    gaps, beside = cdist(nodes, nodes), [set[int]() for _ in nodes]
-    room, kept = 3 + (rng.random(len(nodes)) < 0.04), rng.uniform(0.7, 1)
-    pairs = np.argwhere(np.triu(gaps < 2.4 * mesh, 1))
-    for one, other in pairs[gaps[tuple(pairs.T)].argsort()].tolist():
+def _scatter_nodes(rng: Generator, canvas: Canvas, spacing: float) -> Array:
+    """Random points (n, dims) at least `spacing` pixels apart, on `canvas` and up to half as far around it."""
+    size = canvas.extent + spacing
+    attempts = 4 + int(rng.uniform(0.7, 3) * np.prod(size / spacing))
+    nodes = np.empty((0, canvas.dims))
+    for candidate in rng.random((attempts, canvas.dims)) * size - spacing / 2:
+        if cdist([candidate], nodes).min(initial=spacing) >= spacing:
+            nodes = np.vstack([nodes, candidate])
+    return nodes
+
+
+def _connect_nodes(rng: Generator, nodes: Array, spacing: float) -> list[set[int]]:
+    """The neighbours of each node: up to three near ones, now and then four, in directions that are well apart."""
+    distances = cdist(nodes, nodes)
+    max_degree = np.where(rng.random(len(nodes)) < 0.04, 4, 3)
+    edge_chance = rng.uniform(0.7, 1)
+    pairs = np.argwhere(np.triu(distances < 2.4 * spacing, 1))
+    nearest_first = distances[tuple(pairs.T)].argsort()
+    neighbours = [set[int]() for _ in nodes]
+    for one, other in pairs[nearest_first].tolist():
         # Gabriel's rule, that no third node is in the ball between the two, keeps vessels from crossing.
-        is_clear = (gaps[one] ** 2 + gaps[other] ** 2 > 0.999 * gaps[one, other] ** 2).all()
-        if is_clear and rng.random() < kept and all(len(beside[node]) < room[node] for node in (one, other)):
-            beside[one].add(other)
-            beside[other].add(one)
-    return beside
+        is_clear = (distances[one] ** 2 + distances[other] ** 2 > 0.999 * distances[one, other] ** 2).all()
+        has_room = all(len(neighbours[node]) < max_degree[node] for node in (one, other))
+        if is_clear and rng.random() < edge_chance and has_room:
+            neighbours[one].add(other)
+            neighbours[other].add(one)
+    return neighbours
 
 
-def _leg(rng: Generator, start: Array, stop: Array, winding: float) -> Array:
+def _take_straightest_path(nodes: Array, neighbours: list[set[int]], start: int, stops: Container[int]) -> list[int]:
+    """The nodes from `start` to a dead end or to one of `stops`. The path's edges are removed from `neighbours`."""
+    path = [start]
+    heading = np.zeros(nodes.shape[1])
+    while candidates := sorted(neighbours[path[-1]] - set(path)):
+        current = path[-1]
+        alignment = unit(nodes[candidates] - nodes[current]) @ heading
+        following = candidates[alignment.argmax()]
+        neighbours[current].remove(following)
+        neighbours[following].remove(current)
+        path.append(following)
+        if following in stops:
+            break
+        heading = nodes[following] - nodes[current]
+    return path
+
+
+def _wind_between(rng: Generator, start: Array, stop: Array, winding: float) -> Array:
+    """Points (n, dims) from `start` to `stop` that stray from the straight line by about `winding` of its length."""
     length = float(np.linalg.norm(stop - start))
     count = int(length) + 2
-    sway = np.column_stack([smooth_noise(rng, count, length / 5) for _ in start])
-    return np.linspace(start, stop, count) + winding * length * sway * np.sin(np.linspace(0, np.pi, count))[:, None]
+    sway = np.column_stack([smooth_noise(rng, count, length / 5) for _ in range(len(start))])
+    envelope = np.sin(np.linspace(0, np.pi, count))[:, None]
+    return np.linspace(start, stop, count) + winding * length * sway * envelope

@@ -1,4 +1,4 @@
-"""An image together with the truth about it."""
+"""An image together with its ground truth."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
@@ -8,6 +8,9 @@ from scipy.cluster.hierarchy import DisjointSet
 
 from lightning_tracker._moved import old_keywords, old_name_of
 from lightning_tracker.geometry import Array, Mask, runs, within
+
+MIN_STRETCH_POINTS = 3  # a shorter stretch of a clipped fibre is dropped
+MAX_ATTACHMENT_GAP = 3.0  # pixels between a branch's end and a stretch that it still counts as attached to
 
 
 @dataclass(eq=False)
@@ -32,7 +35,7 @@ class Soma:
         return np.asarray(self.radius * np.interp(angle, angles, self.outline, period=2 * np.pi))
 
     def beyond(self, points: Array) -> Array:
-        """How far (...,) `points` (..., dims) lie outside the outline, in pixels; negative inside."""
+        """The signed distance (...,) in pixels of `points` (..., dims) from the outline: negative inside."""
         offset = points - self.centre
         return np.linalg.norm(offset, axis=-1) - self.rim(np.arctan2(offset[..., -2], offset[..., -1]))
 
@@ -94,7 +97,7 @@ class Scene:
     @property
     def somata(self) -> list[Soma]:
         """The cell bodies from which fibres arise."""
-        return somata_of(self.fibres)
+        return list_somata(self.fibres)
 
     @property
     def cells(self) -> list[int]:
@@ -114,8 +117,12 @@ class Scene:
     def led_by(self, index: int) -> "Scene":
         """The same scene with the fibre at `index` first."""
         swap: dict[int | None, int] = {0: index, index: 0}
-        fibres = [self.fibres[swap.get(place, place)] for place in range(len(self.fibres))]
-        fibres = [replace(f, parent=swap.get(f.parent, f.parent), joins=swap.get(f.joins, f.joins)) for f in fibres]
+        fibres = []
+        for position in range(len(self.fibres)):
+            fibre = self.fibres[swap.get(position, position)]
+            parent = swap.get(fibre.parent, fibre.parent)
+            joins = swap.get(fibre.joins, fibre.joins)
+            fibres.append(replace(fibre, parent=parent, joins=joins))
         return replace(self, fibres=fibres)
 
 
@@ -128,29 +135,40 @@ def clip_fibres(fibres: Sequence[Fibre], extent: Array, margin: float = 0.0) -> 
 
 
 def stretches_of(fibres: Sequence[Fibre], wanted: Callable[[Array], Mask]) -> list[Fibre]:
-    """The stretches of `fibres` whose points are `wanted`, longest of each first."""
-    pieces: list[tuple[int, Fibre]] = []
+    """The stretches of `fibres` whose points are `wanted`, longest of each first.
+
+    Their `parent` and `joins` index the new list, and are None where the attachment was cut away.
+    """
+    stretches: list[Fibre] = []
+    stretches_by_fibre: dict[int | None, list[int]] = {}
     for index, fibre in enumerate(fibres):
-        inside = wanted(fibre.points)
-        for start, stop in sorted(runs(inside), key=lambda run: run[0] - run[1]):
-            if stop - start >= 3:
-                part = slice(start, stop)
-                parent, joins = fibre.parent if start == 0 else None, fibre.joins if stop == len(inside) else None
-                soma = fibre.soma if start == 0 else None
-                piece = Fibre(fibre.points[part], fibre.radius[part], fibre.brightness[part], parent, joins, soma)
-                pieces.append((index, piece))
-    parts: dict[int | None, list[int]] = {}
-    for new, (old, _) in enumerate(pieces):
-        parts.setdefault(old, []).append(new)
+        is_wanted = wanted(fibre.points)
+        for start, stop in sorted(runs(is_wanted), key=lambda run: run[0] - run[1]):
+            if stop - start < MIN_STRETCH_POINTS:
+                continue
+            stretch = Fibre(fibre.points[start:stop], fibre.radius[start:stop], fibre.brightness[start:stop])
+            if start == 0:
+                stretch.parent = fibre.parent
+                stretch.soma = fibre.soma
+            if stop == len(is_wanted):
+                stretch.joins = fibre.joins
+            stretches_by_fibre.setdefault(index, []).append(len(stretches))
+            stretches.append(stretch)
 
-    def holder(old: int | None, point: Array) -> int | None:
-        gaps = {new: np.linalg.norm(pieces[new][1].points - point, axis=1).min() for new in parts.get(old, [])}
-        return next((new for new, gap in gaps.items() if gap < 3), None)
+    def find_stretch(fibre_index: int | None, point: Array) -> int | None:
+        """The index of that fibre's first stretch that passes `point`, if any does."""
+        for candidate in stretches_by_fibre.get(fibre_index, []):
+            if np.linalg.norm(stretches[candidate].points - point, axis=1).min() < MAX_ATTACHMENT_GAP:
+                return candidate
+        return None
 
-    return [replace(f, parent=holder(f.parent, f.points[0]), joins=holder(f.joins, f.points[-1])) for _, f in pieces]
+    for stretch in stretches:
+        stretch.parent = find_stretch(stretch.parent, stretch.points[0])
+        stretch.joins = find_stretch(stretch.joins, stretch.points[-1])
+    return stretches
 
 
-def somata_of(fibres: Sequence[Fibre]) -> list[Soma]:
+def list_somata(fibres: Sequence[Fibre]) -> list[Soma]:
     """The somata of `fibres`, each once."""
     return list(dict.fromkeys(fibre.soma for fibre in fibres if fibre.soma))
 
@@ -158,9 +176,20 @@ def somata_of(fibres: Sequence[Fibre]) -> list[Soma]:
 def tree_ids(fibres: Sequence[Fibre]) -> list[int]:
     """For each fibre, a number that it shares with exactly the fibres that it is connected to."""
     trees = DisjointSet(range(len(fibres)))
-    first_stem: dict[Soma, int] = {}
+    first_stems: dict[Soma, int] = {}
     for index, fibre in enumerate(fibres):
-        for other in (fibre.parent, fibre.joins, first_stem.setdefault(fibre.soma, index) if fibre.soma else None):
+        first_stem = first_stems.setdefault(fibre.soma, index) if fibre.soma else None
+        for other in (fibre.parent, fibre.joins, first_stem):
             if other is not None:
                 trees.merge(index, other)
     return [trees[index] for index in range(len(fibres))]
+
+
+def radius_quantile(fibres: Sequence[Fibre], quantile: float) -> float:
+    """That `quantile` of the radius over all points of `fibres`, in pixels."""
+    return float(np.quantile(np.concatenate([fibre.radius for fibre in fibres]), quantile))
+
+
+def brightness_quantile(fibres: Sequence[Fibre], quantile: float) -> float:
+    """That `quantile` of the brightness over all points of `fibres`."""
+    return float(np.quantile(np.concatenate([fibre.brightness for fibre in fibres]), quantile))

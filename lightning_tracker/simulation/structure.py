@@ -11,13 +11,15 @@ from lightning_tracker.errors import InputError, check_ranges, check_within
 from lightning_tracker.geometry import Array
 from lightning_tracker.simulation import clutter
 from lightning_tracker.simulation.canvas import Canvas
-from lightning_tracker.simulation.curves import log_uniform
+from lightning_tracker.simulation.curves import keep_or_zero, log_uniform
 from lightning_tracker.simulation.imaging import add_flare, add_noise, compress
-from lightning_tracker.simulation.scene import Fibre, Scene, clip_fibres, somata_of, tree_ids
+from lightning_tracker.simulation.scene import Fibre, Scene, clip_fibres, list_somata, tree_ids
 from lightning_tracker.simulation.somata import paint_somata
 
 # Fibres go on this far beyond the image, so that leaving the image is not mistaken for an end.
-MARGIN = 12.0
+MARGIN = 12.0  # pixels
+MIN_VISIBLE_POINTS = 12  # of a scene's first fibre, which validation follows
+MAX_ATTEMPTS = 100  # at drawing fibres of which the first is visible
 
 
 class Structure(ABC):
@@ -44,33 +46,35 @@ class Structure(ABC):
         """The grid of one scene."""
         if not self.depth:
             return Canvas((self.size, self.size), (1.0, 1.0))
-        pitch = log_uniform(rng, *self.anisotropy)
+        z_spacing = log_uniform(rng, *self.anisotropy)
         # Slices are chosen to sample the axial blur, so it is never much less than their distance.
-        blur = max(pitch * rng.uniform(0.45, 1.2), log_uniform(rng, 0.8, 6))
-        return Canvas((max(3, round(self.depth / pitch) + 1), self.size, self.size), (pitch, 1.0, 1.0), blur)
+        depth_blur = max(z_spacing * rng.uniform(0.45, 1.2), log_uniform(rng, 0.8, 6))
+        slices = max(3, round(self.depth / z_spacing) + 1)
+        return Canvas((slices, self.size, self.size), (z_spacing, 1.0, 1.0), depth_blur)
 
     def is_dark(self, rng: Generator) -> bool:
-        """Whether one scene shows dark fibres on a bright ground: `render`'s image is then inverted."""
+        """Whether one scene shows dark fibres on a bright background: `render`'s image is then inverted."""
         return False
 
     def attachments(self, rng: Generator, canvas: Canvas, fibres: list[Fibre], difficulty: float) -> Array:
-        """What `render` adds to the fibres that belongs to them but is not to be traced: by default, their somata."""
-        return paint_somata(rng, canvas, somata_of(fibres))
+        """An image of what belongs to the fibres but is not to be traced: by default, their somata."""
+        return paint_somata(rng, canvas, list_somata(fibres))
 
     def render(self, rng: Generator, canvas: Canvas, fibres: list[Fibre], difficulty: float) -> Array:
         """A fluorescence image of `fibres`, with more clutter and noise as `difficulty` goes from 0 to 1."""
         radius = float(np.median(fibres[0].radius))
-        image = self._fluorescence(rng, canvas, fibres, difficulty)
+        image = self._paint_fibres(rng, canvas, fibres, difficulty)
         image += self.attachments(rng, canvas, fibres, difficulty)
         if canvas.dims == 3 and rng.random() < 0.65 * difficulty:
             image = add_flare(rng, image, canvas.spacing[0])
-        image += self._background(rng, canvas, radius, difficulty)
+        image += self._paint_background(rng, canvas, radius, difficulty)
         # The eye sums over a fibre's width, so brightness × radius over the noise says how visible it is.
-        dimmest = np.quantile(np.concatenate([f.brightness * f.radius for f in fibres]), 0.2)
-        noise = min(radius / log_uniform(rng, 12 - 10 * difficulty**0.5, 70), dimmest / 1.5)
-        shot = rng.uniform(0.3, 1) * (rng.random() < 0.4)
-        image = add_noise(rng, image, noise, shot, rng.uniform(0.4, 0.9) * (rng.random() < 0.3 * difficulty))
-        return self._record(rng, image, noise, difficulty)
+        weak_signal = np.quantile(np.concatenate([fibre.brightness * fibre.radius for fibre in fibres]), 0.2)
+        noise = min(radius / log_uniform(rng, 12 - 10 * difficulty**0.5, 70), weak_signal / 1.5)
+        shot = keep_or_zero(rng, rng.uniform(0.3, 1), chance=0.4)
+        grain = keep_or_zero(rng, rng.uniform(0.4, 0.9), chance=0.3 * difficulty)
+        image = add_noise(rng, image, noise, shot, grain)
+        return self._digitise(rng, image, noise, difficulty)
 
     def scene(self, seed: int | Sequence[int], difficulty: float) -> Scene:
         """Draw the scene that `seed` and `difficulty` (0 to 1) stand for: always the same one."""
@@ -78,24 +82,30 @@ class Structure(ABC):
             raise InputError(f"The difficulty must lie between 0 and 1, not {difficulty}.")
         rng = np.random.default_rng(seed)
         canvas = self.canvas(rng)
-        for _ in range(100):
+        for _ in range(MAX_ATTEMPTS):
             fibres = clip_fibres(self.fibres(rng, canvas, difficulty), canvas.extent, MARGIN)
-            if fibres and any(len(f.points) >= 12 for f in clip_fibres(fibres[:1], canvas.extent)):
+            if is_first_visible(fibres, canvas):
                 break
         else:
-            raise InputError(f"{type(self).__name__}.fibres never put 12 px of its first fibre on the canvas.")
+            raise InputError(
+                f"{type(self).__name__}.fibres never put {MIN_VISIBLE_POINTS} px of its first fibre on the canvas."
+            )
         image = np.asarray(self.render(rng, canvas, fibres, difficulty), dtype=np.float32)
         dark = self.is_dark(rng)
-        return Scene(image.max() - image if dark else image, fibres, canvas.spacing, dark, difficulty)
+        if dark:
+            image = image.max() - image
+        return Scene(image, fibres, canvas.spacing, dark, difficulty)
 
     @staticmethod
-    def _fluorescence(rng: Generator, canvas: Canvas, fibres: list[Fibre], difficulty: float) -> Array:
+    def _paint_fibres(rng: Generator, canvas: Canvas, fibres: list[Fibre], difficulty: float) -> Array:
+        """The fluorescence of `fibres` alone, sometimes with a glow around the first few."""
         sharpness = rng.uniform(2, 4) if rng.random() < 0.2 * difficulty else 2.0
         # Crossing fibres add up in a widefield image and hide each other in a maximum projection.
         combine = np.add if rng.random() < 0.5 else np.maximum
-        trees, image = tree_ids(fibres), canvas.blank()
+        trees = tree_ids(fibres)
+        image = canvas.blank()
         for tree in sorted(set(trees)):
-            members = (fibre for fibre, own in zip(fibres, trees, strict=True) if own == tree)
+            members = (fibre for fibre, fibre_tree in zip(fibres, trees, strict=True) if fibre_tree == tree)
             combine(image, canvas.tubes(members, sharpness), out=image)
         if rng.random() < 0.3 * difficulty:
             glow = [replace(fibre, radius=2.5 * fibre.radius) for fibre in fibres[:3]]
@@ -103,12 +113,17 @@ class Structure(ABC):
         return image
 
     @staticmethod
-    def _background(rng: Generator, canvas: Canvas, radius: float, difficulty: float) -> Array:
+    def _paint_background(rng: Generator, canvas: Canvas, radius: float, difficulty: float) -> Array:
+        """Clutter, haze and texture, sized for fibres of `radius` pixels."""
         image = canvas.blank()
         if rng.random() < 0.55 * difficulty:
             image += clutter.specks(rng, canvas, radius, int(log_uniform(rng, 2, 4 + 90 / radius)))
-        if rng.random() < (0.25 + 0.35 / max(radius, 1)) * difficulty / (2 * canvas.dims - 3):
-            centres = rng.random((rng.integers(1, 3 + int(7 / radius)), canvas.dims)) * canvas.extent
+        cell_chance = (0.25 + 0.35 / max(radius, 1)) * difficulty
+        if canvas.dims == 3:
+            cell_chance /= 3
+        if rng.random() < cell_chance:
+            count = rng.integers(1, 3 + int(7 / radius))
+            centres = rng.random((count, canvas.dims)) * canvas.extent
             image += clutter.cells(rng, canvas, radius, centres)
         if rng.random() < 0.3 * difficulty:
             image += clutter.neuropil(rng, canvas, radius, int(rng.integers(3, 12)))
@@ -121,19 +136,23 @@ class Structure(ABC):
         return image
 
     @staticmethod
-    def _record(rng: Generator, image: Array, noise: float, difficulty: float) -> Array:
-        """Black level, saturation, 8-bit rounding and JPEG loss."""
-        ground = float(np.median(image))
+    def _digitise(rng: Generator, image: Array, noise: float, difficulty: float) -> Array:
+        """`image`, perhaps with a black level, saturation, and 8-bit rounding or JPEG loss."""
+        background = float(np.median(image))
         if rng.random() < 0.25 * difficulty:
-            image = image.clip(min=ground + min(rng.uniform(-0.5, 3) * noise, 0.15))
+            image = image.clip(min=background + min(rng.uniform(-0.5, 3) * noise, 0.15))
         if rng.random() < 0.3 * difficulty:
-            image = image.clip(
-                max=max(
-                    ground + log_uniform(rng, 0.45 if image.ndim == 2 else 0.25, 2.5), float(np.quantile(image, 0.88))
-                )
-            )
+            min_headroom = 0.45 if image.ndim == 2 else 0.25
+            saturation = background + log_uniform(rng, min_headroom, 2.5)
+            image = image.clip(max=max(saturation, float(np.quantile(image, 0.88))))
         if rng.random() < 0.3 * difficulty:
-            image = (image - image.min()) * min(rng.uniform(20, 120), 255 / float(np.ptp(image)))
-            lossy = image.ndim == 2 and rng.random() < 0.6
-            image = compress(image, int(rng.integers(60, 96))) if lossy else image.round()
+            gain = min(rng.uniform(20, 120), 255 / float(np.ptp(image)))
+            image = (image - image.min()) * gain
+            is_lossy = image.ndim == 2 and rng.random() < 0.6
+            image = compress(image, int(rng.integers(60, 96))) if is_lossy else image.round()
         return image
+
+
+def is_first_visible(fibres: list[Fibre], canvas: Canvas) -> bool:
+    """Whether enough of the first of `fibres` lies on `canvas`, in one stretch, to be followed."""
+    return any(len(stretch.points) >= MIN_VISIBLE_POINTS for stretch in clip_fibres(fibres[:1], canvas.extent))
