@@ -27,13 +27,15 @@ def swc(*lines, name="a.swc"):
 
 
 def random_neuron(seed, soma):
-    """Stems that may fork at once, and forks of two and more."""
-    rng, lines = np.random.default_rng(seed), list(SOMATA[soma])
-    places, first = {1: np.array([3.0, 4, 5])}, len(lines) + 1
+    """A neuron whose stems may fork at once, and whose forks may have more than two daughters."""
+    rng = np.random.default_rng(seed)
+    lines = list(SOMATA[soma])
+    positions = {1: np.array([3.0, 4, 5])}
+    first = len(lines) + 1
     for node in range(first, first + 60):
         parent = 1 if node == first or rng.random() < 0.05 else max(first, node - int(rng.geometric(0.6)))
-        places[node] = (places[parent] + rng.normal(0, 4, 3)).round(2)
-        lines.append(f"{node} 3 {' '.join(map(str, places[node]))} {rng.uniform(0.2, 1.5):.2f} {parent}")
+        positions[node] = (positions[parent] + rng.normal(0, 4, 3)).round(2)
+        lines.append(f"{node} 3 {' '.join(map(str, positions[node]))} {rng.uniform(0.2, 1.5):.2f} {parent}")
     return swc(*lines)
 
 
@@ -77,7 +79,8 @@ def test_every_measure_that_neurom_has_agrees_with_it(seed, soma):
 @settings(max_examples=20)
 @given(st.integers(0, 10**6))
 def test_on_short_segments_and_true_bifurcations_sholl_and_van_pelts_asymmetry_agree_with_neurom(seed):
-    rng, points, parents = np.random.default_rng(seed), [np.zeros(3)], [-1]
+    rng = np.random.default_rng(seed)
+    points, parents = [np.zeros(3)], [-1]
     tips = [0, 0, 0]
     for _ in range(15):
         start = tips.pop(rng.integers(len(tips)))
@@ -87,7 +90,8 @@ def test_on_short_segments_and_true_bifurcations_sholl_and_van_pelts_asymmetry_a
             parents.append(start if step == 0 else len(points) - 2)
         tips += [len(points) - 1] * 2
     lt.Trace(points, parents, 0.1, kinds=np.r_[1, [3] * 75]).save("a.swc")
-    neuron, (ours,) = neurom.load_morphology("a.swc"), measure_cells(lt.read_trace("a.swc"), 0.77).itertuples()
+    neuron = neurom.load_morphology("a.swc")
+    (ours,) = measure_cells(lt.read_trace("a.swc"), 0.77).itertuples()
     radii = 0.77 * np.arange(1, 200)
     crossings = neurom.get("sholl_crossings", neuron, center=np.zeros(3), radii=radii)
     assert (ours.sholl_max, ours.sholl_radius) == (max(crossings), pytest.approx(radii[np.argmax(crossings)]))
@@ -99,7 +103,8 @@ def test_a_soma_that_is_not_first_has_its_own_profile_and_the_axon_is_loose(cli)
     axon = ["1 2 100 100 0 1 -1", "2 2 130 100 0 1 1"]
     swc(*axon, "3 1 0 0 0 5 -1", "4 3 5 0 0 1 3", "5 3 50 0 0 1 4", "6 3 0 5 0 1 3", "7 3 0 30 0 1 6")
     cli("measure", "a.swc", "--out", "out", "--sholl-step", 20, "--unit", "um")
-    ((image,), (cell,)) = (pd.read_csv(f"out/{name}.csv").itertuples() for name in ("summary", "cells"))
+    (image,) = pd.read_csv("out/summary.csv").itertuples()
+    (cell,) = pd.read_csv("out/cells.csv").itertuples()
     assert (image.length, image.cells, image.loose_length, image.outgrowth, image.unit) == (100, 1, 30, 1, "um")
     assert (cell.length, cell.stems, cell.tips, cell.strahler_order, cell.longest_process) == (70, 2, 2, 1, 45)
     assert Path("out/a.sholl.csv").read_text().split()[1:] == ["20,2,um,1", "40,1,um,1"]
@@ -119,8 +124,9 @@ def test_two_somata_in_one_tree_share_the_fibre_between_them():
 
 
 def test_processes_drawn_from_roots_of_their_own_are_one_cell():
-    again, unlinked = ["3 1 0.5 0 0 4 -1", "4 3 0 5 0 1 3", "5 3 0 25 0 1 4"], ["6 3 -3 0 0 1 -1", "7 3 -13 0 0 1 6"]
-    (cell,) = measure_cells(swc("1 1 0 0 0 5 -1", "2 3 5 0 0 1 1", *again, *unlinked)).itertuples()
+    second_soma = ["3 1 0.5 0 0 4 -1", "4 3 0 5 0 1 3", "5 3 0 25 0 1 4"]
+    unlinked = ["6 3 -3 0 0 1 -1", "7 3 -13 0 0 1 6"]
+    (cell,) = measure_cells(swc("1 1 0 0 0 5 -1", "2 3 5 0 0 1 1", *second_soma, *unlinked)).itertuples()
     assert (cell.stems, cell.length, cell.soma_radius) == (3, 30, 5)
 
 
@@ -154,6 +160,7 @@ def test_edge_doubt_and_outgrowth():
     trace.provenance = Provenance(shape=(100, 100))
     with warnings.catch_warnings(action="error"):
         cells = measure_cells(trace)
-    assert cells.touches_edge.tolist() == [1, 0, 1] and cells.outgrowth.tolist() == [1, 0, 0]
+    assert cells.touches_edge.tolist() == [1, 0, 1]
+    assert cells.outgrowth.tolist() == [1, 0, 0]
     assert cells.doubtful.tolist() == pytest.approx([20 / 43, 1, np.nan], nan_ok=True)
     assert cells.loc[2, ["length", "stems", "tips", "strahler_order", "sholl_max"]].tolist() == [0] * 5

@@ -27,11 +27,13 @@ def traces():
 def read(traces, table="groups.csv"):
     warned = []
     groups = read_groups(table, traces, warned.append)
-    return [tuple(groups.members.get(path, ())) for path in traces], groups.unit, " ".join(warned)
+    members = [tuple(groups.members.get(path, ())) for path in traces]
+    return members, groups.replicate_kind, " ".join(warned)
 
 
-def text(header, mark=",", rows=ROWS, end="\n"):
-    return end.join([header, *(mark.join(f'"{cell}"' if mark in cell else cell for cell in row) for row in rows)])
+def text(header, separator=",", rows=ROWS, end="\n"):
+    lines = [separator.join(f'"{cell}"' if separator in cell else cell for cell in row) for row in rows]
+    return end.join([header, *lines])
 
 
 @pytest.mark.parametrize(
@@ -61,11 +63,13 @@ def test_a_workbook_with_a_cover_sheet_merged_cells_and_numbers(traces):
     book = openpyxl.Workbook()
     book.active["A1"] = "notes"
     sheet = book.create_sheet()
-    for row in [[], [None, "File", "Group", "Plate", "Well"], *([None, a, b, 1, int(c)] for a, b, c in ROWS)]:
-        sheet.append(row)
+    sheet.append([])
+    sheet.append([None, "File", "Group", "Plate", "Well"])
+    for file, group, well in ROWS:
+        sheet.append([None, file, group, 1, int(well)])
     sheet.merge_cells("C3:C4")
     book.save("groups.xlsx")
-    assert read(traces, "groups.xlsx") == ([(b, f"1/{c}") for _, b, c in ROWS], "well", "")
+    assert read(traces, "groups.xlsx") == ([(group, f"1/{well}") for _, group, well in ROWS], "well", "")
     Path("bad.xlsx").write_text("no workbook")
     with pytest.raises(InputError, match=r"bad\.xlsx cannot be read"):
         read(traces, "bad.xlsx")
@@ -107,9 +111,9 @@ def test_another_machines_paths_and_a_second_factor_are_taken_with_a_warning(tra
 
 
 def test_folders_are_groups_and_then_it_is_said_that_images_are_the_replicates(traces):
-    members, unit, warned = read(traces, "folders")
+    members, replicate_kind, warned = read(traces, "folders")
     assert members == [("a", "a/1.tif"), ("b", "b/1.tif"), ("b", "b/002.tif")]
-    assert unit == "image" and "each image counts as one replicate" in warned
+    assert replicate_kind == "image" and "each image counts as one replicate" in warned
 
 
 # For each group and animal, the lengths of the cells in each of its images. One animal has far more cells.
@@ -120,11 +124,13 @@ DESIGN = {
 
 
 def design():
+    """Write the traces and the table of `DESIGN`. Returns the lengths of each group's animals' cells."""
     rows = []
     for group, animals in DESIGN.items():
-        for animal, number, lengths in ((a, n, x) for a, images in animals.items() for n, x in enumerate(images)):
-            rods(lengths).save(f"traces/{animal}_{number}.swc")
-            rows.append(f"{animal}_{number},{group},{animal}")
+        for animal, images in animals.items():
+            for number, lengths in enumerate(images):
+                rods(lengths).save(f"traces/{animal}_{number}.swc")
+                rows.append(f"{animal}_{number},{group},{animal}")
     Path("groups.csv").write_text("\n".join(["file,group,animal", *rows]))
     return [[np.concatenate(images) for images in animals.values()] for animals in DESIGN.values()]
 
@@ -148,9 +154,9 @@ def test_means_intervals_and_tests_are_those_of_the_animals(cli):
     # A rod begins 5 from its soma's centre, and one that ends short of a radius counts as no crossing there.
     curves = pd.read_csv("out/sholl_groups.csv").query("radius > 5")
     for group, animals in zip(DESIGN, cells, strict=True):
-        own = curves[curves.group == group]
-        expected = [np.mean([(lengths + 5 >= radius).mean() for lengths in animals]) for radius in own.radius]
-        assert len(own) > 20 and own["mean"].tolist() == pytest.approx(expected, abs=1e-6)
+        curve = curves[curves.group == group]
+        expected = [np.mean([(lengths + 5 >= radius).mean() for lengths in animals]) for radius in curve.radius]
+        assert len(curve) > 20 and curve["mean"].tolist() == pytest.approx(expected, abs=1e-6)
     for name in ("cell_length", "cell_tips", "sholl"):
         assert {"wild $type$", "<ko>"} <= set(ElementTree.parse(f"out/plots/{name}.svg").getroot().itertext())
         assert Path(f"out/plots/{name}.png").stat().st_size > 5000
@@ -184,7 +190,8 @@ def test_cells_at_the_edge_can_be_left_out_and_one_replicate_gives_no_interval(c
 def test_micrometres_are_never_compared_with_pixels_and_the_table_is_never_replaced(cli):
     rods([20]).save("traces/a.swc")
     rods([20]).in_pixels().save("traces/b.swc")
-    Path("cells.csv").write_text(table := "file,group,well\na,x,1\nb,y,2")
+    table = "file,group,well\na,x,1\nb,y,2"
+    Path("cells.csv").write_text(table)
     command = "measure", "traces", "--groups", "cells.csv"
     assert "needs --out" in cli(*command, status=2).err
     assert "is an input" in cli(*command, "--out", ".", "--overwrite", status=1).err

@@ -13,7 +13,8 @@ from lightning_tracker.morphometry import measure_intensity
 
 X = np.arange(20.0, 181, 2)
 # The mean of a Gaussian ridge over a disc of radius σ on its axis.
-MEAN_IN_SIGMA = np.average(np.exp(-0.5 * (Y := np.linspace(-1, 1, 999)) ** 2), weights=np.sqrt(1 - Y**2))
+Y_IN_SIGMAS = np.linspace(-1, 1, 999)
+MEAN_IN_SIGMA = np.average(np.exp(-0.5 * Y_IN_SIGMAS**2), weights=np.sqrt(1 - Y_IN_SIGMAS**2))
 
 
 def fibre(y=100, **calibration):
@@ -25,9 +26,10 @@ def ridge(y):
 
 
 def test_the_background_follows_a_slope_and_ignores_a_traced_neighbour():
-    ground = 100 + 0.5 * np.arange(200) * np.ones((200, 1))
-    image = ground + 50 * ridge(100) + 900 * ridge(112)
-    nodes = measure_intensity(lt.Trace.joined([fibre(), fibre(112)], 2), image)[: len(X)][8:-8]
+    background = 100 + 0.5 * np.arange(200) * np.ones((200, 1))
+    image = background + 50 * ridge(100) + 900 * ridge(112)
+    both_fibres = measure_intensity(lt.Trace.joined([fibre(), fibre(112)], 2), image)
+    nodes = both_fibres[8 : len(X) - 8]
     assert nodes.background.to_numpy() == pytest.approx(100 + 0.5 * X[8:-8], abs=2.5)
     assert nodes.net.to_numpy() == pytest.approx(50 * MEAN_IN_SIGMA, abs=3)
     assert nodes.distance.tolist() == (X[8:-8] - 20).tolist()

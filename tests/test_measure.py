@@ -43,10 +43,16 @@ def test_sholl_counts_a_chord_twice_and_a_node_on_the_circle_once():
 @given(st.integers(0, 10**6), st.sampled_from([2, 3]))
 def test_random_trees_agree_with_brute_force(seed, dims):
     rng = np.random.default_rng(seed)
-    trace = lt.Trace(rng.uniform(0, 30, (12, dims)), [-1, *(rng.integers(node + 1) for node in range(11))], 1)
+    points = rng.uniform(0, 30, (12, dims))
+    parents = [-1, *(rng.integers(node + 1) for node in range(11))]
+    trace = lt.Trace(points, parents, 1)
     radii, crossings = sholl(trace, 3.7)
-    inside = [np.linalg.norm(np.linspace(*s, 5000) - trace.points[0], axis=1)[:, None] < radii for s in trace.segments]
-    assert crossings.tolist() == sum(np.diff(part, axis=0).sum(0) for part in inside).tolist()
+    expected = np.zeros(len(radii), int)
+    for start, end in trace.segments:
+        distances = np.linalg.norm(np.linspace(start, end, 5000) - trace.points[0], axis=1)
+        is_inside = distances[:, None] < radii
+        expected += np.diff(is_inside, axis=0).sum(0)
+    assert crossings.tolist() == expected.tolist()
     assert sum(branch.length for branch in trace.branches) == pytest.approx(trace.length)
 
 
@@ -61,7 +67,7 @@ def test_morphio_loads_a_traced_neuron_and_neurom_agrees(soma):
     image = np.maximum(draw(*curves), 2 * disc((100, 28), 13)) if soma else draw(*curves[:3])
     trace = lt.trace(lt.Image(image, (0.3, 0.3), "um"), [(100, 28 if soma else 40)])
     trace.save("neuron.swc")
-    assert len(morphio.Morphology("neuron.swc").root_sections) == 1 + soma
+    assert len(morphio.Morphology("neuron.swc").root_sections) == (2 if soma else 1)
     neuron = neurom.load_morphology("neuron.swc")
     assert neurom.get("total_length", neuron) == pytest.approx(trace.length, rel=1e-4)
     assert neurom.get("number_of_bifurcations", neuron) == len(trace.branch_points) == 2

@@ -21,13 +21,16 @@ GROUP = "</script><script>document.title=2</script><!--"
 @pytest.fixture
 def browser(tmp_path):
     program = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
-    if not program or not (driver := shutil.which("chromedriver")):
+    driver = shutil.which("chromedriver")
+    if not program or not driver:
         pytest.skip("needs Chromium and chromedriver on the PATH")
     options = webdriver.ChromeOptions()
     options.binary_location = program
     is_root = hasattr(os, "geteuid") and os.geteuid() == 0
     flags = [*FLAGS.split(), "--disable-background-networking", f"--user-data-dir={tmp_path / 'profile'}"]
-    for flag in flags + ["--no-sandbox"] * is_root:
+    if is_root:
+        flags.append("--no-sandbox")
+    for flag in flags:
         options.add_argument(flag)
     with webdriver.Chrome(options, webdriver.ChromeService(driver)) as running:
         running.set_window_size(1300, 900)
@@ -37,8 +40,9 @@ def browser(tmp_path):
 def test_the_report_works_alone_sorts_pages_filters_and_keeps_names_text(cli, browser):
     names = [f"image {number}" for number in range(29)] + [MARKUP]
     for number, name in enumerate(names):
-        known = {"version": "9.8.7", "model": "my <model>", "options": {"mode": "tree", "sensitivity": 0.25}}
-        trace = rods([5 + 7 * number] * (number != 20), confidence=0.1 if name == MARKUP else 0.9, **known)
+        provenance = {"version": "9.8.7", "model": "my <model>", "options": {"mode": "tree", "sensitivity": 0.25}}
+        cell_lengths = [] if number == 20 else [5 + 7 * number]
+        trace = rods(cell_lengths, confidence=0.1 if name == MARKUP else 0.9, **provenance)
         trace.save(f"traces/{name}.swc")
         write_nodes(trace, Path(f"traces/{name}.nodes.csv"))
     write_overlay(Path(f"traces/{MARKUP}.png"), Pillow.new("RGB", (300, 200), "red"))

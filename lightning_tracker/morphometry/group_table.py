@@ -9,8 +9,8 @@ from lightning_tracker.errors import InputError
 from lightning_tracker.formats.spreadsheets import readings_of
 from lightning_tracker.morphometry.wording import Warn
 
-# The first of these that a table has is taken. "id", "name" or "number" may follow.
-TITLES = {
+# The titles that each column may have. The first that a table has is taken, and "id", "name" or "number" may follow it.
+COLUMN_TITLES = {
     "file": ("file", "image", "trace", "path", "folder"),
     "group": ("group", "condition", "treatment", "genotype"),
     "animal": ("animal", "mouse", "rat", "subject", "donor", "patient"),
@@ -18,9 +18,9 @@ TITLES = {
     "replicate": ("replicate", "biologicalreplicate"),
     "plate": ("plate", "experiment"),
 }
-REPLICATES = ("animal", "well", "replicate")  # the first that is filled in is the unit of replication
-MISSING = re.compile(r"|n/?a|nan|#.*[!?]|#n/a", re.IGNORECASE)
-TITLE_ROWS = 20  # above the header, at most
+REPLICATE_KINDS = ("animal", "well", "replicate")  # the first that is filled in is the unit of replication
+MISSING_PATTERN = re.compile(r"|n/?a|nan|#.*[!?]|#n/a", re.IGNORECASE)
+MAX_HEADER_LINE = 20  # the header is sought only so far down
 
 
 class Member(NamedTuple):
@@ -31,7 +31,7 @@ class Member(NamedTuple):
 
 
 class Row(NamedTuple):
-    """What the table says on one `line`, of a `file`, a folder or a pattern."""
+    """What the table says on one `line` about `file`, which may also be a folder or a pattern."""
 
     line: int
     file: str
@@ -40,43 +40,55 @@ class Row(NamedTuple):
 
 def read_rows(path: Path, warn: Warn) -> tuple[list[Row], str]:
     """The rows under the first header that names a file and a group, and the unit of replication."""
-    headers = (
-        (rows, line, columns)
-        for rows in readings_of(path)
-        for line, cells in enumerate(rows[:TITLE_ROWS])
-        if (columns := _columns(cells)).keys() >= {"file", "group"}
-    )
-    if not (header := next(headers, None)):
-        raise InputError(f"{path} needs a row with the titles file and group, and perhaps animal or well.")
-    rows, start, columns = header
-    if len(factors := [rows[start][column] for column in columns["group"]]) > 1:
+    sheet, header_index, columns = _find_header(path)
+    header = sheet[header_index]
+    factors = [header[column] for column in columns["group"]]
+    if len(factors) > 1:
         warn(f"{path}: groups are by {factors[0]} alone. To part them by {factors[1]} too, join both in one column")
-    body = {}
-    for line, cells in enumerate(rows[start + 1 :], start + 2):
-        row = {name: "".join(cells[found[0] : found[0] + 1]) for name, found in columns.items()}
-        if row["file"] and cells != rows[start]:  # tables that were pasted together repeat their header
-            body[line] = row
-    if not body:
+    records = {}
+    for line, cells in enumerate(sheet[header_index + 1 :], header_index + 2):
+        record = {name: cells[column] if column < len(cells) else "" for name, (column, *_) in columns.items()}
+        if record["file"] and cells != header:  # Tables that were pasted together repeat their header.
+            records[line] = record
+    if not records:
         raise InputError(f"{path} names no file under its titles.")
-    given = (name for name in REPLICATES if any(not MISSING.fullmatch(row.get(name, "")) for row in body.values()))
-    unit = next(given, "image")
-    return [_row(path, line, row, unit) for line, row in body.items()], unit
+
+    def is_filled_in(name: str) -> bool:
+        return any(not MISSING_PATTERN.fullmatch(record.get(name, "")) for record in records.values())
+
+    replicate_kind = next(filter(is_filled_in, REPLICATE_KINDS), "image")
+    return [_parse_row(path, line, record, replicate_kind) for line, record in records.items()], replicate_kind
 
 
-def _row(path: Path, line: int, cells: dict[str, str], unit: str) -> Row:
-    for name in ("group", unit):
+def _find_header(path: Path) -> tuple[list[list[str]], int, dict[str, list[int]]]:
+    """The first sheet of the file that has a header, the index of that row, and the columns that it names."""
+    for sheet in readings_of(path):
+        for index, cells in enumerate(sheet[:MAX_HEADER_LINE]):
+            columns = _find_columns(cells)
+            if "file" in columns and "group" in columns:
+                return sheet, index, columns
+    raise InputError(f"{path} needs a row with the titles file and group, and perhaps animal or well.")
+
+
+def _parse_row(path: Path, line: int, record: dict[str, str], replicate_kind: str) -> Row:
+    """The row for `record`, which has a line's cells by the keys of `COLUMN_TITLES`."""
+    for name in ("group", replicate_kind):
+        if name not in record:
+            continue
         # NA is a missing animal, but may well be a treatment.
-        if name in cells and MISSING.fullmatch(cells[name]) and not (name == "group" and cells[name].isalpha()):
-            raise InputError(f"{path}, row {line}: {cells['file']} has no {name}. Fill it in on every row.")
-    # Every plate has a well A1.
-    parts = ("replicate", "plate", "well") if unit == "well" else (unit,)
-    names = cells["group"], "/".join(filter(None, map(cells.get, parts)))
-    return Row(line, cells["file"], Member(*(unicodedata.normalize("NFC", name) for name in names)))
+        may_be_treatment = name == "group" and record[name].isalpha()
+        if MISSING_PATTERN.fullmatch(record[name]) and not may_be_treatment:
+            raise InputError(f"{path}, row {line}: {record['file']} has no {name}. Fill it in on every row.")
+    # Every plate has a well A1, so a well's name includes those of its replicate and its plate.
+    name_parts = ("replicate", "plate", "well") if replicate_kind == "well" else (replicate_kind,)
+    replicate = "/".join(record[name] for name in name_parts if record.get(name))
+    member = Member(unicodedata.normalize("NFC", record["group"]), unicodedata.normalize("NFC", replicate))
+    return Row(line, record["file"], member)
 
 
-def _columns(cells: list[str]) -> dict[str, list[int]]:
-    """For each of `TITLES`, which of `cells` mean it."""
+def _find_columns(cells: list[str]) -> dict[str, list[int]]:
+    """For each key of `COLUMN_TITLES` that the header `cells` have, the indices of its columns, the best first."""
     letters = [re.sub(r"\(.*\)|[^a-z]", "", cell.casefold()) for cell in cells]
     titles = [re.sub(r"(?<=.)(id|name|number|no|nr|path)?s?$", "", word) for word in letters]
-    found = {name: [titles.index(word) for word in words if word in titles] for name, words in TITLES.items()}
+    found = {name: [titles.index(word) for word in words if word in titles] for name, words in COLUMN_TITLES.items()}
     return {name: columns for name, columns in found.items() if columns}

@@ -12,16 +12,17 @@ from lightning_tracker.errors import InputError, extent
 from lightning_tracker.geometry import Array, Columns, Indices, Mask, within
 from lightning_tracker.geometry.trees import from_roots
 from lightning_tracker.image import Image
-from lightning_tracker.morphometry.measures import means_by
+from lightning_tracker.morphometry.measures import weighted_means
 from lightning_tracker.traces import SOMA, Trace, branch_chains
 
 if TYPE_CHECKING:
     import pandas
 
-SAMPLES = 64  # in each disc and each ring
-FEWEST = 8  # free samples that give a background
-RINGS = (1, 2, 4)  # how much further out than the first each is; a further one serves where the nearer are crowded
-BLOCK = 256  # pixels; the nodes in each are read together
+SAMPLES_PER_NODE = 64  # in its disc, and again in each ring
+MIN_BACKGROUND_SAMPLES = 8  # of a ring, that must lie clear of everything traced
+RING_SCALES = (1, 2, 4)  # each ring's size over the first's; a larger one serves where the smaller are crowded
+BLOCK_SIDE = 256  # pixels; the image is read once for all the nodes in a block
+GOLDEN_TURN = 3 - np.sqrt(5)  # the golden angle, in units of π
 
 
 def measure_intensity(
@@ -35,37 +36,46 @@ def measure_intensity(
 
     from lightning_tracker.io.images import as_image
 
-    nodes = node_intensity(trace, as_image(image), Path("The trace"))
-    return pandas.DataFrame(branch_intensity(trace, nodes) if branches else nodes)
+    nodes = tabulate_node_intensity(trace, as_image(image), Path("The trace"))
+    return pandas.DataFrame(tabulate_branch_intensity(trace, nodes) if branches else nodes)
 
 
-def node_intensity(trace: Trace, image: Image, path: Path) -> Columns:
+def tabulate_node_intensity(trace: Trace, image: Image, path: Path) -> Columns:
     """A row for each node of the `trace` from `path`: the mean within its radius, and the median of a ring around."""
     from lightning_tracker.io.label_maps import footprint
 
-    image = image.projected() if trace.dims == 2 else image
-    placed, shape, aspect = _placed(trace, image, path), image.data.shape, np.array(image.aspect)
+    if trace.dims == 2:
+        image = image.projected()
+    placed = _place_on_image(trace, image, path)
+    aspect = np.array(image.aspect)
     radius = placed.radius.clip(0.5)
-    # A fibre's Gaussian profile has all but vanished there. A soma's edge is sharper.
-    clear = np.where(trace.kinds == SOMA, 1.5 * radius + 3, 2.5 * radius + 1.5)
-    taken = footprint(placed, clear, shape, image.aspect)[0]
-    # A sunflower's seeds, which fill a disc or a ring evenly. They lie in the node's slice.
-    share, angle = (np.arange(SAMPLES) + 0.5) / SAMPLES, np.arange(SAMPLES) * np.pi * (3 - np.sqrt(5))
-    rays = np.pad(np.column_stack([np.sin(angle), np.cos(angle)]), ((0, 0), (image.dims - 2, 0))) / aspect
+    # At this distance a fibre's Gaussian profile has all but vanished. A soma's edge is sharper.
+    clearance = np.where(trace.kinds == SOMA, 1.5 * radius + 3, 2.5 * radius + 1.5)
+    traced_pixels = footprint(placed, clearance, image.data.shape, image.aspect)[0]
+
+    # Samples lie in the node's slice, on a sunflower spiral, which fills a disc or a ring evenly.
+    area_share = (np.arange(SAMPLES_PER_NODE) + 0.5) / SAMPLES_PER_NODE
+    angles = np.arange(SAMPLES_PER_NODE) * np.pi * GOLDEN_TURN
+    rays = np.column_stack([np.zeros_like(angles), np.sin(angles), np.cos(angles)])[:, -image.dims :] / aspect
+
     intensity, background = np.full((2, len(trace)), np.nan)
-    block = np.unique(placed.points * aspect // BLOCK, axis=0, return_inverse=True)[1]
-    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # where nothing is known, NaN is right
-        for nodes in np.split(np.argsort(block), np.cumsum(np.bincount(block)))[:-1]:
-            disc = placed.points[nodes, None] + (radius[nodes, None] * np.sqrt(share))[..., None] * rays
-            intensity[nodes] = np.nanmean(_sampled(image, disc), axis=1)
-            for further in RINGS:
-                distance = further * (clear[nodes, None] + 1) * np.sqrt(1 + 2 * share)
-                ring = np.rint(placed.points[nodes, None] + distance[..., None] * rays)
-                flat = np.ravel_multi_index(tuple(np.moveaxis(ring.astype(int), -1, 0)), shape, mode="clip")
-                values = np.where(_among(flat, taken), np.nan, _sampled(image, ring))
-                is_known = np.isfinite(values).sum(1) >= FEWEST
-                background[nodes[is_known]] = np.nanmedian(values[is_known], axis=1)
-                if not len(nodes := nodes[~is_known]):
+    _, node_blocks = np.unique(placed.points * aspect // BLOCK_SIDE, axis=0, return_inverse=True)
+    nodes_by_block = np.split(np.argsort(node_blocks), np.cumsum(np.bincount(node_blocks)))[:-1]
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # The mean of no samples is rightly NaN.
+        for nodes in nodes_by_block:
+            distances = radius[nodes, None] * np.sqrt(area_share)
+            discs = placed.points[nodes, None] + distances[..., None] * rays
+            intensity[nodes] = np.nanmean(_sample_image(image, discs), axis=1)
+            for scale in RING_SCALES:
+                distances = scale * (clearance[nodes, None] + 1) * np.sqrt(1 + 2 * area_share)
+                rings = np.rint(placed.points[nodes, None] + distances[..., None] * rays)
+                coordinates = tuple(np.moveaxis(rings.astype(int), -1, 0))
+                pixels = np.ravel_multi_index(coordinates, image.data.shape, mode="clip")
+                values = np.where(_is_among(pixels, traced_pixels), np.nan, _sample_image(image, rings))
+                has_background = np.isfinite(values).sum(1) >= MIN_BACKGROUND_SAMPLES
+                background[nodes[has_background]] = np.nanmedian(values[has_background], axis=1)
+                nodes = nodes[~has_background]
+                if not len(nodes):
                     break
     return {
         "id": np.arange(len(trace)) + 1,
@@ -77,24 +87,27 @@ def node_intensity(trace: Trace, image: Image, path: Path) -> Columns:
     }
 
 
-def branch_intensity(trace: Trace, nodes: Columns) -> Columns:
+def tabulate_branch_intensity(trace: Trace, nodes: Columns) -> Columns:
     """A row for each branch, from the table of its `nodes`. Means are weighted by length."""
-    chains, steps = branch_chains(trace), trace.steps
+    chains = branch_chains(trace)
+    steps = trace.steps
     table = {"branch": np.arange(len(chains)) + 1, "cell": trace.cells[chains.first], "length": chains.sum(steps)}
     for name in ("intensity", "background", "net"):
-        table[name] = means_by(chains.owner, len(chains), nodes[name][chains.nodes], steps[chains.nodes])
+        table[name] = weighted_means(chains.owner, len(chains), nodes[name][chains.nodes], steps[chains.nodes])
     return table
 
 
-def _placed(trace: Trace, image: Image, path: Path) -> Trace:
+def _place_on_image(trace: Trace, image: Image, path: Path) -> Trace:
     """`trace` in the pixels of `image`."""
     from lightning_tracker.io.labels import placed_on
     from lightning_tracker.io.traces import check_size
 
-    if traced := trace.provenance.shape[-trace.dims :]:
-        if traced != image.data.shape:
-            sizes = [extent(shape) for shape in (traced, image.data.shape)]
-            raise InputError(f"{path} is of an image that measures {sizes[0]}, but {image.name} measures {sizes[1]}.")
+    if traced_shape := trace.provenance.shape[-trace.dims :]:
+        if traced_shape != image.data.shape:
+            raise InputError(
+                f"{path} is of an image that measures {extent(traced_shape)},"
+                f" but {image.name} measures {extent(image.data.shape)}."
+            )
         check_size(path, trace, trace.points)
         return trace
     if not trace.unit and set(image.spacing) != {1}:
@@ -107,16 +120,20 @@ def _placed(trace: Trace, image: Image, path: Path) -> Trace:
     return replace(trace, points=points, radius=radius, spacing=())
 
 
-def _among(values: Indices, rising: Indices) -> Mask:
-    return np.asarray(np.append(rising, -1)[np.searchsorted(rising, values)] == values)
+def _is_among(values: Indices, sorted_values: Indices) -> Mask:
+    """`np.isin` for `values` that are not negative, without sorting `sorted_values` again."""
+    return np.asarray(np.append(sorted_values, -1)[np.searchsorted(sorted_values, values)] == values)
 
 
-def _sampled(image: Image, places: Array) -> Array:
-    """`image` at `places` (n, k, dims), interpolated linearly; NaN outside it."""
+def _sample_image(image: Image, positions: Array) -> Array:
+    """The values (n, k) of `image` at `positions` (n, k, dims), interpolated linearly; NaN outside it."""
     from scipy.ndimage import map_coordinates
 
-    last, points = np.array(image.data.shape) - 1, places.reshape(-1, image.dims)
-    low, high = (np.floor(end).astype(int).clip(0, last) for end in (points.min(0), points.max(0) + 1))
-    block = np.asarray(image.data[tuple(map(slice, low.tolist(), (high + 1).tolist()))], np.float32)
+    last_pixel = np.array(image.data.shape) - 1
+    points = positions.reshape(-1, image.dims)
+    low = np.floor(points.min(0)).astype(int).clip(0, last_pixel)
+    high = np.floor(points.max(0) + 1).astype(int).clip(0, last_pixel)
+    box = tuple(map(slice, low.tolist(), (high + 1).tolist()))
+    block = np.asarray(image.data[box], np.float32)
     values = map_coordinates(block, (points - low).T, np.float64, order=1, mode="nearest")
-    return np.where(within(points, last, 0.5), values, np.nan).reshape(places.shape[:-1])
+    return np.where(within(points, last_pixel, 0.5), values, np.nan).reshape(positions.shape[:-1])

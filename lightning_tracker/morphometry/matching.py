@@ -11,88 +11,129 @@ from lightning_tracker.errors import InputError
 from lightning_tracker.formats.naming import without_frame
 from lightning_tracker.formats.provenance import full_path
 from lightning_tracker.morphometry.group_table import Member, Row
-from lightning_tracker.morphometry.wording import Warn, listed
+from lightning_tracker.morphometry.wording import Warn, format_list
 
-EXTENSION = re.compile(r"(\.ome)?\.[a-z][a-z0-9]{1,6}$")
-Parts = tuple[str, ...]
+EXTENSION_PATTERN = re.compile(r"(\.ome)?\.[a-z][a-z0-9]{1,6}$")
+PathParts = tuple[str, ...]  # a path's folders and its file name, from `_split_path`
 
 
-def matched(table: str, rows: list[Row], sources: dict[Path, str], warn: Warn) -> dict[Path, Member]:
-    """The member that each trace is, given the file that is its source: its image, or else itself.
+def match_rows(table: str, rows: list[Row], sources: dict[Path, str], warn: Warn) -> dict[Path, Member]:
+    """The group and replicate of each trace that one of the `rows` of the file `table` fits.
 
-    A row that names a file counts before one with wildcards, and that before one that names a folder.
+    `sources` gives each trace's image, or else the trace itself. A row that names a file counts before one with
+    wildcards, and that before one that names a folder.
     """
-    named, patterns = defaultdict(list), [(row, _parts(row.file)) for row in rows if re.search("[*?]", row.file)]
+    rows_by_name = defaultdict(list)
     for row in rows:
-        named[_parts(row.file)].append(row)
+        rows_by_name[_split_path(row.file)].append(row)
+    patterns = [(row, _split_path(row.file)) for row in rows if re.search("[*?]", row.file)]
+    aliases = {path: _list_aliases(path, source) for path, source in sources.items()}
 
-    def ending(names: Iterable[Parts]) -> list[Row]:
-        """The rows that give the longest end of any of `names`."""
-        ends = {name[start:] for name in names for start in range(len(name))} & named.keys()
-        return [row for end in ends if len(end) == max(map(len, ends)) for row in named[end]]
-
-    def fits(name: Parts, pattern: Parts) -> bool:
-        return fnmatchcase("/".join(name[-len(pattern) :]), "/".join(pattern).replace("[", "[[]"))
-
-    names = {path: _names(path, source) for path, source in sources.items()}
-    found = {path: ending(own) for path, own in names.items()}
-    found |= _moved(rows, found, names, sources, warn)
-    owners: dict[Row, Path] = {}
-    for path, row in ((path, row) for path, own in found.items() for row in own):
-        if sources[owners.setdefault(row, path)] != sources[path]:
-            both = f"{sources[owners[row]]} and {sources[path]}"
-            raise InputError(f"{table}, row {row.line}: {row.file} fits both {both}. Give its folder too.")
-    for path, own in names.items():
-        folders = (ending(name[:-up] for name in own) for up in range(1, max(map(len, own))))
-        wild = [row for row, pattern in patterns if any(fits(name, pattern) for name in own)]
-        found[path] = found[path] or wild or next(filter(None, folders), [])
-        if len({row.member for row in found[path]}) > 1:
-            lines = " and ".join(map(str, sorted({row.line for row in found[path]})))
+    matches = {path: _match_longest_suffix(names, rows_by_name) for path, names in aliases.items()}
+    matches |= _match_moved_files(rows, matches, aliases, sources, warn)
+    _check_one_source_per_row(table, matches, sources)
+    for path, names in aliases.items():
+        matches[path] = matches[path] or _match_patterns(names, patterns) or _match_folder(names, rows_by_name)
+        if len({row.member for row in matches[path]}) > 1:
+            lines = " and ".join(map(str, sorted({row.line for row in matches[path]})))
             raise InputError(
                 f"{table}: rows {lines} fit {path}, and disagree. If they mean two files, give their folders."
             )
-    if not any(found.values()):
+
+    if not any(matches.values()):
         example = Path(next(iter(sources.values())))
         raise InputError(
             f"{table} names none of the traces or their images. It has {rows[0].file}; one of them is {example}."
         )
-    if left := [str(path) for path, own in found.items() if not own]:
-        warn(f"not in {table}, so in no group: {listed(left)}")
-    used = {row for own in found.values() for row in own}
-    if left := [row.file for row in rows if row not in used]:
-        warn(f"in {table}, but not among the traces: {listed(left)}")
-    return {path: own[0].member for path, own in found.items() if own}
+    if unmatched := [str(path) for path, matched_rows in matches.items() if not matched_rows]:
+        warn(f"not in {table}, so in no group: {format_list(unmatched)}")
+    used_rows = set().union(*matches.values())
+    if unused := [row.file for row in rows if row not in used_rows]:
+        warn(f"in {table}, but not among the traces: {format_list(unused)}")
+    return {path: matched_rows[0].member for path, matched_rows in matches.items() if matched_rows}
 
 
-def _moved(
-    rows: list[Row], found: dict[Path, list[Row]], names: dict[Path, list[Parts]], sources: dict[Path, str], warn: Warn
+def _match_longest_suffix(names: Iterable[PathParts], rows_by_name: dict[PathParts, list[Row]]) -> list[Row]:
+    """The rows that give the longest trailing part of any of `names`."""
+    suffixes = {name[start:] for name in names for start in range(len(name))} & rows_by_name.keys()
+    longest = max(map(len, suffixes), default=0)
+    return [row for suffix in suffixes if len(suffix) == longest for row in rows_by_name[suffix]]
+
+
+def _match_patterns(names: list[PathParts], patterns: list[tuple[Row, PathParts]]) -> list[Row]:
+    """The rows whose wildcards fit the end of any of `names`. A bracket is no wildcard."""
+
+    def fits(name: PathParts, pattern: PathParts) -> bool:
+        return fnmatchcase("/".join(name[-len(pattern) :]), "/".join(pattern).replace("[", "[[]"))
+
+    return [row for row, pattern in patterns if any(fits(name, pattern) for name in names)]
+
+
+def _match_folder(names: list[PathParts], rows_by_name: dict[PathParts, list[Row]]) -> list[Row]:
+    """The rows that name the innermost folder around any of `names`."""
+    for levels_up in range(1, max(map(len, names))):
+        if rows := _match_longest_suffix([name[:-levels_up] for name in names], rows_by_name):
+            return rows
+    return []
+
+
+def _match_moved_files(
+    rows: list[Row],
+    matches: dict[Path, list[Row]],
+    aliases: dict[Path, list[PathParts]],
+    sources: dict[Path, str],
+    warn: Warn,
 ) -> dict[Path, list[Row]]:
-    """Matches for what is left, if the table's paths are another machine's, or those of images that no trace names.
+    """Rows for the traces that have no `matches`, if the table's paths are another machine's or an unnamed image's.
 
     A trace that names its image must agree in the folder too, or `a/1.tif` would be taken for `b/1.tif`.
     """
-    used, ends = {row for own in found.values() for row in own}, defaultdict(list)
-    for row in (row for row in rows if row not in used):
-        bare = _parts(EXTENSION.sub("", row.file.casefold()))
-        for start in range(len(bare)):
-            ends[bare[start:]].append(row)
-    matches = {}
-    for path in (path for path, own in found.items() if not own):
-        least = 1 if Path(sources[path]).suffix == path.suffix else 2
-        fitting = [name[-n:] for name in names[path] for n in range(least, len(name) + 1) if name[-n:] in ends]
-        matches[path] = ends[max(fitting, key=len)] if fitting else []
-    if unsure := [f"{own[0].file} for {path}" for path, own in matches.items() if own and len(_parts(own[0].file)) > 1]:
-        warn(f"taken to be the same, though their paths differ: {listed(unsure, 2)}")
-    return matches
+    used_rows = set().union(*matches.values())
+    rows_by_suffix = defaultdict(list)
+    for row in rows:
+        if row not in used_rows:
+            name = _split_path(EXTENSION_PATTERN.sub("", row.file.casefold()))
+            for start in range(len(name)):
+                rows_by_suffix[name[start:]].append(row)
+
+    new_matches = {}
+    for path, matched_rows in matches.items():
+        if matched_rows:
+            continue
+        names_its_image = Path(sources[path]).suffix != path.suffix
+        min_parts = 2 if names_its_image else 1
+        suffixes = [name[-count:] for name in aliases[path] for count in range(min_parts, len(name) + 1)]
+        if suffixes := [suffix for suffix in suffixes if suffix in rows_by_suffix]:
+            new_matches[path] = rows_by_suffix[max(suffixes, key=len)]
+
+    files = {path: matched_rows[0].file for path, matched_rows in new_matches.items()}
+    if guesses := [f"{file} for {path}" for path, file in files.items() if len(_split_path(file)) > 1]:
+        warn(f"taken to be the same, though their paths differ: {format_list(guesses, 2)}")
+    return new_matches
 
 
-def _parts(name: str) -> Parts:
-    """A path's steps, as alike as systems and spreadsheets leave them: in one case, and 007 as 7."""
-    steps = re.split(r"[\\/]", unicodedata.normalize("NFKC", name).casefold())
-    return tuple(step.lstrip("0") or "0" if step.isdigit() else step for step in steps if step not in ("", ".", ".."))
+def _check_one_source_per_row(table: str, matches: dict[Path, list[Row]], sources: dict[Path, str]) -> None:
+    """Refuse a row that names one file but fits the traces of two."""
+    row_sources: dict[Row, str] = {}
+    for path, matched_rows in matches.items():
+        for row in matched_rows:
+            first_source = row_sources.setdefault(row, sources[path])
+            if first_source != sources[path]:
+                raise InputError(
+                    f"{table}, row {row.line}: {row.file} fits both {first_source} and {sources[path]}."
+                    " Give its folder too."
+                )
 
 
-def _names(path: Path, source: str) -> list[Parts]:
+def _split_path(name: str) -> PathParts:
+    """A path's parts, without the differences that systems and spreadsheets bring: in one case, and 007 as 7."""
+    parts = re.split(r"[\\/]", unicodedata.normalize("NFKC", name).casefold())
+    parts = [part for part in parts if part not in ("", ".", "..")]
+    return tuple((part.lstrip("0") or "0") if part.isdigit() else part for part in parts)
+
+
+def _list_aliases(path: Path, source: str) -> list[PathParts]:
     """What a table may call a trace: by its own path or its image's, with or without the extension and the frame."""
-    whole = [name.casefold() for name in (source, full_path(path), without_frame(full_path(path)))]
-    return [_parts(name) for name in dict.fromkeys([*whole, *(EXTENSION.sub("", name) for name in whole)])]
+    names = [name.casefold() for name in (source, full_path(path), without_frame(full_path(path)))]
+    names += [EXTENSION_PATTERN.sub("", name) for name in names]
+    return [_split_path(name) for name in dict.fromkeys(names)]

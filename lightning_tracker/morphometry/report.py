@@ -15,7 +15,7 @@ from lightning_tracker.morphometry.plots import Plot
 from lightning_tracker.morphometry.samples import Sample
 from lightning_tracker.morphometry.wording import counted, unit_name
 
-TITLES = {
+TABLE_TITLES = {
     "comparison": "Groups",
     "replicates": "Replicates",
     "summary": "Images",
@@ -23,18 +23,21 @@ TITLES = {
     "networks": "Networks",
     "time": "Length against time",
 }
-PIXELS = 100_000_000  # of all thumbnails together, which keeps the file to a few tens of MB
-SIDES = (200, 1100)  # the least and greatest of one
+MAX_THUMBNAIL_PIXELS = 100_000_000  # of all thumbnails together, which keeps the file to a few tens of MB
+MIN_THUMBNAIL_SIDE = 200  # pixels
+MAX_THUMBNAIL_SIDE = 1100  # pixels
 
 
-def thumbnail_side(count: int) -> int:
-    """How large each of `count` overlays may be."""
-    return min(max(math.isqrt(PIXELS // max(count, 1)), SIDES[0]), SIDES[1])
+def choose_thumbnail_side(count: int) -> int:
+    """The side in pixels that each of `count` thumbnails may have."""
+    side = math.isqrt(MAX_THUMBNAIL_PIXELS // max(count, 1))
+    return min(max(side, MIN_THUMBNAIL_SIDE), MAX_THUMBNAIL_SIDE)
 
 
-def overlay_of(path: Path, known: Provenance) -> Path | None:
-    """The picture that `trace` left beside the trace at `path`. Beside another program's, it may be anything."""
-    return picture if known.version and (picture := path.with_suffix(".png")).is_file() else None
+def find_overlay(path: Path, provenance: Provenance) -> Path | None:
+    """The overlay that `trace` left beside the trace at `path`. A picture beside another program's may be anything."""
+    overlay = path.with_suffix(".png")
+    return overlay if provenance.version and overlay.is_file() else None
 
 
 def write_report(
@@ -43,55 +46,70 @@ def write_report(
     notes: Sequence[str],
     tables: Mapping[str, pd.DataFrame],
     plots: Sequence[Plot],
-    pictures: Sequence[tuple[Sample, bytes]],
+    thumbnails: Sequence[tuple[Sample, bytes]],
 ) -> None:
-    """Names reach the page as escaped text or as JSON, and its script puts them nowhere but in text nodes."""
-    groups = dict(zip(tables["summary"].file, tables["summary"].get("group", ()), strict=False))
+    """Write the page to `path`. `thumbnails` are JPEG files.
+
+    Names reach the page as escaped text or as JSON, and its script puts them nowhere but in text nodes.
+    """
+    summary = tables["summary"]
+    groups = dict(zip(summary.file, summary["group"], strict=True)) if "group" in summary else {}
     overlays = []
-    for sample, jpeg in sorted(pictures, key=lambda pair: _sureness(pair[0])):
-        overlay, file = overlay_of(sample.path, sample.provenance), str(sample.path)
-        link = overlay and "./" + quote(relative_path(Path(full_path(overlay)), path.parent), errors="replace")
-        caption = _caption(sample, groups.get(file))
+    for sample, jpeg in sorted(thumbnails, key=lambda pair: _rank_by_doubt(pair[0])):
+        file = str(sample.path)
+        link = None
+        if overlay := find_overlay(sample.path, sample.provenance):
+            link = "./" + quote(relative_path(Path(full_path(overlay)), path.parent), errors="replace")
+        caption = _make_caption(sample, groups.get(file))
         overlays.append({"name": file, "caption": caption, "link": link, "jpeg": b64encode(jpeg).decode()})
-    shown = {name: tables[name] for name in TITLES if name in tables and len(tables[name])}
+    shown = {name: tables[name] for name in TABLE_TITLES if name in tables and len(tables[name])}
     template = jinja2.Template(Path(__file__).with_suffix(".html").read_text("utf-8"), autoescape=True)
     page = template.render(
         methods=methods,
         notes=notes,
-        titles={name: TITLES[name] for name in shown},
+        titles={name: TABLE_TITLES[name] for name in shown},
         plots=[plot._replace(svg=b64encode(plot.svg)) for plot in plots],
-        data={"tables": {name: _plain(table) for name, table in shown.items()}, "overlays": overlays},
+        data={"tables": {name: _serialise_table(table) for name, table in shown.items()}, "overlays": overlays},
     )
     with atomic(path) as draft:
         draft.write_text(page, "utf-8", "backslashreplace")
 
 
-def _sureness(sample: Sample) -> tuple[float, float]:
-    """An empty trace is the most doubtful of all, and one that has no confidences the least."""
-    doubt, confidence = (sample.summary[name] for name in ("doubtful", "confidence"))
+def _rank_by_doubt(sample: Sample) -> tuple[float, float]:
+    """A sort key that puts empty traces first, then the most doubtful, and last those that have no confidences."""
     if not sample.summary["length"]:
         return -2, 0
-    return 1 if math.isnan(doubt) else -doubt, 1 if math.isnan(confidence) else confidence
+    doubtful_share = sample.summary["doubtful"]
+    confidence = sample.summary["confidence"]
+    by_doubt = 1 if math.isnan(doubtful_share) else -doubtful_share
+    by_confidence = 1 if math.isnan(confidence) else confidence
+    return by_doubt, by_confidence
 
 
-def _caption(sample: Sample, group: object) -> str:
+def _make_caption(sample: Sample, group: object) -> str:
+    """The line under a thumbnail. `group` is a name only if the trace is in one."""
     row = sample.summary
-    facts = (
-        (isinstance(group, str), f"{group}"),
-        (not row["length"], "no fibre"),
-        (not math.isnan(row["doubtful"]), f"{row['doubtful']:.1%} doubtful"),
-        (row["cells"], counted(row["cells"], "cell")),
-        (row["length"], f"length {row['length']:,.0f} {unit_name(row['unit'])}"),
-    )
-    return " · ".join(text for applies, text in facts if applies)
+    facts = []
+    if isinstance(group, str):
+        facts.append(group)
+    if not row["length"]:
+        facts.append("no fibre")
+    if not math.isnan(row["doubtful"]):
+        facts.append(f"{row['doubtful']:.1%} doubtful")
+    if row["cells"]:
+        facts.append(counted(row["cells"], "cell"))
+    if row["length"]:
+        facts.append(f"length {row['length']:,.0f} {unit_name(row['unit'])}")
+    return " · ".join(facts)
 
 
-def _plain(table: pd.DataFrame) -> dict[str, object]:
-    """Column by column, without the empty ones, and with five digits."""
+def _serialise_table(table: pd.DataFrame) -> dict[str, object]:
+    """`table` for JSON: the `titles` and the `columns` that are not empty, with numbers to five digits."""
 
-    def values(column: pd.Series) -> list[object]:
-        cells = column.astype(object).where(column.notna(), None).tolist()
-        return [float(f"{cell:.5g}") if isinstance(cell, float) else cell for cell in cells]
+    def serialise_column(column: pd.Series) -> list[object]:
+        column = column.replace([math.inf, -math.inf], math.nan)
+        values = column.astype(object).where(column.notna(), None).tolist()
+        return [float(f"{value:.5g}") if isinstance(value, float) else value for value in values]
 
-    kept = [name for name in table if (table[name].notna() & (table[name] != "")).any()]
-    return {"titles": kept, "columns": [values(table[name].replace([math.inf, -math.inf], math.nan)) for name in kept]}
+    titles = [name for name in table if (table[name].notna() & (table[name] != "")).any()]
+    return {"titles": titles, "columns": [serialise_column(table[name]) for name in titles]}

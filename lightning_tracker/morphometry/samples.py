@@ -17,17 +17,23 @@ from lightning_tracker.geometry import Array, Columns, Indices
 from lightning_tracker.io.images import ImageFile
 from lightning_tracker.io.tables import write_branches, write_columns
 from lightning_tracker.io.traces import read_trace
-from lightning_tracker.morphometry.cells import cell_table, has_outgrowth, profiles_of
-from lightning_tracker.morphometry.intensity import branch_intensity, node_intensity
-from lightning_tracker.morphometry.measures import doubtful, is_network, mean_of, means_by, summarise
-from lightning_tracker.morphometry.networks import network_row, segments_of
-from lightning_tracker.morphometry.sholl import Profile, reach_of, step_for
+from lightning_tracker.morphometry.cells import has_outgrowth, measure_sholl_profiles, tabulate_cells
+from lightning_tracker.morphometry.intensity import tabulate_branch_intensity, tabulate_node_intensity
+from lightning_tracker.morphometry.measures import (
+    find_doubtful_nodes,
+    is_network,
+    summarise,
+    weighted_mean,
+    weighted_means,
+)
+from lightning_tracker.morphometry.networks import measure_segments, summarise_network
+from lightning_tracker.morphometry.sholl import ShollProfile, choose_step, max_reach
 from lightning_tracker.morphometry.sketches import write_sholl_plot
 from lightning_tracker.morphometry.somata import Cells, cells_of
 from lightning_tracker.traces import PLACE, Trace
 
-SUFFIXES = (".measures.csv", ".sholl.csv", ".sholl.png")
-INTENSITY = (".intensity.nodes.csv", ".intensity.branches.csv")
+TRACE_SUFFIXES = (".measures.csv", ".sholl.csv", ".sholl.png")
+INTENSITY_SUFFIXES = (".intensity.nodes.csv", ".intensity.branches.csv")
 
 
 @dataclass
@@ -36,12 +42,12 @@ class Sample:
 
     Attributes:
         path: its file.
-        provenance: as that says.
+        provenance: how it was made, as the file's header says.
         spacing: its pixel size.
         is_network: whether it has loops, or might have had.
         summary: its row of `summary.csv`.
-        cells: its rows of `cells.csv`, but for the Sholl maxima.
-        profiles: of each of those.
+        cells: its rows of `cells.csv`, without the Sholl maxima.
+        profiles: the Sholl profile of each cell.
         network: its row of `networks.csv`, if it has one.
         segments: the measures of that network's segments.
     """
@@ -52,7 +58,7 @@ class Sample:
     is_network: bool
     summary: dict[str, Any]
     cells: dict[str, NDArray] = field(default_factory=dict)
-    profiles: list[Profile] = field(default_factory=list)
+    profiles: list[ShollProfile] = field(default_factory=list)
     network: dict[str, Any] = field(default_factory=dict)
     segments: dict[str, Array] = field(default_factory=dict)
 
@@ -70,83 +76,86 @@ class Measuring:
     def read(self, path: Path) -> Trace:
         """The trace at `path`. Its name says which frame it is if its header does not."""
         trace = read_trace(path)
-        if trace.provenance.frame is None and (named := FRAME.fullmatch(path.stem)):
-            trace.provenance = replace(trace.provenance, frame=int(named[2]))
+        frame_match = FRAME.fullmatch(path.stem)
+        if trace.provenance.frame is None and frame_match:
+            trace.provenance = replace(trace.provenance, frame=int(frame_match[2]))
         trace.unit = trace.unit or self.unit or ""
         return trace
 
     def measure(self, path: Path, trace: Trace, out: Path | None = None, stem: str = "") -> Sample:
-        """Measure the `trace` from `path`. Only with a folder `out` is all of it done, and its files are written."""
+        """Measure the `trace` from `path` and write its files into `out`. Without `out`, make only its summary."""
         cells = cells_of(trace, self.trees_as_cells)
-        loose = trace.length - float(cells.steps.sum())
-        place = {name: getattr(trace.provenance, name) for name in PLACE}
-        place["image"] = place["image"] and relative_path(Path(place["image"]), Path())
-        summary = (
-            {"file": str(path)}
-            | summarise(trace)
-            | {
-                "cells": len(cells),
-                "outgrowth": float(has_outgrowth(cells).mean()) if len(cells) else math.nan,
-                "loose_length": loose if loose > 1e-9 * trace.length else 0.0,
-                "doubtful": mean_of(doubtful(trace), trace.steps),
-                **place,
-            }
-        )
-        sample = Sample(path, trace.provenance, trace.spacing, is_network(trace), summary)
+        sample = Sample(path, trace.provenance, trace.spacing, is_network(trace), _make_summary(path, trace, cells))
         if out is None:
             return sample
-        sample.cells, sample.profiles = cell_table(trace, cells), profiles_of(cells)
+        sample.cells = tabulate_cells(trace, cells)
+        sample.profiles = measure_sholl_profiles(cells)
         if sample.is_network or not len(cells):
-            sample.segments = segments_of(trace)
-            sample.network = network_row(trace, sample.segments)
-        branches, profiles, plot = (out / f"{stem}{suffix}" for suffix in SUFFIXES)
-        curves = self._curves(sample, trace, stem)
+            sample.segments = measure_segments(trace)
+            sample.network = summarise_network(trace, sample.segments)
+        curves = self._sample_sholl_curves(sample, trace, stem)
         if self.intensity:
-            self._add_intensity(sample, trace, cells, [out / f"{stem}{suffix}" for suffix in INTENSITY])
-        write_branches(trace, branches)
-        rows = [
-            {"radius": x, "crossings": y, "unit": np.full(len(x), trace.unit), "cell": np.full(len(x), cell)}
-            for cell, (x, y) in curves.items()
+            self._add_intensity(sample, trace, cells, out, stem)
+
+        branches_file, sholl_file, plot_file = (out / f"{stem}{suffix}" for suffix in TRACE_SUFFIXES)
+        write_branches(trace, branches_file)
+        sholl_tables: list[Columns] = [
+            {
+                "radius": radii,
+                "crossings": crossings,
+                "unit": np.full(len(radii), trace.unit),
+                "cell": np.full(len(radii), cell),
+            }
+            for cell, (radii, crossings) in curves.items()
         ]
-        write_columns(profiles, _stacked(rows))
-        write_sholl_plot(plot, stem, curves, trace.unit)
+        write_columns(sholl_file, _concatenate_tables(sholl_tables))
+        write_sholl_plot(plot_file, stem, curves, trace.unit)
         return sample
 
-    def _curves(self, sample: Sample, trace: Trace, stem: str) -> dict[Any, tuple[Array, Indices]]:
-        """The Sholl profile of each cell by its number or, without any, one around the first root."""
+    def _sample_sholl_curves(self, sample: Sample, trace: Trace, stem: str) -> dict[Any, tuple[Array, Indices]]:
+        """Radii and crossings, by the cell's number. Without any cell, those around the first root are under `""`."""
         profiles = dict(zip(sample.cells["cell"].tolist(), sample.profiles, strict=True))
-        profiles = profiles or {"": Profile.of(trace.fibre_segments - trace.positions[:1, None])}
-        step = step_for(reach_of(list(profiles.values())))
-        if self.sholl_step and self.sholl_step < step / 2000:
-            raise InputError(f"{stem}: a --sholl-step of {self.sholl_step:g} gives too many radii; try {step:g}.")
-        return {cell: profile.every(self.sholl_step or step) for cell, profile in profiles.items()}
+        if not profiles:
+            profiles = {"": ShollProfile.from_segments(trace.fibre_segments - trace.positions[:1, None])}
+        default_step = choose_step(max_reach(list(profiles.values())))
+        if self.sholl_step and self.sholl_step < default_step / 2000:
+            raise InputError(
+                f"{stem}: a --sholl-step of {self.sholl_step:g} gives too many radii; try {default_step:g}."
+            )
+        return {cell: profile.sample(self.sholl_step or default_step) for cell, profile in profiles.items()}
 
-    def _add_intensity(self, sample: Sample, trace: Trace, cells: Cells, files: list[Path]) -> None:
-        tables: tuple[list[Columns], list[Columns]] = [], []
-        known = trace.provenance
-        file = ImageFile.as_traced(self._image(sample.path, known), known)
+    def _add_intensity(self, sample: Sample, trace: Trace, cells: Cells, out: Path, stem: str) -> None:
+        """Add each channel's means to `sample`, and write the tables of its nodes and its branches."""
+        provenance = trace.provenance
+        file = ImageFile.as_traced(self._find_image(sample.path, provenance), provenance)
+        frame = provenance.frame if file.frames > 1 else None
+        node_tables, branch_tables = [], []
         for channel in self.intensity:
-            with warnings.catch_warnings(action="ignore" if known.shape else "default", category=TracingWarning):
-                image = file.read(channel, known.frame if file.frames > 1 else None)
-            nodes = node_intensity(trace, image, sample.path)
-            for rows, table in zip(tables, (nodes, branch_intensity(trace, nodes)), strict=True):
-                rows.append({"channel": np.full(len(table["net"]), channel), **table})
+            # If the trace is ours, `trace` has already given the warnings about this image.
+            with warnings.catch_warnings(action="ignore" if provenance.shape else "default", category=TracingWarning):
+                image = file.read(channel, frame)
+            nodes = tabulate_node_intensity(trace, image, sample.path)
+            branches = tabulate_branch_intensity(trace, nodes)
+            node_tables.append({"channel": np.full(len(nodes["net"]), channel), **nodes})
+            branch_tables.append({"channel": np.full(len(branches["net"]), channel), **branches})
             net = nodes["net"][cells.nodes]
-            sample.summary[f"intensity_{channel}"] = mean_of(nodes["net"], trace.steps)
-            sample.cells[f"intensity_{channel}"] = means_by(cells.owner, len(cells), net, cells.steps)
+            sample.summary[f"intensity_{channel}"] = weighted_mean(nodes["net"], trace.steps)
+            sample.cells[f"intensity_{channel}"] = weighted_means(cells.node_cells, len(cells), net, cells.steps)
             sample.cells[f"soma_intensity_{channel}"] = np.where(np.isnan(cells.radius), np.nan, net)[cells.somata]
-        for path, rows in zip(files, tables, strict=True):
-            write_columns(path, _stacked(rows))
+        nodes_file, branches_file = (out / f"{stem}{suffix}" for suffix in INTENSITY_SUFFIXES)
+        write_columns(nodes_file, _concatenate_tables(node_tables))
+        write_columns(branches_file, _concatenate_tables(branch_tables))
 
-    def _image(self, path: Path, known: Provenance) -> Path:
-        way_out = 'Say where the images are, as in --images "images/{stem}.tif".'
+    def _find_image(self, path: Path, provenance: Provenance) -> Path:
+        """The image of the trace at `path`: by the pattern of `--images`, or else the one that the trace names."""
+        remedy = 'Say where the images are, as in --images "images/{stem}.tif".'
         if self.images:
-            return file_for(self.images, Path(known.image or without_frame(str(path))))
-        if not known.image:
-            raise InputError(f"{path} does not name its image. {way_out}")
-        if not Path(known.image).exists():
-            raise InputError(f"{path} is of {known.image}, which is not there. {way_out}")
-        return Path(known.image)
+            return file_for(self.images, Path(provenance.image or without_frame(str(path))))
+        if not provenance.image:
+            raise InputError(f"{path} does not name its image. {remedy}")
+        if not Path(provenance.image).exists():
+            raise InputError(f"{path} is of {provenance.image}, which is not there. {remedy}")
+        return Path(provenance.image)
 
 
 def summary_table(samples: Sequence[Sample]) -> tuple[list[str], list[list[object]]]:
@@ -154,5 +163,22 @@ def summary_table(samples: Sequence[Sample]) -> tuple[list[str], list[list[objec
     return list(samples[0].summary), [list(sample.summary.values()) for sample in samples]
 
 
-def _stacked(tables: Sequence[Columns]) -> Columns:
+def _make_summary(path: Path, trace: Trace, cells: Cells) -> dict[str, Any]:
+    """The row of `summary.csv` for the `trace` from `path`."""
+    loose_length = trace.length - float(cells.steps.sum())
+    source = {name: getattr(trace.provenance, name) for name in PLACE}
+    if source["image"]:
+        source["image"] = relative_path(Path(source["image"]), Path())
+    return {
+        "file": str(path),
+        **summarise(trace),
+        "cells": len(cells),
+        "outgrowth": float(has_outgrowth(cells).mean()) if len(cells) else math.nan,
+        "loose_length": loose_length if loose_length > 1e-9 * trace.length else 0.0,
+        "doubtful": weighted_mean(find_doubtful_nodes(trace), trace.steps),
+        **source,
+    }
+
+
+def _concatenate_tables(tables: Sequence[Columns]) -> Columns:
     return {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}

@@ -6,40 +6,47 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtr, stdtrit
 
-LEVEL = 0.95  # of the confidence intervals
-KEYS = ["group", "replicate"]
+CONFIDENCE_LEVEL = 0.95
+REPLICATE_KEYS = ["group", "replicate"]  # the columns that together name a replicate
 
 
-def replicate_means(observations: pd.DataFrame, measures: Sequence[str]) -> pd.DataFrame:
+def average_replicates(observations: pd.DataFrame, measures: Sequence[str]) -> pd.DataFrame:
     """A row for each measure, group and replicate: the `mean` of its known `observations`, and how many those are."""
-    long = observations.melt(KEYS, list(measures), "measure").dropna().astype({"value": float})
-    return long.groupby(["measure", *KEYS], sort=False).value.agg(mean="mean", observations="size").reset_index()
+    long_form = observations.melt(id_vars=REPLICATE_KEYS, value_vars=list(measures), var_name="measure")
+    long_form = long_form.dropna().astype({"value": float})
+    values = long_form.groupby(["measure", *REPLICATE_KEYS], sort=False).value
+    return values.agg(mean="mean", observations="size").reset_index()
 
 
-def group_means(replicates: pd.DataFrame, by: str, names: Sequence[str]) -> pd.DataFrame:
+def average_groups(replicates: pd.DataFrame, by: str, names: Sequence[str]) -> pd.DataFrame:
     """For each value in the column `by` and each group of `names`: the mean of `replicates`, and its t interval."""
     table = replicates.groupby([by, "group"], sort=False).agg(
         n=("mean", "size"), observations=("observations", "sum"), mean=("mean", "mean"), sd=("mean", "std")
     )
     order = pd.MultiIndex.from_product([replicates[by].unique(), names], names=[by, "group"])
     table = table.loc[order[order.isin(table.index)]].reset_index()
-    margin = stdtrit(table.n - 1, (1 + LEVEL) / 2) * table.sd / np.sqrt(table.n)
+    margin = stdtrit(table.n - 1, (1 + CONFIDENCE_LEVEL) / 2) * table.sd / np.sqrt(table.n)
     return table.assign(ci_low=table["mean"] - margin, ci_high=table["mean"] + margin)
 
 
-def with_differences(means: pd.DataFrame, reference: str) -> pd.DataFrame:
+def add_differences(means: pd.DataFrame, reference: str) -> pd.DataFrame:
     """`means` by measure, with each group's difference from the `reference`, and Welch's interval and p for that."""
-    base = means[means.group == reference].set_index("measure").reindex(means.measure).set_index(means.index)
-    own, other = means.sd**2 / means.n, base.sd**2 / base.n
+    # Each row of `baseline` is the reference's for the measure in the same row of `means`.
+    baseline = means[means.group == reference].set_index("measure").reindex(means.measure).set_index(means.index)
+    mean_variance = means.sd**2 / means.n
+    baseline_variance = baseline.sd**2 / baseline.n
+    variance = mean_variance + baseline_variance
     # Without any scatter there is no test.
-    error = np.sqrt(own + other).where(own + other > (1e-9 * means["mean"]) ** 2)
-    freedom = error**4 / (own**2 / (means.n - 1) + other**2 / (base.n - 1))
-    difference = (means["mean"] - base["mean"]).where(means.group != reference)
-    margin = stdtrit(freedom, (1 + LEVEL) / 2) * error
+    standard_error = np.sqrt(variance).where(variance > (1e-9 * means["mean"]) ** 2)
+    degrees_of_freedom = standard_error**4 / (
+        mean_variance**2 / (means.n - 1) + baseline_variance**2 / (baseline.n - 1)
+    )
+    difference = (means["mean"] - baseline["mean"]).where(means.group != reference)
+    margin = stdtrit(degrees_of_freedom, (1 + CONFIDENCE_LEVEL) / 2) * standard_error
     return means.assign(
         reference=reference,
         difference=difference,
         difference_low=difference - margin,
         difference_high=difference + margin,
-        p=2 * stdtr(freedom, -(difference / error).abs()),
+        p=2 * stdtr(degrees_of_freedom, -(difference / standard_error).abs()),
     )

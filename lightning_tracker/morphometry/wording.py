@@ -3,14 +3,15 @@
 import re
 from collections.abc import Callable, Sequence
 
-Warn = Callable[[str], None]  # is told what a reader of the figures should know, without a full stop
-WORDS = {
+Warn = Callable[[str], None]  # takes a warning for the reader of the results, without its full stop
+MEASURE_LABELS = {
     "outgrowth": "share with outgrowth",
     "sholl_max": "Sholl maximum",
     "sholl_radius": "radius of the Sholl maximum",
     "distance": "distance from the soma's centre",
 }
-UNITS = (
+# The first pattern that fits a column's name gives its unit. A field is an area, or in a stack a volume.
+MEASURE_UNITS = (
     (r"length_density", "{unit}/{field}"),
     (r"junction_density", "1/{field}"),
     (r".*(area|surface)", "{unit}²"),
@@ -20,14 +21,15 @@ UNITS = (
 )
 
 
-def listed(names: Sequence[str], most: int = 4) -> str:
+def format_list(names: Sequence[str], max_shown: int = 4) -> str:
     """The first few of `names`, and how many more there are."""
-    return ", ".join(names[:most]) + f" and {len(names) - most} more" * (len(names) > most)
+    shown = ", ".join(names[:max_shown])
+    return f"{shown} and {len(names) - max_shown} more" if len(names) > max_shown else shown
 
 
-def counted(count: int, thing: str) -> str:
-    """Such as `1 cell` and `2,000 cells`."""
-    return f"{count:,} {thing}{'s' * (count != 1)}"
+def counted(count: int, noun: str) -> str:
+    """`count` with its `noun`, such as `1 cell` and `2,000 cells`."""
+    return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
 
 
 def unit_name(unit: str) -> str:
@@ -35,13 +37,18 @@ def unit_name(unit: str) -> str:
     return {"um": "µm", "px": "px"}.get(unit, "units")
 
 
-def label_of(measure: str, unit: str, in_stacks: bool = False) -> str:
-    """A column's name in words, with its own unit, given that of length."""
-    words = WORDS.get(measure) or re.sub(r"intensity (\d+)", r"intensity of channel \1", measure.replace("_", " "))
-    form = next((f" ({form})" for name, form in UNITS if re.fullmatch(name, measure)), "")
-    return words + form.format(unit=unit_name(unit), field=unit_name(unit) + "²³"[in_stacks])
+def label_measure(measure: str, length_unit: str, in_stacks: bool = False) -> str:
+    """A column's name in words, followed by its unit if it has one."""
+    words = re.sub(r"intensity (\d+)", r"intensity of channel \1", measure.replace("_", " "))
+    words = MEASURE_LABELS.get(measure, words)
+    unit = unit_name(length_unit)
+    field = f"{unit}³" if in_stacks else f"{unit}²"
+    for pattern, template in MEASURE_UNITS:
+        if re.fullmatch(pattern, measure):
+            return f"{words} ({template.format(unit=unit, field=field)})"
+    return words
 
 
-def printable(name: str) -> str:
-    """A user's name without what XML or a font cannot hold."""
+def make_printable(name: str) -> str:
+    """A user's name with spaces for the characters that XML or a font cannot hold."""
     return re.sub(r"[\x00-\x1f\ud800-\udfff]", " ", name)
