@@ -19,7 +19,7 @@ from lightning_tracker.tracing.solve.arborescence import best_arborescence
 from lightning_tracker.tracing.solve.modes import Question, solve_graph
 from lightning_tracker.tracing.source import ImageSource
 from lightning_tracker.training.tracker.linking import labelled_graph
-from lightning_tracker.training.tracker.surveying import true_maps
+from lightning_tracker.training.tracker.survey_targets import true_maps
 from lightning_tracker.training.tracker.wiring import PARENT, true_wiring
 
 

@@ -15,9 +15,9 @@ from lightning_tracker.io.overlay import draw_overlay
 @pytest.fixture
 def small_tiles(monkeypatch):
     monkeypatch.setattr(lazy, "IN_MEMORY", 10_000)
-    monkeypatch.setattr(tiled_pyramid, "CELL", {2: 64, 3: 16})
-    monkeypatch.setattr(tiled_pyramid, "REGION", {2: 100, 3: 32})
-    monkeypatch.setattr(tiled_pyramid, "AT_ONCE", 5000)
+    monkeypatch.setattr(tiled_pyramid, "CELL_SIDE", {2: 64, 3: 16})
+    monkeypatch.setattr(tiled_pyramid, "REGION_SIDE", {2: 100, 3: 32})
+    monkeypatch.setattr(tiled_pyramid, "MAX_READ_PIXELS", 5000)
 
 
 @pytest.mark.parametrize(("shape", "spacing"), [((301, 250), (1, 1)), ((21, 70, 81), (3, 1, 1))])

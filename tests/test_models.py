@@ -52,6 +52,7 @@ def test_loading_never_runs_code_from_the_file(monkeypatch, tmp_path):
 
 def as_format_1(contents, key, prefix=""):
     """What release 0.1 wrote: no survey and no linker."""
+    del contents["agent"]["class_path"], contents["agent"]["init_args"]
     for name in ("survey", "linker"):
         del contents["agent"][name]
         for weights, start in ((contents["agent"]["weights"], ""), (contents.get(key, {}), prefix)):

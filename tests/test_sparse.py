@@ -14,7 +14,7 @@ from lightning_tracker.io.models import bundled_agent, bundled_artefact_network
 from lightning_tracker.networks import filters
 from lightning_tracker.networks.inference import frozen
 from lightning_tracker.networks.sparse import Sites
-from lightning_tracker.networks.sparse_survey import BLOCK, marks_in
+from lightning_tracker.networks.sparse_survey import BLOCK, survey_blocks
 
 CPU = torch.device("cpu")
 
@@ -22,7 +22,7 @@ CPU = torch.device("cpu")
 def all_marks(stack, pitch=2.0):
     shape = np.array(stack.shape)
     wanted = np.ones(-(-shape // BLOCK), bool)
-    return marks_in(bundled_agent(3).survey, stack.__getitem__, shape, wanted, pitch, -np.inf)
+    return survey_blocks(bundled_agent(3).survey, stack.__getitem__, shape, wanted, pitch, -np.inf)
 
 
 @settings(max_examples=8)
@@ -46,11 +46,11 @@ def test_a_sparse_convolution_is_a_dense_one_with_zeros_elsewhere(seed, size):
     chosen.flat[-1] = True
     sites = Sites(np.argwhere(chosen), size, shape)
     features, weight, bias = torch.randn(sites.count, 3), torch.randn(2, 3, 3, 3, 3), torch.randn(2)
-    inside = ((places := sites.places(np.arange(sites.count))) < shape).all(1)
+    inside = ((places := sites.positions(np.arange(sites.count))) < shape).all(1)
     dense = torch.zeros(3, *shape)
     dense[:, *places[inside].T] = features[inside].T
     expected = functional.conv3d(dense, weight, bias, padding=1).relu()[:, *places[inside].T].T
-    found = sites.convolved(sites.table(features), weight, bias)[: sites.count]
+    found = sites.convolve(sites.to_table(features), weight, bias)[: sites.count]
     assert torch.allclose(found[inside], expected, atol=1e-4)
 
 
@@ -74,8 +74,8 @@ def test_the_filters_are_the_usual_ones(height, width, side):
             torch.from_numpy(filters.gaussian(plane, side, 2.5)),
             torch.from_numpy(gaussian_filter(plane, side, truncate=2.5)),
         ),
-        (filters.shuffled(layers, 2), functional.pixel_shuffle(layers, 2)),
-        (filters.shuffled(layers.bfloat16(), 2), functional.pixel_shuffle(layers.bfloat16(), 2).float()),
+        (filters.pixel_shuffle(layers, 2), functional.pixel_shuffle(layers, 2)),
+        (filters.pixel_shuffle(layers.bfloat16(), 2), functional.pixel_shuffle(layers.bfloat16(), 2).float()),
         (filters.local_max(images, side), functional.max_pool2d(images, side, 1, side // 2)),
     ):
         assert ours.shape == theirs.shape and torch.allclose(ours, theirs, atol=1e-4)

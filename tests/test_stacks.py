@@ -12,7 +12,7 @@ from torchrl.envs.utils import check_env_specs
 import lightning_tracker as lt
 from lightning_tracker import lazy
 from lightning_tracker.io.models import BUNDLED, load_agent
-from lightning_tracker.networks.sparse_survey import BLOCK, marks_in
+from lightning_tracker.networks.sparse_survey import BLOCK, survey_blocks
 from lightning_tracker.simulation import Axon
 from lightning_tracker.tracing.survey import levels
 from lightning_tracker.training import Tracker
@@ -91,7 +91,9 @@ def test_a_thick_dendrite_that_is_smeared_and_fades_in_depth_is_one_fibre(pitch)
 def test_skipping_empty_blocks_and_reading_from_disk_lose_nothing(monkeypatch):
     curves, seen = [curve + np.array([0, 70, 60]) for curve in CURVES["tree"]], []
     image = imaged(draw(*curves, shape=(72, 220, 220), noise=0) - 0.2, 2)
-    monkeypatch.setattr(levels, "marks_in", lambda *args: seen.append(args[3].sum() * BLOCK.prod()) or marks_in(*args))
+    monkeypatch.setattr(
+        levels, "survey_blocks", lambda *args: seen.append(args[3].sum() * BLOCK.prod()) or survey_blocks(*args)
+    )
     assert min(compare(lt.trace(image), *curves)[:2]) > 0.97
     assert 0 < sum(seen) < 0.3 * image.data.size
     monkeypatch.setattr(lazy, "IN_MEMORY", 10_000)

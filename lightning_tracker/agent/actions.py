@@ -37,8 +37,9 @@ class Actions:
     def __call__(self, pose: Pose, action: Tensor, radius: Tensor) -> Pose:
         """The pose after `action` (n, dims), each from 0 to 1, on a fibre of estimated `radius` (n,)."""
         shortest, longest = self.ahead
-        local = torch.cat([shortest + (longest - shortest) * action[:, :1], self.aside * (2 * action[:, 1:] - 1)], 1)
-        step = pose.to_world(local[:, None])[:, 0]
+        ahead = shortest + (longest - shortest) * action[:, :1]
+        aside = self.aside * (2 * action[:, 1:] - 1)
+        step = pose.to_world(torch.cat([ahead, aside], 1)[:, None])[:, 0]
         heading = torch.lerp(normalize(step, dim=-1), pose.heading, self.inertia)
         scale = pose.scale * (scale_for(radius) / pose.scale) ** self.adaptation
         return pose.moved(step, turn(pose.frame, heading), scale)

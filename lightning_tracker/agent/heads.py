@@ -10,8 +10,8 @@ from torch.nn.functional import softplus
 
 # Set by hand, on held-out simulated scenes. Every model has learned with these.
 SPOKE_LENGTH = 4.5  # in units of the agent's scale
-FORESIGHT = (3.0, 6.0, 10.0)  # how far along the fibre `course` looks, in the same units
-LOG_RADIUS_LIMIT = 1.5  # how far from the scale one look may put the radius, as a logarithm
+FORESIGHT = (3.0, 6.0, 10.0)  # how far along the fibre `Outputs.course` looks, in units of the agent's scale
+LOG_RADIUS_LIMIT = 1.5  # how far from the scale one observation may put the radius, as a logarithm
 
 
 @cache
@@ -22,7 +22,8 @@ def spokes(dims: int, device: torch.device) -> Tensor:
             angle = (torch.arange(20, device=device) + 0.5) * (2 * math.pi / 20)
             return SPOKE_LENGTH * torch.stack([angle.cos(), angle.sin()], 1)
         index = torch.arange(56, device=device) + 0.5
-        ahead, angle = 1 - index / 28, index * math.pi * (3 - math.sqrt(5))
+        ahead = 1 - index / 28  # a Fibonacci lattice on the sphere
+        angle = index * math.pi * (3 - math.sqrt(5))
         ring = (1 - ahead**2).sqrt()
         return SPOKE_LENGTH * torch.stack([ahead, ring * angle.cos(), ring * angle.sin()], 1)
 
@@ -43,7 +44,7 @@ class Outputs(NamedTuple):
         log_radius: (n,), of the fibre's radius over the agent's scale.
         offset: (n, dims), to the nearest point of the centreline.
         tangent: (n, dims), the fibre's direction there.
-        course: (n, len(FORESIGHT) × dims), the centreline further on. It only serves to shape the body.
+        course: (n, len(FORESIGHT) × dims), the centreline further on. It only serves to train the backbone.
         neighbour: (n, spokes), the logit of another fibre at the end of each spoke.
         same_cell: (n, spokes), the logit that such a fibre belongs to the same tree.
     """
@@ -80,10 +81,10 @@ class Outputs(NamedTuple):
 
 
 class Heads(nn.Module):
-    """Linear layers from the body's `features` to `Outputs`.
+    """Linear layers from the backbone's `features` to `Outputs`.
 
     Args:
-        features: the length of the body's output.
+        features: the length of the backbone's output.
         dims: 2 or 3.
         sharpness: the beta parameters are 1 + sharpness × softplus, so always above 1.
     """
@@ -101,7 +102,7 @@ class Heads(nn.Module):
             self.beliefs.weight *= 0.1
 
     def forward(self, features: Tensor) -> Outputs:
-        """Read (n, features)."""
+        """The outputs for the backbone's `features` (n, features)."""
         alpha, beta = (1 + self.sharpness * softplus(self.policy(features))).chunk(2, -1)
         on, ended, log_radius, *vectors = self.beliefs(features).split(self.sizes, -1)
         return Outputs(alpha, beta, on[..., 0], ended[..., 0], log_radius[..., 0], *vectors)

@@ -52,14 +52,18 @@ class PaperViews(Views):
         return torch.cat([pose.position[:, None], pose.trail[:, : self.frames - 1]], 1)
 
     def __call__(self, pyramid: Pyramid, pose: Pose) -> Tensor:
-        """(n, frames × 3 × 11 × 11)."""
-        count, device = len(pose) * self.frames, pose.position.device
-        centres, image = self.centres(pose).reshape(count, 2), pose.image.repeat_interleave(self.frames)
-        axes, grid = self.spacing * torch.eye(2, device=device).expand(count, 2, 2), lattice((SIDE, SIDE), device)
+        """The observations, (n, frames × 3 × 11 × 11)."""
+        count = len(pose) * self.frames
+        device = pose.position.device
+        centres = self.centres(pose).reshape(count, 2)
+        image = pose.image.repeat_interleave(self.frames)
+        axes = self.spacing * torch.eye(2, device=device).expand(count, 2, 2)
+        grid = lattice((SIDE, SIDE), device)
         values, inside = pyramid.sample(image, torch.zeros_like(image), centres, axes, torch.cat([grid, 2 * grid]))
         visited = pose.trail.unfold(1, self.history, 1).reshape(count, 2, self.history)
         ticks = torch.arange(SIDE, device=device)[:, None] - SIDE // 2
-        rows, columns = (1 - ((visited - centres[..., None])[:, :, None] / self.spacing - ticks).abs()).relu().unbind(1)
+        offsets = (visited - centres[..., None])[:, :, None] / self.spacing  # in samples, from the window's middle
+        rows, columns = (1 - (offsets - ticks).abs()).relu().unbind(1)  # the bilinear weights of each position
         path = (rows @ columns.mT).clamp(max=1)
         return torch.cat([values * inside, path.flatten(1)], 1).view(len(pose), self.size)
 
@@ -83,7 +87,7 @@ class _ChannelsLast(nn.Module):
 
 @dataclass
 class PaperNetwork(Network):
-    """The body of Tables 3 and 4. The second padding is 2, not their 1, as their 5,408 inputs require.
+    """The backbone of Tables 3 and 4. The second padding is 2, not their 1, as their 5,408 inputs require.
 
     Attributes:
         channels: of both convolutions.

@@ -9,8 +9,8 @@ from torch.nn.functional import normalize
 
 # Set by hand, on held-out simulated scenes. Every model has learned with these.
 SCALE_PER_RADIUS = 0.75  # an agent's unit of length, in radii of its fibre
-MAX_SCALE = 24.0
-LEVELLING = 0.3  # in a stack, how far each step rolls an agent back towards level
+MAX_SCALE = 24.0  # in pixels
+LEVELLING_RATE = 0.3  # in a stack, how far each step rolls an agent back towards level
 
 
 def scale_for(radius: Tensor) -> Tensor:
@@ -31,15 +31,16 @@ def frame_along(heading: Tensor) -> Tensor:
 
 def turn(frame: Tensor, heading: Tensor) -> Tensor:
     """Carry `frame` (n, dims, dims) to `heading` (n, dims) by the smallest rotation, so that it never flips."""
-    old, new = frame[:, :1], normalize(heading, dim=-1)[:, None]
+    old = frame[:, :1]
+    new = normalize(heading, dim=-1)[:, None]
     sides = frame[:, 1:]
-    sides = sides - (sides * new).sum(-1, keepdim=True) / (1 + (old * new).sum(-1, keepdim=True)).clamp(min=1e-4) * (
-        old + new
-    )
+    cosine = (old * new).sum(-1, keepdim=True)
+    along_new = (sides * new).sum(-1, keepdim=True)
+    sides = sides - along_new / (1 + cosine).clamp(min=1e-4) * (old + new)
     if frame.shape[-1] == 3:
         # Rolling back a little towards level keeps the axial blur in the same place in the views.
         side, up = sides.unbind(1)
-        roll = LEVELLING * side[:, :1] * up[:, :1]
+        roll = LEVELLING_RATE * side[:, :1] * up[:, :1]
         sides = torch.stack([side - roll * up, up + roll * side], 1)
     return torch.cat([new, normalize(sides, dim=-1)], 1)
 

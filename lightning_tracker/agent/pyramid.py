@@ -44,14 +44,17 @@ def shrunk(image: Tensor, times: Iterable[int]) -> Tensor:
     return image
 
 
-def shrunk_by_slabs(stack: Tensor, times: Indices, dtype: torch.dtype) -> Tensor:
+def shrink_by_slabs(stack: Tensor, times: Indices, dtype: torch.dtype) -> Tensor:
     """A `stack` of any type, halved `times` along each axis, as `dtype`."""
-    depth, sides = max(1, SLAB // stack[0].numel()), -(-np.array(stack.shape[1:]) // 2 ** times[1:])
+    depth = max(1, SLAB // stack[0].numel())
+    sides = -(-np.array(stack.shape[1:]) // 2 ** times[1:])
     result = torch.empty(len(stack), *sides.tolist(), dtype=dtype)
     for slab, target in zip(stack.split(depth), result.split(depth), strict=True):
         target.copy_(shrunk(slab.float(), (0, *times[1:])))
-    rows = result.split(max(1, SLAB // result[:, 0].numel()), 1)
-    return torch.cat([shrunk(part.float(), times[:1]).to(dtype) for part in rows], 1) if times[0] else result
+    if not times[0]:
+        return result
+    bands = result.split(max(1, SLAB // result[:, 0].numel()), 1)
+    return torch.cat([shrunk(band.float(), times[:1]).to(dtype) for band in bands], 1)
 
 
 def interpolate(
@@ -71,11 +74,11 @@ def interpolate(
     # grid_sample wants x first, and one large product is much faster than n small ones.
     linear = (axes / pitch[:, None]).transpose(1, 2).flip(1).reshape(-1, dims)
     points = torch.addmm(middle.flip(1).reshape(-1, 1), linear, grid.T).view(count, dims, len(grid))
-    held = torch.minimum(points.clamp(min=0), last.flip(1)[..., None])
-    inside = points.sub_(held).abs_().amax(1).le_(0.5)
+    clamped = torch.minimum(points.clamp(min=0), last.flip(1)[..., None])
+    inside = points.sub_(clamped).abs_().amax(1).le_(0.5)
     to_grid = centre.new_tensor([[2 / max(size - 1, 1)] for size in atlas.shape[:1:-1]])
-    held = held.add_(corner.flip(1)[..., None]).mul_(to_grid).sub_(1)
-    lookup = held.transpose(1, 2).contiguous().view((1,) * (dims - 1) + (count, len(grid), dims))
+    clamped = clamped.add_(corner.flip(1)[..., None]).mul_(to_grid).sub_(1)
+    lookup = clamped.transpose(1, 2).contiguous().view((1,) * (dims - 1) + (count, len(grid), dims))
     return grid_sample(atlas, lookup, align_corners=True).view(count, len(grid)), inside
 
 
@@ -97,7 +100,8 @@ class Pyramid:
         times = np.array([[halvings(spacing, level) for level in range(LEVELS)] for spacing in spacings])
         sizes = -(-np.array([image.shape for image in images])[:, None] // 2**times)
         # Each image is followed along the first axis by all its coarser levels, which stand side by side.
-        corners, heights = np.zeros_like(sizes), sizes[:, :2, 0]
+        corners = np.zeros_like(sizes)
+        heights = sizes[:, :2, 0]
         corners[..., 0] = (heights.cumsum().reshape(-1, 2) - heights)[:, np.arange(LEVELS).clip(max=1)]
         corners[:, 2:, -1] = sizes[:, 1:-1, -1].cumsum(1)
         atlas = torch.from_numpy(np.zeros((corners + sizes).max(axis=(0, 1)), np.float32))
@@ -113,7 +117,8 @@ class Pyramid:
         def table(values: object) -> Tensor:
             return torch.tensor(np.array(values), dtype=torch.float32, device=device)
 
-        self._atlas, self.spacing = atlas.to(device)[None, None], table(spacings)
+        self._atlas = atlas.to(device)[None, None]
+        self.spacing = table(spacings)
         self._planes = table(np.stack([corners, sizes - 1, 2**times], axis=2))
         self.extent = table([image.shape for image in images]).sub(1) * self.spacing
 
@@ -129,11 +134,8 @@ class Pyramid:
     def plane(self, level: int, region: Box) -> tuple[Tensor, Tensor, Tensor]:
         """At least `region` of the first image at one resolution, its first pixel's index, and how it is shrunk."""
         corner, last, shrink = self._planes[0, level]
-        return (
-            self._atlas[0, 0][tuple(map(slice, corner.long().tolist(), (corner + last + 1).long().tolist()))],
-            0 * shrink,
-            shrink,
-        )
+        box = tuple(map(slice, corner.long().tolist(), (corner + last + 1).long().tolist()))
+        return self._atlas[0, 0][box], torch.zeros_like(shrink), shrink
 
     def forget(self) -> None:
         """Free whatever can be read again."""

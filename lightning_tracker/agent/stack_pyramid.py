@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_tracker.agent.pyramid import LEVELS, Pyramid, halvings, shrunk_by_slabs
+from lightning_tracker.agent.pyramid import LEVELS, Pyramid, halvings, shrink_by_slabs
 from lightning_tracker.geometry import Array
 from lightning_tracker.geometry.tiles import Box
 
@@ -19,17 +19,22 @@ def trilinear(
 
     Unlike `grid_sample` it takes any type, and on a processor it is quicker.
     """
-    pitch, count, flat = shrink * spacing, len(centre), stack.view(-1)
-    middle, linear = (centre / pitch + 0.5 / shrink - 0.5).T, (axes / pitch).permute(2, 0, 1)
+    count = len(centre)
+    pitch = shrink * spacing
+    middle = (centre / pitch + 0.5 / shrink - 0.5).T
+    linear = (axes / pitch).permute(2, 0, 1)
     points = torch.addmm(middle.reshape(-1, 1), linear.reshape(-1, 3), grid.T).view(3, -1)
     last = centre.new_tensor(stack.shape)[:, None] - 1
-    held = torch.minimum(points.clamp(min=0), last)
-    inside = points.sub_(held).abs_().amax(0).le_(0.5)
-    first = torch.minimum(held.floor(), (last - 1).clamp(min=0))
-    shares, (z, y, x) = held.sub_(first), first.int()
-    steps = [stride * (size > 1) for stride, size in zip(stack.stride(), stack.shape, strict=True)]
+    clamped = torch.minimum(points.clamp(min=0), last)
+    inside = points.sub_(clamped).abs_().amax(0).le_(0.5)
+    first = torch.minimum(clamped.floor(), (last - 1).clamp(min=0))
+    shares = clamped.sub_(first)
+    z, y, x = first.int()
+    steps = [stride if size > 1 else 0 for stride, size in zip(stack.stride(), stack.shape, strict=True)]
     index = x.add_(y, alpha=steps[1]).add_(z, alpha=steps[0])
-    values = [flat[sum(corner) :].index_select(0, index).float() for corner in product(*((0, n) for n in steps))]
+    flat = stack.view(-1)
+    corners = product(*((0, step) for step in steps))
+    values = [flat[sum(corner) :].index_select(0, index).float() for corner in corners]
     for share in reversed(shares.unbind()):
         values = [low.lerp_(high, share) for low, high in zip(values[::2], values[1::2], strict=True)]
     return values[0].view(count, len(grid)), inside.view(count, len(grid))
@@ -42,18 +47,21 @@ class StackPyramid(Pyramid):
     """
 
     def __init__(self, stack: Array, spacing: Sequence[float], device: torch.device, is_scaled: bool = False) -> None:
-        self.dims, self.spacing = 3, torch.tensor([spacing], dtype=torch.float32, device=device)
+        self.dims = 3
+        self.spacing = torch.tensor([spacing], dtype=torch.float32, device=device)
         self.extent = (torch.tensor([stack.shape], device=device) - 1) * self.spacing
         times = np.array([halvings(spacing, level) for level in range(LEVELS)])
         levels = [torch.from_numpy(np.require(stack, None, ["C", "W"]))]
-        for before, after in pairwise([0 * times[0], *times]):
-            finer, more = levels[-1], after - before
+        for before, after in pairwise([np.zeros_like(times[0]), *times]):
+            finer = levels[-1]
+            more = after - before
             dtype = torch.float16 if finer is levels[0] and finer.itemsize < 4 else torch.float32
-            levels.append(shrunk_by_slabs(finer, more, dtype) if more.any() else finer)
-        self._ground, self._span = 0.0, 1.0
+            levels.append(shrink_by_slabs(finer, more, dtype) if more.any() else finer)
+        self._background, self._span = 0.0, 1.0
         if not is_scaled:
             low, high = levels[2].aminmax()
-            self._ground, self._span = float(levels[-1].float().mean()), float(high) - float(low) or 1.0
+            self._background = float(levels[-1].float().mean())
+            self._span = float(high) - float(low) or 1.0
         self._levels = [level.to(device) for level in levels[1:]]
         self._shrinks = torch.tensor(2**times, dtype=torch.float32, device=device)
 
@@ -64,15 +72,17 @@ class StackPyramid(Pyramid):
             slice(part.start // n, -(-part.stop // n)) for part, n in zip(region, shrink.int().tolist(), strict=True)
         ]
         values = self._levels[level][tuple(box)].to(torch.float32, copy=True)
-        return values.sub_(self._ground).div_(self._span), shrink.new_tensor([part.start for part in box]), shrink
+        first = shrink.new_tensor([part.start for part in box])
+        return values.sub_(self._background).div_(self._span), first, shrink
 
     def sample(self, image: Tensor, level: Tensor, centre: Tensor, axes: Tensor, grid: Tensor) -> tuple[Tensor, Tensor]:
         """As `Pyramid.sample`."""
         values, inside = centre.new_empty(2, len(centre), len(grid))
         for number in level.unique().tolist():
             rows = torch.nonzero(level == number)[:, 0]
-            stack, shrink = self._levels[number], self._shrinks[number]
-            found = trilinear(stack, shrink, self.spacing[0], centre[rows], axes[rows], grid)
+            found = trilinear(
+                self._levels[number], self._shrinks[number], self.spacing[0], centre[rows], axes[rows], grid
+            )
             values.index_copy_(0, rows, found[0])
             inside.index_copy_(0, rows, found[1])
-        return values.sub_(self._ground).div_(self._span), inside
+        return values.sub_(self._background).div_(self._span), inside

@@ -12,7 +12,7 @@ from lightning_tracker.agent.pyramid import LEVELS, Pyramid
 from lightning_tracker.errors import InputError, check_positive
 
 # As a share of the image's range: below this, a flat view is not amplified any further.
-LEAST_DEVIATION = 3e-4
+MIN_DEVIATION = 3e-4
 
 
 @cache
@@ -34,7 +34,7 @@ def standardise(values: Tensor, inside: Tensor) -> tuple[Tensor, Tensor, Tensor]
     limit = 1.5 * (centred.abs() * weight).sum(1, keepdim=True)
     clipped = torch.minimum(centred, limit)
     shift = (clipped * weight).sum(1, keepdim=True)
-    deviation = (clipped.sub_(shift).abs_() * weight).sum(1, keepdim=True) + LEAST_DEVIATION
+    deviation = (clipped.sub_(shift).abs_() * weight).sum(1, keepdim=True) + MIN_DEVIATION
     score = centred.sub_(shift).div_(deviation).mul_(inside)
     return score.mul_(score.abs().add_(1).rsqrt_()), level + shift, deviation
 
@@ -53,11 +53,12 @@ class Views:
     spacing: float = 0.8
 
     def __post_init__(self) -> None:
-        if type(self) is Views and (
-            {len(shape) for shape in self.shapes} not in ({2}, {3}) or min(map(min, self.shapes)) < 1
-        ):
-            raise InputError(f"shapes must all have two positive sizes, or all three, not {self.shapes}.")
         check_positive(spacing=self.spacing)
+        if type(self) is not Views:  # a subclass may read `shapes` in its own way
+            return
+        lengths = {len(shape) for shape in self.shapes}
+        if lengths not in ({2}, {3}) or min(map(min, self.shapes)) < 1:
+            raise InputError(f"shapes must all have two positive sizes, or all three, not {self.shapes}.")
 
     @property
     def dims(self) -> int:
@@ -87,7 +88,8 @@ class Views:
             parts.append(view)
             levels.append(level)
             deviations.append(deviation)
-        level, deviation = torch.cat(levels, 1), torch.cat(deviations, 1)
+        level = torch.cat(levels, 1)
+        deviation = torch.cat(deviations, 1)
         # How the views compare tells a fibre from noise, which standardising alone would hide.
         parts += [2 * deviation.log().diff(dim=1), (level.diff(dim=1) / deviation[:, 1:]).asinh()]
         # The scale is capped so that fibres wider than any in training look like the widest of those.

@@ -54,7 +54,7 @@ def walk(
     """Take the policy's mean step from each `pose` until that agent stops.
 
     Every step adds `threshold` − p to an agent's doubt, which cannot fall below 0; p is its probability of being on
-    a fibre and not past its own fibre's tip. At a doubt of `patience` it stops, and its way is cut back to where
+    a fibre and not past its own fibre's tip. At a doubt of `patience` it stops, and its path is cut back to where
     it last had none. So it coasts through a gap, yet does not overshoot an end. A `threshold` of 0 never stops it.
     """
     count = len(pose)
@@ -67,16 +67,20 @@ def walk(
         if not len(walking):
             break
         outputs = agent.read(pyramid, pose)
-        on, radius = outputs.on.sigmoid(), outputs.radius(pose.scale)
+        on = outputs.on.sigmoid()
+        radius = outputs.radius(pose.scale)
         doubt = (doubt + threshold - on * (-outputs.ended).sigmoid()).clamp(min=0)
-        centre = pose.position + pose.to_world(outputs.offset[:, None])[:, 0] * agent.actions.can_trace
+        centre = pose.position
+        if agent.actions.can_trace:  # other agents have not learned the offset
+            centre = centre + pose.to_world(outputs.offset[:, None])[:, 0]
         records.append((walking, centre, radius, on, outputs.entropy, doubt))
 
         ended = doubt >= patience
         done = ended | arrived
         moved = agent.actions(pose, outputs.mean_action, radius)
         # A step off the image is cut short at the edge, where the agent takes a last look.
-        arrived, at_edge = ~pyramid.contains(moved.image, moved.position), arrived
+        at_edge = arrived
+        arrived = ~pyramid.contains(moved.image, moved.position)
         moved.position = _cut_short(pose.position, moved.position, pyramid.extent[pose.image])
         pose = moved
         if done.any():
@@ -89,28 +93,30 @@ def walk(
 
     owner, *values = (torch.cat(field).cpu().numpy() for field in zip(*records, strict=True))
     points, radii, confidence, entropy, doubts = (field.astype(float) for field in values)
-    steps, ways = np.split(np.argsort(owner, kind="stable"), np.bincount(owner).cumsum()[:-1]), []
+    steps = np.split(np.argsort(owner, kind="stable"), np.bincount(owner).cumsum()[:-1])
+    paths = []
     for own, code in zip(steps, stops.tolist(), strict=True):
-        way = Walk(points[own], radii[own], confidence[own], entropy[own], STOPS[code])
-        if way.stop == "end" or (way.stop == "edge" and doubts[own[-1]] > patience / 2):
-            way = _up_to_tip(way, int(np.flatnonzero(doubts[own] == 0).max(initial=0)))
-        ways.append(way)
-    return ways
+        path = Walk(points[own], radii[own], confidence[own], entropy[own], STOPS[code])
+        if path.stop == "end" or (path.stop == "edge" and doubts[own[-1]] > patience / 2):
+            last_certain = int(np.flatnonzero(doubts[own] == 0).max(initial=0))
+            path = _trim_to_tip(path, last_certain)
+        paths.append(path)
+    return paths
 
 
 def _cut_short(start: Tensor, end: Tensor, extent: Tensor) -> Tensor:
-    """`end` (n, dims), or the point at which the way there from `start` leaves the box from 0 to `extent`."""
+    """`end` (n, dims), or the point at which the line to it from `start` leaves the box from 0 to `extent`."""
     step = end - start
     beyond = end - torch.minimum(end.clamp(min=-0.5), extent + 0.5)
     share = (1 - beyond.abs() / step.abs().clamp(min=1e-9)).amin(1, keepdim=True).clamp(min=0)
     return start + share * step
 
 
-def _up_to_tip(way: Walk, last: int) -> Walk:
-    """`way` up to node `last`, and the next one too if its offset points back at a tip just beyond that."""
+def _trim_to_tip(path: Walk, last: int) -> Walk:
+    """`path` up to node `last`, and the next one too if its offset points back at a tip just beyond that."""
     nodes = np.arange(last + 1)
-    if 0 < last < len(way) - 1:
-        before, after = np.diff(way.points[last - 1 : last + 2], axis=0)
+    if 0 < last < len(path) - 1:
+        before, after = np.diff(path.points[last - 1 : last + 2], axis=0)
         if 0 < after @ before < 0.8 * before @ before:
-            return replace(way[np.r_[nodes, last]], points=way.points[: last + 2], stop="end")
-    return replace(way[nodes], stop="end")
+            return replace(path[np.r_[nodes, last]], points=path.points[: last + 2], stop="end")
+    return replace(path[nodes], stop="end")

@@ -1,10 +1,8 @@
-"""Model files: the description of an agent and its weights, as tensors and primitives only."""
+"""Model files: the classes, arguments and weights of networks, as tensors and primitives only."""
 
-import dataclasses
 import hashlib
-import importlib
-import sys
-from collections.abc import Callable
+import json
+from collections.abc import Mapping
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
@@ -14,43 +12,64 @@ from torch import nn
 
 from lightning_tracker._moved import RENAMED_FILES
 from lightning_tracker.agent import Actions, Agent, Network, Views
-from lightning_tracker.errors import InputError
+from lightning_tracker.agent.agent import SETTINGS
+from lightning_tracker.errors import InputError, one_line
 from lightning_tracker.formats.atomic import atomic
+from lightning_tracker.io.descriptions import Description, build_described, class_path_of, describe
 from lightning_tracker.networks import Linker, StackSurvey, Survey
 from lightning_tracker.networks.artefacts import KIND as ARTEFACTS
 from lightning_tracker.networks.artefacts import ArtefactNetwork
+from lightning_tracker.networks.swappable import Swappable
 
 Module = TypeVar("Module", bound=nn.Module)
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 BUNDLED = Path(__file__).parents[1] / "weights"
 PARTS: dict[str, type] = {"views": Views, "actions": Actions, "network": Network}
 SUPERVISED_NETWORKS = ("survey", "linker")  # networks that format 1 lacks, and format 2 for stacks
 
 
+def supervised_bases(dims: int) -> dict[str, type[nn.Module]]:
+    """The class that each of `SUPERVISED_NETWORKS` derives from, in an agent for `dims` dimensions."""
+    return {"survey": Survey if dims == 2 else StackSurvey, "linker": Linker}
+
+
 def pack_agent(agent: Agent, dtype: torch.dtype = torch.float32) -> dict[str, Any]:
     """The entries that make a dictionary a model file; a checkpoint has them too."""
-    parts = {name: described(getattr(agent, name)) for name in PARTS}
-    parts |= {name: getattr(agent, name).init_args for name in SUPERVISED_NETWORKS if getattr(agent, name)}
-    weights = _weights(agent, dtype)
-    settings = {"sharpness": agent.heads.sharpness, "caution": agent.evidence_factor, "loops": agent.loops}
-    return {"format_version": FORMAT_VERSION, "agent": parts | settings | {"weights": weights}}
+    entry = describe(agent)
+    for name in (*PARTS, *SUPERVISED_NETWORKS):
+        if getattr(agent, name) is not None:
+            entry[name] = describe(getattr(agent, name))
+    entry |= {"sharpness": agent.heads.sharpness, "caution": agent.evidence_factor, "loops": agent.loops}
+    entry["weights"] = _cast_weights(agent, dtype)
+    return {"format_version": FORMAT_VERSION, "agent": entry}
 
 
-def described(part: Any) -> dict[str, Any]:
-    """One of an agent's `PARTS`, as model files and configs name it."""
-    return {"class_path": f"{type(part).__module__}.{type(part).__name__}", "init_args": dataclasses.asdict(part)}
-
-
-def _weights(module: nn.Module, dtype: torch.dtype) -> dict[str, torch.Tensor]:
-    return {k: v.detach().cpu().to(dtype if v.is_floating_point() else v.dtype) for k, v in module.state_dict().items()}
+def _cast_weights(module: nn.Module, dtype: torch.dtype) -> dict[str, torch.Tensor]:
+    """The state dict of `module` on the processor, with its floating-point tensors as `dtype`."""
+    return {
+        name: tensor.detach().cpu().to(dtype if tensor.is_floating_point() else tensor.dtype)
+        for name, tensor in module.state_dict().items()
+    }
 
 
 def fingerprint(module: nn.Module) -> str:
-    """The start of the SHA-256 of the weights in half precision: the same for a checkpoint and its model file."""
+    """The start of the SHA-256 of the weights in half precision: the same for a checkpoint and its model file.
+
+    The names and arguments of the user's subclasses count too, since those may compute otherwise with the same weights.
+    """
     digest = hashlib.sha256()
-    for _, weights in sorted(_weights(module, torch.float16).items()):
+    for _, weights in sorted(_cast_weights(module, torch.float16).items()):
         digest.update(weights.numpy().tobytes())
+    for network in module.modules():
+        if isinstance(network, Swappable) and package_class_of(network) is not type(network):
+            arguments = sorted((name, value) for name, value in network.init_args.items() if value is not None)
+            digest.update(json.dumps([class_path_of(type(network)), arguments], default=str).encode())
     return digest.hexdigest()[:12]
+
+
+def package_class_of(network: nn.Module) -> type[Any]:
+    """The class of `network` if it is one of this package's, or else the nearest of those that it derives from."""
+    return next(kind for kind in type(network).__mro__ if kind.__module__.startswith("lightning_tracker."))
 
 
 def save_agent(agent: Agent, path: Path) -> None:
@@ -88,38 +107,82 @@ def read_model_file(model: str | Path) -> dict[str, Any]:
 
 def load_agent(model: str | Path) -> Agent:
     """The agent in a bundled model, a model file or a checkpoint."""
-    contents = read_model_file(model)
-    agent = Agent(**agent_settings(contents, model))
-    if not fill_agent(agent, contents):
-        raise InputError(f"{model}: the weights do not fit the agent that the file describes.")
+    entry = agent_entry(read_model_file(model), model)
+    agent = build_agent(entry, agent_settings(entry, model), model)
+    for name, base in supervised_bases(agent.dims).items():
+        if name in entry:
+            setattr(agent, name, build_described(entry[name], base, model))
+    load_weights(agent, entry["weights"], model)
     return agent.eval()
 
 
-def agent_settings(contents: dict[str, Any], source: str | Path, like: Agent | None = None) -> dict[str, Any]:
-    """The arguments of the `Agent` in the `contents` of the file `source`, which may use the classes of `like`."""
-    if (packed := contents.get("agent")) is None:
+def agent_entry(contents: dict[str, Any], source: str | Path) -> dict[str, Any]:
+    """The agent's entry in the `contents` of the file `source`, brought up to the present format."""
+    if "agent" not in contents:
         raise InputError(f"{source}: this model does not trace fibres.")
     try:
-        parts = {name: _part(source, packed[name], base, like and getattr(like, name)) for name, base in PARTS.items()}
-        return parts | {
-            "sharpness": packed["sharpness"],
-            "evidence_factor": packed["caution"],
-            "loops": packed.get("loops", False),
-        }
-    except (KeyError, TypeError) as error:
-        raise InputError(f"{source}: the agent's description is damaged.") from error
+        entry = dict(contents["agent"])
+        if contents["format_version"] < 4:  # the agent, the survey and the linker were always of the package's classes
+            entry |= {"class_path": class_path_of(Agent), "init_args": dict.fromkeys(SETTINGS)}
+            is_3d = "survey.pitch.weight" in entry["weights"]
+            for name, base in supervised_bases(3 if is_3d else 2).items():
+                if name in entry:
+                    entry[name] = {"class_path": class_path_of(base), "init_args": entry[name]}
+        descriptions = [entry, *(entry[name] for name in SUPERVISED_NETWORKS if name in entry)]
+        is_whole = "weights" in entry and all({"class_path", "init_args"} <= set(part) for part in descriptions)
+    except (KeyError, TypeError, ValueError):
+        is_whole = False
+    if not is_whole:
+        raise InputError(f"{source}: the agent's description is damaged.")
+    return entry
 
 
-def fill_agent(agent: Agent, contents: dict[str, Any]) -> bool:
-    """Give `agent` the weights, survey and linker in a model file's `contents`, and say whether they fit it."""
-    packed = contents["agent"]
+def agent_settings(entry: dict[str, Any], source: str | Path, like: Agent | None = None) -> dict[str, Any]:
+    """The arguments of `Agent` in an agent's `entry` in the file `source`, which may use the classes of `like`."""
     try:
-        for name, kind in zip(SUPERVISED_NETWORKS, (Survey if agent.dims == 2 else StackSurvey, Linker), strict=True):
-            setattr(agent, name, kind(**packed[name]) if name in packed else None)
-        agent.load_state_dict(packed["weights"])
-    except (KeyError, TypeError, RuntimeError):
-        return False
-    return True
+        settings = {
+            name: build_described(entry[name], base, source, getattr(like, name, None)) for name, base in PARTS.items()
+        }
+        settings["sharpness"] = entry["sharpness"]
+        settings["evidence_factor"] = entry["caution"]
+    except KeyError as error:
+        raise InputError(f"{source}: the agent's description is damaged.") from error
+    return settings | {"loops": entry.get("loops", False)}
+
+
+def build_agent(
+    description: Description, settings: dict[str, Any], source: str | Path, like: Agent | None = None
+) -> Agent:
+    """A new agent of the class in `description`, with these `settings`, and with no survey or linker."""
+
+    def build(init_args: dict[str, Any]) -> Agent:
+        return build_described({"class_path": description["class_path"], "init_args": init_args}, Agent, source, like)
+
+    # A subclass may fix some settings in its code, so at first it is given only those that it was given before.
+    init_args = {name: settings.get(name, value) for name, value in description["init_args"].items()}
+    agent = build(init_args)
+    if lacking := {name: settings[name] for name in PARTS if getattr(agent, name) != settings[name]}:
+        agent = build(init_args | lacking)
+    apply_settings(agent, settings)
+    return agent
+
+
+def apply_settings(agent: Agent, settings: dict[str, Any]) -> None:
+    """Give `agent` those of the `settings` that need no new layers."""
+    agent.heads.sharpness = settings["sharpness"]
+    agent.evidence_factor = settings["evidence_factor"]
+    agent.loops = settings["loops"]
+
+
+def load_weights(network: nn.Module, weights: Mapping[str, torch.Tensor], source: str | Path) -> None:
+    """Give `network`, which was built as the file `source` describes it, all of that file's `weights`."""
+    try:
+        network.load_state_dict(weights)
+    except (KeyError, TypeError, RuntimeError) as error:
+        raise InputError(
+            f"{source}: the weights do not fit the network that the file describes ({one_line(error)})."
+            " The file is damaged, or a class has changed since it was trained."
+        ) from error
 
 
 @cache
@@ -130,51 +193,39 @@ def bundled_agent(dims: int) -> Agent:
 
 @cache
 def bundled_artefact_network() -> ArtefactNetwork:
-    """The default screen. It is shared: copy it if it is to be changed."""
+    """The default artefact network. It is shared: copy it if it is to be changed."""
     return load_module(ARTEFACTS, ArtefactNetwork, "artefacts")
 
 
-def _part(model: str | Path, description: dict[str, Any], base: type, known: Any) -> Any:
-    """A file may name this package's classes, or those of a module that the user has imported."""
-    if known and described(known)["class_path"] == description["class_path"]:
-        return type(known)(**description["init_args"])
-    module, _, name = description["class_path"].rpartition(".")
-    if module.startswith("lightning_tracker.agent."):
-        importlib.import_module(module)
-    if module not in sys.modules:
-        raise InputError(
-            f"{model} uses {module}.{name}, and a model file may not import code by itself."
-            f" If you trust that module, pass --import {module} (in Python, import it first)."
-        )
-    kind = vars(sys.modules[module]).get(name)
-    if not (isinstance(kind, type) and issubclass(kind, base)):
-        raise InputError(f"{model} names {module}.{name}, which is not a subclass of {base.__name__}.")
-    return kind(**description["init_args"])
-
-
-def pack_module(kind: str, module: Any, dtype: torch.dtype = torch.float32) -> dict[str, Any]:
+def pack_module(kind: str, module: nn.Module, dtype: torch.dtype = torch.float32) -> dict[str, Any]:
     """The entries of a model file for a network that its class can build again from its `init_args`."""
-    return {"format_version": FORMAT_VERSION, kind: {"init_args": module.init_args, "weights": _weights(module, dtype)}}
+    return {"format_version": FORMAT_VERSION, kind: describe(module) | {"weights": _cast_weights(module, dtype)}}
 
 
 def save_module(kind: str, module: nn.Module, path: Path) -> None:
-    """Write such a network as a model file, in half precision."""
+    """Write a network that has `init_args` as a model file, in half precision."""
     with atomic(path) as draft, draft.open("wb") as file:
         torch.save(pack_module(kind, module, torch.float16), file)
 
 
-def load_module(kind: str, build: Callable[..., Module], model: str | Path) -> Module:
-    """The network of this `kind` in a bundled model, a model file or a checkpoint."""
-    return unpack_module(kind, build, read_model_file(model), model)
+def load_module(kind: str, base: type[Module], model: str | Path) -> Module:
+    """The network of this `kind` in a bundled model, a model file or a checkpoint: a `base`, or of a subclass."""
+    return unpack_module(kind, base, read_model_file(model), model)
 
 
-def unpack_module(kind: str, build: Callable[..., Module], contents: dict[str, Any], model: str | Path) -> Module:
-    """As `load_module`, from the `contents` of that file."""
-    if (packed := contents.get(kind)) is None:
-        raise InputError(f"{model} is not a model for {kind}.")
-    try:
-        module = build(**packed["init_args"])
-        module.load_state_dict(packed["weights"])
-    except (KeyError, TypeError, RuntimeError) as error:
-        raise InputError(f"{model}: the weights do not fit the network that the file describes.") from error
+def unpack_module(kind: str, base: type[Module], contents: dict[str, Any], source: str | Path) -> Module:
+    """As `load_module`, from the `contents` of the file `source`."""
+    entry = module_entry(kind, base, contents, source)
+    module = build_described(entry, base, source)
+    load_weights(module, entry["weights"], source)
     return module.eval()
+
+
+def module_entry(kind: str, base: type, contents: dict[str, Any], source: str | Path) -> dict[str, Any]:
+    """The entry of this `kind` in the `contents` of the file `source`. Before format 4, its class is always `base`."""
+    if kind not in contents:
+        raise InputError(f"{source} is not a model for {kind}.")
+    entry = contents[kind]
+    if not (isinstance(entry, dict) and {"init_args", "weights"} <= entry.keys()):
+        raise InputError(f"{source}: the network's description is damaged.")
+    return {"class_path": class_path_of(base)} | entry

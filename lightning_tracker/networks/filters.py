@@ -18,24 +18,25 @@ def asinh(values: Tensor) -> Tensor:
     return (values * values).add_(1).sqrt_().add_(values.abs()).log_().copysign_(values)
 
 
-def _over_blocks(images: Tensor, side: int, combine: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
+def _reduce_blocks(images: Tensor, side: int, combine: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
     rows = reduce(combine, images.unflatten(-2, (-1, side)).unbind(-2))
     return reduce(combine, rows.unflatten(-1, (-1, side)).unbind(-1))
 
 
 def block_mean(images: Tensor, side: int) -> Tensor:
-    """Of each square of `side` pixels, of which the images' sides must be multiples."""
-    return _over_blocks(images, side, torch.add) / side**2
+    """The mean of each square of `side` pixels. The images' sides must be multiples of `side`."""
+    return _reduce_blocks(images, side, torch.add) / side**2
 
 
 def block_max(images: Tensor, side: int) -> Tensor:
-    """Likewise."""
-    return _over_blocks(images, side, torch.maximum)
+    """The maximum of each square of `side` pixels. The images' sides must be multiples of `side`."""
+    return _reduce_blocks(images, side, torch.maximum)
 
 
-def _around(images: Tensor, side: int, combine: Callable[..., Tensor]) -> Tensor:
+def _reduce_windows(images: Tensor, side: int, combine: Callable[..., Tensor]) -> Tensor:
     for axis in (-2, -1):
-        size, result = images.shape[axis], images.clone()
+        size = images.shape[axis]
+        result = images.clone()
         for shift in range(1, min(side // 2 + 1, size)):
             for start in (0, shift):
                 part = result.narrow(axis, start, size - shift)
@@ -45,17 +46,19 @@ def _around(images: Tensor, side: int, combine: Callable[..., Tensor]) -> Tensor
 
 
 def local_mean(images: Tensor, side: int) -> Tensor:
-    """Over as much of a square of `side` pixels, an odd number, around each as lies in the image."""
-    height, width = (
-        torch.tensor([min(i, side // 2) + min(size - 1 - i, side // 2) + 1 for i in range(size)], device=images.device)
-        for size in images.shape[-2:]
-    )
-    return _around(images, side, torch.add).div_((height[:, None] * width).to(images.dtype))
+    """The mean in a square of `side` pixels, an odd number, around each pixel, as far as that lies in the image."""
+
+    def window_lengths(size: int) -> Tensor:
+        lengths = [min(index, side // 2) + 1 + min(size - 1 - index, side // 2) for index in range(size)]
+        return torch.tensor(lengths, device=images.device)
+
+    counts = window_lengths(images.shape[-2])[:, None] * window_lengths(images.shape[-1])
+    return _reduce_windows(images, side, torch.add).div_(counts.to(images.dtype))
 
 
 def local_max(images: Tensor, side: int) -> Tensor:
-    """Likewise."""
-    return _around(images, side, torch.maximum)
+    """The maximum in a square of `side` pixels, an odd number, around each pixel."""
+    return _reduce_windows(images, side, torch.maximum)
 
 
 def gaussian(image: Array, sigma: float, truncate: float) -> Array:
@@ -64,14 +67,15 @@ def gaussian(image: Array, sigma: float, truncate: float) -> Array:
     weights = np.exp(-0.5 * (np.arange(-radius, radius + 1) / sigma) ** 2)
     result = torch.from_numpy(np.pad(image.astype(np.float32, copy=False), radius, "symmetric"))
     for axis, size in enumerate(image.shape):
-        padded, result = result, torch.zeros_like(result.narrow(axis, 0, size))
+        padded = result
+        result = torch.zeros_like(padded.narrow(axis, 0, size))
         for start, weight in enumerate((weights / weights.sum()).tolist()):
             result.add_(padded.narrow(axis, start, size), alpha=weight)
     return result.numpy()
 
 
 def enlarged(images: Tensor, factor: int) -> Tensor:
-    """`images` (n, k, h, w), interpolated."""
+    """`images` (n, k, h, w), interpolated bilinearly to `factor` times their size."""
     return functional.interpolate(images, scale_factor=factor, mode="bilinear")
 
 
@@ -83,11 +87,11 @@ def as_channels(layers: Sequence[Tensor], low_precision: bool) -> Tensor:
     return result.movedim(-1, 1)
 
 
-def shuffled(logits: Tensor, factor: int) -> Tensor:
+def pixel_shuffle(logits: Tensor, factor: int) -> Tensor:
     """The pixel shuffle of `logits` (n, k × factor², h, w), in float32."""
     if logits.requires_grad or factor != 2 or not logits.is_cpu:
         return functional.pixel_shuffle(logits.float().contiguous(), factor)
-    # Two numbers that stay side by side are moved as one.
+    # Two values that stay side by side are moved together, as one integer of twice their size.
     count, _, height, width = logits.shape
     pairs = logits.permute(0, 2, 3, 1).contiguous().flatten().view(torch.int32 if logits.itemsize == 2 else torch.int64)
     pairs = pairs.view(count, height, width, -1, 2).permute(0, 3, 1, 4, 2).contiguous().flatten()

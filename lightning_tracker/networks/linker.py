@@ -8,8 +8,11 @@ import torch
 from torch import Tensor, nn
 
 from lightning_tracker.errors import check_within
+from lightning_tracker.networks.swappable import Swappable
 
-ENDPOINT_COLUMNS, ARC_COLUMNS = 31, 30  # how many measures `tracing.link.features` takes of each
+# How many features `tracing.link.features` gives each endpoint and each arc.
+ENDPOINT_COLUMNS = 31
+ARC_COLUMNS = 30
 
 
 class Relation(IntEnum):
@@ -19,10 +22,12 @@ class Relation(IntEnum):
 
 
 class GraphFeatures(NamedTuple):
-    """A graph as the linker reads it. An endpoint is a segment's end or a body; an arc is a link taken one way.
+    """A graph as the linker reads it.
+
+    An endpoint is a segment's end or a soma candidate. An arc is a link in one of its two directions.
 
     Attributes:
-        endpoints: (p, PORT_COLUMNS).
+        endpoints: (p, ENDPOINT_COLUMNS).
         arcs: (a, ARC_COLUMNS).
         pairs: (a, 2), each arc's first and second endpoint. The second half are the first half reversed.
         opposite: (p,), the endpoint at the other end of the same segment.
@@ -58,7 +63,7 @@ class LinkerLogits(NamedTuple):
     """Logits for p endpoints and a arcs.
 
     Attributes:
-        real: (p,), of a segment's being a fibre, or a body's being a soma.
+        real: (p,), of a segment's being a fibre, or a soma candidate's being a soma.
         origin: (p,), of a tree's beginning at the endpoint.
         relation: (a, 4), of each `Relation`.
         onward: (a,), of the second endpoint's continuing the first's fibre.
@@ -72,11 +77,11 @@ class LinkerLogits(NamedTuple):
     same_cell: Tensor
 
 
-def _layers(inputs: int, width: int, outputs: int) -> nn.Sequential:
+def _perceptron(inputs: int, width: int, outputs: int) -> nn.Sequential:
     return nn.Sequential(nn.Linear(inputs, width), nn.LayerNorm(width), nn.SiLU(), nn.Linear(width, outputs))
 
 
-class Linker(nn.Module):
+class Linker(Swappable):
     """Passes messages along segments and links, so that each link is judged beside its rivals.
 
     Args:
@@ -88,28 +93,37 @@ class Linker(nn.Module):
         super().__init__()
         check_within(1, width=width)
         check_within(0, rounds=rounds)
-        self.init_args = {"width": width, "rounds": rounds}
-        self.port_input, self.arc_input = _layers(ENDPOINT_COLUMNS, width, width), _layers(ARC_COLUMNS, width, width)
-        self.arc_steps = nn.ModuleList(_layers(4 * width, width, width) for _ in range(rounds + 1))
-        self.port_steps = nn.ModuleList(_layers(4 * width, width, width) for _ in range(rounds))
-        self.port_output, self.arc_output = _layers(width, width, 2), _layers(width, width, 5)
+        # Model files hold these layers' names, in which a port is an endpoint.
+        self.port_input = _perceptron(ENDPOINT_COLUMNS, width, width)
+        self.arc_input = _perceptron(ARC_COLUMNS, width, width)
+        self.arc_steps = nn.ModuleList(_perceptron(4 * width, width, width) for _ in range(rounds + 1))
+        self.port_steps = nn.ModuleList(_perceptron(4 * width, width, width) for _ in range(rounds))
+        self.port_output = _perceptron(width, width, 2)
+        self.arc_output = _perceptron(width, width, 5)
 
     def forward(self, graph: GraphFeatures) -> LinkerLogits:
-        """Judge all of `graph`."""
-        endpoints, arcs, (tail, head) = self.port_input(graph.endpoints), self.arc_input(graph.arcs), graph.pairs.T
-        half, rows = len(arcs) // 2, head[:, None].expand_as(arcs)
+        """The logits for all endpoints and arcs of `graph`."""
+        endpoints = self.port_input(graph.endpoints)
+        arcs = self.arc_input(graph.arcs)
+        tail, head = graph.pairs.T
+        links = len(arcs) // 2  # rolling by this many rows puts each arc's reverse in its place
+        head_rows = head[:, None].expand_as(arcs)
         for number, arc_step in enumerate(self.arc_steps):
-            beside = endpoints.index_select(0, tail), endpoints.index_select(0, head)
-            arcs = arcs + arc_step(torch.cat([arcs, arcs.roll(half, 0), *beside], 1))
+            at_tail = endpoints.index_select(0, tail)
+            at_head = endpoints.index_select(0, head)
+            arcs = arcs + arc_step(torch.cat([arcs, arcs.roll(links, 0), at_tail, at_head], 1))
             if number < len(self.port_steps):
-                most = torch.zeros_like(endpoints).scatter_reduce(0, rows, arcs, "amax")
+                maximum = torch.zeros_like(endpoints).scatter_reduce(0, head_rows, arcs, "amax")
                 total = torch.zeros_like(endpoints).index_add(0, head, arcs.relu()) / 4
-                twins = endpoints.index_select(0, graph.opposite)
-                endpoints = endpoints + self.port_steps[number](torch.cat([endpoints, twins, most, total], 1))
+                opposite = endpoints.index_select(0, graph.opposite)
+                endpoints = endpoints + self.port_steps[number](torch.cat([endpoints, opposite, maximum, total], 1))
+
         real, origin = self.port_output(endpoints).unbind(1)
         unconnected, parent, sibling, onward, same_cell = self.arc_output(arcs).unbind(1)
-        unconnected, sibling, same_cell = (
-            (logit + logit.roll(half)) / 2 for logit in (unconnected, sibling, same_cell)
-        )
-        relation = torch.stack([unconnected, parent, parent.roll(half), sibling], 1)
-        return LinkerLogits((real + real[graph.opposite]) / 2, origin, relation, onward, same_cell)
+        # What does not depend on the direction is averaged over a link's two arcs, and a segment's two ends.
+        unconnected = (unconnected + unconnected.roll(links)) / 2
+        sibling = (sibling + sibling.roll(links)) / 2
+        same_cell = (same_cell + same_cell.roll(links)) / 2
+        relation = torch.stack([unconnected, parent, parent.roll(links), sibling], 1)
+        real = (real + real[graph.opposite]) / 2
+        return LinkerLogits(real, origin, relation, onward, same_cell)

@@ -13,10 +13,10 @@ from torch.nn import functional
 from lightning_tracker.geometry import Indices
 from lightning_tracker.geometry.thinning import STEPS, neighbours_of
 
-ROWS = 2048  # sites that are multiplied at once: always as many, for one kernel, and few enough for the cache
+SITES_AT_ONCE = 2048  # always as many, so that one compiled kernel serves, and few enough for the cache
 
 
-def rows_of(table: Tensor, index: Indices) -> Tensor:
+def take_rows(table: Tensor, index: Indices) -> Tensor:
     """`table[index]`, for which NumPy is twice as quick."""
     if not table.is_cpu:
         return table[torch.from_numpy(index).long().to(table.device)]
@@ -25,10 +25,10 @@ def rows_of(table: Tensor, index: Indices) -> Tensor:
 
 
 @cache
-def _ways(size: tuple[int, ...]) -> tuple[Indices, Indices]:
-    """For each site of a block of `size` and each of `STEPS`: into which block beside it that leads, and where."""
-    step, place = np.divmod(np.argwhere(np.ones(size))[:, None] + STEPS, size)
-    return ((step + 1) @ [9, 3, 1]).ravel(), np.ravel_multi_index(tuple(place.T), size).T.ravel()
+def _neighbour_sites(size: tuple[int, ...]) -> tuple[Indices, Indices]:
+    """For each site of a block of `size` and each of `STEPS`: the neighbouring block that it leads to, and the site."""
+    block_step, site = np.divmod(np.argwhere(np.ones(size))[:, None] + STEPS, size)
+    return ((block_step + 1) @ [9, 3, 1]).ravel(), np.ravel_multi_index(tuple(site.T), size).T.ravel()
 
 
 class Sites:
@@ -39,49 +39,58 @@ class Sites:
 
     def __init__(self, blocks: Indices, size: Indices, shape: Indices) -> None:
         self.blocks, self.size, self.shape = blocks, size, shape
-        self._each, self._inner = int(size.prod()), np.argwhere(np.ones(size))
-        self.count = len(blocks) * self._each
-        self._beside = (neighbours_of(blocks) % (len(blocks) + 1)).astype(np.intp) * self._each
+        self._sites_per_block = int(size.prod())
+        self._inner = np.argwhere(np.ones(size))
+        self.count = len(blocks) * self._sites_per_block
+        self._neighbour_starts = (neighbours_of(blocks) % (len(blocks) + 1)).astype(np.intp) * self._sites_per_block
         at_edge = np.flatnonzero(((blocks + 1) * size > shape).any(1))
-        rows = (at_edge[:, None] * self._each + np.arange(self._each)).ravel()
-        self._padding = np.r_[rows[(self.places(rows) >= shape).any(1)], self.count + np.arange(self._each)]
+        rows = (at_edge[:, None] * self._sites_per_block + np.arange(self._sites_per_block)).ravel()
+        beyond_grid = rows[(self.positions(rows) >= shape).any(1)]
+        self._padding = np.r_[beyond_grid, self.count + np.arange(self._sites_per_block)]
 
-    def places(self, rows: Indices) -> Indices:
+    def positions(self, rows: Indices) -> Indices:
         """(n, 3), where the sites of `rows` (n,) lie in the grid."""
-        block, inner = np.divmod(rows, self._each)
+        block, inner = np.divmod(rows, self._sites_per_block)
         return self.blocks[block] * self.size + self._inner[inner]
 
-    def table(self, features: Tensor) -> Tensor:
+    def to_table(self, features: Tensor) -> Tensor:
         """`features` (count, channels) as a table."""
-        return self.padded(functional.pad(features, (0, 0, 0, self._each)))
+        return self.zero_padding(functional.pad(features, (0, 0, 0, self._sites_per_block)))
 
-    def padded(self, table: Tensor) -> Tensor:
+    def zero_padding(self, table: Tensor) -> Tensor:
         """`table`, with zeros put back wherever there is no site."""
         return table.index_fill_(0, torch.from_numpy(self._padding).to(table.device), 0)
 
-    def convolved(self, table: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
-        """By a kernel (outputs, inputs, 3, 3, 3), and then a ReLU."""
-        kernel, bias = weight.permute(2, 3, 4, 1, 0).reshape(-1, len(weight)).to(table.dtype), bias.to(table.dtype)
-        (step, place), some = _ways(tuple(self.size.tolist())), ROWS // self._each // (1 if self._each > 1 else 8)
-        result = table.new_empty(len(table) + some * self._each, len(weight))
-        beside = np.pad(self._beside, ((0, -len(self.blocks) % some), (0, 0)))
-        for start in range(0, len(beside), some):
-            around = rows_of(table, (beside[start : start + some].take(step, 1) + place).ravel())
-            target = result[start * self._each : (start + some) * self._each]
-            torch.addmm(bias, around.view(len(target), -1), kernel, out=target).relu_()
-        return self.padded(result[: len(table)])
+    def convolve(self, table: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
+        """`table` convolved with `weight` (outputs, inputs, 3, 3, 3) and `bias` (outputs,), after a ReLU."""
+        kernel = weight.permute(2, 3, 4, 1, 0).reshape(-1, len(weight)).to(table.dtype)
+        bias = bias.to(table.dtype)
+        neighbour, site = _neighbour_sites(tuple(self.size.tolist()))
+        per_block = self._sites_per_block
+        batch = SITES_AT_ONCE // per_block if per_block > 1 else SITES_AT_ONCE // 8  # in blocks
+        result = table.new_empty(len(table) + batch * per_block, len(weight))
+        starts = np.pad(self._neighbour_starts, ((0, -len(self.blocks) % batch), (0, 0)))
+        for first in range(0, len(starts), batch):
+            rows = starts[first : first + batch].take(neighbour, 1) + site
+            target = result[first * per_block : (first + batch) * per_block]
+            windows = take_rows(table, rows.ravel()).view(len(target), -1)
+            torch.addmm(bias, windows, kernel, out=target).relu_()
+        return self.zero_padding(result[: len(table)])
 
-    def halved(self) -> tuple["Sites", Indices, Indices]:
-        """The sites of a grid half as fine, rows (8, m) that cover the children of each, and each row's parent."""
-        merged = 1 + (self.size == 1)
+    def halve(self) -> tuple["Sites", Indices, Indices]:
+        """The m sites of a grid half as fine, the rows (8, m) of each one's children, and each row's parent (count,).
+
+        A child that is missing is replaced by a sibling, which leaves the maximum over them as it is.
+        """
+        merged = np.where(self.size == 1, 2, 1)  # along an axis on which a block is one site, two blocks become one
         grid = -(-self.shape // self.size // merged)
         codes, block = np.unique(np.ravel_multi_index(tuple((self.blocks // merged).T), grid), return_inverse=True)
-        above = Sites(np.column_stack(np.unravel_index(codes, grid)), self.size * merged // 2, -(-self.shape // 2))
-        inner = np.ravel_multi_index(tuple((self._inner // 2).T), above.size)
-        parents = (block[:, None] * above._each + inner).astype(np.int32)
+        coarse = Sites(np.column_stack(np.unravel_index(codes, grid)), self.size * merged // 2, -(-self.shape // 2))
+        inner = np.ravel_multi_index(tuple((self._inner // 2).T), coarse.size)
+        parents = (block[:, None] * coarse._sites_per_block + inner).astype(np.int32)
         corner = (self.blocks * self.size % 2 @ [4, 2, 1])[:, None] + self._inner % 2 @ [4, 2, 1]
         rows = np.arange(self.count, dtype=np.int32)
-        rows[self._padding[: -self._each]] = -1
-        children = np.full((8, above.count), -1, np.int32)
+        rows[self._padding[: -self._sites_per_block]] = -1
+        children = np.full((8, coarse.count), -1, np.int32)
         children[corner.ravel(), parents.ravel()] = rows
-        return above, np.where(children < 0, children.max(0), children), parents.ravel()
+        return coarse, np.where(children < 0, children.max(0), children), parents.ravel()

@@ -1,14 +1,12 @@
 """The network that marks, all over a flat image, where fibres and somata may be."""
 
 from collections.abc import Sequence
-from itertools import pairwise
 from typing import Generic, NamedTuple, TypeVar
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn import functional
 
-from lightning_tracker.errors import check_within
 from lightning_tracker.networks.filters import (
     as_channels,
     asinh,
@@ -17,14 +15,15 @@ from lightning_tracker.networks.filters import (
     enlarged,
     local_max,
     local_mean,
-    shuffled,
 )
-from lightning_tracker.networks.unet import convolutions
+from lightning_tracker.networks.inference import evaluating
+from lightning_tracker.networks.unet import UNetBase
 
 Layer = TypeVar("Layer")
-# Set by hand, like the offsets and factors in `contrasts`. Every survey has learned with them.
-CONTEXT = 4  # in blocks of 16 px: how far around a pixel its dark and bright levels are sought
-SLICES = 5  # and how many slices above and below
+# How far around a pixel its dark and bright levels are sought. Set by hand, like the offsets and factors in
+# `contrast_channels`. Every survey has learned with them.
+RANGE_BLOCKS = 4  # along y and x, in blocks of 16 px
+RANGE_SLICES = 5  # along z
 
 
 class Maps(NamedTuple, Generic[Layer]):
@@ -33,7 +32,7 @@ class Maps(NamedTuple, Generic[Layer]):
     Attributes:
         centre: of lying on a centreline.
         log_radius: of the nearest fibre, in pixels.
-        soma: of lying in a neuron's body.
+        soma: of lying in a soma.
         fork: of lying where a branch leaves its parent.
         crossing: of lying where two fibres overlap without joining.
     """
@@ -47,49 +46,50 @@ class Maps(NamedTuple, Generic[Layer]):
 
 def local_range(coarse: Tensor) -> tuple[Tensor, Tensor]:
     """The darkest and the brightest level around each block of 16 px, from images that are shrunk 4 times."""
-    low, high = (sign * local_mean(local_max(block_max(sign * coarse, 4), 2 * CONTEXT - 1), 3) for sign in (-1, 1))
-    if coarse.shape[1] > 1:
-        low, high = (sign * _through_slices(sign * level) for sign, level in ((-1, low), (1, high)))
-    return low, high
+    return -_bright_level(-coarse), _bright_level(coarse)
 
 
-def _through_slices(levels: Tensor) -> Tensor:
+def _bright_level(coarse: Tensor) -> Tensor:
+    """The smoothed local maximum (n, slices, h / 4, w / 4) of `coarse` (n, slices, h, w)."""
+    levels = local_mean(local_max(block_max(coarse, 4), 2 * RANGE_BLOCKS - 1), 3)
+    if coarse.shape[1] == 1:
+        return levels
     columns = levels.flatten(2).transpose(1, 2)
-    highest = functional.max_pool1d(columns, 2 * SLICES + 1, 1, SLICES)
+    highest = functional.max_pool1d(columns, 2 * RANGE_SLICES + 1, 1, RANGE_SLICES)
     return functional.avg_pool1d(highest, 5, 1, 2, count_include_pad=False).transpose(1, 2).reshape(levels.shape)
 
 
 @torch.no_grad()
-def contrasts(images: Tensor) -> list[Tensor]:
-    """Three channels from `images` (n, slices, h, w), whose range is about 1.
+def input_channels(images: Tensor) -> list[Tensor]:
+    """A survey's three input channels for `images` (n, slices, h, w) with a range of about 1.
 
-    Each is relative to the pixel's surroundings alone, so that a tile of an image reads as the whole does: the
-    level between the darkest and the brightest nearby, its logarithm, and the contrast against the local texture.
-    `h` and `w` must be multiples of 16.
+    Each has the shape of `images`, with `h` and `w` rounded up to even numbers. Each is relative to the pixel's
+    surroundings alone, so that a tile of an image reads as the whole does.
     """
-    coarse = block_mean(images, 4)
+    height, width = images.shape[-2:]
+    padded = functional.pad(images, (0, -width % 16, 0, -height % 16), "replicate")
+    coarse = block_mean(padded, 4)
     low, high = local_range(coarse)
-    detail = images - enlarged(local_mean(coarse, 3), 4)
+    detail = padded - enlarged(local_mean(coarse, 3), 4)
     texture = enlarged(local_mean(block_mean(detail.abs(), 4), 5), 4)
-    return channels_of(images, detail, enlarged(low, 16), enlarged(high - low, 16), texture)
+    channels = contrast_channels(padded, detail, enlarged(low, 16), enlarged(high - low, 16), texture)
+    # The padding is cut off again, since its streaks would look like fibres.
+    return [channel[..., : height + height % 2, : width + width % 2] for channel in channels]
 
 
-def channels_of(images: Tensor, detail: Tensor, low: Tensor, span: Tensor, texture: Tensor) -> list[Tensor]:
-    """`contrasts` pixel by pixel, from what it has measured around each. The last three are overwritten."""
+def contrast_channels(images: Tensor, detail: Tensor, low: Tensor, span: Tensor, texture: Tensor) -> list[Tensor]:
+    """Each pixel's level between the darkest and the brightest nearby, its logarithm, and its contrast to the texture.
+
+    All arguments have one shape. `low`, `span` and `texture` are overwritten.
+    """
     contrast = asinh(detail / texture.add_(span, alpha=2e-3).add_(2e-4))
     level = low.neg_().add_(images).div_(span.add_(4e-3))
-    return [level.clamp(-1, 3).mul_(2), asinh(level.mul_(25)).div_(2).sub_(0.7), contrast]
+    linear = level.clamp(-1, 3).mul_(2)
+    logarithmic = asinh(level.mul_(25)).div_(2).sub_(0.7)
+    return [linear, logarithmic, contrast]
 
 
-def maps_head(features: int, base_rates: Maps[float]) -> nn.Conv2d:
-    """The last layer of a survey: all maps for each of 2 × 2 pixels, at first at their `base_rates`."""
-    head = nn.Conv2d(features, 4 * len(Maps._fields), 1)
-    nn.init.zeros_(head.weight)
-    head.bias = nn.Parameter(torch.tensor(base_rates).repeat_interleave(4))
-    return head
-
-
-class Survey(nn.Module):
+class Survey(UNetBase):
     """A U-Net from bright-on-dark images to `Maps`. Its levels see fibres 1 to 30 px wide and somata up to 130.
 
     Args:
@@ -98,37 +98,20 @@ class Survey(nn.Module):
     """
 
     def __init__(self, widths: Sequence[int] = (32, 48, 64, 80, 96)) -> None:
-        super().__init__()
-        check_within(1, widths=min(widths, default=0))
-        self.init_args = {"widths": list(widths)}
-        self.stem = nn.Conv2d(3, widths[0], 4, 2, 1)
-        self.down = nn.ModuleList(convolutions(before, after) for before, after in pairwise([widths[0], *widths]))
-        self.narrow = nn.ModuleList(nn.Conv2d(wide, narrow, 1) for wide, narrow in pairwise(widths[::-1]))
-        self.up = nn.ModuleList(convolutions(width, width) for width in widths[-2::-1])
-        self.head = maps_head(widths[0], Maps(centre=-3.0, log_radius=0.3, soma=-4.0, fork=-5.0, crossing=-5.0))
+        super().__init__(conv_dims=2, channels=3, widths=widths, outputs=len(Maps._fields))
+        self.reset_head(Maps(centre=-3.0, log_radius=0.3, soma=-4.0, fork=-5.0, crossing=-5.0))
 
     @torch.no_grad()
     def mark(self, images: Tensor) -> Maps[Tensor]:
-        """The maps as probabilities, and by the network as it has learned, even in the midst of training."""
-        training = self.training
-        logits = self.eval()(images)
-        self.train(training)
+        """The maps as probabilities, but for the log radius. They come from evaluation mode, even during training."""
+        with evaluating(self):
+            logits = self(images)
         return Maps(*(layer.sigmoid() for layer in logits))._replace(log_radius=logits.log_radius)
 
     def forward(self, images: Tensor, low_precision: bool = False) -> Maps[Tensor]:
-        """The maps (n, h, w) of `images` (n, h, w), which have a range of about 1."""
+        """The maps' logits (n, h, w) for `images` (n, h, w), which have a range of about 1."""
         height, width = images.shape[-2:]
-        padded = functional.pad(images[:, None], (0, -width % 16, 0, -height % 16), "replicate")
-        # The padding is cut off again, since its streaks would look like fibres.
-        channels = [channel[:, 0, : height + height % 2, : width + width % 2] for channel in contrasts(padded)]
-        inputs = as_channels(channels, low_precision)
+        inputs = as_channels([channel[:, 0] for channel in input_channels(images[:, None])], low_precision)
         with torch.autocast(images.device.type, torch.bfloat16, enabled=low_precision):
-            levels = [self.down[0](self.stem(inputs).relu_())]
-            for block in self.down[1:]:
-                levels.append(block(functional.max_pool2d(levels[-1], 2, ceil_mode=True)))
-            features = levels.pop()
-            for narrow, block in zip(self.narrow, self.up, strict=True):
-                skip, below = levels.pop(), functional.interpolate(narrow(features), scale_factor=2.0)
-                features = block(below[..., : skip.shape[2], : skip.shape[3]] + skip)
-            logits = self.head(features)
-        return Maps(*shuffled(logits, 2)[..., :height, :width].unbind(1))
+            logits = self.decode_maps(self.encode(inputs))
+        return Maps(*logits[..., :height, :width].unbind(1))

@@ -1,4 +1,4 @@
-"""Training the screen, on simulated scenes of every look that are spoilt with artefacts."""
+"""Training the artefact network, on simulated scenes of every polarity with artefacts added."""
 
 from lightning_tracker.training.artefacts.data import SpoiltScenes
 from lightning_tracker.training.artefacts.module import ArtefactModule

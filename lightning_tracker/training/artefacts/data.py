@@ -1,4 +1,4 @@
-"""The screen's data module."""
+"""The data module of the artefact network."""
 
 from collections import deque
 from collections.abc import Iterator, Sequence
@@ -15,7 +15,8 @@ from lightning_tracker.simulation import Neuron, Structure
 from lightning_tracker.training.artefacts.examples import Example
 from lightning_tracker.training.batches import TEST, TRAIN, VALIDATE, Batches, epoch_seed
 
-POOL = 96  # a batch is cropped from this many of the latest scenes; set by hand, for memory
+POOL_SIZE = 96  # a batch is cropped from this many of the latest scenes; set by hand, for memory
+TRIMMED_SHARE = 0.3  # of batches: their sides are such that the network has to pad them, as in most images
 
 
 class SpoiltScenes(LightningDataModule):
@@ -46,34 +47,37 @@ class SpoiltScenes(LightningDataModule):
         self.structure = structure or Neuron()
         check_within(32, self.structure.size, crop=crop)
         if self.structure.depth:
-            raise InputError("The screen learns from flat scenes. Give a structure whose depth is 0.")
+            raise InputError("The artefact network learns from flat scenes. Give a structure whose depth is 0.")
         self.crop, self.batch_size, self.fresh, self.batches, self.held_out = crop, batch_size, fresh, batches, held_out
 
-    def _example(self, *seed: int) -> Example:
+    def _make_example(self, *seed: int) -> Example:
         rng = np.random.default_rng(seed)
-        return Example.of(rng, self.structure.scene(seed, min(1.0, rng.uniform(0, 3))))
+        difficulty = min(1.0, rng.uniform(0, 3))
+        return Example.from_scene(rng, self.structure.scene(seed, difficulty))
 
     def train_dataloader(self) -> Batches:
-        """Images (n, h, w), the truth (n, 4, h, w) about each, and the index (n,) of its look."""
+        """Images (n, h, w), the truth (n, 4, h, w) about each, and the index (n,) of its polarity."""
 
         def epoch() -> Iterator[Any]:
             seed = epoch_seed(self.trainer)
-            rng, pool = np.random.default_rng(seed), deque[Example](maxlen=POOL)
+            rng = np.random.default_rng(seed)
+            pool = deque[Example](maxlen=POOL_SIZE)
             for batch in range(self.batches):
                 count = self.fresh if batch else min(2 * self.batch_size, self.batches)
-                pool.extend(self._example(TRAIN, seed, batch, index) for index in range(count))
-                # Sides that the network has to pad, as those of most images are.
-                height, width = self.crop - rng.integers(20, size=2) * (rng.random() < 0.3)
+                pool.extend(self._make_example(TRAIN, seed, batch, index) for index in range(count))
+                trim = rng.integers(20, size=2)
+                is_trimmed = rng.random() < TRIMMED_SHARE
+                height, width = self.crop - trim if is_trimmed else (self.crop, self.crop)
                 chosen = rng.integers(len(pool), size=self.batch_size)
-                yield _stacked([pool[index].spoilt(rng, (height, width)) for index in chosen])
+                yield _collate([pool[index].augment(rng, (height, width)) for index in chosen])
 
         return Batches(self.batches, epoch)
 
     def _held_out(self, purpose: int) -> Batches:
         def examples() -> Iterator[Any]:
             for index in range(self.held_out):
-                example = self._example(purpose, index)
-                yield _stacked([example.spoilt(np.random.default_rng(index), example.image.shape)])
+                example = self._make_example(purpose, index)
+                yield _collate([example.augment(np.random.default_rng(index), example.image.shape)])
 
         return Batches(self.held_out, examples)
 
@@ -86,7 +90,7 @@ class SpoiltScenes(LightningDataModule):
         return self._held_out(TEST)
 
 
-def _stacked(examples: Sequence[Example]) -> list[Tensor]:
-    images, truths, looks = zip(*examples, strict=True)
+def _collate(examples: Sequence[Example]) -> list[Tensor]:
+    images, truths, polarities = zip(*examples, strict=True)
     floats = (torch.from_numpy(np.stack(arrays)).float() for arrays in (images, truths))
-    return [*floats, torch.tensor([POLARITIES.index(look) for look in looks])]
+    return [*floats, torch.tensor([POLARITIES.index(polarity) for polarity in polarities])]

@@ -25,9 +25,10 @@ from lightning_tracker.tracing.source import ImageSource
 from lightning_tracker.training.tracker.wiring import true_wiring
 
 # Set by hand, on held-out simulated scenes.
-ONWARD_WEIGHT, SAME_CELL_WEIGHT = 0.5, 0.7  # of those losses; the others have 1
+ONWARD_WEIGHT = 0.5  # of the loss of `LinkerLogits.onward`; those that are not named here have 1
+SAME_CELL_WEIGHT = 0.7  # of the loss of `LinkerLogits.same_cell`
 SOMA_WEIGHT = 4  # of a soma candidate beside a segment's end, of which there are far more
-JITTER = 0.15  # the evidence has a deviation of about 1
+JITTER_SIGMA = 0.15  # of the noise on the features, whose own deviation is about 1
 
 
 class EndpointTruth(NamedTuple):
@@ -60,12 +61,12 @@ class LabelledGraph(NamedTuple):
     def empty(cls) -> Self:
         """One that teaches nothing. A rank that found no fibre must still send gradients to the others."""
         none = torch.zeros(0)
-        graph = GraphFeatures(
+        features = GraphFeatures(
             none.view(0, ENDPOINT_COLUMNS), none.view(0, ARC_COLUMNS), none.view(0, 2).long(), none.long()
         )
-        return cls(
-            graph, EndpointTruth(*[none] * len(EndpointTruth._fields)), ArcTruth(*[none] * len(ArcTruth._fields))
-        )
+        endpoints = EndpointTruth._make(none for _ in EndpointTruth._fields)
+        arcs = ArcTruth._make(none for _ in ArcTruth._fields)
+        return cls(features, endpoints, arcs)
 
     @classmethod
     def joined(cls, graphs: Sequence[Self], device: torch.device) -> Self:
@@ -89,20 +90,23 @@ def labelled_graph(agent: Agent, scene: Scene) -> LabelledGraph | None:
     if features is None:
         return None
     truth = true_wiring(scene, graph)
-    is_candidate, wired = np.arange(graph.endpoint_count) >= graph.end_count, scene.is_wired and scene.complete
-    judged = np.where(is_candidate, SOMA_WEIGHT * scene.rooted, np.maximum(scene.complete, truth.real > 0.5))
-    endpoints = EndpointTruth(*_tensors(truth.real, truth.origin, judged, wired and scene.rooted))
-    arcs = ArcTruth(*_tensors(truth.relation, truth.onward, truth.same_cell, wired, scene.rooted))
+    wired = scene.is_wired and scene.complete
+    is_candidate = np.arange(graph.endpoint_count) >= graph.end_count
+    candidate_weight = SOMA_WEIGHT if scene.rooted else 0
+    is_judged = scene.complete | (truth.real > 0.5)  # incomplete labels cannot say that a segment is no fibre
+    real_weight = np.where(is_candidate, candidate_weight, is_judged)
+    endpoints = EndpointTruth(*_broadcast_tensors(truth.real, truth.origin, real_weight, wired and scene.rooted))
+    arcs = ArcTruth(*_broadcast_tensors(truth.relation, truth.onward, truth.same_cell, wired, scene.rooted))
     return LabelledGraph(features, endpoints, arcs)
 
 
-def _tensors(*fields: ArrayLike) -> list[Tensor]:
+def _broadcast_tensors(*fields: ArrayLike) -> list[Tensor]:
     return [torch.tensor(field, dtype=torch.float32) for field in np.broadcast_arrays(*fields)]
 
 
-def jittered(features: GraphFeatures) -> GraphFeatures:
+def add_jitter(features: GraphFeatures) -> GraphFeatures:
     """`features` with noise, so that the linker neither learns its few graphs by heart nor trusts fine detail."""
-    endpoints, arcs = (table + JITTER * torch.randn_like(table) for table in (features.endpoints, features.arcs))
+    endpoints, arcs = (table + JITTER_SIGMA * torch.randn_like(table) for table in (features.endpoints, features.arcs))
     return features._replace(endpoints=endpoints, arcs=arcs)
 
 
@@ -112,18 +116,19 @@ def linker_losses(logits: LinkerLogits, endpoints: EndpointTruth, arcs: ArcTruth
     def mean(loss: Tensor, weight: Tensor) -> Tensor:
         return (loss * weight).sum() / weight.sum().clamp(min=1)
 
-    def chance(logit: Tensor, answer: Tensor, weight: Tensor) -> Tensor:
+    def binary_loss(logit: Tensor, answer: Tensor, weight: Tensor) -> Tensor:
         return mean(binary_cross_entropy_with_logits(logit, answer, reduction="none"), weight)
 
-    logs = logits.relation.log_softmax(1)
-    connected = logs[:, Relation.PARENT :].logsumexp(1)
+    log_probabilities = logits.relation.log_softmax(1)
+    connected = log_probabilities[:, Relation.PARENT :].logsumexp(1)
     # Labels that do not say where the root is can still say what is connected.
-    told = (arcs.rooted > 0) | (arcs.relation == Relation.UNCONNECTED)
-    surprise = -torch.where(told, logs.gather(1, arcs.relation.long()[:, None])[:, 0], connected)
+    is_known = (arcs.rooted > 0) | (arcs.relation == Relation.UNCONNECTED)
+    exact = log_probabilities.gather(1, arcs.relation.long()[:, None])[:, 0]
+    relation_loss = -torch.where(is_known, exact, connected)
     return {
-        "loss_link_real": chance(logits.real, endpoints.real, endpoints.real_weight),
-        "loss_link_origin": chance(logits.origin, endpoints.origin, endpoints.origin_weight),
-        "loss_link_relation": mean(surprise, arcs.weight),
-        "loss_link_onward": ONWARD_WEIGHT * chance(logits.onward, arcs.onward, arcs.weight),
-        "loss_link_kin": SAME_CELL_WEIGHT * chance(logits.same_cell, arcs.same_cell, arcs.weight),
+        "loss_link_real": binary_loss(logits.real, endpoints.real, endpoints.real_weight),
+        "loss_link_origin": binary_loss(logits.origin, endpoints.origin, endpoints.origin_weight),
+        "loss_link_relation": mean(relation_loss, arcs.weight),
+        "loss_link_onward": ONWARD_WEIGHT * binary_loss(logits.onward, arcs.onward, arcs.weight),
+        "loss_link_kin": SAME_CELL_WEIGHT * binary_loss(logits.same_cell, arcs.same_cell, arcs.weight),
     }
