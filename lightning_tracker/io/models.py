@@ -140,7 +140,7 @@ def agent_entry(contents: dict[str, Any], source: str | Path) -> dict[str, Any]:
 def agent_settings(entry: dict[str, Any], source: str | Path, like: Agent | None = None) -> dict[str, Any]:
     """The arguments of `Agent` in an agent's `entry` in the file `source`, which may use the classes of `like`."""
     try:
-        settings = {
+        settings: dict[str, Any] = {
             name: build_described(entry[name], base, source, getattr(like, name, None)) for name, base in PARTS.items()
         }
         settings["sharpness"] = entry["sharpness"]

@@ -36,7 +36,10 @@ class Findings(NamedTuple, Generic[Layer]):
     soma: Layer
     polarity: Layer
 
-    looks = property(lambda self: self.polarity)  # TEMPORARY: for tracing/preprocess/polarity.py
+    @property
+    def looks(self) -> Layer:
+        """TEMPORARY: for tracing/preprocess/polarity.py."""
+        return self.polarity
 
 
 @torch.no_grad()

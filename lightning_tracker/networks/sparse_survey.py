@@ -117,8 +117,8 @@ def _sparse_inputs(
         coarse_slabs.append(coarse)
         own = slice(start // 2, (start + depth) // 2)
         if near[own].any():
-            blocks, *measures = _measure_blocks(slab, coarse, wanted[own], near[own])
-            slabs.append((blocks + np.array([own.start, 0, 0]), *measures))
+            blocks, images, detail, texture = _measure_blocks(slab, coarse, wanted[own], near[own])
+            slabs.append((blocks + np.array([own.start, 0, 0]), images, detail, texture))
 
     coarse = torch.cat(coarse_slabs)[None, : shape[0]]
     background = float(coarse.mean())
@@ -130,8 +130,8 @@ def _sparse_inputs(
         own_low = _enlarge_in_blocks(low, blocks, 16)
         own_span = _enlarge_in_blocks(span, blocks, 16)
         channels = contrast_channels(images, detail, own_low, own_span, texture)
-        pixels = torch.stack([channel.to(dtype).view(-1, 2, 4, 2) for channel in channels], 1)
-        inputs.append(pixels.permute(0, 3, 1, 2, 4).reshape(-1, 12))
+        by_site = torch.stack([channel.to(dtype).view(-1, 2, 4, 2) for channel in channels], 1)
+        inputs.append(by_site.permute(0, 3, 1, 2, 4).reshape(-1, 12))
         filling.append(_find_filling(images.cpu().numpy(), background))
     return torch.cat(inputs), np.concatenate(filling)
 

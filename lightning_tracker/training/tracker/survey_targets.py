@@ -146,7 +146,7 @@ def _find_stack_junctions(scene: Scene, nodes: _Nodes) -> tuple[Indices, Indices
     joining = [index for index, fibre in enumerate(scene.fibres) if fibre.joins is not None]
     last_nodes = np.searchsorted(nodes.fibre, joining, side="right") - 1
     forks = np.r_[_find_branch_starts(scene, nodes), last_nodes]
-    flattened = nodes.points / [1 + scene.spacing[0] / 2, 1, 1]
+    flattened = nodes.points / np.array([1 + scene.spacing[0] / 2, 1, 1])
     contacts = np.unique(_find_contacts(flattened, nodes.fibre, 2.0))
     to_fork, _ = KDTree(nodes.points[forks]).query(nodes.points[contacts])
     return forks, contacts[to_fork > 6 + 2 * nodes.radius[contacts]][::2]

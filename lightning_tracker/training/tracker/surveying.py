@@ -1,6 +1,7 @@
 """Teaching the survey: random crops of an epoch's scenes with their true maps, and the loss against them."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -71,7 +72,7 @@ class StackCrops:
                 corner = (rng.choice(self.aims[index]) - rng.integers(size)).clip(0, room)
             else:
                 corner = rng.integers(room + 1)
-            box = (..., *map(slice, corner, corner + size))
+            box: tuple[Any, ...] = (..., *map(slice, corner, corner + size))
             turns = int(rng.integers(4))
             flipped_axes = [axis for axis in (-3, -1) if rng.random() < 0.5]
             parts = self.images[index][box], self.truths[index][box]
