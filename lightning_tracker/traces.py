@@ -19,10 +19,10 @@ if TYPE_CHECKING:
     import pandas
 
 SOMA, AXON, DENDRITE = 1, 2, 3  # SWC's type codes
-LOW_CONFIDENCE = 0.5  # below which a stretch is doubtful
-NODE_FIELDS = ("points", "radius", "confidence", "entropy", "kinds", "belonging")  # with a row for each node
-EDGE_MEASURES = ("length", "tortuosity", "mean_radius", "confidence")  # of a `Branch`, in GraphML
-PLACE = ("image", "channel", "frame", "series", "seconds")  # of its `Provenance`, in tables and graphs
+LOW_CONFIDENCE = 0.5  # a node of less confidence is shown and counted as doubtful
+NODE_FIELDS = ("points", "radius", "confidence", "entropy", "kinds", "belonging")  # have a row for each node
+EDGE_MEASURES = ("length", "tortuosity", "mean_radius", "confidence")  # the `Branch` fields in GraphML
+PLACE = ("image", "channel", "frame", "series", "seconds")  # the `Provenance` fields in tables and graphs
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ class Branch:
         confidence: the mean over its nodes.
         start: why tracing stopped at its first node if that is a free end, else `root`, `soma` or `branch`.
         stop: why tracing stopped at its last node, or `branch`; `loop` where it closes one.
-        belonging: the mean over its nodes, the first aside.
+        belonging: the mean over its nodes but the first.
     """
 
     nodes: Indices
@@ -93,8 +93,8 @@ class Trace:
             them. NaN where unknown.
         doubts: the doubtful decisions, those on which most length is expected to be wrong first.
         polarity: whether the fibres were taken to be `bright`, `dark` or `unstained`; `""` where unknown.
-        loops: (k, 2), for each loop of a network the node at which it is parted, which has no child, and the
-            junction that it rejoins. The two are at one place, so the trees hold all of the network's length.
+        loops: (k, 2), for each loop of a network, the childless node at which it is cut open and the junction
+            that it rejoins. The two coincide, so the trees hold all of the network's length.
         numbered: for roots, the number that their tree was given, as through the frames of a time-lapse.
         provenance: the image, channel, frame and series that it came from, and how it was traced.
     """
@@ -117,7 +117,8 @@ class Trace:
     provenance: Provenance = field(default_factory=Provenance)
 
     def __post_init__(self) -> None:
-        self.points, self.parents = np.asarray(self.points, float), np.asarray(self.parents, int)
+        self.points = np.asarray(self.points, float)
+        self.parents = np.asarray(self.parents, int)
         count = len(self.points)
         if self.parents.shape != (count,) or (self.parents >= np.arange(count)).any():
             raise ValueError("Every node needs a parent that comes before it, or −1.")
@@ -133,15 +134,20 @@ class Trace:
     def joined(cls, traces: Sequence[Self], dims: int) -> Self:
         """The trees and doubts of all `traces`, which are in the pixels of one image of `dims` dimensions."""
         traces = [cls(np.empty((0, dims)), np.empty(0, int), np.empty(0)), *traces]
-        placed = list(zip(traces, np.cumsum([0, *map(len, traces)]).tolist(), strict=False))
-        columns: dict[str, Any] = {name: np.concatenate([getattr(t, name) for t in traces]) for name in NODE_FIELDS}
-        return cls(
-            parents=np.concatenate([np.where(t.parents < 0, -1, t.parents + start) for t, start in placed]),
-            stops={start + node: why for t, start in placed for node, why in t.stops.items()},
-            doubts=sorted((doubt for t in traces for doubt in t.doubts), key=lambda d: -d.probability * d.length),
-            loops=np.vstack([t.loops + start for t, start in placed]),
-            **columns,
-        )
+        offsets = np.cumsum([0, *map(len, traces[:-1])]).tolist()
+        parents = []
+        loops = []
+        stops = {}
+        for trace, offset in zip(traces, offsets, strict=True):
+            parents.append(np.where(trace.parents < 0, -1, trace.parents + offset))
+            loops.append(trace.loops + offset)
+            stops.update({node + offset: reason for node, reason in trace.stops.items()})
+        doubts = [doubt for trace in traces for doubt in trace.doubts]
+        doubts.sort(key=lambda doubt: -doubt.probability * doubt.length)
+        columns: dict[str, Any] = {
+            name: np.concatenate([getattr(trace, name) for trace in traces]) for name in NODE_FIELDS
+        }
+        return cls(parents=np.concatenate(parents), stops=stops, doubts=doubts, loops=np.vstack(loops), **columns)
 
     def __len__(self) -> int:
         return len(self.points)
@@ -185,10 +191,12 @@ class Trace:
     @property
     def cells(self) -> Indices:
         """(n,), the number of each node's tree in all results: as `numbered`, or else from 1, with somata first."""
-        trees, numbers = self.trees, np.array([self.numbered.get(root, 0) for root in self.roots.tolist()], int)
-        order = np.argsort(np.bincount(trees, self.kinds == SOMA) == 0, kind="stable")
-        fresh = order[numbers[order] == 0]
-        numbers[fresh] = numbers.max(initial=0) + 1 + np.arange(len(fresh))
+        trees = self.trees
+        numbers = np.array([self.numbered.get(root, 0) for root in self.roots.tolist()], int)
+        lacks_soma = np.bincount(trees, self.kinds == SOMA) == 0
+        order = np.argsort(lacks_soma, kind="stable")
+        unnumbered = order[numbers[order] == 0]
+        numbers[unnumbered] = numbers.max(initial=0) + 1 + np.arange(len(unnumbered))
         return numbers[trees]
 
     @property
@@ -199,102 +207,114 @@ class Trace:
 
     @property
     def tips(self) -> Indices:
-        """The nodes without children, roots, somata and the ends of loops aside."""
-        return np.setdiff1d(
-            np.flatnonzero((self._children() == 0) & (self.parents >= 0) & (self.kinds != SOMA)), self.loops
-        )
+        """The nodes without children, other than roots, somata and the ends of loops."""
+        is_tip = (self._count_children() == 0) & (self.parents >= 0) & (self.kinds != SOMA)
+        return np.setdiff1d(np.flatnonzero(is_tip), self.loops)
 
     @property
     def branch_points(self) -> Indices:
-        """The nodes where three or more stretches meet, somata aside."""
-        return np.flatnonzero((self._children() + (self.parents >= 0) >= 3) & (self.kinds != SOMA))
+        """The nodes where three or more branches meet, other than somata."""
+        degree = self._count_children() + (self.parents >= 0)
+        return np.flatnonzero((degree >= 3) & (self.kinds != SOMA))
 
     @property
     def branches(self) -> list[Branch]:
         """The unbranched stretches, each after its parent."""
         chains = branch_chains(self)
-        columns = {name: column.tolist() for name, column in _branch_fields(self, chains).items()}
+        columns = {name: column.tolist() for name, column in _measure_branches(self, chains).items()}
         return [
             Branch(nodes, **{name: column[index] for name, column in columns.items()})
             for index, nodes in enumerate(chains.paths())
         ]
 
     def pruned(self, length: float) -> Self:
-        """The same without the side branches that end within `length`, in the trace's unit, of where they leave.
+        """A copy without the side branches that end within `length`, in the trace's unit, of where they leave.
 
-        At each fork the longest way goes on, so no fibre is shortened from its tip. Loops stay whole.
+        At each branch point the longest path goes on, so no fibre is shortened from its tip. Loops stay whole.
         """
-        steps, parents = self.steps.tolist(), self.parents.tolist()
-        height = [0.0] * len(self)
-        ways: list[list[tuple[float, int]]] = [[] for _ in parents]
+        steps = self.steps.tolist()
+        parents = self.parents.tolist()
         for node in self.loops.ravel().tolist():
             steps[node] = np.inf
+        # For each node, the length of the longest path to a tip through each of its children, with that child.
+        paths: list[list[tuple[float, int]]] = [[] for _ in parents]
         for node in reversed(range(len(self))):
-            height[node] = max(ways[node], default=(0.0, 0))[0] + steps[node]
+            longest, _ = max(paths[node], default=(0.0, 0))
             if parents[node] >= 0:
-                ways[parents[node]].append((height[node], node))
+                paths[parents[node]].append((longest + steps[node], node))
         kept = np.ones(len(self), bool)
-        for node, children in enumerate(ways):
-            # A root in the middle of a fibre has two ways on, and a soma none that is its own.
-            main = 0 if self.kinds[node] == SOMA else 1 if parents[node] >= 0 else 2
-            for rank, (length_on, child) in enumerate(sorted(children, reverse=True)):
-                kept[child] = kept[node] and (rank < main or length_on >= length or self.kinds[child] == SOMA)
+        for node, children in enumerate(paths):
+            # How many children continue the node's own fibre, and so stay however short they are.
+            if self.kinds[node] == SOMA:
+                continuing = 0
+            elif parents[node] < 0:
+                continuing = 2  # a root may lie in the middle of a fibre
+            else:
+                continuing = 1
+            for rank, (path_length, child) in enumerate(sorted(children, reverse=True)):
+                kept[child] = kept[node] and (rank < continuing or path_length >= length or self.kinds[child] == SOMA)
         doubts = [doubt for doubt in self.doubts if doubt.length * self.spacing[-1] >= length]
         return replace(self.only(np.flatnonzero(kept)), doubts=doubts)
 
     def route(self, one: int, other: int) -> list[int]:
         """The nodes from `one` to `other`; none if they are in different trees."""
-        up, down = [one], [other]
+        up = [one]
+        down = [other]
         while up[-1] != down[-1]:
-            later = max(up, down, key=lambda way: way[-1])  # a parent comes before its children
-            later.append(int(self.parents[later[-1]]))
-            if later[-1] < 0:
+            # A parent comes before its children, so the path that ends at the later node is the one to climb.
+            path = up if up[-1] > down[-1] else down
+            path.append(int(self.parents[path[-1]]))
+            if path[-1] < 0:
                 return []
         return up + down[-2::-1]
 
     def only(self, nodes: Indices, parents: Indices | None = None) -> Self:
         """The trace of `nodes`, which are in rising order. One whose parent is left out becomes a root.
 
-        With new `parents`, which are places among `nodes`, those may be in another order.
+        With new `parents`, which are indices into `nodes`, those may be in another order.
         """
-        place = np.full(len(self) + 1, -1)
-        place[nodes] = np.arange(len(nodes))
+        new_index = np.full(len(self) + 1, -1)  # the extra entry maps a root's parent, −1, to −1
+        new_index[nodes] = np.arange(len(nodes))
         changed: dict[str, Any] = {name: getattr(self, name)[nodes] for name in NODE_FIELDS}
         for name in ("stops", "numbered"):
-            changed[name] = {int(place[node]): value for node, value in getattr(self, name).items() if place[node] >= 0}
-        loops = place[self.loops][(place[self.loops] >= 0).all(1)]
-        return replace(self, parents=place[self.parents[nodes]] if parents is None else parents, loops=loops, **changed)
+            by_node = getattr(self, name)
+            changed[name] = {int(new_index[node]): value for node, value in by_node.items() if new_index[node] >= 0}
+        if parents is None:
+            parents = new_index[self.parents[nodes]]
+        loops = new_index[self.loops]
+        return replace(self, parents=parents, loops=loops[(loops >= 0).all(1)], **changed)
 
     def subdivided(self, step: float) -> Self:
-        """The same with nodes put in wherever two are more than `step` apart, in the trace's unit; not in a soma."""
+        """A copy with nodes put in wherever two are more than `step` apart, in the trace's unit; not in a soma."""
         counts = np.ceil(self.steps / step).astype(int).clip(min=1)
         points, parents, owner = subdivide(self.points, self.parents, counts)
         return replace(self.only(owner, parents), points=points)
 
     def transformed(self, zoom: float, shift: Array | float) -> Self:
-        """The same in an image that is `zoom` times as large, and in which the first pixel lies at `shift`."""
-        doubts = [replace(d, point=zoom * d.point + shift, length=zoom * d.length) for d in self.doubts]
+        """A copy for an image that is `zoom` times as large, and in which the first pixel lies at `shift`."""
+        doubts = [replace(doubt, point=zoom * doubt.point + shift, length=zoom * doubt.length) for doubt in self.doubts]
         return replace(self, points=zoom * self.points + shift, radius=zoom * self.radius, doubts=doubts)
 
     def in_pixels(self) -> Self:
-        """The same trace without its calibration: lengths count pixels, and z counts slices."""
+        """A copy without the calibration: lengths count pixels, and z counts slices."""
         return replace(self, spacing=(1.0,) * self.dims, unit="px")
 
     def save(self, path: str | Path) -> None:
         """Write an SWC file, in the trace's unit; or, if `path` ends in `.graphml`, its junctions and branches."""
         path = Path(path)
         if path.suffix.lower() == ".graphml":
-            return write_graphml(path, self._about(path.parent), *self._as_graph())
-        nodes = node_table(self)
-        columns = nodes["id"], self.kinds, *(nodes[name] for name in ("x", "y", "z", "radius", "parent"))
+            write_graphml(path, self._describe_source(path.parent), *self._to_branch_graph())
+            return
+        table = node_table(self)
+        columns = [table[name] for name in ("id", "type", "x", "y", "z", "radius", "parent")]
         tracing = Tracing(
             np.column_stack(columns),
             self.spacing[::-1],
             self.unit,
             (self.loops + 1).tolist(),
             [(root + 1, number) for root, number in self.numbered.items()],
-            # The image's own edge follows from its shape; a region's does not.
-            [node + 1 for node, why in self.stops.items() if why == "edge" and self.provenance.region],
+            # Tips at the image's edge can be found again from its shape, but those at a region's must be stored.
+            [node + 1 for node, reason in self.stops.items() if reason == "edge" and self.provenance.region],
             self.provenance,
         )
         write_swc(path, tracing)
@@ -304,7 +324,7 @@ class Trace:
         import pandas
 
         table = pandas.DataFrame(branch_table(self) if branches else node_table(self))
-        table.attrs = self._about(Path())
+        table.attrs = self._describe_source(Path())
         return table
 
     def to_networkx(self, branches: bool = False) -> "networkx.Graph":
@@ -315,53 +335,65 @@ class Trace:
         import networkx
 
         if branches:
-            graph, (nodes, edges) = networkx.MultiGraph(), self._as_graph()
+            graph = networkx.MultiGraph()
+            nodes, edges = self._to_branch_graph()
         else:
-            graph, nodes = networkx.Graph(), self.to_pandas().set_index("id").to_dict("index")
+            graph = networkx.Graph()
+            nodes = self.to_pandas().set_index("id").to_dict("index")
             pairs = np.vstack([edges_of(self.parents), self.loops]) + 1
             lengths = np.r_[self.steps[self.parents >= 0], np.zeros(len(self.loops))].tolist()
             edges = [(a, b, {"length": length}) for (a, b), length in zip(pairs.tolist(), lengths, strict=True)]
         graph.add_nodes_from(nodes.items())
         graph.add_edges_from(edges)
-        graph.graph.update(self._about(Path()))
+        graph.graph.update(self._describe_source(Path()))
         return graph
 
-    def _about(self, folder: Path) -> dict[Any, Any]:
+    def _describe_source(self, folder: Path) -> dict[Any, Any]:
+        """The unit and the image, as attributes of a table or graph that is kept in `folder`."""
         stored = self.provenance.stored(folder)
         return {"unit": self.unit or "unknown"} | {name: stored[name] for name in PLACE if name in stored}
 
-    def _as_graph(self) -> tuple[dict[int, Attributes], list[tuple[int, int, Attributes]]]:
+    def _to_branch_graph(self) -> tuple[dict[int, Attributes], list[tuple[int, int, Attributes]]]:
         """The ends of the branches, by their ids in the SWC file, and the branches between them."""
-        same = np.where((self.parents >= 0) & (self.kinds[self.parents] == SOMA), self.parents, np.arange(len(self)))
-        same[self.loops[:, 0]] = self.loops[:, 1]
-        same, edges = topmost(same), []
+        # A stem's first node counts as its soma, and the end of a loop as the junction that it rejoins.
+        hangs_on_soma = (self.parents >= 0) & (self.kinds[self.parents] == SOMA)
+        merged_into = np.where(hangs_on_soma, self.parents, np.arange(len(self)))
+        merged_into[self.loops[:, 0]] = self.loops[:, 1]
+        ids = (topmost(merged_into) + 1).tolist()
+        edges = []
         for number, branch in enumerate(self.branches, 1):
             measures: Attributes = {"branch": number} | {name: getattr(branch, name) for name in EDGE_MEASURES}
-            edges.append((int(same[branch.nodes[0]]) + 1, int(same[branch.nodes[-1]]) + 1, measures))
-        degree, places = Counter(end for *ends, _ in edges for end in ends), as_xyz(self.positions).tolist()
+            edges.append((ids[branch.nodes[0]], ids[branch.nodes[-1]], measures))
+
+        degree = Counter(end for first, last, _ in edges for end in (first, last))
+        positions = as_xyz(self.positions).tolist()
         nodes: dict[int, Attributes] = {}
-        for node in sorted({*degree, *(self.roots + 1).tolist()}):
-            kind = (
-                "soma"
-                if self.kinds[node - 1] == SOMA
-                else {1: "end", 0: "root", 2: "root"}.get(degree[node], "junction")
-            )
-            radius = float(self.radius[node - 1] * self.spacing[-1])
-            nodes[node] = {"kind": kind, **dict(zip("xyz", places[node - 1], strict=True)), "radius": radius}
+        for node_id in sorted({*degree, *(self.roots + 1).tolist()}):
+            node = node_id - 1
+            if self.kinds[node] == SOMA:
+                kind = "soma"
+            elif degree[node_id] == 1:
+                kind = "end"
+            elif degree[node_id] >= 3:
+                kind = "junction"
+            else:
+                kind = "root"
+            radius = float(self.radius[node] * self.spacing[-1])
+            nodes[node_id] = {"kind": kind, **dict(zip("xyz", positions[node], strict=True)), "radius": radius}
         return nodes, edges
 
-    def _children(self) -> Indices:
-        """How many stretches leave each node, a loop that rejoins there among them."""
+    def _count_children(self) -> Indices:
+        """(n,), how many children each node has. A loop that rejoins there counts as one."""
         return np.bincount(np.r_[self.parents[self.parents >= 0], self.loops[:, 1]], minlength=len(self))
 
     def _is_fibre(self) -> Mask:
-        """Whether the segment from each node to its parent is part of a fibre."""
+        """(n,), whether the segment from each node to its parent is part of a fibre."""
         return (self.parents >= 0) & (self.kinds != SOMA) & (self.kinds[self.parents] != SOMA)
 
 
 def branch_chains(trace: Trace) -> Chains:
     """The branches of `trace`, as arrays."""
-    return Chains(trace.parents, trace._is_fibre(), trace._children() == 1)
+    return Chains(trace.parents, trace._is_fibre(), trace._count_children() == 1)
 
 
 def node_table(trace: Trace) -> Columns:
@@ -382,7 +414,7 @@ def node_table(trace: Trace) -> Columns:
 def branch_table(trace: Trace) -> Columns:
     """A row for each branch; branches, trees and nodes count from 1."""
     chains = branch_chains(trace)
-    measures = _branch_fields(trace, chains)
+    measures = _measure_branches(trace, chains)
     tree, parent, belonging = (measures.pop(name) for name in ("tree", "parent", "belonging"))
     return {
         "branch": np.arange(len(chains)) + 1,
@@ -397,15 +429,22 @@ def branch_table(trace: Trace) -> Columns:
     }
 
 
-def _branch_fields(trace: Trace, chains: Chains) -> dict[str, Any]:
-    """A column for each field of a `Branch`, its nodes aside."""
-    first, last, steps, positions = chains.first, chains.last, trace.steps, trace.positions
-    length, count = chains.sum(steps), chains.sum(np.ones(len(trace)))
-    radii = (trace.radius + trace.radius[trace.parents]) / 2 * trace.spacing[-1]
+def _measure_branches(trace: Trace, chains: Chains) -> dict[str, Any]:
+    """A column for each field of a `Branch` but its nodes."""
+    first, last = chains.first, chains.last
+    steps = trace.steps
+    positions = trace.positions
+    length = chains.sum(steps)
+    count = chains.sum(np.ones(len(trace)))
+    radii = (trace.radius + trace.radius[trace.parents]) / 2 * trace.spacing[-1]  # of the edge above each node
+
+    # For every node, what it would be called as the start of a branch and as its stop.
     start = np.where(trace.parents < 0, "root", "soma").astype(object)
-    start[trace.branch_points] = start[chains.nodes] = "branch"
-    stop = np.where(trace._children() > 0, "branch", "tip").astype(object)
-    start[list(trace.stops)] = stop[list(trace.stops)] = list(trace.stops.values())
+    start[trace.branch_points] = "branch"
+    start[chains.nodes] = "branch"
+    stop = np.where(trace._count_children() > 0, "branch", "tip").astype(object)
+    for node, reason in trace.stops.items():
+        start[node] = stop[node] = reason
     stop[trace.loops[:, 0]] = "loop"
     return {
         "tree": trace.trees[first],

@@ -13,7 +13,8 @@ from lightning_tracker.geometry.thinning import neighbours_of, thinned
 def skeleton(height, region):
     voxels = np.argwhere(region)
     stages = np.linspace(height[region].min(), height.max(), 17)[1:-1]
-    return voxels[thinned(voxels, neighbours_of(voxels), height[region], *np.ones((2, len(voxels)), bool), stages)]
+    every_voxel = np.ones(len(voxels), bool)
+    return voxels[thinned(voxels, neighbours_of(voxels), height[region], every_voxel, every_voxel, stages)]
 
 
 def topology(region):
@@ -24,7 +25,8 @@ def topology(region):
 @given(st.integers(0, 10**6))
 def test_thinning_keeps_parts_cavities_and_loops(seed):
     height = ndimage.gaussian_filter(np.random.default_rng(seed).normal(size=(12, 14, 16)), 1.2)
-    region, left = height > 0, np.zeros(height.shape, bool)
+    region = height > 0
+    left = np.zeros(height.shape, bool)
     left[tuple(skeleton(height, region).T)] = True
     assert topology(left) == topology(region)
     assert left.sum() < 0.5 * region.sum()

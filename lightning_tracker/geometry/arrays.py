@@ -1,4 +1,4 @@
-"""The names of the kinds of array, and a few things to do with them."""
+"""Type aliases for arrays, and a few small operations on them."""
 
 from collections.abc import Mapping
 
@@ -24,6 +24,6 @@ def topmost(above: Indices) -> Indices:
     return above
 
 
-def ratio(above: Array, below: Array | Indices) -> Array:
-    """The quotients, with NaN where `below` is 0."""
-    return above / np.where(below == 0, np.nan, below)
+def ratio(numerator: Array, denominator: Array | Indices) -> Array:
+    """The quotients, with NaN where the `denominator` is 0."""
+    return numerator / np.where(denominator == 0, np.nan, denominator)

@@ -57,7 +57,7 @@ class Curves:
 
     @cached_property
     def lengths(self) -> Array:
-        """(c,)."""
+        """(c,), the arc length of each curve."""
         return np.diff(self.along[self.ends])[::2]
 
     def inward(self, depth: Array | float) -> Array:
@@ -80,19 +80,23 @@ class Curves:
 
     def tangents(self, span: int) -> Array:
         """(n, dims), the direction between the nodes `span` before and after each."""
-        index, first, last = np.arange(len(self.points)), self.bounds[self.owner], self.bounds[self.owner + 1] - 1
+        index = np.arange(len(self.points))
+        first = self.bounds[self.owner]
+        last = self.bounds[self.owner + 1] - 1
         return unit(self.points[np.minimum(index + span, last)] - self.points[np.maximum(index - span, first)])
 
     def respaced(self, step: Array, trim: Array) -> tuple[Self, Array]:
         """Nodes at even steps of about `step` (c,), without `trim` (2c,) at each end; and their old arc lengths."""
         first, last = self.inward(trim).reshape(-1, 2).T
         counts = np.maximum(2, np.rint((last - first) / step).astype(int) + 1)
-        bounds, owner = np.cumsum([0, *counts]), np.repeat(np.arange(len(self)), counts)
-        along = first[owner] + (last - first)[owner] * (np.arange(bounds[-1]) - bounds[owner]) / (counts[owner] - 1)
+        bounds = np.cumsum([0, *counts])
+        owner = np.repeat(np.arange(len(self)), counts)
+        index_in_curve = np.arange(bounds[-1]) - bounds[owner]
+        along = first[owner] + (last - first)[owner] * index_in_curve / (counts[owner] - 1)
         return type(self)(self.at(along), bounds), along
 
     def smooth(self, values: Array, sigma: float) -> Array:
-        """`smooth` on each curve's share of `values` (n, k)."""
+        """The nodes' `values` (n, k), smoothed within each curve by the function `smooth`."""
         return smooth(values, sigma, self.bounds[self.owner], self.bounds[self.owner + 1])
 
 
@@ -101,22 +105,31 @@ def smooth(values: Array, sigma: float, start: Indices | None = None, stop: Indi
 
     Unlike a blur, this neither cuts bends nor pulls the ends in. Row i draws only on `start[i]` up to `stop[i]`.
     """
-    rows, span = np.arange(len(values)), int(3 * sigma) + 1
+    rows = np.arange(len(values))
+    span = int(3 * sigma) + 1
     before = np.minimum(span, rows - (0 if start is None else start))
     after = np.minimum(span, (len(values) if stop is None else stop) - 1 - rows)
-    shift, room = np.arange(-span, span + 1), np.arange(span + 1)
-    # One kernel for each number of rows that there may be before and after.
-    weight = np.exp(-0.5 * (shift / sigma) ** 2) * ((-shift <= room[:, None, None]) & (shift <= room[:, None]))
+    shift = np.arange(-span, span + 1)
+    # There is a kernel for each number of rows that are available before a row, and each number after it.
+    available = np.arange(span + 1)
+    is_available = (-shift <= available[:, None, None]) & (shift <= available[:, None])
+    weight = np.exp(-0.5 * (shift / sigma) ** 2) * is_available
     basis = shift[:, None] ** np.arange(3)
     normal = np.einsum("baw,wi,wj->baij", weight, basis, basis)
     kernels = weight * (np.linalg.pinv(normal, hermitian=True)[..., 0, :] @ basis.T)
-    return np.einsum("nw,nwk->nk", kernels[before, after], values[(rows[:, None] + shift).clip(0, len(values) - 1)])
+    windows = values[(rows[:, None] + shift).clip(0, len(values) - 1)]
+    return np.einsum("nw,nwk->nk", kernels[before, after], windows)
 
 
 def project(points: Array, lines: Array) -> tuple[Array, Array]:
-    """How far (n,) each of `points` (n, dims) is from its one of `lines` (n, k, dims), and at which fractional node."""
-    steps, offsets = np.diff(lines, axis=1), points[:, None] - lines[:, :-1]
+    """Project each of `points` (n, dims) onto its own one of the polylines `lines` (n, k, dims).
+
+    Returns the distance (n,) to the line, and the position (n,) along it as a fractional node index.
+    """
+    steps = np.diff(lines, axis=1)
+    offsets = points[:, None] - lines[:, :-1]
     share = ((offsets * steps).sum(-1) / np.maximum((steps**2).sum(-1), 1e-9)).clip(0, 1)
-    gaps = np.linalg.norm(offsets - share[..., None] * steps, axis=-1)
-    rows, best = np.arange(len(points)), gaps.argmin(1)
-    return gaps[rows, best], best + share[rows, best]
+    distances = np.linalg.norm(offsets - share[..., None] * steps, axis=-1)
+    rows = np.arange(len(points))
+    nearest = distances.argmin(1)
+    return distances[rows, nearest], nearest + share[rows, nearest]

@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 from lightning_tracker.geometry import Array
 
-LEVELS = 40  # heights closer than one of these steps are flooded together, nearest first
+HEIGHT_LEVELS = 40  # heights are rounded to this many; within one level, the nearest pixels are flooded first
 
 
 def flood(height: Array, seeds: NDArray, regions: NDArray) -> NDArray[np.int32]:
@@ -14,28 +14,37 @@ def flood(height: Array, seeds: NDArray, regions: NDArray) -> NDArray[np.int32]:
     All three have one shape, of any dimension. scikit-image's watershed knows no regions, and takes several times as
     long over a volume.
     """
-    owner, regions = np.pad(seeds.astype(np.int32, copy=False), 1), np.pad(regions, 1).ravel()
-    level = np.pad((height * (LEVELS - 1)).clip(0, LEVELS - 1).astype(np.uint8), 1).ravel()
-    strides = [stride // owner.itemsize for stride in owner.strides]
-    flat, steps = owner.reshape(-1), [sign * stride for stride in strides for sign in (1, -1)]
-    free, shore = flat == 0, np.zeros(flat.size, bool)
+    # A border of region 0 keeps every step to a neighbour within the flat arrays.
+    padded_labels = np.pad(seeds.astype(np.int32, copy=False), 1)
+    labels = padded_labels.reshape(-1)
+    regions = np.pad(regions, 1).ravel()
+    levels = np.pad((height * (HEIGHT_LEVELS - 1)).clip(0, HEIGHT_LEVELS - 1).astype(np.uint8), 1).ravel()
+    strides = [stride // padded_labels.itemsize for stride in padded_labels.strides]
+    steps = [sign * stride for stride in strides for sign in (1, -1)]
+
+    is_free = labels == 0
+    touches_free = np.zeros(labels.size, bool)
     for stride in strides:
-        shore[stride:] |= free[:-stride]
-        shore[:-stride] |= free[stride:]
-    waiting: list[list[NDArray]] = [[np.flatnonzero(shore & ~free & (regions != 0))]] + [[] for _ in range(LEVELS - 1)]
-    for water, fronts in enumerate(waiting):
+        touches_free[stride:] |= is_free[:-stride]
+        touches_free[:-stride] |= is_free[stride:]
+    # For each level, the labelled pixels that start to spread when the flood has risen to it.
+    waiting: list[list[NDArray]] = [[] for _ in range(HEIGHT_LEVELS)]
+    waiting[0].append(np.flatnonzero(touches_free & ~is_free & (regions != 0)))
+
+    for flood_level, fronts in enumerate(waiting):
         while fronts:
-            front, reached = np.concatenate(fronts), []
+            front = np.concatenate(fronts)
             fronts.clear()
+            by_step = []
             for step in steps:
-                source = front[flat[front + step] == 0]
+                source = front[labels[front + step] == 0]
                 source = source[regions[source + step] == regions[source]]
-                flat[source + step] = flat[source]
-                reached.append(source + step)
-            found = np.concatenate(reached)
-            due = np.maximum(level[found], water)
-            ends = np.bincount(due).cumsum()
-            for later, part in enumerate(np.split(found[np.argsort(due, kind="stable")], ends[:-1])):
-                if len(part):
-                    waiting[later].append(part)
-    return owner[(slice(1, -1),) * owner.ndim]
+                labels[source + step] = labels[source]
+                by_step.append(source + step)
+            reached = np.concatenate(by_step)
+            due_levels = np.maximum(levels[reached], flood_level)
+            bounds = np.bincount(due_levels).cumsum()[:-1]
+            for level, pixels in enumerate(np.split(reached[np.argsort(due_levels, kind="stable")], bounds)):
+                if len(pixels):
+                    waiting[level].append(pixels)
+    return padded_labels[(slice(1, -1),) * padded_labels.ndim]

@@ -19,7 +19,8 @@ def resample_with(points: Array, values: Array, step: float = 1.0, along: Array 
     """As `resample`, and the `values` (n,) at the new points. `along` (n,) takes the place of the arc length."""
     along = arc_length(points) if along is None else along
     wanted = np.linspace(0, along[-1], max(2, round(along[-1] / step) + 1))
-    return np.column_stack([np.interp(wanted, along, axis) for axis in points.T]), np.interp(wanted, along, values)
+    resampled = np.column_stack([np.interp(wanted, along, axis) for axis in points.T])
+    return resampled, np.interp(wanted, along, values)
 
 
 def unit(vectors: Array) -> Array:

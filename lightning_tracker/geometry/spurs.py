@@ -1,4 +1,4 @@
-"""Ridding a skeleton of the small loops and spurs that the ripples of a ridge leave."""
+"""Removes from a skeleton the small loops and spurs that the ripples of a ridge leave."""
 
 from collections.abc import Mapping, Sequence
 from heapq import heapify, heappop, heappush
@@ -9,16 +9,20 @@ from scipy.cluster.hierarchy import DisjointSet
 from lightning_tracker.geometry import Array, Indices
 
 
-def is_within(beside: Sequence[Mapping[int, float]], start: int, goal: int, limit: float) -> bool:
-    """Whether a way of at most `limit` leads from `start` to `goal`; `beside` has the steps from each node."""
-    heap, seen = [(0.0, start)], set()
+def is_within(neighbours: Sequence[Mapping[int, float]], start: int, goal: int, limit: float) -> bool:
+    """Whether a path of at most `limit` leads from `start` to `goal`.
+
+    For each node, `neighbours` maps the adjacent nodes to the lengths of the edges.
+    """
+    heap = [(0.0, start)]
+    seen = set()
     while heap and heap[0][0] <= limit:
         distance, node = heappop(heap)
         if node == goal:
             return True
         if node not in seen:
             seen.add(node)
-            for other, step in beside[node].items():
+            for other, step in neighbours[node].items():
                 heappush(heap, (distance + step, other))
     return False
 
@@ -27,30 +31,35 @@ def remove_spurs(points: Array, pairs: Indices, height: Array, loop: Array, spur
     """The `pairs` (m, 2) of `points` (n, dims) that are left without short loops and short spurs.
 
     A loop is opened where its `height` (n,) is least, if it is shorter than `loop` (n,) there. Then each side branch
-    goes that is shorter than `spur` (n,) at its base; at a fork the longest way stays.
+    is removed that is shorter than `spur` (n,) at its base; at a junction the longest path stays.
     """
-    beside: list[dict[int, float]] = [{} for _ in points]
-    parts, pairs = DisjointSet(range(len(points))), pairs[np.argsort(-height[pairs].sum(1), kind="stable")]
+    neighbours: list[dict[int, float]] = [{} for _ in points]
+    components = DisjointSet(range(len(points)))
+    pairs = pairs[np.argsort(-height[pairs].sum(1), kind="stable")]
     lengths = np.linalg.norm(points[pairs[:, 0]] - points[pairs[:, 1]], axis=1)
     for (one, other), length in zip(pairs.tolist(), lengths.tolist(), strict=True):
-        if parts.merge(one, other) or not is_within(beside, one, other, loop[one]):
-            beside[one][other] = beside[other][one] = length
-    left = {(one, other) for one, others in enumerate(beside) for other in others if one < other}
+        closes_loop = not components.merge(one, other)
+        if not (closes_loop and is_within(neighbours, one, other, loop[one])):
+            neighbours[one][other] = neighbours[other][one] = length
+    kept = {(one, other) for one, others in enumerate(neighbours) for other in others if one < other}
 
-    # Ends are eaten away at one pace, so the last way that is left at a fork is its longest.
-    ends = [(next(iter(others.values())), node) for node, others in enumerate(beside) if len(others) == 1]
-    eaten: dict[int, list[tuple[int, int]]] = {}
-    heapify(ends)
-    while ends:
-        length, node = heappop(ends)
-        if not beside[node]:
+    # All tips are peeled back at one pace, so the last path that is left at a junction is its longest.
+    # Each tip waits with the length that will have been peeled once its edge is gone.
+    tips = [(length, node) for node, others in enumerate(neighbours) if len(others) == 1 for length in others.values()]
+    heapify(tips)
+    peeled_edges: dict[int, list[tuple[int, int]]] = {}  # for each tip, the path that it has been peeled back along
+    while tips:
+        length, node = heappop(tips)
+        if not neighbours[node]:
             continue
-        base, way = beside[node].popitem()[0], eaten.pop(node, [])
-        del beside[base][node]
-        way.append((min(node, base), max(node, base)))
-        if len(beside[base]) == 1:
-            eaten[base] = way
-            heappush(ends, (length + next(iter(beside[base].values())), base))
-        elif beside[base] and length < spur[base]:
-            left.difference_update(way)
-    return np.array(sorted(left), int).reshape(-1, 2)
+        base, _ = neighbours[node].popitem()
+        del neighbours[base][node]
+        path = peeled_edges.pop(node, [])
+        path.append((min(node, base), max(node, base)))
+        if len(neighbours[base]) == 1:
+            [next_length] = neighbours[base].values()
+            peeled_edges[base] = path
+            heappush(tips, (length + next_length, base))
+        elif neighbours[base] and length < spur[base]:
+            kept.difference_update(path)
+    return np.array(sorted(kept), int).reshape(-1, 2)

@@ -1,33 +1,38 @@
 """Thinning a sparse set of voxels to curves that keep to the crest of a map.
 
-scikit-image's 3D skeleton ignores the map's values, and takes its time by the volume, nearly all of which is empty.
+scikit-image's 3D skeleton ignores the map's values, and its time grows with the volume, which is nearly empty.
 """
 
 import numpy as np
 
 from lightning_tracker.geometry import Array, Indices, Mask
 
-STEPS = np.argwhere(np.ones((3, 3, 3))) - 1  # to the voxels of a neighbourhood; the 13th is its middle
+STEPS = np.argwhere(np.ones((3, 3, 3))) - 1  # to the voxels of a neighbourhood; row 13 leads to its centre
 
 
-def _bits(chosen: Mask) -> int:
+def _pack_bits(chosen: Mask) -> int:
     """A set of voxels in a neighbourhood as a number, with one bit for each of `STEPS`."""
     return sum(1 << int(bit) for bit in np.flatnonzero(chosen))
 
 
-AROUND, EDGES = _bits(np.abs(STEPS).sum(1) > 0), np.uint32(_bits(np.abs(STEPS).sum(1) == 2))
-MIDDLES = [(3 ** (2 - axis), _bits(STEPS[:, axis] == 0)) for axis in range(3)]
-SHIFTS = [(3 ** (2 - axis), _bits(STEPS[:, axis] > -1), _bits(STEPS[:, axis] < 1)) for axis in range(3)]
+NEIGHBOUR_BITS = _pack_bits(np.abs(STEPS).sum(1) > 0)
+EDGE_BITS = np.uint32(_pack_bits(np.abs(STEPS).sum(1) == 2))  # the neighbours that share only an edge with the centre
+# For each axis: the shift that moves a set one voxel along it, and the planes across it, as sets.
+AXIS_SHIFTS = (9, 3, 1)
+MIDDLE_PLANES = [_pack_bits(STEPS[:, axis] == 0) for axis in range(3)]
+UPPER_TWO_PLANES = [_pack_bits(STEPS[:, axis] > -1) for axis in range(3)]
+LOWER_TWO_PLANES = [_pack_bits(STEPS[:, axis] < 1) for axis in range(3)]
 
 
 def neighbours_of(voxels: Indices) -> Indices:
     """(n, 27), the index of the voxel at each of `STEPS` from `voxels` (n, 3), or −1. They must be in reading order."""
     shape = voxels.max(0, initial=0) + 3
     strides = np.array([shape[1] * shape[2], shape[2], 1])
-    codes, table = voxels @ strides, np.empty((len(voxels), len(STEPS)), np.int32)
+    codes = voxels @ strides
+    table = np.empty((len(voxels), len(STEPS)), np.int32)
     padded = np.append(codes, np.iinfo(codes.dtype).max)
     for column, step in enumerate(STEPS @ strides):
-        if not column % 3:  # the next two lie right behind it
+        if column % 3 == 0:  # three neighbours along x are consecutive in reading order, so one search finds all
             index = np.searchsorted(codes, codes + step)
         is_there = padded[index] == codes + step
         table[:, column] = np.where(is_there, index, -1)
@@ -36,23 +41,29 @@ def neighbours_of(voxels: Indices) -> Indices:
 
 
 def thinned(voxels: Indices, neighbours: Indices, height: Array, among: Mask, ends: Mask, stages: Array) -> Mask:
-    """Which of the `voxels` (n, 3) `among` (n,) are left when the lowest go first.
+    """(n,), which of the `voxels` (n, 3) are left when those marked by `among` (n,) are thinned, the lowest first.
 
-    No part or loop is lost, and a curve stops shortening at one of the possible `ends` (n,). All that lies below
-    each of the rising heights `stages` is thinned before the rest is touched.
+    `neighbours` (n, 27) is from `neighbours_of`. No component or loop is lost, and a curve stops shortening at one
+    of the possible `ends` (n,). All that lies below each of the rising heights `stages` is thinned before the rest.
     """
-    alive, parity = np.append(among, False), voxels % 2 @ [4, 2, 1]
+    remains = np.append(among, False)  # the extra entry stands for a missing neighbour, −1
+    parity = voxels % 2 @ [4, 2, 1]
     for limit in (*stages, np.inf):
-        waiting = alive[:-1] & (height <= limit)
+        waiting = remains[:-1] & (height <= limit)
         while waiting.any():
-            touched, rows = np.zeros_like(alive), np.flatnonzero(waiting)
-            for field in np.unique(parity[rows]):  # voxels of one parity are never neighbours, and so can go together
-                own = rows[parity[rows] == field]
-                around = np.packbits(alive[neighbours[own]], axis=1, bitorder="little").view("<u4")[:, 0] & AROUND
-                gone = own[_is_simple(around) & ((around & (around - 1) > 0) | ~ends[own])]
-                alive[gone], touched[neighbours[gone]] = False, True
-            waiting = (alive & touched)[:-1] & (height <= limit)
-    return alive[:-1]
+            lost_neighbour = np.zeros_like(remains)
+            rows = np.flatnonzero(waiting)
+            # Voxels of one parity are never neighbours, and so can be removed together.
+            for subfield in np.unique(parity[rows]):
+                candidates = rows[parity[rows] == subfield]
+                packed = np.packbits(remains[neighbours[candidates]], axis=1, bitorder="little")
+                around = packed.view("<u4")[:, 0] & NEIGHBOUR_BITS
+                has_several_neighbours = around & (around - 1) > 0
+                removed = candidates[_is_simple(around) & (has_several_neighbours | ~ends[candidates])]
+                remains[removed] = False
+                lost_neighbour[neighbours[removed]] = True
+            waiting = (remains & lost_neighbour)[:-1] & (height <= limit)
+    return remains[:-1]
 
 
 def _is_simple(around: Indices) -> Mask:
@@ -61,18 +72,26 @@ def _is_simple(around: Indices) -> Mask:
     That is so if the neighbours are connected, and the part of the voxel's surface that they touch has no hole.
     """
     touched = around  # each bit now stands for a face, an edge or a corner of the voxel
-    for shift, middle in MIDDLES:
+    for shift, middle in zip(AXIS_SHIFTS, MIDDLE_PLANES, strict=True):
         touched = touched | (touched & middle) << shift | (touched & middle) >> shift
-    is_simple = np.bitwise_count(touched & ~EDGES) == np.bitwise_count(touched & EDGES) + 1  # Euler's number is 1
-    room = around[is_simple]
-    filled = room & (~room + 1)
-    while ((more := _grown(filled) & room) != filled).any() and (more != room).any():
-        filled = more
-    is_simple[is_simple] = more == room
+    faces_and_corners = np.bitwise_count(touched & ~EDGE_BITS)
+    edges = np.bitwise_count(touched & EDGE_BITS)
+    is_simple = faces_and_corners == edges + 1  # Euler's number is 1
+
+    # The neighbours are connected if a flood from the first of them reaches all.
+    occupied = around[is_simple]
+    filled = occupied & (~occupied + 1)
+    while True:
+        grown = _dilate(filled) & occupied
+        if (grown == filled).all() or (grown == occupied).all():
+            break
+        filled = grown
+    is_simple[is_simple] = grown == occupied
     return np.asarray(is_simple)
 
 
-def _grown(sets: Indices) -> Indices:
-    for shift, upper, lower in SHIFTS:
+def _dilate(sets: Indices) -> Indices:
+    """The `sets` of voxels with all that touch them, within the neighbourhood."""
+    for shift, upper, lower in zip(AXIS_SHIFTS, UPPER_TWO_PLANES, LOWER_TWO_PLANES, strict=True):
         sets = sets | (sets << shift) & upper | (sets >> shift) & lower
     return sets

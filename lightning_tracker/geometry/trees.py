@@ -11,75 +11,93 @@ def edges_of(parents: Indices) -> Indices:
     return np.column_stack([parents[child], child])
 
 
+# The next three functions double the distance to `above` in each round, so the rounds grow with the log of the depth.
+# An extra node stands above all roots, and changes no result.
+
+
 def from_roots(parents: Indices, values: Array) -> Array:
     """(n,), the sum of `values` over each node and its ancestors."""
-    total, above = np.append(values, 0.0), np.append(parents, -1)
+    total = np.append(values, 0.0)
+    above = np.append(parents, -1)
     while above.max() >= 0:
-        total, above = total + total[above], above[above]
+        total = total + total[above]
+        above = above[above]
     return total[:-1]
 
 
 def least_from_roots(parents: Indices, values: Array) -> Array:
     """(n,), the least of `values` over each node and its ancestors."""
-    least, above = np.append(values, np.inf), np.append(parents, -1)
+    least = np.append(values, np.inf)
+    above = np.append(parents, -1)
     while above.max() >= 0:
-        least, above = np.minimum(least, least[above]), above[above]
+        least = np.minimum(least, least[above])
+        above = above[above]
     return least[:-1]
 
 
 def over_subtrees(parents: Indices, values: Array) -> Array:
     """(n,), the sum of `values` over each node and its descendants."""
-    total, above = np.append(0.0, values), np.append(0, parents + 1)
+    total = np.append(0.0, values)
+    above = np.append(0, parents + 1)
     while above.any():
-        total, above = total + np.bincount(above[1:], total[1:], len(total)), above[above]
+        total = total + np.bincount(above[1:], total[1:], len(total))
+        above = above[above]
     return total[1:]
 
 
 def subdivide(points: Array, parents: Indices, counts: Indices) -> tuple[Array, Indices, Indices]:
-    """Cut the edge above each node into `counts` (n,) equal parts: the new points and parents, and whose each is."""
+    """Cut the edge above each node into `counts` (n,) equal parts.
+
+    Returns the new points (m, dims), their parents (m,), and for each the old node (m,) on whose edge it lies.
+    """
     above = np.where(parents < 0, np.arange(len(parents)), parents)
-    last, owner = counts.cumsum() - 1, np.repeat(np.arange(len(parents)), counts)
-    back, finer = ((last[owner] - np.arange(len(owner))) / counts[owner])[:, None], np.arange(len(owner)) - 1
-    finer[last - counts + 1] = np.where(parents < 0, -1, last[above])
-    return (1 - back) * points[owner] + back * points[above[owner]], finer, owner
+    owner = np.repeat(np.arange(len(parents)), counts)
+    new_index = counts.cumsum() - 1  # each old node is the last of the new ones on its edge
+    towards_parent = ((new_index[owner] - np.arange(len(owner))) / counts[owner])[:, None]
+    new_points = (1 - towards_parent) * points[owner] + towards_parent * points[above[owner]]
+    new_parents = np.arange(len(owner)) - 1
+    new_parents[new_index - counts + 1] = np.where(parents < 0, -1, new_index[above])
+    return new_points, new_parents, owner
 
 
 class Chains:
-    """The unbranched stretches that the edges from the `linked` (n,) nodes to their `parents` form.
+    """The unbranched paths that the edges from the `linked` (n,) nodes to their `parents` form.
 
-    A stretch goes on through the nodes that are `passed` (n,). Each comes after the one that it leaves.
+    A chain goes on through the nodes that are `passed` (n,). Each comes after the one that it leaves.
 
     Attributes:
         nodes: the linked nodes.
-        owner: the stretch of each of those.
-        first: (stretches,), the node that each leaves, which is not its own.
-        last: (stretches,), its last node.
-        parent: (stretches,), the stretch that it leaves, or −1.
+        owner: the chain of each of those.
+        first: (chains,), the node that each leaves, which is not its own.
+        last: (chains,), its last node.
+        parent: (chains,), the chain that it leaves, or −1.
     """
 
     def __init__(self, parents: Indices, linked: Mask, passed: Mask) -> None:
-        goes_on = linked & (linked & passed)[parents]
-        heads = np.flatnonzero(linked & ~goes_on)
-        stretch = np.searchsorted(heads, topmost(np.where(goes_on, parents, np.arange(len(parents)))))
+        continues_chain = linked & (linked & passed)[parents]
+        heads = np.flatnonzero(linked & ~continues_chain)
+        chain = np.searchsorted(heads, topmost(np.where(continues_chain, parents, np.arange(len(parents)))))
         self.nodes = np.flatnonzero(linked)
-        self.owner, self.first, self.last = stretch[self.nodes], parents[heads], heads
+        self.owner = chain[self.nodes]
+        self.first = parents[heads]
+        self.last = heads.copy()
         np.maximum.at(self.last, self.owner, self.nodes)
-        self.parent = np.where(linked, stretch, -1)[self.first]
+        self.parent = np.where(linked, chain, -1)[self.first]
 
     def __len__(self) -> int:
         return len(self.first)
 
     @property
     def order(self) -> Indices:
-        """(stretches,), how many lie between each and its root."""
+        """(chains,), how many other chains lie between each and its root."""
         return from_roots(self.parent, np.ones(len(self))).astype(int) - 1
 
     def sum(self, values: Array) -> Array:
-        """(stretches,), the sum of `values` (n,) over each one's own nodes."""
+        """(chains,), the sum of `values` (n,) over each one's own nodes."""
         return np.bincount(self.owner, values[self.nodes], len(self)).astype(float)
 
     def paths(self) -> list[Indices]:
-        """The nodes of each stretch, from `first` to `last`."""
+        """The nodes of each chain, from `first` to `last`."""
         owner = np.r_[np.arange(len(self)), self.owner]
         nodes = np.r_[self.first, self.nodes][np.argsort(owner, kind="stable")]
         return np.split(nodes, np.cumsum(np.bincount(owner)))[:-1]
