@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import Any, cast
 
 from lightning_tracker.agent import Agent
-from lightning_tracker.editing.solver import Solver, notes_on_solution
+from lightning_tracker.editing.solver import Solver, collect_warnings
 from lightning_tracker.errors import InputError, TracingWarning
-from lightning_tracker.formats.corrections import CORRECTIONS, UNSAVED, read_corrections, write_corrections
+from lightning_tracker.formats.corrections import CORRECTIONS, UNSAVED_SUFFIX, read_corrections, write_corrections
 from lightning_tracker.image import Image
 from lightning_tracker.io.images import ImageFile
 from lightning_tracker.io.traces import read_trace
@@ -41,36 +41,41 @@ def trace_files(
 
     `workers` take an image each, or the blocks of a large one. Then it is theirs that `device` names.
     """
-    here = _Run(job, batch.out, model, name or model, None if workers else device)
-    here.check()
+    local = _FileTracer(job, batch.out, model, name or model, None if workers else device)
+    local.check()
     if not workers:
-        return batch.run(work, here)
-    there = replace(here, device=device, is_worker=True)
-    return batch.run(work, there, workers, replace(here, workers=workers, on_worker=there))
+        return batch.run(work, local)
+    on_worker = replace(local, device=device, is_worker=True)
+    for_large_images = replace(local, workers=workers, on_worker=on_worker)
+    return batch.run(work, on_worker, workers, for_large_images)
 
 
 @dataclass
-class _Run:
-    """Traces one file of a `job` at each call, here or on a worker. Its results call the `model` so: `called`.
+class _FileTracer:
+    """Traces one file of a `job` at each call, in this process or on a worker.
 
-    With `workers`, it shares the blocks of a large image between them, each of which opens that with `on_worker`.
+    Attributes:
+        model_name: what the results call the `model`.
+        workers: share the blocks of a large image.
+        on_worker: with which each of those workers opens that image again.
     """
 
     job: Job
     out: Path
     model: str | Agent | None
-    called: str | Agent | None
+    model_name: str | Agent | None
     device: str | None
     is_worker: bool = False
     workers: Workers | None = None
-    on_worker: "_Run | None" = None
+    on_worker: "_FileTracer | None" = None
 
     def __getstate__(self) -> dict[str, Any]:
+        """The fields without the cached networks, which a worker loads for itself."""
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
     @cached_property
     def agent(self) -> str | Agent | None:
-        """A name that stands for two models is settled by each image; any other is read once."""
+        """The model, loaded once; or its name, if that means one model for flat images and another for stacks."""
         return self.model if self.model is None or self.model in FOR_STACKS else agent_for(self.model, 2)
 
     @cached_property
@@ -79,94 +84,125 @@ class _Run:
 
     def check(self) -> None:
         """Refuse at once what would fail on every image."""
-        _ = self.agent, self.artefact_network, traces_in_bfloat16(checked_device(self.device or "cpu"))
+        _ = self.agent, self.artefact_network  # loading them is the check
+        traces_in_bfloat16(checked_device(self.device or "cpu"))
 
     def __call__(self, path: Path, stem: str) -> str:
+        """Trace the image at `path`, write its results under `stem`, and return a line about them."""
         file = self.job.open(path)
-        frame = partial(self._frame, self.job.numbered(file), file)
+        trace_frame = partial(self._trace_frame, self.job.numbered(file), file)
         if self.job.time != "all":
-            return f"{_described(frame(stem, self.job.time))} -> {self.out / stem}.swc"
+            return f"{_summarise(trace_frame(stem, self.job.time))} -> {self.out / stem}.swc"
         if file.frames == 1:
+            message = f"{path} has one time point."
             planes = file.size.get("Z", 1)
-            hint = f" If its {planes} planes are time, pass --axes TYX." * (planes > 1)
-            warnings.warn(f"{path} has one time point.{hint}", TracingWarning, stacklevel=2)
-        numbers, skipped = CellNumbers(), 0
+            if planes > 1:
+                message += f" If its {planes} planes are time, pass --axes TYX."
+            warnings.warn(message, TracingWarning, stacklevel=2)
+        number_cells = CellNumbers()
+        skipped = 0
         for time in progress(range(file.frames), "frames", "frame"):
             swc = self.out / f"{stem}.t{time:03}.swc"
-            is_done = self.job.existing == "skip" and swc.exists()
-            last = numbers(read_trace(swc)) if is_done else frame(swc.stem, time, numbers)
-            skipped += is_done
-        frames = f"{file.frames} frame{'s' * (file.frames > 1)}" + f", {skipped} of them skipped" * bool(skipped)
-        return f"{frames}; in the last, {_described(last)} -> {swc}"
+            if self.job.existing == "skip" and swc.exists():
+                last = number_cells(read_trace(swc))
+                skipped += 1
+            else:
+                last = trace_frame(swc.stem, time, number_cells)
+        frames = _format_count(file.frames, "frame")
+        if skipped:
+            frames += f", {skipped} of them skipped"
+        return f"{frames}; in the last, {_summarise(last)} -> {swc}"
 
-    def _context(self, image: Image, options: dict[str, Any]) -> TracingContext:
+    def _make_context(self, image: Image, options: dict[str, Any]) -> TracingContext:
         options = options | {"artefact_model": self.artefact_network, "device": self.device}
         return TracingContext(image, self.agent, **options)
 
-    def reopened(self, path: Path, time: int | None) -> TracingContext:
-        """One time point, as `_frame` has it."""
-        return self._context(*self.job.numbered(file := self.job.open(path)).inputs(file, time))
+    def reopen(self, path: Path, time: int | None) -> TracingContext:
+        """The same context that `_trace_frame` makes for this time point. A worker traces its blocks in it."""
+        file = self.job.open(path)
+        image, options = self.job.numbered(file).inputs(file, time)
+        return self._make_context(image, options)
 
-    def _frame(
-        self, job: Job, file: ImageFile, stem: str, time: int | None, numbers: CellNumbers | None = None
+    def _trace_frame(
+        self, job: Job, file: ImageFile, stem: str, time: int | None, number_cells: CellNumbers | None = None
     ) -> Trace:
         """Trace one time point, and write its files."""
-        if (unsaved := self.out / f"{stem}{UNSAVED}").exists():
+        unsaved = self.out / f"{stem}{UNSAVED_SUFFIX}"
+        if unsaved.exists():
             message = (
                 f"{unsaved} holds corrections that were never saved, so they are left out. View the image, and save."
             )
             warnings.warn(message, TracingWarning, stacklevel=2)
-        if (stored := Path(job.corrections or self.out) / f"{stem}{CORRECTIONS}").exists():
-            return self._corrected(job, stored, file.path, stem, time, numbers)
+        corrections_file = Path(job.corrections or self.out) / f"{stem}{CORRECTIONS}"
+        if corrections_file.exists():
+            return self._trace_with_corrections(job, corrections_file, file.path, stem, time, number_cells)
+
         image, options = job.inputs(file, time)
-        image.name += f", frame {time}" * (numbers is not None)
-        seeds, context = job.seeds_in(file, image), self._context(image, options)
-        store, in_blocks = Store(self.out / f"{stem}{BLOCKS}"), seeds is None and context.is_large
+        if number_cells is not None:
+            image.name += f", frame {time}"
+        seeds = job.seeds_in(file, image)
+        context = self._make_context(image, options)
+        store = Store(self.out / f"{stem}{BLOCKS}")
+        in_blocks = seeds is None and context.is_large
         if in_blocks and self.is_worker:
             raise TooLargeForOne
-        reopen = partial(self.on_worker.reopened, file.path, time) if self.on_worker else None
+        reopen = partial(self.on_worker.reopen, file.path, time) if self.on_worker else None
         sharing = Sharing(store, job.existing == "overwrite", self.workers, reopen)
         mode = job.mode or ("auto" if seeds is None else "tree")
-        result = job.finished(trace_context(context, seeds, mode, job.sensitivity, 0.0, sharing), self.called)
-        result = numbers(result) if numbers else result
+        result = job.finished(trace_context(context, seeds, mode, job.sensitivity, 0.0, sharing), self.model_name)
+        if number_cells:
+            result = number_cells(result)
         job.write(image, result, self.out, stem, context.region)
         if in_blocks:
             store.clear()
         return result
 
-    def _corrected(
-        self, given: Job, stored: Path, path: Path, stem: str, time: int | None, numbers: CellNumbers | None
+    def _trace_with_corrections(
+        self, given: Job, source: Path, path: Path, stem: str, time: int | None, number_cells: CellNumbers | None
     ) -> Trace:
-        """The same under the corrections in the file `stored`, which also say what is traced."""
-        record, beside = read_corrections(stored), self.out / stored.name
-        if beside.exists() and read_corrections(beside).steps() != record.steps():
-            raise InputError(f"{beside} holds other corrections than {stored}. Move one away, or choose another --out.")
-        job = replace(given, time=time).with_options(record.options, stored.parent)
-        called = self.called or model_in(record.options, stored.parent)
-        job = job.numbered(file := job.open(path))
+        """As `_trace_frame`, under the corrections in the file `source`, which also say what is traced."""
+        stored = read_corrections(source)
+        copy = self.out / source.name
+        if copy.exists() and read_corrections(copy).to_json() != stored.to_json():
+            raise InputError(f"{copy} holds other corrections than {source}. Move one away, or choose another --out.")
+        job = replace(given, time=time).with_options(stored.options, source.parent)
+        model_name = self.model_name or model_in(stored.options, source.parent)
+        file = job.open(path)
+        job = job.numbered(file)
         image, options = job.inputs(file, cast(int | None, job.time))
-        solver = Solver(context := TracingContext(image, self.agent or called, **options, device=self.device))
-        record.check_made_on(image.data.shape, image.sketch(), context.dims, stored, image.name)
-        if not (solution := solver.solve(record.corrections)):
-            raise InputError(f"{stored} asks for no trace. Move it away, or view the image and trace something.")
-        notes = notes_on_solution(solution, record.corrections, context)
+        context = TracingContext(image, self.agent or model_name, **options, device=self.device)
+        stored.check_made_on(image.data.shape, image.sketch(), context.dims, source, image.name)
+
+        corrected = Solver(context).solve(stored.corrections)
+        if corrected is None:
+            raise InputError(f"{source} asks for no trace. Move it away, or view the image and trace something.")
+        messages = collect_warnings(corrected, stored.corrections, context)
         if given.seed or given.seeds or given.mode or given.sensitivity != Job.sensitivity:
-            notes.append(f"the seeds, the mode and the sensitivity are those of {stored}")
-        for note in notes:
-            warnings.warn(f"{image.name}: {note}.", TracingWarning, stacklevel=2)
-        result = job.finished(solution.result, called)
-        result = numbers(result) if numbers else result
-        if (now := job.options(called, self.out)) != record.options or not beside.exists():
-            write_corrections(beside, replace(record, options=now))
+            messages.append(f"the seeds, the mode and the sensitivity are those of {source}")
+        for message in messages:
+            warnings.warn(f"{image.name}: {message}.", TracingWarning, stacklevel=2)
+
+        result = job.finished(corrected.result, model_name)
+        if number_cells:
+            result = number_cells(result)
+        options_used = job.options(model_name, self.out)
+        if options_used != stored.options or not copy.exists():
+            write_corrections(copy, replace(stored, options=options_used))
         job.write(image, result, self.out, stem, context.region)
         return result
 
 
-def _described(result: Trace) -> str:
-    counts = {"tree": len(result.roots), "tip": len(result.tips)}
-    counts |= {"loop": len(result.loops)} if len(result.loops) else {}
-    found = ", ".join(f"{count} {name}{'s' * (count != 1)}" for name, count in counts.items())
+def _summarise(result: Trace) -> str:
+    """A line such as "2 trees, 9 tips, 310.5 um of bright fibre in 2D"."""
+    parts = [_format_count(len(result.roots), "tree"), _format_count(len(result.tips), "tip")]
+    if len(result.loops):
+        parts.append(_format_count(len(result.loops), "loop"))
     fibre = f"{result.polarity} fibre".strip()
-    count = result.provenance.options.get("corrections", 0)
-    corrected = f", with {count} correction{'s' * (count != 1)}" * bool(count)
-    return f"{found}, {result.length:.1f} {result.unit} of {fibre} in {result.dims}D{corrected}"
+    parts.append(f"{result.length:.1f} {result.unit} of {fibre} in {result.dims}D")
+    if corrections := result.provenance.options.get("corrections", 0):
+        parts.append(f"with {_format_count(corrections, 'correction')}")
+    return ", ".join(parts)
+
+
+def _format_count(count: int, noun: str) -> str:
+    return f"1 {noun}" if count == 1 else f"{count} {noun}s"

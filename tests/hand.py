@@ -6,27 +6,33 @@ import numpy as np
 from qtpy.QtCore import QPoint, Qt
 from qtpy.QtTest import QTest
 
-PLAIN, SHIFT, CONTROL = (getattr(Qt.KeyboardModifier, f"{name}Modifier") for name in ("No", "Shift", "Control"))
+PLAIN = Qt.KeyboardModifier.NoModifier
+SHIFT = Qt.KeyboardModifier.ShiftModifier
+CONTROL = Qt.KeyboardModifier.ControlModifier
 LEFT = Qt.MouseButton.LeftButton
 
 
 class Hand:
-    """What a user does, and no more."""
+    """Acts on the window only as a user can: by mouse and keys."""
 
     def __init__(self, viewer, tracer):
-        self.viewer, self.tracer = viewer, tracer
+        self.viewer = viewer
+        self.tracer = tracer
         self.screen = viewer.window._qt_viewer.canvas
         self.widget = self.screen.native
 
     def wait(self, until=None):
-        deadline, quiet = time.monotonic() + 200, 0
-        while quiet < 3:
+        """Handle events until the worker is idle, or `until()` is true, three times in a row."""
+        deadline = time.monotonic() + 200
+        in_a_row = 0
+        while in_a_row < 3:
             assert time.monotonic() < deadline
             QTest.qWait(10)
-            quiet = quiet + 1 if (until() if until else not self.tracer.worker.is_busy) else 0
+            is_done = until() if until else not self.tracer.worker.is_busy
+            in_a_row = in_a_row + 1 if is_done else 0
 
-    def place(self, point):
-        """Of a point of the image on the screen, by vispy's own transform."""
+    def to_screen(self, point):
+        """Where a point of the image is on the screen, by vispy's own transform."""
         visual = self.screen.layer_to_visual[self.viewer.layers[self.tracer.image.currentText()]].node
         shown = np.array(point, float)[-self.viewer.dims.ndisplay :]
         x, y, _, w = visual.get_transform("visual", "canvas").map(shown[::-1] + 0.5)
@@ -35,7 +41,7 @@ class Hand:
     def click(self, *points, modifier=PLAIN):
         for point in points:
             self.wait()
-            QTest.mouseClick(self.widget, LEFT, modifier, self.place(point))
+            QTest.mouseClick(self.widget, LEFT, modifier, self.to_screen(point))
             self.wait()
 
     def key(self, name, modifier=PLAIN):
@@ -50,7 +56,7 @@ class Hand:
             self.wait()
 
     def choose(self, box, text):
-        """From a list, by the arrow keys."""
+        """Choose `text` in a combo `box`, by the arrow keys."""
         steps = box.findText(text) - box.currentIndex()
         for _ in range(abs(steps)):
             QTest.keyClick(box, Qt.Key.Key_Down if steps > 0 else Qt.Key.Key_Up)

@@ -15,12 +15,13 @@ from lightning_tracker.editing import Document, learn
 from lightning_tracker.formats.corrections import (
     Constraint,
     Correction,
-    Record,
+    StoredCorrections,
     read_corrections,
     write_corrections,
 )
 
-SIDE_TIP, SHORE = (26, 172), (160, 235)
+SIDE_TIP = (26, 172)
+ON_ISLAND = (160, 235)
 STORED = """{
 "format": "lightning_tracker corrections",
 "version": 1,
@@ -34,7 +35,7 @@ STORED = """{
 ]}"""
 
 
-def corrected(*args, **options):
+def open_and_correct(*args, **options):
     document = Document(*args, **options).load()
     document.editor.trace_all()
     document.editor.join((160, 128), (160, 183))
@@ -43,10 +44,10 @@ def corrected(*args, **options):
 
 
 def is_corrected(trace):
-    return hangs_on(trace, SHORE, LOWER) and node_at(trace, SIDE_TIP) is None
+    return hangs_on(trace, ON_ISLAND, LOWER) and node_at(trace, SIDE_TIP) is None
 
 
-def contents(folder):
+def read_folder(folder):
     return {path.name: path.read_bytes() for path in Path(folder).iterdir()}
 
 
@@ -55,7 +56,7 @@ def test_saving_writes_the_files_of_trace_and_the_corrections(cli):
     document = Document("a.tif", "ours", rois=True, mask=True)
     document.editor.trace_all()
     document.save()
-    ours, theirs = contents("ours"), contents("theirs")
+    ours, theirs = read_folder("ours"), read_folder("theirs")
     assert set(ours) == {*theirs, "a.corrections.json"}
     assert [name for name in theirs if ours[name] != theirs[name] and not name.endswith(".zip")] == []
 
@@ -63,8 +64,9 @@ def test_saving_writes_the_files_of_trace_and_the_corrections(cli):
 def test_saved_work_reopens_whole_and_trace_applies_it_again(cli):
     nuclei = draw(shape=SHAPE) + disc(UPPER, 7, SHAPE) + disc(LOWER, 7, SHAPE)
     write("a.tif", np.stack([nuclei, two_cells()]), "CYX")
-    (first := corrected("a.tif", channel=1, nuclei=0, prune=2)).save()
-    saved = contents("traces")
+    first = open_and_correct("a.tif", channel=1, nuclei=0, prune=2)
+    first.save()
+    saved = read_folder("traces")
     assert is_corrected(lt.read_trace("traces/a.swc")) and first.is_saved
 
     again = Document("a.tif").load()
@@ -73,11 +75,9 @@ def test_saved_work_reopens_whole_and_trace_applies_it_again(cli):
 
     assert "with 2 corrections" in cli("trace", "a.tif", "--out", "traces", "--overwrite").out
     cli("trace", "a.tif", "--out", "second", "--corrections", "traces")
-    assert contents("traces") == contents("second") == saved
-    assert (
-        "corrected interactively"
-        in cli("measure", "traces", "--out", "figures").out + Path("figures/report.html").read_text()
-    )
+    assert read_folder("traces") == read_folder("second") == saved
+    printed = cli("measure", "traces", "--out", "figures").out
+    assert "corrected interactively" in printed + Path("figures/report.html").read_text()
 
 
 def test_a_file_of_format_1_is_applied(cli):
@@ -86,29 +86,29 @@ def test_a_file_of_format_1_is_applied(cli):
     Path("out/a.corrections.json").write_text(STORED.replace("SKETCH", str(sketch)))
     cli("trace", "a.tif", "--out", "out")
     trace = lt.read_trace("out/a.swc")
-    assert hangs_on(trace, SHORE, LOWER) and len(trace.roots) == 1 and trace.unit == "px"
-    assert trace.kinds[node_at(trace, SHORE)] == 3
+    assert hangs_on(trace, ON_ISLAND, LOWER) and len(trace.roots) == 1 and trace.unit == "px"
+    assert trace.kinds[node_at(trace, ON_ISLAND)] == 3
 
 
 def test_unsaved_work_survives_and_can_be_given_up(cli):
     cli("trace", write("a.tif", two_cells()), "--out", "traces")
-    before = contents("traces")
-    corrected("a.tif").keep()
+    before = read_folder("traces")
+    open_and_correct("a.tif").keep()
     assert "never saved" in cli("trace", "a.tif", "--out", "traces", "--overwrite").err
     with pytest.warns(lt.TracingWarning, match="recovered"):
         document = Document("a.tif").load()
     assert is_corrected(document.trace) and not document.is_saved
     document.revert()
-    assert not is_corrected(document.trace) and len(document.trace) and contents("traces") == before
+    assert not is_corrected(document.trace) and len(document.trace) and read_folder("traces") == before
 
 
 def test_a_failed_save_loses_nothing(monkeypatch):
-    document = corrected(write("a.tif", two_cells()))
+    document = open_and_correct(write("a.tif", two_cells()))
 
-    def full(*_):
+    def fail_on_full_disk(*_):
         raise OSError("No space left on device")
 
-    monkeypatch.setattr("lightning_tracker.tracing.job.write_results", full)
+    monkeypatch.setattr("lightning_tracker.tracing.job.write_results", fail_on_full_disk)
     with pytest.raises(OSError, match="No space"):
         document.save()
     with pytest.warns(lt.TracingWarning, match="recovered"):
@@ -118,14 +118,16 @@ def test_a_failed_save_loses_nothing(monkeypatch):
 @pytest.mark.parametrize("options", [(), ("--seed", "40,60", "--prune", 3), ("--seed", "40,160", "--units", "pixel")])
 def test_a_result_of_trace_opens_with_its_open_decisions(cli, options):
     cli("trace", write("a.tif", two_cells()), "--out", "elsewhere", *options)
-    document, stored = Document("elsewhere/a.swc").load(), lt.read_trace("elsewhere/a.swc")
+    document = Document("elsewhere/a.swc").load()
+    stored = lt.read_trace("elsewhere/a.swc")
     assert document.trace.points == pytest.approx(stored.points, abs=0.01) and document.trace.unit == stored.unit
     assert document.editor.queue and document.is_saved
 
 
 def test_another_programs_file_is_opened_and_never_overwritten():
     write("a.tif", two_cells())
-    Path("a.swc").write_text(text := "1 1 20 30 0 5 -1\n2 3 27 30 0 1 1\n3 3 110 30 0 1 2\n")
+    text = "1 1 20 30 0 5 -1\n2 3 27 30 0 1 1\n3 3 110 30 0 1 2\n"
+    Path("a.swc").write_text(text)
     with pytest.warns(lt.TracingWarning, match="read as µm"):
         document = Document("a.tif", ".").load()
     assert document.trace.length == pytest.approx(83, abs=0.1) and hangs_on(document.trace, (60, 220), UPPER)
@@ -136,13 +138,13 @@ def test_another_programs_file_is_opened_and_never_overwritten():
 
 @pytest.mark.parametrize(("other", "message"), [(two_cells()[::-1], "another image"), (two_cells()[1:], "260 × 219")])
 def test_corrections_are_refused_on_another_image(cli, other, message):
-    corrected(write("a.tif", two_cells())).save()
-    before = contents("traces")
+    open_and_correct(write("a.tif", two_cells())).save()
+    before = read_folder("traces")
     write("a.tif", other)
     assert message in cli("trace", "a.tif", "--out", "traces", "--overwrite", status=1).err
     with pytest.raises(lt.InputError, match=message):
         Document("a.tif").load()
-    assert contents("traces") == before
+    assert read_folder("traces") == before
 
 
 def test_neighbours_come_in_natural_order_with_the_same_options():
@@ -171,7 +173,7 @@ def test_each_frame_of_a_time_lapse_has_its_own_corrections(cli):
 
 
 def test_a_change_of_model_keeps_the_corrections_and_a_refused_one_changes_nothing():
-    document = corrected(write("a.tif", two_cells()))
+    document = open_and_correct(write("a.tif", two_cells()))
     with pytest.raises(lt.InputError, match="nowhere"):
         document.change(model="nowhere.pt")
     shutil.copy(Path(lt.__file__).parent / "weights/axon.pt", "mine.pt")
@@ -215,10 +217,11 @@ STEPS = st.lists(
 
 @given(STEPS, st.floats(0, 1))
 def test_a_file_of_corrections_keeps_all_and_is_refused_if_cut_short(steps, share):
-    write_corrections(path := Path("a.json"), Record(steps, (3, 4, 5), np.zeros(2), {"channel": 1}))
-    record = read_corrections(path)
-    assert (record.shape, record.options, len(record.corrections)) == ((3, 4, 5), {"channel": 1}, len(steps))
-    for read, step in zip(record.corrections, steps, strict=True):
+    path = Path("a.json")
+    write_corrections(path, StoredCorrections(steps, (3, 4, 5), np.zeros(2), {"channel": 1}))
+    stored = read_corrections(path)
+    assert (stored.shape, stored.options, len(stored.corrections)) == ((3, 4, 5), {"channel": 1}, len(steps))
+    for read, step in zip(stored.corrections, steps, strict=True):
         for one, other in zip(read.constraints, step.constraints, strict=True):
             assert read.action == step.action and all(map(np.array_equal, one, other))
     text = path.read_text()
@@ -239,7 +242,8 @@ def test_a_file_of_corrections_keeps_all_and_is_refused_if_cut_short(steps, shar
     ],
 )
 def test_a_faulty_file_of_corrections_is_named(old, new, message):
-    Path("a.json").write_text(text := STORED.replace("SKETCH", "[]").replace(old, new))
+    text = STORED.replace("SKETCH", "[]").replace(old, new)
+    Path("a.json").write_text(text)
     assert json.loads(text)
     with pytest.raises(lt.InputError, match=f"a.json.*{message}"):
         read_corrections(Path("a.json"))

@@ -27,7 +27,9 @@ import lightning_tracker as lt
 from lightning_tracker.runtime.progress import watched_by
 from lightning_tracker.traces import AXON, DENDRITE, SOMA
 
-TIP, SIDE_TIP, SHORE = (60, 210), (26, 172), (160, 235)
+TIP = (60, 210)  # near the end of TRUNK
+SIDE_TIP = (26, 172)
+ON_ISLAND = (160, 235)
 
 
 @pytest.fixture(scope="module")
@@ -39,21 +41,22 @@ def surveyed():
 
 @pytest.fixture
 def editor(surveyed):
-    surveyed[0].restore(surveyed[1])
-    return surveyed[0]
+    editor, history = surveyed
+    editor.restore(history)
+    return editor
 
 
-def same(one, other):
+def is_same_trace(one, other):
     return all(np.array_equal(getattr(one, name), getattr(other, name)) for name in ("points", "parents", "kinds"))
 
 
 def test_without_corrections_it_gives_what_trace_does(editor):
-    assert same(editor.trace, lt.trace(two_cells()))
+    assert is_same_trace(editor.trace, lt.trace(two_cells()))
     editor.sensitivity = 0.1
-    assert same(editor.trace, lt.trace(two_cells(), sensitivity=0.1))
+    assert is_same_trace(editor.trace, lt.trace(two_cells(), sensitivity=0.1))
     clicked = lt.Editor(two_cells())
     clicked.seed(UPPER)
-    assert same(clicked.trace, lt.trace(two_cells(), [UPPER]))
+    assert is_same_trace(clicked.trace, lt.trace(two_cells(), [UPPER]))
     assert clicked.trace.length == pytest.approx(length_of(TRUNK, SIDE), rel=0.05)
 
 
@@ -64,9 +67,9 @@ def test_a_cut_parts_the_tree_where_it_is_clicked(editor):
 
 
 def test_a_join_bridges_a_gap(editor):
-    assert not hangs_on(editor.trace, SHORE, LOWER)
+    assert not hangs_on(editor.trace, ON_ISLAND, LOWER)
     editor.join((160, 128), (161, 183))
-    assert hangs_on(editor.trace, SHORE, LOWER)
+    assert hangs_on(editor.trace, ON_ISLAND, LOWER)
     assert editor.trace.length == pytest.approx(length_of(TRUNK, SIDE, STEM, SPUR, ISLAND) + 50, rel=0.03)
 
 
@@ -77,11 +80,12 @@ def test_joining_two_cells_leaves_each_soma_a_root(editor):
 
 
 def test_a_fibre_between_two_cells_goes_to_the_one_that_is_named_last():
-    left, right, middle, twig = (100, 40), (100, 200), (100, 120), line((100, 120), (40, 150))
-    fibres = draw(
-        line((100, 50), (100, 190)), twig, line((90, 40), (30, 30)), line((110, 200), (170, 215)), shape=(200, 240)
-    )
-    editor = lt.Editor(np.maximum(fibres, 2.2 * (disc(left, 11, (200, 240)) + disc(right, 11, (200, 240)))))
+    shape = (200, 240)
+    left, middle, right = (100, 40), (100, 120), (100, 200)
+    twig = line(middle, (40, 150))
+    dendrites = line((90, 40), (30, 30)), line((110, 200), (170, 215))
+    fibres = draw(line((100, 50), (100, 190)), twig, *dendrites, shape=shape)
+    editor = lt.Editor(np.maximum(fibres, 2.2 * (disc(left, 11, shape) + disc(right, 11, shape))))
     editor.trace_all()
     for cell in (left, right, left):
         editor.assign(twig[-100], cell)
@@ -90,7 +94,8 @@ def test_a_fibre_between_two_cells_goes_to_the_one_that_is_named_last():
 
 
 def test_agents_find_a_branch_that_is_too_faint_to_be_traced_unasked():
-    trunk, x = line((40, 10), (40, 190)), np.linspace(0, 1, 1500)
+    trunk = line((40, 10), (40, 190))
+    x = np.linspace(0, 1, 1500)
     faint = np.column_stack([40 + 130 * x, 70 + 35 * np.sin(np.pi * x)])
     editor = lt.Editor(draw(trunk, faint, brightness=[1, 0.12], noise=0.04))
     editor.sensitivity = 0.0
@@ -121,9 +126,9 @@ def test_delete_takes_a_branch_a_subtree_or_a_cell(editor):
 def test_the_root_goes_where_it_is_set(editor):
     for end in (ISLAND[0], ISLAND[-1]):
         editor.set_root(end)
-        assert hangs_on(editor.trace, SHORE, end)
+        assert hangs_on(editor.trace, ON_ISLAND, end)
     editor.join((160, 128), (160, 183))
-    assert hangs_on(editor.trace, SHORE, LOWER)
+    assert hangs_on(editor.trace, ON_ISLAND, LOWER)
     for root in (ISLAND[-1], LOWER):
         editor.set_root(root)
         assert hangs_on(editor.trace, SPUR[-50], root)
@@ -134,7 +139,7 @@ def test_a_mark_reaches_the_subtree_and_what_is_added_to_it_later(editor):
     editor.mark((160, 70), "axon")
     editor.join((160, 128), (160, 183))
     editor.mark(SIDE_TIP, "dendrite")
-    kinds = [editor.trace.kinds[node_at(editor.trace, point)] for point in (SHORE, SPUR[-50], SIDE_TIP, TIP, LOWER)]
+    kinds = [editor.trace.kinds[node_at(editor.trace, point)] for point in (ON_ISLAND, SPUR[-50], SIDE_TIP, TIP, LOWER)]
     assert kinds == [AXON, DENDRITE, DENDRITE, AXON, SOMA]
 
 
@@ -146,10 +151,10 @@ def test_corrections_outlast_the_sensitivity_other_corrections_and_another_surve
     other.restore(editor.history)
     for one, sensitivity in ((editor, 0.2), (editor, 1.0), (other, 0.5)):
         one.sensitivity = sensitivity
-        assert hangs_on(one.trace, SHORE, LOWER) and hangs_on(one.trace, (60, 160), UPPER)
+        assert hangs_on(one.trace, ON_ISLAND, LOWER) and hangs_on(one.trace, (60, 160), UPPER)
         assert not hangs_on(one.trace, TIP, UPPER) and node_at(one.trace, SIDE_TIP) is None
     editor.sensitivity = 0.0  # at which nothing is kept but what a user has vouched for
-    assert hangs_on(editor.trace, SHORE, LOWER)
+    assert hangs_on(editor.trace, ON_ISLAND, LOWER)
 
 
 def test_of_two_that_conflict_the_later_wins(editor):
@@ -163,15 +168,16 @@ def test_of_two_that_conflict_the_later_wins(editor):
 @pytest.mark.filterwarnings("ignore::lightning_tracker.TracingWarning")
 @pytest.mark.parametrize("seed", range(3))
 def test_any_steps_can_be_undone_and_redone(editor, seed):
-    rng, traces = np.random.default_rng(seed), [editor.trace]
+    rng = np.random.default_rng(seed)
+    traces = [editor.trace]
     for name in rng.permutation(["cut", "join", "add", "delete", "set_root", "cut", "join", "add"]):
         fibre = editor.trace.points[editor.trace.kinds != SOMA]
         getattr(editor, name)(*rng.choice(fibre, 2 if name in ("join", "add") else 1, replace=False))
         assert (editor.trace.parents < np.arange(len(editor.trace))).all()
         traces.append(editor.trace)
-    assert all(editor.undo() and same(editor.trace, trace) for trace in traces[-2::-1])
+    assert all(editor.undo() and is_same_trace(editor.trace, trace) for trace in traces[-2::-1])
     assert editor.undo() and not len(editor.trace) and not editor.undo()
-    assert all(editor.redo() and same(editor.trace, trace) for trace in traces) and not editor.redo()
+    assert all(editor.redo() and is_same_trace(editor.trace, trace) for trace in traces) and not editor.redo()
     editor.undo()
     editor.sensitivity = 0.6
     assert not editor.redo()
@@ -180,9 +186,10 @@ def test_any_steps_can_be_undone_and_redone(editor, seed):
 def test_the_queue_is_ranked_and_each_answer_leaves_it(editor):
     stakes = [decision.probability * decision.length for decision in editor.queue]
     assert stakes == sorted(stakes, reverse=True) and stakes[0] > 0
-    before, fork = editor.trace, next(d for d in editor.queue if d.kept and np.linalg.norm(d.ends[1] - SIDE[80]) < 7)
+    before = editor.trace
+    fork = next(d for d in editor.queue if d.kept and np.linalg.norm(d.ends[1] - SIDE[80]) < 7)
     editor.accept(fork)
-    assert same(editor.trace, before) and not any(np.array_equal(d.ends, fork.ends) for d in editor.queue)
+    assert is_same_trace(editor.trace, before) and not any(np.array_equal(d.ends, fork.ends) for d in editor.queue)
     with pytest.raises(lt.InputError, match="not in the queue"):
         editor.reverse(fork)
     editor.undo()
@@ -203,7 +210,9 @@ def test_the_queue_leads_to_a_fibre_that_may_belong_and_reversing_takes_it():
 
 def test_a_stack_is_corrected_in_depth():
     editor = lt.Editor(lt.Image(deep_tree(), (PITCH, 1, 1)))
-    start, side, island = voxel(DEEP_TRUNK, 0), voxel(DEEP_SIDE, 0.8), voxel(DEEP_ISLAND, 0.8)
+    start = voxel(DEEP_TRUNK, 0)
+    side = voxel(DEEP_SIDE, 0.8)
+    island = voxel(DEEP_ISLAND, 0.8)
     editor.seed(start[1:])
     assert hangs_on(editor.trace, side, start) and node_at(editor.trace, island) is None
     editor.delete(side)
@@ -247,7 +256,7 @@ def test_another_programs_trace_is_kept_as_it_is_and_can_be_corrected():
         ("cut", [(110, 110)], "no traced fibre at x = 110, y = 110"),
         ("seed", [(110, 200)], "No fibre was found at x = 200, y = 110"),
         ("join", [TIP, (110, 110)], "no fibre or soma at x = 110"),
-        ("assign", [TIP, LOWER], "No way leads"),
+        ("assign", [TIP, LOWER], "No path leads"),
         ("delete", [(900, 5)], "outside"),
         ("mark", [TIP, "spine"], "axon or dendrite"),
     ],
@@ -260,9 +269,11 @@ def test_a_step_that_is_refused_changes_nothing(editor, step, arguments, message
 
 
 def test_work_that_is_interrupted_anywhere_is_done_again_whole():
-    image, stages = draw(wave()), []
+    image = draw(wave())
+    stages = []
     with watched_by(lambda stage, _: stages.append(stage)):
-        (whole := lt.Editor(image)).trace_all()
+        whole = lt.Editor(image)
+        whole.trace_all()
     assert len(set(stages)) > 1
     for last in set(stages):
 
@@ -275,7 +286,7 @@ def test_work_that_is_interrupted_anywhere_is_done_again_whole():
             editor.trace_all()
         assert not editor.history
         editor.trace_all()
-        assert same(editor.trace, whole.trace)
+        assert is_same_trace(editor.trace, whole.trace)
 
 
 def test_a_seed_in_an_image_without_fibres_is_refused_plainly():

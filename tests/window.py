@@ -33,7 +33,9 @@ from lightning_tracker.editing import Document
 from lightning_tracker.traces import AXON, DENDRITE
 from lightning_tracker.viewer.tracer import Tracer
 
-TIP, SIDE_TIP, SHORE = (60, 210), (26, 172), (160, 235)
+TIP = (60, 210)  # near the end of TRUNK
+SIDE_TIP = (26, 172)
+ON_ISLAND = (160, 235)
 
 
 @pytest.fixture
@@ -49,34 +51,34 @@ def hand(monkeypatch):
     assert not faults
 
 
-def opened(hand, name):
+def open_file(hand, name):
     hand.tracer.open(lambda: Document(name))
     hand.wait()
 
 
 def test_every_correction_in_a_flat_image(hand):
     tracer = hand.tracer
-    opened(hand, write("a.tif", two_cells()))
+    open_file(hand, write("a.tif", two_cells()))
     hand.click(UPPER)
     assert hand.trace.length == pytest.approx(length_of(TRUNK, SIDE) / 2, rel=0.05)
     assert tracer.table.rowCount() == 1 and tracer.summary.text().startswith(f"{hand.trace.length:.1f} µm")
     hand.press("trace_all")
-    assert tracer.table.rowCount() == 3 and not hangs_on(hand.trace, SHORE, LOWER)
+    assert tracer.table.rowCount() == 3 and not hangs_on(hand.trace, ON_ISLAND, LOWER)
 
     hand.key("R")
     for end in (ISLAND[0], ISLAND[-1]):
         hand.click(end)
-        assert hangs_on(hand.trace, SHORE, end)
+        assert hangs_on(hand.trace, ON_ISLAND, end)
     hand.key("Z", CONTROL)
-    assert hangs_on(hand.trace, SHORE, ISLAND[0])
+    assert hangs_on(hand.trace, ON_ISLAND, ISLAND[0])
     hand.key("Z", CONTROL | SHIFT)
-    assert hangs_on(hand.trace, SHORE, ISLAND[-1])
+    assert hangs_on(hand.trace, ON_ISLAND, ISLAND[-1])
 
     hand.key("J")
     hand.click(TIP)
     hand.key("Escape")
     hand.click((160, 128), (160, 183))
-    assert hangs_on(hand.trace, SHORE, LOWER)
+    assert hangs_on(hand.trace, ON_ISLAND, LOWER)
     hand.press("cut")
     hand.click((60, 170))
     assert not hangs_on(hand.trace, TIP, UPPER) and hangs_on(hand.trace, SIDE_TIP, UPPER)
@@ -109,9 +111,10 @@ def test_every_correction_in_a_flat_image(hand):
 
 
 def test_the_queue_the_slider_and_the_colours(hand):
-    tracer, camera = hand.tracer, hand.viewer.scene.camera
+    tracer = hand.tracer
+    camera = hand.viewer.scene.camera
     one, other = line((100, 10), (100, 190)), line((109, 100), (190, 120))
-    opened(hand, write("a.tif", draw(one, other, brightness=[1, 0.4])))
+    open_file(hand, write("a.tif", draw(one, other, brightness=[1, 0.4])))
     hand.click(one[50])
     lengths = []
     for key in (Qt.Key.Key_End, Qt.Key.Key_Home):
@@ -135,15 +138,18 @@ def test_the_queue_the_slider_and_the_colours(hand):
     colours = []
     for colouring in ("cell", "confidence"):
         hand.choose(tracer.colouring, colouring)
-        picture, place = hand.viewer.window.screenshot(canvas_only=True, flash=False), hand.place(one[len(one) // 4])
+        picture = hand.viewer.window.screenshot(canvas_only=True, flash=False)
+        place = hand.to_screen(one[len(one) // 4])
         patch = picture[place.y() - 3 : place.y() + 4, place.x(), :3].astype(int)
         colours.append(patch[np.ptp(patch, axis=1).argmax()])
-    assert np.array(colours) == pytest.approx(np.array([(0, 180, 255), (0, 120, 255)]), abs=20)  # cell 1; sure
+    first_cell, confident = (0, 180, 255), (0, 120, 255)
+    assert np.array(colours) == pytest.approx(np.array([first_cell, confident]), abs=20)
 
 
 def test_a_drag_and_a_hidden_dock_leave_mouse_and_keys_to_napari(hand):
-    opened(hand, write("a.tif", two_cells()))
-    centre, start = hand.viewer.scene.camera.center, hand.place(UPPER)
+    open_file(hand, write("a.tif", two_cells()))
+    centre = hand.viewer.scene.camera.center
+    start = hand.to_screen(UPPER)
     QTest.mousePress(hand.widget, LEFT, PLAIN, start)
     for step in (10, 20, 40):
         QTest.mouseMove(hand.widget, start + QPoint(step, 0), 20)
@@ -158,9 +164,11 @@ def test_a_drag_and_a_hidden_dock_leave_mouse_and_keys_to_napari(hand):
 
 
 def test_a_stack_is_corrected_from_any_side_and_in_its_slices(hand):
-    viewer, start = hand.viewer, voxel(DEEP_TRUNK, 0)
-    side, island = voxel(DEEP_SIDE, 0.8), voxel(DEEP_ISLAND, 0.8)
-    opened(hand, write("a.tif", deep_tree(), "ZYX"))
+    viewer = hand.viewer
+    start = voxel(DEEP_TRUNK, 0)
+    side = voxel(DEEP_SIDE, 0.8)
+    island = voxel(DEEP_ISLAND, 0.8)
+    open_file(hand, write("a.tif", deep_tree(), "ZYX"))
     assert viewer.dims.ndisplay == 3 and tuple(viewer.layers["a.tif"].scale) == (1, 0.5, 0.5)
     hand.click(voxel(DEEP_TRUNK, 0.01))
     assert hangs_on(hand.trace, side, start) and node_at(hand.trace, island) is None
@@ -178,7 +186,8 @@ def test_a_stack_is_corrected_from_any_side_and_in_its_slices(hand):
     hand.key("N")
     assert viewer.dims.point[0] == pytest.approx(hand.tracer.decision.ends[:, 0].mean(), abs=0.6)
     viewer.reset_view()
-    viewer.dims.set_point(0, round((middle := voxel(DEEP_TRUNK, 0.7))[0]))
+    middle = voxel(DEEP_TRUNK, 0.7)
+    viewer.dims.set_point(0, round(middle[0]))
     hand.key("C")
     hand.click(middle)
     assert hangs_on(hand.trace, voxel(DEEP_TRUNK, 0.6), start)
@@ -197,7 +206,8 @@ def test_a_layer_that_is_open_is_traced_where_it_lies(hand):
 
 
 def test_images_and_traces_are_read_and_written(hand):
-    viewer, nuclei = hand.viewer, draw(shape=SHAPE) + disc(UPPER, 7, SHAPE) + disc(LOWER, 7, SHAPE)
+    viewer = hand.viewer
+    nuclei = draw(shape=SHAPE) + disc(UPPER, 7, SHAPE) + disc(LOWER, 7, SHAPE)
     first, second = viewer.open(write("a.tif", np.stack([nuclei, two_cells()]), "CYX"), plugin="lightning_tracker")
     assert np.array_equal(second.data, two_cells()) and tuple(first.scale) == (0.5, 0.5)
     hand.choose(hand.tracer.nuclei, first.name)
@@ -213,13 +223,15 @@ def test_images_and_traces_are_read_and_written(hand):
 
 
 def test_long_work_leaves_the_window_alive_and_can_be_cancelled(hand, monkeypatch):
-    tracer, held, walk = hand.tracer, threading.Event(), lt.tracing.predictor.Predictor.walk
-    monkeypatch.setattr(lt.tracing.predictor.Predictor, "walk", lambda *a, **k: held.wait(60) and walk(*a, **k))
-    opened(hand, write("a.tif", two_cells()))
+    tracer = hand.tracer
+    released = threading.Event()
+    walk = lt.tracing.predictor.Predictor.walk
+    monkeypatch.setattr(lt.tracing.predictor.Predictor, "walk", lambda *a, **k: released.wait(60) and walk(*a, **k))
+    open_file(hand, write("a.tif", two_cells()))
     hand.press("trace_all", wait=False)
     hand.wait(tracer.progress.isVisible)
     hand.press("cancel", wait=False)
-    held.set()
+    released.set()
     hand.wait()
     assert tracer.message.text() == "Cancelled." and not len(hand.trace) and not tracer.progress.isVisible()
     hand.key("E")
@@ -228,11 +240,10 @@ def test_long_work_leaves_the_window_alive_and_can_be_cancelled(hand, monkeypatc
 
 def test_a_folder_is_worked_through_and_learnt_from(hand):
     tracer = hand.tracer
+    curves = wave(10, 118, 34, 8, 90), line((92, 10), (100, 118))
     for number in range(2):
-        write(
-            f"{number}.tif", draw(wave(10, 118, 34, 8, 90), line((92, 10), (100, 118)), shape=(128, 128), seed=number)
-        )
-    opened(hand, "0.tif")
+        write(f"{number}.tif", draw(*curves, shape=(128, 128), seed=number))
+    open_file(hand, "0.tif")
     for _ in range(2):
         hand.key("E")
         hand.key("D")
@@ -242,7 +253,8 @@ def test_a_folder_is_worked_through_and_learnt_from(hand):
     hand.key("PageUp")
     assert [layer.name for layer in hand.viewer.layers] == ["0.tif", "trace"] and len(hand.trace.roots) == 1
 
-    tracer.fit_overrides, weights = list(map(str, BRIEF)), hand.trace.provenance.weights
+    tracer.fit_overrides = list(map(str, BRIEF))
+    weights = hand.trace.provenance.weights
     hand.press("learn")
     assert "On 1, which was left out" in tracer.message.text()
     hand.press("adopt")

@@ -1,4 +1,4 @@
-"""Correcting a trace, with no window: all that the viewer does. docs/correcting.md shows how."""
+"""Correcting a trace. The viewer is a front end to this package, which needs no window. See docs/correcting.md."""
 
 from lightning_tracker.editing.document import Document
 from lightning_tracker.editing.editor import Editor

@@ -1,4 +1,7 @@
-"""From constraints, which are places, to a changed graph and the demands on its forest. The later one wins."""
+"""Applies corrections, which name positions in the image, to a graph: it is edited, and its solution is constrained.
+
+The rank of a correction is its number in the history, from 1. Of two that conflict, the one of higher rank wins.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
@@ -8,208 +11,272 @@ from scipy.spatial import KDTree
 from scipy.special import expit
 
 from lightning_tracker.editing.surgery import EditableGraph
-from lightning_tracker.formats.corrections import Constraint, Correction, Kind
+from lightning_tracker.formats.corrections import BEFORE_CUT, BEHIND_CUT, Constraint, Correction, Kind
 from lightning_tracker.geometry import Array, Indices, Mask
-from lightning_tracker.tracing.graph import SomaCandidate
+from lightning_tracker.tracing.graph import Graph, SomaCandidate
 from lightning_tracker.tracing.link.probabilities import MAX_PROBABILITY, MIN_PROBABILITY
 from lightning_tracker.tracing.predictor import directions
 from lightning_tracker.tracing.solve.clicks import SLACK
 from lightning_tracker.tracing.solve.constraints import Constraints, SameCell
 from lightning_tracker.tracing.solve.spanning import LOOSE
 
-# Set by hand.
-ALONG, MOSTLY = 1.5, 0.7  # a segment is meant if this share of it is within this many pixels, or within its radius
-SEVERED = -1.0  # the log-odds of a tree's beginning at a cut, so that only a plausible link takes it elsewhere
-SPREAD = 2  # the nodes on either side that share a node's side of a cut; another graph has other nodes
-SEAM = 0.5  # the rank of the links that hold a split segment together, below any correction's
+# These constants are set by hand.
+COVER_DISTANCE = 1.5  # pixels, beyond a share of a node's radius, within which a drawn or deleted point covers the node
+MIN_COVERED_SHARE = 0.7  # a segment is replaced or deleted if more than this share of its nodes is covered
+ROOT_AT_CUT_LOGIT = -1.0  # the log-odds that a tree begins behind a cut, so only a plausible link takes it elsewhere
+CUT_SPREAD = 2  # how many neighbours each way share a node's side of a cut, since another graph has other nodes
+SPLIT_LINK_RANK = 0.5  # of the links that hold a split segment together; it is below that of any correction
 
 
 class Amendment(NamedTuple):
     """What corrections make of a graph.
 
     Attributes:
-        edited: the graph itself.
-        constraints: on its forest.
-        is_dropped: (endpoints,), which pieces are deleted.
-        locate: gives the one of its `places` at each of some points, or −1.
-        lost: the numbers, from 1, of the corrections that lie on nothing in it.
+        edited: the graph with the drawn fibres and links, and without the links that were cut.
+        constraints: what its solution must obey.
+        is_dropped: (endpoints,), whether the endpoint's segment or soma candidate is deleted.
+        locate: gives the graph's node at each of some points (n, dims), or −1.
+        unlocated: the ranks of the corrections that lie on nothing in the graph.
     """
 
     edited: EditableGraph
     constraints: Constraints
     is_dropped: Mask
     locate: Callable[[Array], Indices]
-    lost: set[int]
+    unlocated: set[int]
 
 
-class _Found(NamedTuple):
-    """Rows of `nodes` (k, width), and the `ranks` (k,) of the corrections that name them."""
+class _RankedNodes(NamedTuple):
+    """Rows of graph `nodes` (k, width), and the `ranks` (k,) of the corrections that name them."""
 
     ranks: Indices
     nodes: Indices
 
 
 class _Cut(NamedTuple):
-    """Each node's `side`: −1 before, 1 behind, else 0; any that may be a tree's `first`; those `after` which it is."""
+    """A constraint of the kind `part`, located on the graph.
+
+    Attributes:
+        rank: of its correction.
+        side: (nodes,), `BEFORE_CUT`, `BEHIND_CUT`, or 0 for a node that is far from the cut.
+        roots: the nodes at which a tree may begin.
+        split_after: the nodes whose successor in their segment is on the other side.
+    """
 
     rank: int
     side: Indices
-    first: Indices
-    after: Indices
+    roots: Indices
+    split_after: Indices
 
 
-def ranked(corrections: Sequence[Correction], *kinds: Kind) -> Iterator[tuple[int, Constraint]]:
-    """The constraints of these `kinds`, each with the number of its correction, from 1."""
+def find_constraints(corrections: Sequence[Correction], *kinds: Kind) -> Iterator[tuple[int, Constraint]]:
+    """The constraints of these `kinds`, each after the rank of its correction."""
     for rank, correction in enumerate(corrections, 1):
         yield from ((rank, constraint) for constraint in correction.constraints if constraint.kind in kinds)
 
 
-def amended(base: EditableGraph, corrections: Sequence[Correction]) -> Amendment:
-    """`base` under `corrections`, whose points are in its pixel widths."""
-    return _Amending(base, corrections).result()
+def amend_graph(base: EditableGraph, corrections: Sequence[Correction]) -> Amendment:
+    """Apply `corrections`, whose points are in the graph's pixel widths, to a copy of `base`."""
+    return _Amender(base, corrections).amend()
 
 
-class _Amending:
-    """Nodes are the graph's `points`, which stay as they are while segments are split."""
+class _Amender:
+    """Nodes are rows of the graph's `points`. Splitting a segment renumbers the endpoints, but not the nodes."""
 
     def __init__(self, base: EditableGraph, corrections: Sequence[Correction]) -> None:
-        self.corrections, self.lost = corrections, set[int]()
-        fibres, soma_candidates = (list(ranked(corrections, kind)) for kind in ("fibre", "body"))
-        somata = [
-            (rank, *soma)
-            for rank, candidate in soma_candidates
-            for soma in zip(candidate.points, candidate.values, strict=True)
-        ]
+        self.corrections = corrections
+        self.unlocated: set[int] = set()
+
+        fibres = [fibre for _, fibre in find_constraints(corrections, "fibre")]
+        fibre_ranks = [rank for rank, _ in find_constraints(corrections, "fibre")]
+        candidates = []
+        candidate_ranks = []
         rays = directions(len(base.graph.extent))
-        self.edited = base.with_segments(
-            [fibre for _, fibre in fibres],
-            [SomaCandidate(centre, radius, centre + radius * rays, 1.0) for _, centre, radius in somata],
-        )
-        graph = self.edited.graph
+        for rank, constraint in find_constraints(corrections, "body"):
+            for centre, radius in zip(constraint.points, constraint.values, strict=True):
+                candidates.append(SomaCandidate(centre, radius, centre + radius * rays, 1.0))
+                candidate_ranks.append(rank)
+        self.edited = base.with_segments(fibres, candidates)
+        self.radius = self.edited.radii
+
         # For each node, the rank of the correction that drew it; 0 if the survey found it.
-        self.drawn = np.r_[
+        self.drawn_rank = np.r_[
             np.zeros(len(base.graph.segments.values)),
-            np.repeat([rank for rank, _ in fibres], [len(fibre.points) for _, fibre in fibres]),
+            np.repeat(fibre_ranks, [len(fibre.points) for fibre in fibres]),
             np.zeros(len(base.graph.soma_candidates)),
-            [rank for rank, *_ in somata],
+            candidate_ranks,
         ]
-        self.radius = np.r_[graph.segments.values.radius, [candidate.radius for candidate in graph.soma_candidates]]
-        # Where a drawn node lies on a found one, it is the drawn one that is meant.
-        self.finder = KDTree(np.column_stack([graph.points, 0.01 * (self.drawn == 0)]), balanced_tree=False)
+        # An extra coordinate sets the survey's nodes slightly back, so that a drawn node on top of one is the nearer.
+        setback = np.where(self.drawn_rank == 0, 0.01, 0.0)
+        self.kd_tree = KDTree(np.column_stack([self.graph.points, setback]), balanced_tree=False)
 
-    def _nodes(self, points: Array) -> Indices:
-        """The node at each of `points`, or −1."""
-        gap, node = self.finder.query(np.pad(points, ((0, 0), (0, 1))))
-        return np.where(gap < SLACK + 2 * np.append(self.radius, 0)[node], node, -1)
+    @property
+    def graph(self) -> Graph:
+        """As it has been edited so far."""
+        return self.edited.graph
 
-    def _found(self, kind: Kind, width: int = 1) -> _Found:
-        """The points of the constraints of this `kind`, in rows of `width`, as far as they have their places."""
-        own = list(ranked(self.corrections, kind))
-        ranks = np.repeat([rank for rank, _ in own], [len(c.points) // width for _, c in own]).astype(int)
-        nodes = self._nodes(np.vstack([c.points for _, c in own])) if own else np.empty(0, int)
-        is_found = (nodes.reshape(-1, width) >= 0).all(1)
-        self.lost.update(ranks[~is_found].tolist())
-        return _Found(ranks[is_found], nodes.reshape(-1, width)[is_found])
-
-    def _endpoints(self, nodes: Indices) -> Indices:
-        """The endpoint nearest to each of `nodes`, on its own piece."""
-        graph, curves = self.edited.graph, self.edited.graph.segments.curves
-        is_last = 2 * np.arange(len(curves.points)) >= (curves.bounds[:-1] + curves.bounds[1:])[curves.owner]
-        return np.r_[2 * curves.owner + is_last, graph.end_count + np.arange(len(graph.soma_candidates))][nodes]
-
-    def result(self) -> Amendment:
-        links, same_cell = self._found("link", 2), self._found("kin", 2)
-        kept, somata = self._found("keep"), self._found("soma")
-        cuts = [cut for rank, part in ranked(self.corrections, "part") if (cut := self._cut(rank, part))]
-        must_link = self._link(links, kept, cuts)
+    def amend(self) -> Amendment:
+        """Carry out the corrections. This may be called only once."""
+        links = self._locate_kind("link", width=2)
+        same_cell = self._locate_kind("kin", width=2)
+        kept = self._locate_kind("keep")
+        somata = self._locate_kind("soma")
+        assigned = _RankedNodes(same_cell.ranks, same_cell.nodes[:, :1])
+        cuts = self._locate_cuts()
+        link_rank = self._split_and_link(links, kept, cuts)
         graph, probabilities, _ = self.edited
-        piece, parted = np.minimum(np.arange(graph.endpoint_count), graph.opposite), np.zeros(len(graph.links))
-        # For each piece, the rank of the last correction that asked for it.
-        asked, claimed = np.zeros(len(piece)), _Found(same_cell.ranks, same_cell.nodes[:, :1])
-        for ranks, nodes in (links, kept, claimed, somata):
-            np.maximum.at(asked, piece[self._endpoints(nodes)], ranks[:, None])
-        asked = np.maximum(asked[piece], self.drawn[graph.node_of])
-        is_dropped = self._dropped(claimed) > asked
-        wanted = np.flatnonzero((asked > 0) & ~is_dropped)
-        probabilities.real[wanted[wanted < graph.end_count]] = probabilities.real[self._endpoints(somata.nodes)] = (
-            MAX_PROBABILITY
-        )
+
+        wanted_rank = self._rank_wanted(links, kept, assigned, somata)
+        is_dropped = self._rank_dropped(assigned) > wanted_rank
+        wanted = np.flatnonzero((wanted_rank > 0) & ~is_dropped)
+        probabilities.real[wanted[wanted < graph.end_count]] = MAX_PROBABILITY
+        probabilities.real[self._nearest_endpoints(somata.nodes)] = MAX_PROBABILITY
         probabilities.real[is_dropped] = MIN_PROBABILITY
+
+        cut_rank = np.zeros(len(graph.links))
         for cut in cuts:
-            parted[cut.side[graph.node_of[graph.links]].prod(1) < 0] = cut.rank
-            probabilities.origin[self._endpoints(cut.first)] = expit(LOOSE + SEVERED)
-        stays, count = (parted <= must_link) & ~is_dropped[graph.links].any(1), max(len(self.corrections), 1)
-        # Of several claims on one piece, only the last stands.
-        claims = {
-            int(piece[endpoint]): SameCell(endpoint, cell, rank / count)
-            for rank, (endpoint, cell) in zip(
-                same_cell.ranks.tolist(), self._endpoints(same_cell.nodes).tolist(), strict=True
-            )
-            if not is_dropped[[endpoint, cell]].any()
-        }
-        edited = self.edited.only_links(stays)
+            crosses_cut = cut.side[graph.node_of[graph.links]].prod(1) < 0
+            cut_rank[crosses_cut] = cut.rank
+            probabilities.origin[self._nearest_endpoints(cut.roots)] = expit(LOOSE + ROOT_AT_CUT_LOGIT)
+        is_allowed = (cut_rank <= link_rank) & ~is_dropped[graph.links].any(1)
+        edited = self.edited.only_links(is_allowed)
+
+        top_rank = max(len(self.corrections), 1)
         constraints = Constraints(
-            must_link[stays] / count, wanted, list(claims.values()), in_other_cell=edited.in_other_cell
+            must_link=link_rank[is_allowed] / top_rank,
+            wanted=wanted,
+            same_cell=self._assign_to_cells(same_cell, is_dropped, top_rank),
+            in_other_cell=edited.in_other_cell,
         )
-        return Amendment(edited, constraints, is_dropped, self._nodes, self.lost)
+        return Amendment(edited, constraints, is_dropped, self._locate, self.unlocated)
 
-    def _link(self, links: _Found, kept: _Found, cuts: Sequence[_Cut]) -> Array:
-        """Split the segments at all that is named, add the `links`, and return each link's rank (links,)."""
-        graph = self.edited.graph
-        inner = np.setdiff1d(np.r_[links.nodes.ravel(), kept.nodes.ravel()], graph.node_of)
-        after = np.unique(np.concatenate([inner, *(cut.after for cut in cuts)]))
-        self.edited = self.edited.split(after)
-        graph, endpoints = self.edited.graph, np.sort(self._endpoints(links.nodes), axis=1)
-        seams = 2 * graph.segments.curves.owner[after, None] + [1, 2]
-        is_link = (endpoints[:, 0] < graph.end_count) & (endpoints[:, 0] // 2 != endpoints[:, 1] // 2)
-        self.edited, numbers = self.edited.with_links(np.vstack([seams, endpoints[is_link]]))
-        must_link = np.zeros(len(self.edited.graph.links))
-        np.maximum.at(must_link, numbers, np.r_[np.full(len(seams), SEAM), links.ranks[is_link]])
-        return must_link
+    def _locate(self, points: Array) -> Indices:
+        """(n,), the node at each of `points` (n, dims), or −1."""
+        distance, node = self.kd_tree.query(np.pad(points, ((0, 0), (0, 1))))
+        radius = np.append(self.radius, 0)[node]  # in an empty graph, the query gives the index after the last
+        return np.where(distance < SLACK + 2 * radius, node, -1)
 
-    def _cut(self, rank: int, part: Constraint) -> _Cut | None:
-        nodes, side = self._nodes(part.points), np.zeros(len(self.radius) + 1, np.int8)
-        is_behind = (part.values > 0) & (nodes >= 0)
-        side[nodes[~is_behind]], side[nodes[is_behind]] = -1, 1
-        side, owner = side[:-1], self.edited.graph.segments.curves.owner
-        if not (side < 0).any() or not (side > 0).any():
-            self.lost.add(rank)
-            return None
-        on_segments, goes_on = side[: len(owner)], np.diff(owner) == 0
-        for _ in range(SPREAD):
-            for here, there in ((on_segments[1:], on_segments[:-1]), (on_segments[:-1], on_segments[1:])):
-                np.copyto(here, there.copy(), where=goes_on & (here == 0))
-        return _Cut(
-            rank,
-            side,
-            nodes[is_behind & (part.values > 1)],
-            np.flatnonzero(goes_on & (on_segments[1:] * on_segments[:-1] < 0)),
-        )
+    def _locate_kind(self, kind: Kind, width: int = 1) -> _RankedNodes:
+        """The nodes that constraints of this `kind` name, in rows of `width`. A row that misses is left out."""
+        ranked = list(find_constraints(self.corrections, kind))
+        if not ranked:
+            return _RankedNodes(np.empty(0, int), np.empty((0, width), int))
+        ranks = np.concatenate([np.full(len(constraint.points) // width, rank) for rank, constraint in ranked])
+        nodes = self._locate(np.vstack([constraint.points for _, constraint in ranked])).reshape(-1, width)
+        is_found = (nodes >= 0).all(1)
+        self.unlocated.update(ranks[~is_found].tolist())
+        return _RankedNodes(ranks[is_found], nodes[is_found])
 
-    def _dropped(self, claimed: _Found) -> Array:
+    def _locate_cuts(self) -> list[_Cut]:
+        """The cuts of which both sides lie on the graph."""
+        owner = self.graph.segments.curves.owner
+        has_successor = np.diff(owner) == 0
+        cuts = []
+        for rank, constraint in find_constraints(self.corrections, "part"):
+            nodes = self._locate(constraint.points)
+            is_behind = (constraint.values > 0) & (nodes >= 0)
+            is_before = (constraint.values <= 0) & (nodes >= 0)
+            side = np.zeros(len(self.radius), np.int8)
+            side[nodes[is_before]] = BEFORE_CUT
+            side[nodes[is_behind]] = BEHIND_CUT
+            if BEFORE_CUT not in side or BEHIND_CUT not in side:
+                self.unlocated.add(rank)
+                continue
+            # These are views into `side`, of each segment node but the last and of the node after it.
+            earlier = side[: len(owner)][:-1]
+            later = side[: len(owner)][1:]
+            for _ in range(CUT_SPREAD):
+                np.copyto(later, earlier.copy(), where=has_successor & (later == 0))
+                np.copyto(earlier, later.copy(), where=has_successor & (earlier == 0))
+            roots = nodes[is_behind & (constraint.values > BEHIND_CUT)]
+            split_after = np.flatnonzero(has_successor & (earlier * later < 0))
+            cuts.append(_Cut(rank, side, roots, split_after))
+        return cuts
+
+    def _nearest_endpoints(self, nodes: Indices) -> Indices:
+        """For each of `nodes`, the nearer endpoint of its segment, or that of its soma candidate."""
+        graph = self.graph
+        curves = graph.segments.curves
+        middle = (curves.bounds[:-1] + curves.bounds[1:]) / 2
+        in_second_half = np.arange(len(curves.points)) >= middle[curves.owner]
+        return np.r_[2 * curves.owner + in_second_half, graph.end_count : graph.endpoint_count][nodes]
+
+    def _split_and_link(self, links: _RankedNodes, kept: _RankedNodes, cuts: Sequence[_Cut]) -> Array:
+        """Split segments wherever a correction needs an endpoint, and add the `links`.
+
+        Returns the rank (links,) with which each link of the graph is asked for, or 0.
+        """
+        named = np.r_[links.nodes.ravel(), kept.nodes.ravel()]
+        inner_nodes = np.setdiff1d(named, self.graph.node_of)
+        split_after = np.unique(np.concatenate([inner_nodes, *(cut.split_after for cut in cuts)]))
+        self.edited = self.edited.split(split_after)
+        split_links = 2 * self.graph.segments.curves.owner[split_after, None] + [1, 2]
+
+        pairs = np.sort(self._nearest_endpoints(links.nodes), axis=1)
+        # No link can join two soma candidates, or a segment to itself.
+        is_valid = (pairs[:, 0] < self.graph.end_count) & (pairs[:, 0] // 2 != pairs[:, 1] // 2)
+        self.edited, added = self.edited.with_links(np.vstack([split_links, pairs[is_valid]]))
+        link_rank = np.zeros(len(self.graph.links))
+        np.maximum.at(link_rank, added, np.r_[np.full(len(split_links), SPLIT_LINK_RANK), links.ranks[is_valid]])
+        return link_rank
+
+    def _rank_wanted(self, *named: _RankedNodes) -> Array:
+        """(endpoints,), the rank of the last correction that drew or `named` the segment or soma candidate, or 0."""
+        graph = self.graph
+        rank = np.zeros(graph.endpoint_count)
+        for ranks, nodes in named:
+            np.maximum.at(rank, self._nearest_endpoints(nodes), ranks[:, None])
+        rank = np.maximum(rank, rank[graph.opposite])
+        return np.maximum(rank, self.drawn_rank[graph.node_of])
+
+    def _rank_dropped(self, assigned: _RankedNodes) -> Array:
         """(endpoints,), the rank of the last correction that deleted each, or drew over what the survey had found."""
-        graph = self.edited.graph
-        dropped: Array = np.zeros(graph.endpoint_count)
-        if self.drawn.any():
-            dropped = self._along(graph.points[self.drawn > 0], self.drawn[self.drawn > 0], 1.0)
-            dropped[self.drawn[graph.node_of] > 0] = 0
-        seeds = [(rank, node) for rank, c in ranked(self.corrections, "seed") for node in self._nodes(c.points)]
-        clicks = np.array([*seeds, *zip(claimed.ranks, claimed.nodes[:, 0], strict=True)], int).reshape(-1, 2)
-        for rank, drop in ranked(self.corrections, "drop"):
-            gone = self._along(drop.points, np.full(len(drop.points), rank), 0.3)
-            # A later click on what was deleted brings all of it back.
-            if not gone[self._endpoints(clicks[(clicks[:, 0] > rank) & (clicks[:, 1] >= 0), 1])].any():
-                dropped = np.maximum(dropped, gone)
-        return dropped
+        graph = self.graph
+        dropped_rank: Array = np.zeros(graph.endpoint_count)
+        is_drawn = self.drawn_rank > 0
+        if is_drawn.any():
+            dropped_rank = self._rank_covered(graph.points[is_drawn], self.drawn_rank[is_drawn], radius_share=1.0)
+            dropped_rank[is_drawn[graph.node_of]] = 0
 
-    def _along(self, points: Array, ranks: Array | Indices, radii: float) -> Array:
-        """(endpoints,), for the pieces that lie along `points`, to within these `radii` of theirs, those points' rank."""
-        graph, reach = self.edited.graph, ALONG + radii * self.radius
-        box = (graph.points > points.min(0) - reach[:, None]) & (graph.points < points.max(0) + reach[:, None])
-        near, rank = np.flatnonzero(box.all(1)), np.zeros(len(reach))
-        gap, nearest = KDTree(points).query(graph.points[near])
-        rank[near] = ranks[nearest] * (gap < reach[near])
-        curves, count = graph.segments.curves, len(graph.segments.values)
-        of_segments = np.zeros(len(curves))
-        np.maximum.at(of_segments, curves.owner, rank[:count])
-        return np.r_[(of_segments * (curves.mean(rank[:count] > 0) > MOSTLY)).repeat(2), rank[count:]]
+        clicks = list(zip(assigned.ranks, assigned.nodes[:, 0], strict=True))
+        for rank, seeds in find_constraints(self.corrections, "seed"):
+            clicks += [(rank, node) for node in self._locate(seeds.points) if node >= 0]
+        click_ranks, click_nodes = np.array(clicks, int).reshape(-1, 2).T
+        for rank, drop in find_constraints(self.corrections, "drop"):
+            covered_rank = self._rank_covered(drop.points, np.full(len(drop.points), rank), radius_share=0.3)
+            # A later click on what was deleted brings all of it back.
+            clicked_later = self._nearest_endpoints(click_nodes[click_ranks > rank])
+            if not covered_rank[clicked_later].any():
+                dropped_rank = np.maximum(dropped_rank, covered_rank)
+        return dropped_rank
+
+    def _rank_covered(self, points: Array, ranks: Array | Indices, radius_share: float) -> Array:
+        """(endpoints,), the highest of the `ranks` (n,) of the `points` (n, dims) that cover each one, or 0.
+
+        A node is covered by its nearest point, if that is within `COVER_DISTANCE` plus this share of its radius.
+        """
+        graph = self.graph
+        reach = COVER_DISTANCE + radius_share * self.radius
+        in_box = (graph.points > points.min(0) - reach[:, None]) & (graph.points < points.max(0) + reach[:, None])
+        near = np.flatnonzero(in_box.all(1))
+        distance, nearest = KDTree(points).query(graph.points[near])
+        node_rank = np.zeros(len(reach))
+        node_rank[near] = np.where(distance < reach[near], ranks[nearest], 0)
+
+        curves = graph.segments.curves
+        on_segments, on_candidates = np.split(node_rank, [len(curves.points)])
+        segment_rank = np.zeros(len(curves))
+        np.maximum.at(segment_rank, curves.owner, on_segments)
+        is_covered = curves.mean(on_segments > 0) > MIN_COVERED_SHARE
+        return np.r_[np.where(is_covered, segment_rank, 0).repeat(2), on_candidates]
+
+    def _assign_to_cells(self, same_cell: _RankedNodes, is_dropped: Mask, top_rank: int) -> list[SameCell]:
+        """A constraint for each segment or soma candidate that was assigned to a cell. Only its last one stands."""
+        opposite = self.graph.opposite
+        pairs = self._nearest_endpoints(same_cell.nodes).tolist()
+        by_first_endpoint = {}
+        for rank, (endpoint, cell) in zip(same_cell.ranks.tolist(), pairs, strict=True):
+            if not is_dropped[[endpoint, cell]].any():
+                first_endpoint = min(endpoint, int(opposite[endpoint]))
+                by_first_endpoint[first_endpoint] = SameCell(endpoint, cell, rank / top_rank)
+        return list(by_first_endpoint.values())

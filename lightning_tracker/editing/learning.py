@@ -1,4 +1,4 @@
-"""Fine-tuning on the corrected images of a folder, through `fit`, and how that does on one that is left out."""
+"""Fine-tunes on the corrected images of a folder, through `fit`, and scores the result on one that is left out."""
 
 import csv
 import subprocess
@@ -29,7 +29,7 @@ from lightning_tracker.traces import Trace
 
 
 class Lesson(NamedTuple):
-    """What came of learning.
+    """The model that `learn` made, and how it scores.
 
     Attributes:
         model: the new model's file.
@@ -46,113 +46,150 @@ class Lesson(NamedTuple):
     after: tuple[float, float]
 
     def __str__(self) -> str:
-        (f1, routes), (new_f1, new_routes) = self.before, self.after
-        return (
-            f"Learnt from {self.images} image{'s' * (self.images > 1)}. On {self.left_out}, which was left out:"
-            f" F1 {f1:.1f} before and {new_f1:.1f} after; routes {routes:.1f} before and {new_routes:.1f} after."
-            + " The old model did better there."
-            * (sum(self.after) < sum(self.before) - 1)
+        old_f1, old_routes = self.before
+        new_f1, new_routes = self.after
+        images = "1 image" if self.images == 1 else f"{self.images} images"
+        text = (
+            f"Learnt from {images}. On {self.left_out}, which was left out:"
+            f" F1 {old_f1:.1f} before and {new_f1:.1f} after;"
+            f" routes {old_routes:.1f} before and {new_routes:.1f} after."
         )
+        if sum(self.after) < sum(self.before) - 1:
+            text += " The old model did better there."
+        return text
 
 
 def learn(out: str | Path, model: str | None = None, overrides: Sequence[str] = ()) -> Lesson:
-    """Fine-tune on all images that have corrections in the folder `out` but the last, which then judges the result.
+    """Fine-tune on all images that have corrections in the folder `out` but the last, on which it is scored.
 
     Args:
         out: the run goes into `learnt-1` there, or `learnt-2` and so on.
         model: to start from; by default the one that the last image was traced with.
         overrides: further arguments for `fit`.
     """
-    swcs = [Path(str(file).removesuffix(CORRECTIONS) + ".swc") for file in by_name(Path(out).glob(f"*{CORRECTIONS}"))]
-    pairs = [(swc, trace) for swc in swcs if swc.exists() and (trace := read_trace(swc)).length]
-    if len(pairs := [(swc, trace) for swc, trace in pairs if trace.provenance.image]) < 2:
+    examples = _read_corrected_traces(Path(out))
+    if len(examples) < 2:
         raise InputError(
-            f"Learning needs two or more corrected images from files, one to leave out, and {out} has {len(pairs)}."
+            f"Learning needs two or more corrected images from files, one to leave out, and {out} has {len(examples)}."
             " Correct and save some more."
         )
-    *taught, (last, truth) = pairs
-    judge, known = Document(last, model=model), [trace.provenance for _, trace in taught]
-    is_stack, is_network = judge.editor.trace.dims == 3, bool(truth.provenance.options.get("loops"))
-    if any(
-        (trace.dims == 3, bool(trace.provenance.options.get("loops"))) != (is_stack, is_network) for _, trace in taught
-    ):
+    *training, (test_swc, truth) = examples
+    test_document = Document(test_swc, model=model)
+    is_stack = test_document.editor.trace.dims == 3
+    is_network = _is_network(truth)
+    if any((trace.dims == 3) != is_stack or _is_network(trace) != is_network for _, trace in training):
         raise InputError(
             f"{out} mixes stacks with flat images, or vessels with neurons. Give each kind its own folder."
         )
-    before = _scores(judge, truth)
-    folder = next(path for number in count(1) if not (path := Path(out) / f"learnt-{number}").exists())
-    for swc, trace in reported(taught, "collecting"):
+    before = _score_uncorrected(test_document, truth)
+
+    folders = (Path(out) / f"learnt-{number}" for number in count(1))
+    folder = next(folder for folder in folders if not folder.exists())
+    for swc, trace in reported(training, "collecting"):
         _write_example(Document(swc), trace, folder / "data")
-    looks = {str(one.options.get("polarity")) for one in known}
+    polarities = {str(trace.provenance.options.get("polarity")) for _, trace in training}
+    is_bundled = test_document.model in (None, "axon", "vessel")
     arguments = {
         "config": "finetune3d" if is_stack else "finetune",
-        "weights": judge.trace.provenance.model if judge.model in (None, "axon", "vessel") else judge.model,
+        "weights": test_document.trace.provenance.model if is_bundled else test_document.model,
         "out": folder / "run",
         "wandb": "disabled",
         "trainer.enable_progress_bar": False,
         "data.folder": folder / "data",
         "data.fold": "null",
         # Where only some cells were traced, the others must not be taught as background.
-        "data.complete": all(
-            one.options.get("mode") == "auto" and not one.region and "prune" not in one.options for one in known
-        ),
+        "data.complete": all(_is_complete(trace.provenance) for _, trace in training),
         "model.companions.graphs": 0,  # the linker learns a few images by heart, and then wires all others worse
-        "data.polarity": looks.pop() if len(looks) == 1 else "auto",
-    } | ({"data.structure": "lightning_tracker.simulation.Vessel"} if is_network else {})
+        "data.polarity": polarities.pop() if len(polarities) == 1 else "auto",
+    }
+    if is_network:
+        arguments["data.structure"] = "lightning_tracker.simulation.Vessel"
     _fit([*(f"--{name}={value}" for name, value in arguments.items()), *overrides], folder)
-    new = folder / "run" / "model.pt"
-    return Lesson(new, len(taught), judge.stem, before, _scores(Document(last, model=str(new)), truth))
+
+    new_model = folder / "run" / "model.pt"
+    after = _score_uncorrected(Document(test_swc, model=str(new_model)), truth)
+    return Lesson(new_model, len(training), test_document.stem, before, after)
 
 
-def _scores(document: Document, truth: Trace) -> tuple[float, float]:
-    """Of the trace that the same question gives without corrections."""
-    editor, options = document.editor, truth.provenance.options
+def _read_corrected_traces(out: Path) -> list[tuple[Path, Trace]]:
+    """The SWC files in `out` that have corrections, some fibre and an image file, with their traces; by name."""
+    examples = []
+    for corrections in by_name(out.glob(f"*{CORRECTIONS}")):
+        swc = corrections.with_name(corrections.name.removesuffix(CORRECTIONS) + ".swc")
+        if swc.exists():
+            trace = read_trace(swc)
+            if trace.length and trace.provenance.image:
+                examples.append((swc, trace))
+    return examples
+
+
+def _is_network(trace: Trace) -> bool:
+    return bool(trace.provenance.options.get("loops"))
+
+
+def _is_complete(provenance: Provenance) -> bool:
+    """Whether a trace is meant to hold every fibre of its image."""
+    return provenance.options.get("mode") == "auto" and not provenance.region and "prune" not in provenance.options
+
+
+def _score_uncorrected(document: Document, truth: Trace) -> tuple[float, float]:
+    """F1 and routes, in %, of a trace with the mode, roots and sensitivity of `truth`, but without corrections."""
+    editor = document.editor
+    options = truth.provenance.options
     with warnings.catch_warnings(action="ignore", category=TracingWarning):
         editor.sensitivity = options.get("sensitivity", 0.5)
         if options.get("mode") == "auto":
             editor.trace_all()
-        for root in () if options.get("mode") == "auto" else truth.points[truth.roots]:
-            with suppress(InputError):
-                editor.seed(root.clip(0, np.subtract(truth.provenance.shape[-truth.dims :], 1)))
+        else:
+            last_pixel = np.subtract(truth.provenance.shape[-truth.dims :], 1)
+            for root in truth.points[truth.roots]:
+                with suppress(InputError):
+                    editor.seed(root.clip(0, last_pixel))
     aspect = np.divide(truth.spacing, truth.spacing[-1])
-    ours, truth = (replace(one, points=one.points * aspect, spacing=()) for one in (document.trace, truth))
-    return score_centreline(ours.fibre_segments, truth.fibre_segments).f1, score_wiring(ours, truth).routes
+    traced, truth = (replace(trace, points=trace.points * aspect, spacing=()) for trace in (document.trace, truth))
+    return score_centreline(traced.fibre_segments, truth.fibre_segments).f1, score_wiring(traced, truth).routes
 
 
 def _write_example(document: Document, trace: Trace, data: Path) -> None:
-    """The very pixels that were traced, and their label."""
+    """Write the pixels that were traced to `data/images`, and `trace` as their label to `data/labels`."""
     image = document.editor.image
-    image = image.projected(trace.provenance.options.get("polarity") == "dark") if trace.dims == 2 else image
+    if trace.dims == 2:
+        image = image.projected(trace.provenance.options.get("polarity") == "dark")
     if is_large(image.data):
         raise InputError(f"{image.name} is too large to learn from. Correct a crop of it instead.")
+    metadata: dict[str, str | float] = {"axes": "ZYX"[-image.dims :]}
+    if image.unit == "um":
+        metadata |= {f"PhysicalSize{axis}": size for axis, size in zip("XYZ", image.spacing[::-1], strict=False)}
     (data / "images").mkdir(parents=True, exist_ok=True)
-    sizes = {f"PhysicalSize{axis}": size for axis, size in zip("XYZ", image.spacing[::-1], strict=False)}
     tifffile.imwrite(
         data / "images" / f"{document.stem}.ome.tif",
         np.asarray(image.data, np.float32),
         photometric="minisblack",
-        metadata={"axes": "ZYX"[-image.dims :]} | (sizes if image.unit == "um" else {}),
+        metadata=metadata,
     )
     replace(trace.in_pixels(), provenance=Provenance()).save(data / "labels" / f"{document.stem}.swc")
 
 
 def _fit(arguments: list[str], folder: Path) -> None:
-    """Run `fit` in a process of its own, which ends if the watcher raises."""
-    command, log = [sys.executable, "-m", "lightning_tracker", "fit", *arguments], folder / "fit.log"
+    """Run `fit` in a process of its own, which is killed if a progress report raises, as it does on Cancel."""
+    command = [sys.executable, "-m", "lightning_tracker", "fit", *arguments]
+    log = folder / "fit.log"
     with log.open("w") as file, subprocess.Popen(command, stdout=file, stderr=file) as process:
         try:
             while process.poll() is None:
-                report("learning", _share_done(folder / "run"))
+                report("learning", _read_progress(folder / "run"))
                 time.sleep(0.2)
         finally:
             process.kill()
     if process.returncode:
-        cause = [*log.read_text(errors="replace").strip().splitlines()[-1:], "it was stopped"][0]
+        lines = log.read_text(errors="replace").strip().splitlines()
+        cause = lines[-1] if lines else "it was stopped"
         raise InputError(f"fit failed: {cause.removeprefix('error: ')} See {log}.")
 
 
-def _share_done(run: Path) -> float:
-    with suppress(OSError, ValueError, KeyError, TypeError, yaml.YAMLError):  # the files are being written
+def _read_progress(run: Path) -> float:
+    """The share of its epochs that the `fit` in the folder `run` has done; 0 while that cannot be read."""
+    with suppress(OSError, ValueError, KeyError, TypeError, yaml.YAMLError):  # the files may be half written
         epochs = [float(row["epoch"] or 0) for row in csv.DictReader((run / "metrics.csv").read_text().splitlines())]
         return max(epochs) / float(yaml.safe_load((run / "config.yaml").read_text())["trainer"]["max_epochs"])
     return 0.0

@@ -1,13 +1,13 @@
-"""Where an image's results are, and with which options they were made."""
+"""Finds where an image's results are, and with which options they were made."""
 
 import glob
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from lightning_tracker.errors import InputError
-from lightning_tracker.formats.corrections import CORRECTIONS, UNSAVED
+from lightning_tracker.formats.corrections import CORRECTIONS, UNSAVED_SUFFIX
 from lightning_tracker.formats.naming import FRAME, stem_of
 from lightning_tracker.formats.swc import read_provenance
 from lightning_tracker.io.images import ImageFile, images_in
@@ -15,38 +15,58 @@ from lightning_tracker.io.models import is_bundled
 from lightning_tracker.io.results import MASK, ROIS
 from lightning_tracker.io.traces import TRACE_SUFFIXES, read_trace
 
-FOLDER = "traces"  # for the results, unless another is named
+DEFAULT_RESULTS_FOLDER = "traces"
 
 
-def located(path: Path, out: Path | None, time: int | str | None) -> tuple[Path, Path, str]:
-    """The image that `path` is or that it is a trace of, the folder of its results, and their stem."""
+class Location(NamedTuple):
+    """The file of an `image`, whose results are `<out>/<stem>.*`."""
+
+    image: Path
+    out: Path
+    stem: str
+
+
+def locate_results(path: Path, out: Path | None, time: int | str | None) -> Location:
+    """Where the image at `path` and its results are. `path` may also be a trace that names its image."""
     if not path.exists():
         raise InputError(f"{path}: no such file.")
     if path.suffix.lower() in TRACE_SUFFIXES:
-        if not Path(image := read_provenance(path).image).exists() or not image:
-            where = f"its image, {image}, is not there" if image else "it does not name its image"
-            raise InputError(f"{path}: {where}. Open the image instead, with --out {path.parent}.")
-        return Path(image), out or path.parent, path.stem
+        image = read_provenance(path).image
+        if not image or not Path(image).exists():
+            cause = f"its image, {image}, is not there" if image else "it does not name its image"
+            raise InputError(f"{path}: {cause}. Open the image instead, with --out {path.parent}.")
+        return Location(Path(image), out or path.parent, path.stem)
+
+    out = out or _find_results_folder(path)
     stem = stem_of(path)
-    if out is None:
-        folders = (Path(FOLDER), path.parent / FOLDER, path.parent)
-        found = (f for f in folders for name in (stem, f"{stem}.t000") if _is_of(f / f"{name}.swc", path))
-        out = next(found, path.parent / FOLDER)
-    twins = [file for file in specimens_in(path.parent) if stem_of(file).casefold() == stem.casefold()]
-    stem = path.name if len(twins) > 1 and not _is_of(out / f"{stem}.swc", path) else stem
-    has_frames = any(FRAME.match(file.name) for file in out.glob(f"{glob.escape(stem)}.t*"))
-    is_whole = time is None and any((out / f"{stem}{suffix}").exists() for suffix in (".swc", CORRECTIONS, UNSAVED))
-    if time == "all" or (has_frames and not is_whole):
-        return path, out, f"{stem}.t{time if isinstance(time, int) else 0:03}"
-    return path, out, stem
+    namesakes = [file for file in list_input_images(path.parent) if stem_of(file).casefold() == stem.casefold()]
+    if len(namesakes) > 1 and not _is_trace_of(out / f"{stem}.swc", path):
+        stem = path.name
+    has_frame_results = any(FRAME.match(file.name) for file in out.glob(f"{glob.escape(stem)}.t*"))
+    has_plain_results = any((out / f"{stem}{suffix}").exists() for suffix in (".swc", CORRECTIONS, UNSAVED_SUFFIX))
+    wants_plain_results = time is None and has_plain_results
+    if time == "all" or (has_frame_results and not wants_plain_results):
+        frame = time if isinstance(time, int) else 0
+        stem = f"{stem}.t{frame:03}"
+    return Location(path, out, stem)
 
 
-def _is_of(swc: Path, image: Path) -> bool:
+def _find_results_folder(image: Path) -> Path:
+    """The first of the usual folders that holds a trace of `image`, or else the default one beside it."""
+    stem = stem_of(image)
+    beside = image.parent / DEFAULT_RESULTS_FOLDER
+    for folder in (Path(DEFAULT_RESULTS_FOLDER), beside, image.parent):
+        if any(_is_trace_of(folder / name, image) for name in (f"{stem}.swc", f"{stem}.t000.swc")):
+            return folder
+    return beside
+
+
+def _is_trace_of(swc: Path, image: Path) -> bool:
     named = read_provenance(swc).image
     return bool(named) and Path(named).exists() and Path(named).samefile(image)
 
 
-def specimens_in(folder: Path) -> list[Path]:
+def list_input_images(folder: Path) -> list[Path]:
     """The images in `folder`, without the overlays and masks that tracing has left there."""
 
     def is_result(file: Path) -> bool:
@@ -56,23 +76,26 @@ def specimens_in(folder: Path) -> list[Path]:
     return [file for file in images_in(folder) if not is_result(file)]
 
 
-def options_of(swc: Path, image: Path | None) -> dict[str, Any]:
-    """The options that made this file of that `image`, as far as its header tells them."""
+def infer_options(swc: Path, image: Path | None) -> dict[str, Any]:
+    """The options of `trace` that made the file `swc` from `image`, as far as its header tells them."""
     trace = read_trace(swc)
-    if not (known := trace.provenance).version:
+    provenance = trace.provenance
+    if not provenance.version:
         return {}
-    options = {name: known.options.get(name) for name in ("project", "polarity", "prune", "keep_artefacts")}
-    options |= known.reading()
+    options = {name: provenance.options.get(name) for name in ("project", "polarity", "prune", "keep_artefacts")}
+    options |= provenance.reading()
     options |= {"rois": swc.with_suffix(ROIS).exists(), "mask": swc.with_suffix(MASK).exists()}
-    if type(nuclei := known.options.get("nuclei")) is int:
+    nuclei = provenance.options.get("nuclei")
+    if type(nuclei) is int:  # a channel's number; True says only that there was a stain
         options["nuclei"] = nuclei
-    if is_bundled(known.model):
-        options["model"] = known.model.removesuffix("3d")
+    if is_bundled(provenance.model):
+        options["model"] = provenance.model.removesuffix("3d")
     if trace.unit == "px" and set(trace.spacing) == {1}:
         options["units"] = "pixel"
     elif trace.unit == "um" and image:
-        sizes = ImageFile.as_traced(image, known).stack.source.sizes
-        if not np.allclose([sizes.get(axis, 0) for axis in "XYZ"[: trace.dims]], trace.spacing[::-1], atol=0):
-            # A projection has lost the distance between slices, and does not need it.
-            options["spacing"] = [*trace.spacing[::-1], trace.spacing[-1]][: len(known.shape)]
+        sizes = ImageFile.as_traced(image, provenance).stack.source.sizes
+        file_spacing = [sizes.get(axis, 0) for axis in "XYZ"[: trace.dims]]
+        if not np.allclose(file_spacing, trace.spacing[::-1], atol=0):
+            # A projection has lost the distance between slices and does not need it, so a pixel's width stands in.
+            options["spacing"] = [*trace.spacing[::-1], trace.spacing[-1]][: len(provenance.shape)]
     return {name: value for name, value in options.items() if value is not None}

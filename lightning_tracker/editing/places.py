@@ -1,4 +1,4 @@
-"""What a click means, on the trace or on the graph beneath it. Points are in the preprocessed image's pixel widths."""
+"""Finds the node that a click means, on the trace or on its graph. Points are in the graph's pixel widths."""
 
 import numpy as np
 from scipy.sparse import coo_array
@@ -11,72 +11,83 @@ from lightning_tracker.geometry.trees import edges_of
 from lightning_tracker.traces import SOMA, Trace
 from lightning_tracker.tracing.solve.clicks import DOUBTFUL, SLACK
 
-UNTRACED = 2.0  # how many pixels further away a segment counts if it is not traced, and again if it is surely no fibre
+# Pixels added to a click's distance from an untraced segment; again if it is surely no fibre, and again if deleted.
+UNTRACED_PENALTY = 2.0
 
 
-class Missed(Exception):
-    """A click at `point` was on no `thing`."""
+class MissedClick(Exception):
+    """A click at `point` hit nothing. `target` says in words what it should have hit."""
 
-    def __init__(self, point: Array, thing: str) -> None:
-        self.point, self.thing = point, thing
+    def __init__(self, point: Array, target: str) -> None:
+        self.point = point
+        self.target = target
 
 
-def edge_at(trace: Trace, point: Array) -> int:
-    """The node whose edge to its parent was clicked."""
+def pick_edge(trace: Trace, point: Array) -> int:
+    """The node of `trace` whose edge to its parent was clicked."""
     edges = edges_of(trace.parents)
-    gaps = project(np.broadcast_to(point, (len(edges), trace.dims)), trace.points[edges])[0]
-    if not (gaps < SLACK + trace.radius[edges[:, 1]]).any():
-        raise Missed(point, "traced fibre")
-    return int(edges[gaps.argmin(), 1])
+    children = edges[:, 1]
+    distances, _ = project(np.broadcast_to(point, (len(edges), trace.dims)), trace.points[edges])
+    if not (distances < SLACK + trace.radius[children]).any():
+        raise MissedClick(point, "traced fibre")
+    return int(children[distances.argmin()])
 
 
-def node_at(trace: Trace, point: Array) -> int:
-    """The soma that was clicked, or else the nearer node of the edge."""
-    gaps = np.linalg.norm(trace.points - point, axis=1)
-    if (inside := (trace.kinds == SOMA) & (gaps < trace.radius)).any():
-        return int(np.where(inside, gaps, np.inf).argmin())
-    child = edge_at(trace, point)
-    return min(child, int(trace.parents[child]), key=gaps.__getitem__)
+def pick_trace_node(trace: Trace, point: Array) -> int:
+    """The soma that was clicked, or else the nearer node of the edge that was."""
+    distances = np.linalg.norm(trace.points - point, axis=1)
+    is_clicked_soma = (trace.kinds == SOMA) & (distances < trace.radius)
+    if is_clicked_soma.any():
+        return int(np.where(is_clicked_soma, distances, np.inf).argmin())
+    child = pick_edge(trace, point)
+    return min(child, int(trace.parents[child]), key=lambda node: distances[node])
 
 
-def place_at(solution: CorrectedTrace, point: Array, least: float = 0.0) -> int | None:
-    """The one of the graph's `points` that was clicked, among the traced and those at `least` this real."""
-    (graph, probabilities, _), is_dropped = solution.amendment.edited, solution.amendment.is_dropped
-    count, endpoint = len(graph.segments.values), 2 * graph.segments.curves.owner
-    is_traced = solution.node_of(np.arange(len(graph.points))) >= 0
-    for number, candidate in enumerate(graph.soma_candidates):
-        if (is_traced[count + number] or probabilities.real[graph.end_count + number] > DOUBTFUL) and candidate.holds(
-            point
-        ):
-            return count + number
-    gaps = np.linalg.norm(graph.points[:count] - point, axis=1)
-    is_near = (gaps < SLACK + graph.segments.values.radius) & (
-        is_traced[:count] | (probabilities.real[endpoint] >= least)
-    )
-    costs = np.where(
-        is_near,
-        gaps + UNTRACED * ~is_traced[:count] * (2 - probabilities.real[endpoint] + is_dropped[endpoint]),
-        np.inf,
-    )
+def pick_graph_node(corrected: CorrectedTrace, point: Array, min_real: float = 0.0) -> int | None:
+    """The node of the graph that was clicked, or None.
+
+    A segment that is not traced counts only if its probability of being real is at least `min_real`.
+    """
+    graph, probabilities, _ = corrected.amendment.edited
+    node_count = len(graph.segments.values)
+    is_traced = corrected.to_trace_nodes(np.arange(len(graph.points))) >= 0
+    for index, candidate in enumerate(graph.soma_candidates):
+        is_plausible = is_traced[node_count + index] or probabilities.real[graph.end_count + index] > DOUBTFUL
+        if is_plausible and candidate.holds(point):
+            return node_count + index
+
+    is_traced = is_traced[:node_count]
+    endpoints = 2 * graph.segments.curves.owner
+    real = probabilities.real[endpoints]
+    distances = np.linalg.norm(graph.points[:node_count] - point, axis=1)
+    is_eligible = (distances < SLACK + graph.segments.values.radius) & (is_traced | (real >= min_real))
+    penalties = np.where(is_traced, 0, UNTRACED_PENALTY * (2 - real + corrected.amendment.is_dropped[endpoints]))
+    costs = np.where(is_eligible, distances + penalties, np.inf)
     try:
-        node = node_at(solution.trace, point)
-    except Missed:
-        return int(costs.argmin()) if is_near.any() else None
-    if np.linalg.norm(solution.trace.points[node] - point) < costs.min(initial=np.inf):
-        return int(solution.origin[on_graph(solution, node)])  # the click is on a link, between two segments
+        trace_node = pick_trace_node(corrected.trace, point)
+    except MissedClick:
+        return int(costs.argmin()) if is_eligible.any() else None
+    is_on_link = np.linalg.norm(corrected.trace.points[trace_node] - point) < costs.min(initial=np.inf)
+    if is_on_link:
+        return int(corrected.origin[snap_to_graph(corrected, trace_node)])
     return int(costs.argmin())
 
 
-def on_graph(solution: CorrectedTrace, node: int) -> int:
-    """The nearest node to `node`, along the trace, that is not merely on a link."""
-    if solution.origin[node] >= 0:
+def snap_to_graph(corrected: CorrectedTrace, node: int) -> int:
+    """The trace's nearest node to `node`, along the trace, that is also in the graph. Those along links are not."""
+    if corrected.origin[node] >= 0:
         return node
-    return int(np.where(solution.origin >= 0, distances_from(solution.trace, [node])[0], np.inf).argmin())
+    [distances] = measure_along_trace(corrected.trace, [node])
+    return int(np.where(corrected.origin >= 0, distances, np.inf).argmin())
 
 
-def distances_from(trace: Trace, nodes: list[int], without: int = -1) -> Array:
-    """(`nodes`, n), how far each node is along the trace and its loops, `without` the edge above that node."""
+def measure_along_trace(trace: Trace, sources: list[int], cut_above: int = -1) -> Array:
+    """(sources, nodes), the distance from each of the `sources` to each node, along the trace and its loops.
+
+    The edge from the node `cut_above` to its parent is not used.
+    """
     edges = edges_of(trace.parents)
-    pairs: Indices = np.vstack([edges[edges[:, 1] != without], trace.loops]).astype(np.int32)
+    pairs: Indices = np.vstack([edges[edges[:, 1] != cut_above], trace.loops]).astype(np.int32)
     lengths = np.linalg.norm(trace.points[pairs[:, 0]] - trace.points[pairs[:, 1]], axis=1) + 1e-6
-    return np.asarray(dijkstra(coo_array((lengths, tuple(pairs.T)), (len(trace),) * 2).tocsr(), False, nodes))
+    matrix = coo_array((lengths, tuple(pairs.T)), (len(trace), len(trace))).tocsr()
+    return np.asarray(dijkstra(matrix, directed=False, indices=sources))

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from lightning_tracker.editing.amendment import Amendment, amended, ranked
+from lightning_tracker.editing.amendment import Amendment, amend_graph, find_constraints
 from lightning_tracker.editing.surgery import EditableGraph
-from lightning_tracker.formats.corrections import DIGITS, FIBRE_COLUMNS, QUESTIONS, Constraint, Correction
+from lightning_tracker.formats.corrections import DECIMALS, FIBRE_COLUMNS, TRACING_ACTIONS, Constraint, Correction, Kind
 from lightning_tracker.geometry import Array, Indices
 from lightning_tracker.geometry.trees import least_from_roots
 from lightning_tracker.traces import SOMA, Trace
@@ -30,7 +30,7 @@ def read_question(corrections: Sequence[Correction], dims: int) -> Question:
     mode: Mode = "tree"
     seeds: list[list[float]] = []
     sensitivity = 0.5
-    for _, (kind, points, values) in ranked(corrections, "seed", "unseed", "everything", "sensitivity"):
+    for _, (kind, points, values) in find_constraints(corrections, "seed", "unseed", "everything", "sensitivity"):
         seeds = [seed for seed in seeds if seed not in points.tolist()]
         if kind == "seed":
             seeds += points.tolist()
@@ -45,12 +45,12 @@ class CorrectedTrace(NamedTuple):
     """The answer to a list of corrections. All but the `result` is in the preprocessed image's pixel widths.
 
     Attributes:
-        result: as users get it.
+        result: the trace that the user gets, in the image's pixels.
         trace: the result before it was cut at a region's outline.
         origin: (n,), which of the graph's `points` each node of the trace is; −1 along a link.
         amendment: the graph under the corrections.
-        solution: on that graph.
-        question: that was answered.
+        solution: the forest that was chosen in that graph.
+        question: the mode, seeds and sensitivity that the corrections ask for.
         clicks: what each of the question's seeds means.
         unmet: the numbers, from 1, of the corrections that could not be followed.
     """
@@ -69,7 +69,7 @@ class CorrectedTrace(NamedTuple):
         """The fibres that might go on in tiles that are not yet surveyed."""
         return self.trace
 
-    def node_of(self, graph_nodes: Indices) -> Indices:
+    def to_trace_nodes(self, graph_nodes: Indices) -> Indices:
         """The node of the trace at each of `graph_nodes`, or −1."""
         node = np.full(len(self.amendment.edited.graph.points) + 1, -1)
         node[self.origin[self.origin >= 0]] = np.flatnonzero(self.origin >= 0)
@@ -90,7 +90,7 @@ class Solver:
     def preprocess(self, seeds: Array) -> None:
         """Preprocess the image as `trace` would for these first `seeds` (n, dims)."""
         context = self.context
-        flat_seeds = seeds[:, -2:].round(DIGITS).tolist()
+        flat_seeds = seeds[:, -2:].round(DECIMALS).tolist()
         if flat_seeds == self._first_seeds:
             return
         self._first_seeds = None  # in case this is interrupted
@@ -108,13 +108,13 @@ class Solver:
         source = self._pipeline.source
         return source.tiles_near(points) <= source.surveyed
 
-    def stored(self, constraint: Constraint) -> Constraint:
-        """From the preprocessed image's pixel widths to the image's pixels, rounded as in a file."""
+    def to_image_pixels(self, constraint: Constraint) -> Constraint:
+        """`constraint`, which is in the graph's pixel widths, in the image's pixels and rounded as in a file."""
         points = self.context.outward(constraint.points) if len(constraint.points) else constraint.points
         values = _scale_radii(constraint, self.context.preprocessed.zoom)
-        return Constraint(constraint.kind, points.round(DIGITS), values.round(DIGITS))
+        return Constraint(constraint.kind, points.round(DECIMALS), values.round(DECIMALS))
 
-    def _inward(self, constraint: Constraint) -> Constraint:
+    def _to_graph_pixels(self, constraint: Constraint) -> Constraint:
         points = self.context.inward(constraint.points) if len(constraint.points) else constraint.points
         return Constraint(constraint.kind, points, _scale_radii(constraint, 1 / self.context.preprocessed.zoom))
 
@@ -122,21 +122,23 @@ class Solver:
     def solve(self, corrections: Sequence[Correction], near: Array | None = None) -> CorrectedTrace | None:
         """The answer to `corrections`, or None if they ask for no trace. The graph also reaches the points `near`."""
         context = self.context
-        first = next((constraint for _, constraint in ranked(corrections, "seed", "everything")), None)
+        first = next((constraint for _, constraint in find_constraints(corrections, "seed", "everything")), None)
         if first is None:
             return None
         self.preprocess(first.points.reshape(-1, context.dims))
-        inward = [Correction(action, tuple(map(self._inward, own))) for action, own in corrections]
-        question = read_question(inward, context.dims)
+        on_graph = [
+            Correction(action, tuple(map(self._to_graph_pixels, constraints))) for action, constraints in corrections
+        ]
+        question = read_question(on_graph, context.dims)
         if question.mode == "auto":
             context.check_size_for_auto()
-        named = [constraint.points for _, constraint in ranked(inward, "seed", "link", "keep", "kin")]
+        named = [constraint.points for _, constraint in find_constraints(on_graph, "seed", "link", "keep", "kin")]
         if near is not None:
             named.append(near)
         points = np.vstack([np.empty((0, context.dims)), *filter(len, named)])
-        corrected = self._pipeline.run(question, partial(self._solve_amended, inward, question), points)
+        corrected = self._pipeline.run(question, partial(self._solve_amended, on_graph, question), points)
         seeds = read_question(corrections, context.dims).seeds
-        count = sum(correction.action not in QUESTIONS for correction in corrections)
+        count = sum(correction.action not in TRACING_ACTIONS for correction in corrections)
         result = context.result(corrected.trace, seeds, question.mode, question.sensitivity, corrections=count)
         return corrected._replace(result=result)
 
@@ -145,7 +147,7 @@ class Solver:
     ) -> CorrectedTrace:
         """Change the graph as `corrections` say, and solve it under their constraints."""
         [scored] = parts
-        amendment = amended(self._editable(scored, question.seeds), corrections)
+        amendment = amend_graph(self._make_editable(scored, question.seeds), corrections)
         graph, probabilities, _ = amendment.edited
         roots, _ = _locate_constraints(amendment, corrections, "root")
         constraints = amendment.constraints._replace(roots=roots[::-1].tolist())
@@ -158,8 +160,8 @@ class Solver:
         _annotate(corrected, corrections)
         return corrected._replace(unmet=_find_unmet(corrected, corrections))
 
-    def _editable(self, scored: ScoredGraph, seeds: Array) -> EditableGraph:
-        """`scored` with its links between cells. Finding those is slow, so it is done once for a graph and its seeds."""
+    def _make_editable(self, scored: ScoredGraph, seeds: Array) -> EditableGraph:
+        """`scored` with its links between cells. Those are slow to find, so they are kept for a graph and its seeds."""
         graph, probabilities = scored
         if self._base is None or self._base.graph is not graph or seeds.tolist() != self._base_seeds:
             between_cells = np.empty(0, bool)
@@ -171,7 +173,7 @@ class Solver:
         return self._base
 
 
-def notes_on_solution(
+def collect_warnings(
     corrected: CorrectedTrace,
     corrections: Sequence[Correction],
     context: TracingContext,
@@ -199,13 +201,13 @@ def _scale_radii(constraint: Constraint, zoom: float) -> Array:
     return np.asarray(constraint.values * factors.get(constraint.kind, [1]))
 
 
-def _locate_constraints(amendment: Amendment, corrections: Sequence[Correction], kind: str) -> tuple[Indices, Array]:
+def _locate_constraints(amendment: Amendment, corrections: Sequence[Correction], kind: Kind) -> tuple[Indices, Array]:
     """The nodes of the graph that the constraints of this `kind` name, in order, and any values that they give."""
-    own = [each for correction in corrections for each in correction.constraints if each.kind == kind]
-    if not own:
+    constraints = [constraint for _, constraint in find_constraints(corrections, kind)]
+    if not constraints:
         return np.empty(0, int), np.empty(0)
-    nodes = amendment.locate(np.vstack([constraint.points for constraint in own]))
-    values = np.concatenate([constraint.values for constraint in own])
+    nodes = amendment.locate(np.vstack([constraint.points for constraint in constraints]))
+    values = np.concatenate([constraint.values for constraint in constraints])
     is_found = nodes >= 0
     return nodes[is_found], values[is_found] if len(values) else values
 
@@ -217,24 +219,23 @@ def _annotate(corrected: CorrectedTrace, corrections: Sequence[Correction]) -> N
     if len(marked):
         # Later marks get lower numbers, so the least on the path from the root is the latest one above each node.
         latest = np.zeros(len(trace) + 1)
-        np.minimum.at(latest, corrected.node_of(marked), -1.0 - np.arange(len(marked)))
+        np.minimum.at(latest, corrected.to_trace_nodes(marked), -1.0 - np.arange(len(marked)))
         mark = -least_from_roots(trace.parents, latest[:-1]).astype(int) - 1
         trace.kinds = np.where((mark < 0) | (trace.kinds == SOMA), trace.kinds, types[mark]).astype(int)
     numbered, numbers = _locate_constraints(corrected.amendment, corrections, "number")
-    for node, number in zip(corrected.node_of(numbered).tolist(), numbers.tolist(), strict=True):
+    for node, number in zip(corrected.to_trace_nodes(numbered).tolist(), numbers.tolist(), strict=True):
         if node >= 0:
             trace.numbered.setdefault(int(trace.roots[trace.trees[node]]), int(number))
-    opened = [each for action, own in corrections if action == "open" for each in own]
-    if any(constraint.kind == "fibre" for constraint in opened):
+    if any(corrections[rank - 1].action == "open" for rank, _ in find_constraints(corrections, "fibre")):
         trace.belonging[:] = np.nan  # the links of another program's trace were taken on trust
 
 
 def _find_unmet(corrected: CorrectedTrace, corrections: Sequence[Correction]) -> list[int]:
     """The numbers, from 1, of the corrections that lie on nothing, or whose fibre did not reach its cell."""
-    unmet = set(corrected.amendment.lost)
+    unmet = set(corrected.amendment.unlocated)
     trees = corrected.solution.trees
     if len(trees):
-        for claim in corrected.amendment.constraints.same_cell:
-            if trees[claim.endpoint] != trees[claim.cell]:
-                unmet.add(round(claim.rank * len(corrections)))
+        for same_cell in corrected.amendment.constraints.same_cell:
+            if trees[same_cell.endpoint] != trees[same_cell.cell]:
+                unmet.add(round(same_cell.rank * len(corrections)))
     return sorted(unmet)

@@ -1,4 +1,4 @@
-"""A user's corrections, and the file that keeps them. They are places in the image, so they fit any graph of it."""
+"""A user's corrections, and the file that keeps them. They name positions, so they fit any graph of the image."""
 
 import json
 from dataclasses import dataclass, field
@@ -13,28 +13,39 @@ from lightning_tracker.geometry import Array
 
 FORMAT_VERSION = 1
 SIGNATURE = "lightning_tracker corrections"
-CORRECTIONS, UNSAVED = ".corrections.json", ".unsaved.json"  # the latter until the results are written
-DIGITS = 3  # of a pixel
+CORRECTIONS = ".corrections.json"  # the suffix of the file
+UNSAVED_SUFFIX = ".unsaved.json"  # which the file has until the results are written
+DECIMALS = 3  # to which positions and values are stored
 
-# docs/correcting.md says what each means.
+# The kinds of constraint, as files name them. docs/correcting.md says what each means.
 Kind = Literal[
-    "everything", "sensitivity", "seed", "unseed", "fibre", "body", "link", "part", "drop", "keep", "kin", "soma",
+    "everything", "sensitivity", "seed", "unseed", "fibre", "steps", "link", "part", "drop", "keep", "kin", "soma",
     "root", "type", "number",
 ]  # fmt: skip
-PAIRED: tuple[Kind, ...] = ("link", "kin")  # whose points come in twos
+PAIRED_KINDS: tuple[Kind, ...] = ("link", "kin")  # whose points come in twos
 FIBRE_COLUMNS = ("radius", "confidence", "entropy", "contrast")  # the values at each point of a drawn fibre
-VALUES: dict[Kind, tuple[int, ...]] = {
+# For the kinds that have values at each point, the shape of those at one.
+VALUE_SHAPES: dict[Kind, tuple[int, ...]] = {
     "fibre": (len(FIBRE_COLUMNS),),
-    "body": (),
+    "steps": (),
     "part": (),
     "type": (),
     "number": (),
-}  # for each point
-Action = Literal["seed", "trace all", "sensitivity", "open", "cut", "join", "assign", "add", "delete", "root", "mark",
-    "accept", "reverse"]  # fmt: skip
-QUESTIONS: tuple[Action, ...] = ("seed", "trace all", "sensitivity", "open")  # which ask for a trace, and mend none
+}
+# The values of a constraint of the kind `part`. The side before a cut is the one nearer the root.
+BEFORE_CUT = -1
+BEHIND_CUT = 1
+ROOT_BEHIND_CUT = 2  # where a tree may begin
 
-OPTIONS: dict[str, Any] = {  # of `trace`, as far as a file keeps them
+Action = Literal[
+    "seed", "trace all", "sensitivity", "open", "cut", "join", "assign", "add", "delete", "root", "mark", "accept",
+    "reverse",
+]  # fmt: skip
+# The actions that only say what is to be traced, and so are not counted as corrections.
+TRACING_ACTIONS: tuple[Action, ...] = ("seed", "trace all", "sensitivity", "open")
+
+# The options of `trace` that a file keeps, with their types.
+OPTIONS: dict[str, Any] = {
     **dict.fromkeys(("channel", "nuclei"), int | str),
     **dict.fromkeys(("time", "series", "interleaved"), int),
     **dict.fromkeys(("model", "axes", "polarity", "artefact_model", "region", "units"), str),
@@ -60,7 +71,7 @@ class Correction(NamedTuple):
 
 
 @dataclass
-class Record:
+class StoredCorrections:
     """The contents of a file of corrections.
 
     Attributes:
@@ -75,53 +86,53 @@ class Record:
     sketch: Array
     options: dict[str, Any] = field(default_factory=dict)
 
-    def steps(self) -> list[dict[str, Any]]:
+    def to_json(self) -> list[dict[str, Any]]:
         """The corrections as a file has them."""
-
-        def stored(constraint: Constraint) -> dict[str, Any]:
-            arrays = {"points": constraint.points[:, ::-1], "values": constraint.values}
-            return {"kind": constraint.kind} | {name: array.tolist() for name, array in arrays.items() if len(array)}
-
-        return [{"action": action, "constraints": list(map(stored, own))} for action, own in self.corrections]
+        return [
+            {"action": action, "constraints": list(map(_constraint_to_json, constraints))}
+            for action, constraints in self.corrections
+        ]
 
     def check_made_on(self, shape: tuple[int, ...], sketch: Array, dims: int, path: Path, name: str) -> None:
         """Refuse another image than the one that the corrections in `path` were made on."""
+        constraints = [constraint for correction in self.corrections for constraint in correction.constraints]
         if shape != self.shape:
             fault = f"an image of {extent(self.shape)} pixels, but {name} has {extent(shape)}"
         elif len(sketch) != len(self.sketch) or np.abs(sketch - self.sketch).max() > 0.1:
             fault = f"another image, channel or frame than {name}"
-        elif any(len(c.points) and c.points.shape[1] != dims for _, own in self.corrections for c in own):
+        elif any(len(constraint.points) and constraint.points.shape[1] != dims for constraint in constraints):
             fault = "the stack, not on its projection" if dims == 2 else "the stack's projection"
         else:
             return
         raise InputError(f"{path} was made on {fault}. Move that file away, or choose another --out.")
 
 
-def write_corrections(path: Path, record: Record) -> None:
-    """JSON, with a line for each correction. Points are `x, y(, z)` there."""
+def write_corrections(path: Path, contents: StoredCorrections) -> None:
+    """Write JSON, with a line for each correction. Points are `x, y(, z)` there."""
     head = {
         "format": SIGNATURE,
         "version": FORMAT_VERSION,
-        "shape": record.shape[::-1],
-        "sketch": record.sketch.round(DIGITS).tolist(),
-        "options": {STORED_OPTION_NAMES.get(name, name): value for name, value in record.options.items()},
+        "shape": contents.shape[::-1],
+        "sketch": contents.sketch.round(DECIMALS).tolist(),
+        "options": {STORED_OPTION_NAMES.get(name, name): value for name, value in contents.options.items()},
     }
     lines = [f"{json.dumps(name)}: {json.dumps(value)}," for name, value in head.items()]
     with atomic(path) as draft:
-        body = ",\n".join(map(json.dumps, record.steps()))
-        draft.write_text("\n".join(["{", *lines, '"corrections": [', body, "]}", ""]), "utf-8")
+        steps = ",\n".join(map(json.dumps, contents.to_json()))
+        draft.write_text("\n".join(["{", *lines, '"corrections": [', steps, "]}", ""]), "utf-8")
 
 
-def read_corrections(path: Path) -> Record:
-    """A file that `write_corrections` wrote."""
+def read_corrections(path: Path) -> StoredCorrections:
+    """The contents of a file that `write_corrections` wrote. Any fault in it raises an `InputError`."""
     try:
         stored = json.loads(path.read_text("utf-8-sig"))
         if stored["format"] != SIGNATURE:
             raise ValueError("it is of another program")
         if stored["version"] <= FORMAT_VERSION:
             shape = tuple(map(int, stored["shape"][::-1]))
-            corrections = [_correction(step, len(shape)) for step in stored["corrections"]]
-            return Record(corrections, shape, np.array(stored["sketch"], float), _read_options(stored["options"]))
+            corrections = [_read_correction(step, len(shape)) for step in stored["corrections"]]
+            sketch = np.array(stored["sketch"], float)
+            return StoredCorrections(corrections, shape, sketch, _read_options(stored["options"]))
     except FileNotFoundError:
         raise InputError(f"{path}: no such file.") from None
     except (AttributeError, IndexError, KeyError, TypeError, ValueError) as error:
@@ -132,35 +143,46 @@ def read_corrections(path: Path) -> Record:
     )
 
 
-def with_current_names(options: dict[str, Any]) -> dict[str, Any]:
+def update_option_names(options: dict[str, Any]) -> dict[str, Any]:
     """`options`, with the names of `OPTIONS` in place of those that files and release 0.2 have for them."""
     current = {stored: name for name, stored in STORED_OPTION_NAMES.items()}
     return {current.get(name, name): value for name, value in options.items()}
 
 
+def _constraint_to_json(constraint: Constraint) -> dict[str, Any]:
+    arrays = {"points": constraint.points[:, ::-1], "values": constraint.values}
+    return {"kind": constraint.kind} | {name: array.tolist() for name, array in arrays.items() if len(array)}
+
+
 def _read_options(stored: dict[str, Any]) -> dict[str, Any]:
-    options = with_current_names(stored)
+    options = update_option_names(stored)
     for name, value in options.items():
         if not isinstance(value, OPTIONS.get(name, ())):
             raise ValueError(f"{value!r} is no value for an option {name!r}")
     return options
 
 
-def _correction(step: dict[str, Any], most_dims: int) -> Correction:
+def _read_correction(step: dict[str, Any], max_dims: int) -> Correction:
     if step["action"] not in get_args(Action):
         raise ValueError(f"there is no action {step['action']!r}")
-    constraints = []
-    for stored in step["constraints"]:
-        kind, values = stored["kind"], np.array(stored.get("values", ()), float)
-        if kind not in get_args(Kind):
-            raise ValueError(f"there is no constraint {kind!r}")
-        if kind in ("everything", "sensitivity"):
-            points, is_whole = np.empty((0, 0)), kind == "everything" or (values.shape == (1,) and 0 <= values[0] <= 1)
-        else:
-            points = np.array(stored["points"], float)[:, ::-1]
-            is_whole = 2 <= points.shape[1] <= most_dims and not (kind in PAIRED and len(points) % 2)
-            is_whole &= values.shape == ((len(points), *VALUES[kind]) if kind in VALUES else (0,))
-        if not (is_whole and np.isfinite(points).all() and np.isfinite(values).all()):
-            raise ValueError(f"the numbers of a constraint {kind!r} do not fit it")
-        constraints.append(Constraint(kind, points, values))
-    return Correction(step["action"], tuple(constraints))
+    return Correction(step["action"], tuple(_read_constraint(stored, max_dims) for stored in step["constraints"]))
+
+
+def _read_constraint(stored: dict[str, Any], max_dims: int) -> Constraint:
+    kind = stored["kind"]
+    values = np.array(stored.get("values", ()), float)
+    if kind not in get_args(Kind):
+        raise ValueError(f"there is no constraint {kind!r}")
+    points = np.empty((0, 0))
+    if kind == "everything":
+        is_valid = True
+    elif kind == "sensitivity":
+        is_valid = values.shape == (1,) and 0 <= values[0] <= 1
+    else:
+        points = np.array(stored["points"], float)[:, ::-1]
+        value_shape = (len(points), *VALUE_SHAPES[kind]) if kind in VALUE_SHAPES else (0,)
+        has_unpaired_point = kind in PAIRED_KINDS and len(points) % 2 == 1
+        is_valid = 2 <= points.shape[1] <= max_dims and values.shape == value_shape and not has_unpaired_point
+    if not (is_valid and np.isfinite(points).all() and np.isfinite(values).all()):
+        raise ValueError(f"the numbers of a constraint {kind!r} do not fit it")
+    return Constraint(kind, points, values)

@@ -1,1 +1,1 @@
-"""The napari plugin. It clicks, calls `lightning_tracker.editing`, and shows."""
+"""The napari plugin. It passes clicks to `lightning_tracker.editing`, and shows the results."""

@@ -1,4 +1,4 @@
-"""The trace and its marks on napari's canvas, and the way from a click there to a point of the image."""
+"""Draws the trace and its marks on napari's canvas, and finds the point of the image that a click there means."""
 
 from typing import Any, NamedTuple
 
@@ -9,13 +9,15 @@ from lightning_tracker.formats.lazy import is_large
 from lightning_tracker.geometry import Array
 from lightning_tracker.image import Image
 from lightning_tracker.traces import Trace
-from lightning_tracker.viewer.layers import KEY, LINES, Colouring, lines_of, rings, vectors_of
+from lightning_tracker.viewer.layers import LINE_STYLE, METADATA_KEY, Colouring, draw_rings, draw_trace, to_vectors
 
-# In pixels of the screen.
-LINE, RING, CATCH = 2.0, 9.0, 8.0  # a line's width; a mark's radius; how near a click snaps to the trace
-CLOSE_UP = 130.0  # pixels of the image that are shown around a decision
-SLAB = 2.5  # slices on either side of the shown one, in which the trace is drawn too
-KEPT, DROPPED = "#ffe600", "#ff3b30"
+LINE_WIDTH = 2.0  # pixels of the screen
+MARK_RADIUS = 9.0  # pixels of the screen
+SNAP_DISTANCE = 8.0  # pixels of the screen within which a click snaps to the trace
+CLOSE_UP_SIDE = 130.0  # pixels of the image that are shown around a decision
+SLICE_MARGIN = 2.5  # slices on either side of the shown one, in which the trace is drawn too
+JOINED_COLOUR = "#ffe600"
+UNJOINED_COLOUR = "#ff3b30"
 
 
 class Click(NamedTuple):
@@ -26,21 +28,23 @@ class Click(NamedTuple):
 
 
 class Canvas:
-    """Draws on the `viewer`, over the image layer `under`, in that layer's pixels."""
+    """Draws on the `viewer`, over the `image_layer`, in that layer's pixels."""
 
     def __init__(self, viewer: Any) -> None:
-        self.viewer, self.under = viewer, None
+        self.viewer = viewer
+        self.image_layer: Any = None
         self.trace = Trace.joined([], 2)
         self._layers: dict[str, Any] = {}
         viewer.scene.camera.events.zoom.connect(self._fit_lines)
 
-    def attach(self, under: Any, dims: int) -> None:
+    def attach(self, image_layer: Any, dims: int) -> None:
         """Begin on another image, which is traced in `dims` dimensions."""
         self.clear()
-        self.under, self.trace = under, Trace.joined([], dims)
+        self.image_layer = image_layer
+        self.trace = Trace.joined([], dims)
         if dims == 3:
             margins = np.zeros(self.viewer.dims.ndim)
-            margins[-3] = SLAB * abs(under.scale[-3])
+            margins[-3] = SLICE_MARGIN * abs(image_layer.scale[-3])
             self.viewer.dims.margin_left = self.viewer.dims.margin_right = tuple(margins)
 
     def clear(self) -> None:
@@ -48,74 +52,101 @@ class Canvas:
         for layer in self._layers.values():
             if layer in self.viewer.layers:
                 self.viewer.layers.remove(layer)
-        self._layers, self.under = {}, None
+        self._layers = {}
+        self.image_layer = None
 
     def show(self, trace: Trace, colouring: Colouring) -> None:
         """Draw `trace` in place of the last."""
         self.trace = trace
-        self._draw("trace", *lines_of(trace, colouring)).metadata[KEY] = trace
+        layer = self._draw("trace", *draw_trace(trace, colouring))
+        layer.metadata[METADATA_KEY] = trace
 
-    def mark(self, points: Array | None = None, colour: str = KEPT) -> None:
-        """Ring one of `points`, or two and the line between them; without any, none."""
+    def mark(self, points: Array | None = None, colour: str = JOINED_COLOUR) -> None:
+        """Draw a ring around each of `points` (n, dims) and a line between them. Without any, remove the marks."""
         points = np.empty((0, self.trace.dims)) if points is None else points
         if len(points) or "marks" in self._layers:
-            line = vectors_of(np.stack([points[:-1], points[1:]], axis=1))
-            self._draw("marks", np.vstack([rings(points, np.full(len(points), RING / self._zoom)), line]), colour)
+            line = to_vectors(np.stack([points[:-1], points[1:]], axis=1))
+            rings = draw_rings(points, np.full(len(points), MARK_RADIUS / self._zoom))
+            self._draw("marks", np.vstack([rings, line]), colour)
 
     def zoom_to(self, decision: Decision) -> None:
         """Show `decision` from close by, and in its slice."""
-        assert self.under is not None
-        leading = self.under.world_to_data(self.viewer.dims.point)[: self.under.ndim - self.trace.dims]
-        centre, dims = self.under.data_to_world([*leading, *decision.ends.mean(0)]), self.viewer.dims
-        dims.set_point(range(dims.ndim - len(centre), dims.ndim), centre)
-        self.viewer.scene.camera.center = tuple(np.pad(centre, (dims.ndim - len(centre), 0))[list(dims.displayed)])
-        side = max(CLOSE_UP, 3 * float(np.linalg.norm(np.diff(decision.ends[:, -2:], axis=0))))
-        self.viewer.scene.camera.zoom = min(self.viewer.canvas.size) / (side * abs(self.under.scale[-1]))
-        self.mark(decision.ends, KEPT if decision.kept else DROPPED)
+        layer = self.image_layer
+        dims = self.viewer.dims
+        camera = self.viewer.scene.camera
+        leading = layer.world_to_data(dims.point)[: layer.ndim - self.trace.dims]
+        centre = layer.data_to_world([*leading, *decision.ends.mean(0)])
+        first_axis = dims.ndim - len(centre)
+        dims.set_point(range(first_axis, dims.ndim), centre)
+        camera.center = tuple(np.pad(centre, (first_axis, 0))[list(dims.displayed)])
+        link_length = float(np.linalg.norm(np.diff(decision.ends[:, -2:], axis=0)))
+        side = max(CLOSE_UP_SIDE, 3 * link_length)
+        camera.zoom = min(self.viewer.canvas.size) / (side * abs(layer.scale[-1]))
+        self.mark(decision.ends, JOINED_COLOUR if decision.kept else UNJOINED_COLOUR)
 
-    def point_of(self, click: Click, image: Image, on_trace: bool) -> Array:
-        """Where a `click` is in `image`. Its depth is that of the trace under it, or else of what shows there."""
-        assert self.under is not None
-        dims, trace = self.trace.dims, self.trace
-        point = np.array(self.under.world_to_data(click.position))[-dims:]
-        direction, reach, is_shown = np.eye(dims)[0] * (dims == 3), CATCH / self._zoom, np.ones(len(trace), bool)
-        if is_solid := dims == 3 and click.direction is not None:
-            direction = np.array(self.under.world_to_data(click.position + click.direction))[-dims:] - point
+    def locate_click(self, click: Click, image: Image, on_trace: bool) -> Array:
+        """The point (dims,) of `image` at a `click`. Its depth is that of the trace under it, or else of what shows.
+
+        A click that is not meant to be `on_trace` snaps to that only from half as far.
+        """
+        layer = self.image_layer
+        trace = self.trace
+        dims = trace.dims
+        point = np.array(layer.world_to_data(click.position))[-dims:]
+        is_volume_view = dims == 3 and click.direction is not None
+        is_shown = np.ones(len(trace), bool)
+        if is_volume_view:
+            direction = np.array(layer.world_to_data(click.position + click.direction))[-dims:] - point
         elif dims == 3:
             axis = self.viewer.dims.not_displayed[-1] - self.viewer.dims.ndim
-            direction, is_shown = np.eye(3)[axis], np.abs(trace.points[:, axis] - point[axis]) <= SLAB
+            direction = np.eye(3)[axis]
+            is_shown = np.abs(trace.points[:, axis] - point[axis]) <= SLICE_MARGIN
+        else:
+            direction = np.zeros(2)
+
+        # Distances are measured in pixel widths, across the line of sight.
         aspect = np.array(image.aspect[-dims:])
-        ray, offsets = direction * aspect / (np.linalg.norm(direction * aspect) or 1), (trace.points - point) * aspect
-        gaps = np.where(is_shown, np.linalg.norm(offsets - (offsets @ ray)[:, None] * ray, axis=1), np.inf)
-        if gaps.min(initial=np.inf) < (reach if on_trace else reach / 2):
-            node = int(gaps.argmin())
-            # From close by, the click itself is finer than the nodes.
-            return np.asarray(trace.points[node] if gaps[node] > 2 else point + (offsets[node] @ ray) * ray / aspect)
-        return _brightest_on(image, point, ray / aspect, self.under.rendering == "minip") if is_solid else point
+        ray = direction * aspect / (np.linalg.norm(direction * aspect) or 1)
+        offsets = (trace.points - point) * aspect
+        depths = offsets @ ray
+        distances = np.where(is_shown, np.linalg.norm(offsets - depths[:, None] * ray, axis=1), np.inf)
+        snap_distance = SNAP_DISTANCE / self._zoom
+        if distances.min(initial=np.inf) < (snap_distance if on_trace else snap_distance / 2):
+            node = int(distances.argmin())
+            if distances[node] > 2:
+                return np.asarray(trace.points[node])
+            # So near a node, the click is the more exact of the two, and takes only the node's depth.
+            return np.asarray(point + depths[node] * ray / aspect)
+        if is_volume_view:
+            return _find_brightest_on_ray(image, point, ray / aspect, dark=layer.rendering == "minip")
+        return point
 
     @property
     def _zoom(self) -> float:
         """Pixels of the screen for each of the image."""
-        return float(self.viewer.scene.camera.zoom * (1 if self.under is None else abs(self.under.scale[-1])))
+        scale = 1 if self.image_layer is None else abs(self.image_layer.scale[-1])
+        return float(self.viewer.scene.camera.zoom * scale)
 
     def _draw(self, name: str, vectors: Array, colours: Array | str) -> Any:
-        under, dims = self.under, self.trace.dims
-        assert under is not None
-        if (layer := self._layers.get(name)) is None or layer not in self.viewer.layers:
+        """Put `vectors` into the layer of this `name`, which is added if it is not there, and return that layer."""
+        image_layer = self.image_layer
+        dims = self.trace.dims
+        layer = self._layers.get(name)
+        if layer is None or layer not in self.viewer.layers:
             selected = set(self.viewer.layers.selection)
-            inner = slice(under.ndim - dims, None)
+            axes = slice(image_layer.ndim - dims, None)
             layer = self._layers[name] = self.viewer.add_vectors(
                 name=name,
                 ndim=dims,
-                edge_width=LINE / self._zoom,
-                scale=under.scale[inner],
-                translate=under.translate[inner],
-                rotate=under.rotate[inner, inner],
-                affine=under.affine.affine_matrix[inner, inner],
-                units=under.units[inner],
-                **LINES,
+                edge_width=LINE_WIDTH / self._zoom,
+                scale=image_layer.scale[axes],
+                translate=image_layer.translate[axes],
+                rotate=image_layer.rotate[axes, axes],
+                affine=image_layer.affine.affine_matrix[axes, axes],
+                units=image_layer.units[axes],
+                **LINE_STYLE,
             )
-            layer._max_vectors_thumbnail = 32  # napari's 1,024 take as long to draw as a correction to solve
+            layer._max_vectors_thumbnail = 32  # napari's default of 1,024 is as slow as solving a correction
             self.viewer.layers.selection = selected
         layer.data = vectors
         if len(vectors):
@@ -123,25 +154,25 @@ class Canvas:
         return layer
 
     def _fit_lines(self) -> None:
-        """Keep lines about as wide on the screen. Each change draws them anew, so small ones are left out."""
+        """Keep the lines' width on the screen as the zoom changes. Small changes are skipped, since each redraws."""
         for layer in self._layers.values():
-            if not 0.75 < layer.edge_width * self._zoom / LINE < 1.33:
-                layer.edge_width = LINE / self._zoom
+            if not 0.75 < layer.edge_width * self._zoom / LINE_WIDTH < 1.33:
+                layer.edge_width = LINE_WIDTH / self._zoom
 
 
-def _brightest_on(image: Image, point: Array, step: Array, dark: bool) -> Array:
+def _find_brightest_on_ray(image: Image, point: Array, step: Array, dark: bool) -> Array:
     """The voxel that a maximum projection shows along a ray, or with `dark` a minimum one; `point` if it misses."""
     shape = np.array(image.data.shape)
     reach = np.linalg.norm(shape * image.aspect)
     middle = (shape / 2 - point) * image.aspect @ (step * image.aspect)
-    places = point + np.arange(middle - reach, middle + reach, 0.5)[:, None] * step
-    places = places[((places > -0.5) & (places < shape - 0.5)).all(1)]
-    if not len(places):
+    samples = point + np.arange(middle - reach, middle + reach, 0.5)[:, None] * step
+    samples = samples[((samples > -0.5) & (samples < shape - 0.5)).all(1)]
+    if not len(samples):
         return point
-    voxels = np.rint(places).astype(int)
+    voxels = np.rint(samples).astype(int)
     if is_large(image.data):
         values = np.array([np.ravel(image.data[tuple(slice(at, at + 1) for at in voxel)])[0] for voxel in voxels])
     else:
         values = np.asarray(image.data)[tuple(voxels.T)]
     smoothed = np.convolve(np.nan_to_num(values - np.nanmedian(values)), np.ones(5))[2:-2]
-    return np.asarray(places[smoothed.argmin() if dark else smoothed.argmax()])
+    return np.asarray(samples[smoothed.argmin() if dark else smoothed.argmax()])

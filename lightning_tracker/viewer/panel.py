@@ -1,4 +1,4 @@
-"""The dock's controls. They know nothing of what they are for."""
+"""The dock's controls and their layout. `tracer.py` connects them to what they do."""
 
 from typing import NamedTuple, get_args
 
@@ -26,7 +26,7 @@ from lightning_tracker.viewer.layers import Colouring
 
 
 class Control(NamedTuple):
-    """A button's `label`, its `key` as napari names it, and what it does; for a tool, a `hint` for each click."""
+    """A button's `label`, its `key` as napari names it, and `hints` on what it does: for a tool, one for each click."""
 
     label: str
     key: str
@@ -64,26 +64,27 @@ COMMANDS = {
     "adopt": Control("Use the new model", "", ("Trace with it from now on. The corrections stay.",)),
     "cancel": Control("Cancel", "Escape", ("Stop the work, or forget the first of two clicks.",)),
 }
-OTHER = "another file…"
+OTHER_MODEL = "another file…"
 
 
 class Panel(QWidget):
-    """`tools` and `commands` hold the buttons, by the names above."""
+    """The controls. `tools` and `commands` hold the buttons, by their names in `TOOLS` and `COMMANDS`."""
 
     def __init__(self) -> None:
         super().__init__()
-        self.tools = {name: _button(control) for name, control in TOOLS.items()}
-        self.commands = {name: _button(control) for name, control in COMMANDS.items()}
+        self.tools = {name: _make_button(control) for name, control in TOOLS.items()}
+        self.commands = {name: _make_button(control) for name, control in COMMANDS.items()}
         self.image, self.nuclei, self.model, self.polarity, self.colouring = (QComboBox() for _ in range(5))
-        self.model.addItems(["axon", "vessel", OTHER])
+        self.model.addItems(["axon", "vessel", OTHER_MODEL])
         self.polarity.addItems(get_args(PolarityOption))
         self.colouring.addItems(get_args(Colouring))
         self.project = QCheckBox("projection")
         self.sensitivity = QSlider(Qt.Orientation.Horizontal)
         self.sensitivity.setRange(0, 100)
         self.sensitivity.setValue(50)
-        self.hint, self.doubt, self.summary, self.message, self.state = (_label() for _ in range(5))
-        self.table, self.progress = QTableWidget(), QProgressBar()
+        self.hint, self.doubt, self.summary, self.message, self.state = (_make_label() for _ in range(5))
+        self.progress = QProgressBar()
+        self.table = QTableWidget()
         self.table.setEditTriggers(QTableWidget.EditTrigger.NoEditTriggers)
         self.table.horizontalHeader().setSectionResizeMode(QHeaderView.ResizeMode.Stretch)
         self.table.verticalHeader().hide()
@@ -92,7 +93,7 @@ class Panel(QWidget):
         self._lay_out()
         for widget in (self.progress, self.commands["cancel"], self.commands["adopt"]):
             widget.hide()
-        # Keys go to the canvas, whatever was clicked last.
+        # No control takes the focus, so that keys go to the canvas whatever was clicked last.
         for kind in (QPushButton, QComboBox, QSlider, QCheckBox, QTableWidget):
             for widget in self.findChildren(kind):
                 widget.setFocusPolicy(Qt.FocusPolicy.NoFocus)
@@ -104,24 +105,39 @@ class Panel(QWidget):
                 layout.addWidget(self.commands[part] if isinstance(part, str) else part)
             return layout
 
-        form, grid, group, column = QFormLayout(), QGridLayout(), QButtonGroup(self), QVBoxLayout(self)
         for box in (self.image, self.nuclei, self.model):
             box.setSizeAdjustPolicy(QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon)
+        form = QFormLayout()
         form.addRow("Image", self.image)
         form.addRow("Nuclei", self.nuclei)
         form.addRow("Model", self.model)
         form.addRow("Fibres", row(self.polarity, self.project))
         form.addRow("Sensitivity", self.sensitivity)
         form.addRow("Colour by", self.colouring)
+
+        grid = QGridLayout()
+        group = QButtonGroup(self)
         for number, button in enumerate(self.tools.values()):
             button.setCheckable(True)
             group.addButton(button)
             grid.addWidget(button, *divmod(number, 3))
+
+        column = QVBoxLayout(self)
         column.setSpacing(4)
         for part in (
-            *(row("previous", "next", "folder"), form, row("trace_all", "undo", "redo"), grid, row(self.hint)),
-            *(row("review", "accept", "reverse"), row(self.doubt), row(self.summary), row(self.table)),
-            *(row("save", "revert"), row(self.state), row("learn", "adopt"), row(self.message)),
+            row("previous", "next", "folder"),
+            form,
+            row("trace_all", "undo", "redo"),
+            grid,
+            row(self.hint),
+            row("review", "accept", "reverse"),
+            row(self.doubt),
+            row(self.summary),
+            row(self.table),
+            row("save", "revert"),
+            row(self.state),
+            row("learn", "adopt"),
+            row(self.message),
             row(self.progress, "cancel"),
         ):
             column.addLayout(part)
@@ -132,14 +148,14 @@ class Panel(QWidget):
         self.message.setStyleSheet("color: #ff8a80" if is_error else "")
 
     def show_progress(self, stage: str | None, share: float = 0.0) -> None:
-        """The bar and its button; without a `stage`, neither."""
+        """Show the progress bar and the Cancel button; without a `stage`, hide them."""
         self.progress.setFormat(f"{stage} %p%" if share else f"{stage}…")
         self.progress.setValue(round(100 * share))
         for widget in (self.progress, self.commands["cancel"]):
             widget.setVisible(stage is not None)
 
     def show_measures(self, summary: str, header: list[str], rows: list[list[str]]) -> None:
-        """A line about the whole trace, and the table of its cells."""
+        """Show a line about the whole trace, and the table of its cells."""
         self.summary.setText(summary)
         self.table.setColumnCount(len(header))
         self.table.setHorizontalHeaderLabels(header)
@@ -149,13 +165,16 @@ class Panel(QWidget):
                 self.table.setItem(number, column, QTableWidgetItem(text))
 
 
-def _button(control: Control) -> QPushButton:
-    button = QPushButton(control.label + f" ({control.key})" * (len(control.key) == 1))
-    button.setToolTip(" ".join([*control.hints, *[f"Key: {control.key}"] * bool(control.key)]))
+def _make_button(control: Control) -> QPushButton:
+    button = QPushButton(f"{control.label} ({control.key})" if len(control.key) == 1 else control.label)
+    tooltip = " ".join(control.hints)
+    if control.key:
+        tooltip += f" Key: {control.key}"
+    button.setToolTip(tooltip)
     return button
 
 
-def _label() -> QLabel:
+def _make_label() -> QLabel:
     label = QLabel()
     label.setWordWrap(True)
     label.setTextFormat(Qt.TextFormat.PlainText)

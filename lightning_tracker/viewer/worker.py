@@ -1,4 +1,4 @@
-"""One thread beside the interface's, which does its tasks in order, reports progress and can be cancelled."""
+"""A background thread that does its tasks in order, reports progress and can be cancelled."""
 
 import threading
 import warnings
@@ -18,16 +18,17 @@ class Cancelled(BaseException):
 
 
 class Worker(QObject):
-    """Its signals arrive in the interface's thread."""
+    """Runs tasks on a thread of its own. Its signals arrive in the interface's thread."""
 
     progressed = Signal(str, float)
-    finished = Signal(list, bool)  # what there is to tell, and whether the task failed
+    finished = Signal(list, bool)  # the messages for the user, and whether the task failed
     _posted = Signal(object)
 
     def __init__(self, parent: QObject) -> None:
         super().__init__(parent)
         self._tasks: deque[tuple[str, Task]] = deque()
-        self._lock, self._cancelled = threading.Lock(), threading.Event()
+        self._lock = threading.Lock()
+        self._cancelled = threading.Event()
         self._thread: threading.Thread | None = None
         self._posted.connect(self._call)
 
@@ -42,7 +43,7 @@ class Worker(QObject):
         return bool(self._tasks)
 
     def submit(self, task: Task, replaces: str = "") -> None:
-        """Do `task` after the others. It takes the place of the last that waits, if that `replaces` the same."""
+        """Do `task` after the others. If the last waiting task has the same tag in `replaces`, it is dropped."""
         with self._lock:
             if replaces and self._tasks and self._tasks[-1][0] == replaces:
                 self._tasks.pop()
@@ -67,7 +68,7 @@ class Worker(QObject):
     def _call(self, call: Task) -> None:
         call()
 
-    def _watch(self, stage: str, share: float) -> None:
+    def _on_progress(self, stage: str, share: float) -> None:
         if self._cancelled.is_set():
             raise Cancelled
         self.progressed.emit(stage, share)
@@ -75,19 +76,22 @@ class Worker(QObject):
     def _run(self) -> None:
         while True:
             with self._lock:
-                task = self._tasks.popleft()[1] if self._tasks else lambda: None  # it may have been cancelled
+                # The task for which this thread was started may have been cancelled since.
+                task = self._tasks.popleft()[1] if self._tasks else lambda: None
                 self._cancelled.clear()
-            outcome = self._do(task)
+            outcome = self._run_task(task)
             with self._lock:
                 is_last = not self._tasks
-                self._thread = None if is_last else self._thread
+                if is_last:
+                    self._thread = None
                 self.finished.emit(*outcome)
             if is_last:
                 return
 
-    def _do(self, task: Task) -> tuple[list[str], bool]:
+    def _run_task(self, task: Task) -> tuple[list[str], bool]:
+        """Run `task`. Returns its distinct warnings and any error as messages, and whether it failed."""
         failure = ""
-        with warnings.catch_warnings(record=True) as caught, watched_by(self._watch):
+        with warnings.catch_warnings(record=True) as caught, watched_by(self._on_progress):
             warnings.simplefilter("always", TracingWarning)
             try:
                 task()
@@ -99,9 +103,12 @@ class Worker(QObject):
                 failure = f"That failed, and nothing was changed: {error!r}"
                 self.post(lambda error=error: _raise(error))  # type: ignore[misc]
         notes = [str(warning.message) for warning in caught if issubclass(warning.category, TracingWarning)]
-        return [*dict.fromkeys(notes), *[failure] * bool(failure)], bool(failure)
+        messages = list(dict.fromkeys(notes))
+        if failure:
+            messages.append(failure)
+        return messages, bool(failure)
 
 
 def _raise(error: Exception) -> None:
-    """napari shows the traceback."""
+    """Raise `error` in the interface's thread, where napari shows its traceback."""
     raise error
