@@ -230,6 +230,18 @@ def test_a_file_of_corrections_keeps_all_and_is_refused_if_cut_short(steps, shar
         read_corrections(path)
 
 
+def test_every_kind_of_constraint_of_format_1_is_read():
+    values = {"sensitivity": [0.3], "fibre": [[1, 1, 0, 1]] * 2, "body": [9, 9], "part": [1, -1]}
+    values |= {"type": [2, 3], "number": [1, 2]}
+    kinds = [*values, "everything", "seed", "unseed", "link", "drop", "keep", "kin", "soma", "root"]
+    constraints = [{"kind": kind, "points": [[1, 2], [3, 4]], "values": values.get(kind, [])} for kind in kinds]
+    stored = json.loads(STORED.replace("SKETCH", "[]"))
+    stored["corrections"] = [{"action": "open", "constraints": constraints}]
+    Path("a.json").write_text(json.dumps(stored))
+    [correction] = read_corrections(Path("a.json")).corrections
+    assert [constraint.kind for constraint in correction.constraints] == kinds
+
+
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [

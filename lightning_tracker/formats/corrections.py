@@ -19,7 +19,7 @@ DECIMALS = 3  # to which positions and values are stored
 
 # The kinds of constraint, as files name them. docs/correcting.md says what each means.
 Kind = Literal[
-    "everything", "sensitivity", "seed", "unseed", "fibre", "steps", "link", "part", "drop", "keep", "kin", "soma",
+    "everything", "sensitivity", "seed", "unseed", "fibre", "body", "link", "part", "drop", "keep", "kin", "soma",
     "root", "type", "number",
 ]  # fmt: skip
 PAIRED_KINDS: tuple[Kind, ...] = ("link", "kin")  # whose points come in twos
@@ -27,7 +27,7 @@ FIBRE_COLUMNS = ("radius", "confidence", "entropy", "contrast")  # the values at
 # For the kinds that have values at each point, the shape of those at one.
 VALUE_SHAPES: dict[Kind, tuple[int, ...]] = {
     "fibre": (len(FIBRE_COLUMNS),),
-    "steps": (),
+    "body": (),
     "part": (),
     "type": (),
     "number": (),

@@ -93,9 +93,8 @@ class Canvas:
         trace = self.trace
         dims = trace.dims
         point = np.array(layer.world_to_data(click.position))[-dims:]
-        is_volume_view = dims == 3 and click.direction is not None
         is_shown = np.ones(len(trace), bool)
-        if is_volume_view:
+        if dims == 3 and click.direction is not None:
             direction = np.array(layer.world_to_data(click.position + click.direction))[-dims:] - point
         elif dims == 3:
             axis = self.viewer.dims.not_displayed[-1] - self.viewer.dims.ndim
@@ -117,7 +116,7 @@ class Canvas:
                 return np.asarray(trace.points[node])
             # So near a node, the click is the more exact of the two, and takes only the node's depth.
             return np.asarray(point + depths[node] * ray / aspect)
-        if is_volume_view:
+        if dims == 3 and click.direction is not None:
             return _find_brightest_on_ray(image, point, ray / aspect, dark=layer.rendering == "minip")
         return point
 
