@@ -19,18 +19,18 @@ class TracingWarning(UserWarning):
     """The trace is valid but probably not what was hoped for: a seed on background, say."""
 
 
-def note(path: Path | str, text: str) -> None:
+def warn_about(path: Path | str, text: str) -> None:
     """Issue a `TracingWarning` about the file at `path`, such as to say what was chosen where it left a choice."""
     warnings.warn(f"{path}: {text}", TracingWarning, stacklevel=3)
 
 
-def one_line(error: Exception, limit: int = 400) -> str:
+def format_error(error: Exception, limit: int = 400) -> str:
     """A library's message on one line, of at most `limit` characters."""
     return " ".join(str(error).split())[:limit]
 
 
 @contextmanager
-def memory_reported(name: object = "") -> Iterator[None]:
+def report_out_of_memory(name: object = "") -> Iterator[None]:
     """Turn a lack of memory into an `InputError` about the file of this `name`."""
     try:
         yield
@@ -38,16 +38,16 @@ def memory_reported(name: object = "") -> Iterator[None]:
         if not isinstance(error, MemoryError) and not TORCH_OUT_OF_MEMORY.search(str(error)):
             raise
         prefix = f"{name}: " if name else ""
-        cause = f" ({one_line(error, 100)})" if str(error) else ""
+        cause = f" ({format_error(error, 100)})" if str(error) else ""
         raise InputError(f"{prefix}out of memory{cause}. Crop the image, or use a machine with more.") from error
 
 
-def extent(shape: Sequence[int]) -> str:
+def format_shape(shape: Sequence[int]) -> str:
     """An array's `shape` as messages give it, x first: `640 × 480`."""
     return " × ".join(map(str, shape[::-1]))
 
 
-def position(point: Any) -> str:
+def format_point(point: Any) -> str:
     """A `point`, which is `(z,) y, x`, as messages give it: `x = 3, y = 4`."""
     return ", ".join(f"{axis} = {value:g}" for axis, value in zip("xyz", point[::-1], strict=False))
 

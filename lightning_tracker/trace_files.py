@@ -10,19 +10,24 @@ from typing import Any, cast
 from lightning_tracker.agent import Agent
 from lightning_tracker.editing.solver import Solver, collect_warnings
 from lightning_tracker.errors import InputError, TracingWarning
-from lightning_tracker.formats.corrections import CORRECTIONS, UNSAVED_SUFFIX, read_corrections, write_corrections
+from lightning_tracker.formats.corrections import (
+    CORRECTIONS_SUFFIX,
+    UNSAVED_SUFFIX,
+    read_corrections,
+    write_corrections,
+)
 from lightning_tracker.image import Image
 from lightning_tracker.io.images import ImageFile
 from lightning_tracker.io.traces import read_trace
 from lightning_tracker.networks.artefacts import ArtefactNetwork
-from lightning_tracker.networks.inference import checked_device, traces_in_bfloat16
-from lightning_tracker.runtime.batch import Batch, TooLargeForOne, Workers
+from lightning_tracker.networks.inference import check_device, traces_in_bfloat16
+from lightning_tracker.runtime.batch import Batch, TooLargeForOneWorker, Workers
 from lightning_tracker.runtime.progress import progress
 from lightning_tracker.traces import Trace
 from lightning_tracker.tracing.api import trace_context
 from lightning_tracker.tracing.blocks.source import Sharing
-from lightning_tracker.tracing.blocks.store import BLOCKS, Store
-from lightning_tracker.tracing.context import FOR_STACKS, TracingContext, agent_for, artefact_network_for
+from lightning_tracker.tracing.blocks.store import BLOCKS_SUFFIX, Store
+from lightning_tracker.tracing.context import STACK_MODELS, TracingContext, agent_for, artefact_network_for
 from lightning_tracker.tracing.job import Job, model_in
 from lightning_tracker.tracing.time_lapse import CellNumbers
 
@@ -76,7 +81,7 @@ class _FileTracer:
     @cached_property
     def agent(self) -> str | Agent | None:
         """The model, loaded once; or its name, if that means one model for flat images and another for stacks."""
-        return self.model if self.model is None or self.model in FOR_STACKS else agent_for(self.model, 2)
+        return self.model if self.model is None or self.model in STACK_MODELS else agent_for(self.model, 2)
 
     @cached_property
     def artefact_network(self) -> ArtefactNetwork | None:
@@ -85,7 +90,7 @@ class _FileTracer:
     def check(self) -> None:
         """Refuse at once what would fail on every image."""
         _ = self.agent, self.artefact_network  # loading them is the check
-        traces_in_bfloat16(checked_device(self.device or "cpu"))
+        traces_in_bfloat16(check_device(self.device or "cpu"))
 
     def __call__(self, path: Path, stem: str) -> str:
         """Trace the image at `path`, write its results under `stem`, and return a line about them."""
@@ -133,7 +138,7 @@ class _FileTracer:
                 f"{unsaved} holds corrections that were never saved, so they are left out. View the image, and save."
             )
             warnings.warn(message, TracingWarning, stacklevel=2)
-        corrections_file = Path(job.corrections or self.out) / f"{stem}{CORRECTIONS}"
+        corrections_file = Path(job.corrections or self.out) / f"{stem}{CORRECTIONS_SUFFIX}"
         if corrections_file.exists():
             return self._trace_with_corrections(job, corrections_file, file.path, stem, time, number_cells)
 
@@ -142,10 +147,10 @@ class _FileTracer:
             image.name += f", frame {time}"
         seeds = job.seeds_in(file, image)
         context = self._make_context(image, options)
-        store = Store(self.out / f"{stem}{BLOCKS}")
+        store = Store(self.out / f"{stem}{BLOCKS_SUFFIX}")
         in_blocks = seeds is None and context.is_large
         if in_blocks and self.is_worker:
-            raise TooLargeForOne
+            raise TooLargeForOneWorker
         reopen = partial(self.on_worker.reopen, file.path, time) if self.on_worker else None
         sharing = Sharing(store, job.existing == "overwrite", self.workers, reopen)
         mode = job.mode or ("auto" if seeds is None else "tree")

@@ -10,8 +10,8 @@ import numpy as np
 
 from lightning_tracker.formats.graphml import Attributes, write_graphml
 from lightning_tracker.formats.provenance import Provenance
-from lightning_tracker.formats.swc import Tracing, as_xyz, write_swc
-from lightning_tracker.geometry import Array, Columns, Indices, Mask, ratio, topmost
+from lightning_tracker.formats.swc import TraceRecords, as_xyz, write_swc
+from lightning_tracker.geometry import Array, Columns, Indices, Mask, find_roots, ratio
 from lightning_tracker.geometry.trees import Chains, edges_of, subdivide
 
 if TYPE_CHECKING:
@@ -22,7 +22,7 @@ SOMA, AXON, DENDRITE = 1, 2, 3  # SWC's type codes
 LOW_CONFIDENCE = 0.5  # a node of less confidence is shown and counted as doubtful
 NODE_FIELDS = ("points", "radius", "confidence", "entropy", "kinds", "belonging")  # have a row for each node
 EDGE_MEASURES = ("length", "tortuosity", "mean_radius", "confidence")  # the `Branch` fields in GraphML
-PLACE = ("image", "channel", "frame", "series", "seconds")  # the `Provenance` fields in tables and graphs
+SOURCE_FIELDS = ("image", "channel", "frame", "series", "seconds")  # the `Provenance` fields in tables and graphs
 
 
 @dataclass(frozen=True)
@@ -186,7 +186,7 @@ class Trace:
     def trees(self) -> Indices:
         """(n,), the tree of each node, from 0 in the order of `roots`."""
         above = np.where(self.parents < 0, np.arange(len(self)), self.parents)
-        return np.searchsorted(self.roots, topmost(above))
+        return np.searchsorted(self.roots, find_roots(above))
 
     @property
     def cells(self) -> Indices:
@@ -307,7 +307,7 @@ class Trace:
             return
         table = node_table(self)
         columns = [table[name] for name in ("id", "type", "x", "y", "z", "radius", "parent")]
-        tracing = Tracing(
+        tracing = TraceRecords(
             np.column_stack(columns),
             self.spacing[::-1],
             self.unit,
@@ -351,7 +351,7 @@ class Trace:
     def _describe_source(self, folder: Path) -> dict[Any, Any]:
         """The unit and the image, as attributes of a table or graph that is kept in `folder`."""
         stored = self.provenance.stored(folder)
-        return {"unit": self.unit or "unknown"} | {name: stored[name] for name in PLACE if name in stored}
+        return {"unit": self.unit or "unknown"} | {name: stored[name] for name in SOURCE_FIELDS if name in stored}
 
     def _to_branch_graph(self) -> tuple[dict[int, Attributes], list[tuple[int, int, Attributes]]]:
         """The ends of the branches, by their ids in the SWC file, and the branches between them."""
@@ -359,7 +359,7 @@ class Trace:
         hangs_on_soma = (self.parents >= 0) & (self.kinds[self.parents] == SOMA)
         merged_into = np.where(hangs_on_soma, self.parents, np.arange(len(self)))
         merged_into[self.loops[:, 0]] = self.loops[:, 1]
-        ids = (topmost(merged_into) + 1).tolist()
+        ids = (find_roots(merged_into) + 1).tolist()
         edges = []
         for number, branch in enumerate(self.branches, 1):
             measures: Attributes = {"branch": number} | {name: getattr(branch, name) for name in EDGE_MEASURES}

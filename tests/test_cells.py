@@ -8,9 +8,9 @@ import tifffile
 from drawing import compare, disc, draw, length_of, line, wave
 
 import lightning_tracker as lt
-from lightning_tracker.io.overlay import DOUBT, draw_overlay
+from lightning_tracker.io.overlay import DOUBT_COLOUR, draw_overlay
 from lightning_tracker.traces import SOMA, Doubt
-from lightning_tracker.tracing.solve.doubts import concerns
+from lightning_tracker.tracing.solve.doubts import warnings_on_trace
 
 
 def stems(centre, radius, length, *degrees):
@@ -149,7 +149,7 @@ def test_a_doubtful_link_is_listed_drawn_and_lowers_what_hangs_on_it(cli):
 
     image, trace.doubts = lt.read_image("a.tif"), [Doubt(np.array([50.0, 50]), False, 0.3, 10)]
     picture = np.asarray(draw_overlay(image, trace))[210:245, 210:245]
-    assert (picture == tuple(bytes.fromhex(DOUBT[1:]))).all(-1).any()
+    assert (picture == tuple(bytes.fromhex(DOUBT_COLOUR[1:]))).all(-1).any()
 
 
 def test_shaky_and_meagre_results_earn_a_warning():
@@ -158,10 +158,12 @@ def test_shaky_and_meagre_results_earn_a_warning():
         return lt.Trace(points, [-1, 0, 1, 1], 1.0, belonging=np.array([1, 1, 1, belonging]), doubts=list(doubts))
 
     dropped = Doubt(np.zeros(2), False, 0.4, 900)
-    assert concerns(trace(0.9), seeded=True) == concerns(trace(0.9, dropped), seeded=False) == []
-    assert "60% of the trace hangs on doubtful links" in concerns(trace(0.3), seeded=False)[0]
-    assert "900 px more" in concerns(trace(0.9, dropped), seeded=True)[0]
+    assert warnings_on_trace(trace(0.9), seeded=True) == warnings_on_trace(trace(0.9, dropped), seeded=False) == []
+    assert "60% of the trace hangs on doubtful links" in warnings_on_trace(trace(0.3), seeded=False)[0]
+    assert "900 px more" in warnings_on_trace(trace(0.9, dropped), seeded=True)[0]
     for pixel in (0.01, 50):  # the pixel size changes neither whether it warns nor the figures
         for doubt in (dropped, replace(dropped, length=100)):
             plain = trace(0.9, doubt)
-            assert concerns(replace(plain, spacing=(pixel, pixel), unit="um"), True) == concerns(plain, True)
+            assert warnings_on_trace(replace(plain, spacing=(pixel, pixel), unit="um"), True) == warnings_on_trace(
+                plain, True
+            )

@@ -10,7 +10,7 @@ import pytest
 import tifffile
 from drawing import BRIEF, disc, draw, line, wave
 from PIL import Image as Pillow
-from specimens import LOWER, UPPER, hangs_on, two_cells, write
+from scenes import LOWER, UPPER, hangs_on, two_cells, write
 
 import lightning_tracker as lt
 from lightning_tracker.formats.corrections import Kind

@@ -8,7 +8,7 @@ import tifffile
 from drawing import BRIEF, disc, draw, line, wave
 from hypothesis import given
 from hypothesis import strategies as st
-from specimens import LOWER, SHAPE, UPPER, hangs_on, node_at, two_cells, write
+from scenes import LOWER, SHAPE, UPPER, hangs_on, node_at, two_cells, write
 
 import lightning_tracker as lt
 from lightning_tracker.editing import Document, learn

@@ -3,7 +3,7 @@ from copy import copy
 import numpy as np
 import pytest
 from drawing import compare, disc, draw, length_of, line, wave
-from specimens import (
+from scenes import (
     DEEP_ISLAND,
     DEEP_SIDE,
     DEEP_TRUNK,

@@ -20,7 +20,7 @@ from lightning_tracker.em.boundaries import find_boundaries
 from lightning_tracker.em.boundaries.acquisition import measure_aspect
 from lightning_tracker.em.boundaries.membranes import load_membrane_network
 from lightning_tracker.em.boundaries.tissue import Tissue
-from lightning_tracker.geometry.agglomeration import agglomerate, groups
+from lightning_tracker.geometry.agglomeration import agglomerate, label_groups
 from lightning_tracker.geometry.flooding import flood
 from lightning_tracker.image import Image
 from lightning_tracker.networks.unet import UNet
@@ -50,7 +50,7 @@ def test_flooding_agrees_with_scikit_image_and_keeps_within_regions(seed, shape)
 def test_agglomeration_of_regions_that_all_touch_is_average_linkage(seed):
     rng = np.random.default_rng(seed)
     pairs, values, threshold = np.column_stack(np.triu_indices(9, 1)), rng.random(36), rng.uniform(0.2, 0.6)
-    ours = groups(pairs[agglomerate(pairs, np.ones(36), values, threshold)], 9)
+    ours = label_groups(pairs[agglomerate(pairs, np.ones(36), values, threshold)], 9)
     theirs = fcluster(linkage(squareform(squareform(values)), "average"), threshold, "distance")
     assert np.array_equal(ours[:, None] == ours, theirs[:, None] == theirs)
 

@@ -17,7 +17,7 @@ from scipy.spatial import KDTree
 import lightning_tracker as lt
 from lightning_tracker.formats import lazy
 from lightning_tracker.formats.provenance import Provenance
-from lightning_tracker.io.label_maps import cell_labels, write_label_map
+from lightning_tracker.io.label_maps import rasterise_cells, write_label_map
 from lightning_tracker.io.previews import read_overlay, write_overlay
 from lightning_tracker.io.tables import write_branches, write_nodes
 
@@ -29,7 +29,7 @@ def test_a_label_image_has_each_trees_number_within_its_radius(seed, spacing):
     trace = lt.Trace(
         rng.uniform(0, 1, (4, len(shape))) * shape, [-1, 0, -1, 2], 3.5, spacing=spacing, numbered={0: 700}
     )
-    labels = np.asarray(cell_labels(trace, lt.Image(np.zeros(shape), spacing))).ravel()
+    labels = np.asarray(rasterise_cells(trace, lt.Image(np.zeros(shape), spacing))).ravel()
     pixels = np.argwhere(np.ones(shape)) * spacing
     one, other = (KDTree(line(*segment)).query(pixels, distance_upper_bound=9)[0] for segment in trace.segments)
     assert (labels[np.minimum(one, other) > 3.51] == 0).all()
@@ -41,10 +41,10 @@ def test_a_stem_keeps_its_own_width_and_a_large_label_image_is_written_in_tiles(
     image = lt.Image(np.zeros((530, 700)))
     trace = rods([600, 30])
     trace.radius += 0.2
-    whole = np.asarray(cell_labels(trace, image))
+    whole = np.asarray(rasterise_cells(trace, image))
     assert (whole[:, 20] == 1).sum() == 11 and (whole[:, 600] == 1).sum() == 3 and (whole[40, 15:56] == 2).all()
     monkeypatch.setattr(lazy, "IN_MEMORY", 1000)
-    write_label_map(Path("a.tif"), cell_labels(trace, image), image)
+    write_label_map(Path("a.tif"), rasterise_cells(trace, image), image)
     with tifffile.TiffFile("a.tif") as file:
         assert file.pages[0].is_tiled and (file.asarray() == whole).all()
 

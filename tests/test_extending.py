@@ -29,7 +29,7 @@ from lightning_tracker.io.models import (
     save_module,
 )
 from lightning_tracker.networks import ArtefactNetwork, Linker, StackSurvey, Survey, UNet
-from lightning_tracker.networks.inference import frozen
+from lightning_tracker.networks.inference import freeze
 from lightning_tracker.networks.sparse_survey import BLOCK, survey_blocks
 from lightning_tracker.tracing.survey import levels
 from lightning_tracker.training import SupervisedNetworks, Tracker
@@ -136,11 +136,16 @@ def test_the_manuals_flat_survey_takes_bundled_weights_and_is_stored_and_used(cl
         assert (type(survey).__name__, survey.soma_penalty) == ("Sharpened", 2.0) and survey.sharpen.weight.any()
         assert torch.allclose(survey.stem.weight, bundled_agent(2).survey.stem.weight, atol=0.02)
     resume = ("--ckpt_path", "flat/last.ckpt", "--trainer.max_epochs", 2, "--out", "resumed")
-    assert "surveys.Sharpened" not in cli("fit", "--config", "flat/config.yaml", "--weights", "null", *resume).err
+    assert "surveys.Sharpened" not in cli("fit", "--config", "flat/config.yaml", *resume).err
 
     del sys.modules["surveys"]
     tifffile.imwrite("image.tif", draw(wave()))
     assert "--import surveys" in cli(*trace[:4], "--out", "refused", status=1).err and "surveys" not in sys.modules
+    validate = ("validate", "--config", "axon", "--weights", "flat/model.pt", *BRIEF)
+    assert "--import surveys" in cli(*validate, "--out", "refused", status=1).err
+    cli(*validate, "--import", "surveys", "--out", "validated")
+    assert yaml.safe_load(Path("validated/config.yaml").read_text())["import"] == ["surveys"]
+    del sys.modules["surveys"]
     cli(*trace)
     assert min(compare(lt.read_trace("traces/image.swc"), wave())[:2]) > 0.95
     tifffile.imwrite("copy.tif", draw(wave()))
@@ -281,7 +286,7 @@ def test_a_u_net_is_stored_with_the_pixel_size_that_training_set():
 def test_freezing_leaves_added_layers_alone():
     survey = ShiftedSurvey(widths=[8])
     survey.own = nn.Sequential(nn.Conv2d(1, 1, 1), nn.BatchNorm2d(1))
-    assert [type(layer) for layer in frozen(survey, torch.device("cpu")).own] == [nn.Conv2d, nn.BatchNorm2d]
+    assert [type(layer) for layer in freeze(survey, torch.device("cpu")).own] == [nn.Conv2d, nn.BatchNorm2d]
 
 
 def test_what_cannot_be_stored_or_run_is_refused():

@@ -18,7 +18,7 @@ from lightning_tracker.simulation import Fibre, Scene
 from lightning_tracker.training import LabelledImages
 from lightning_tracker.training.tracker.augment import augment
 from lightning_tracker.training.tracker.labelled import folds_of
-from lightning_tracker.training.tracker.strokes import fibres_of
+from lightning_tracker.training.tracker.strokes import build_fibres
 
 
 def test_files_are_paired_by_name_and_the_rest_are_named():
@@ -45,7 +45,7 @@ def test_folds_hold_out_every_image_once_and_keep_groups_together():
 
 def test_a_mask_becomes_fibres_that_run_straight_through_junctions():
     curves = line((100, 10), (100, 190)), line((20, 30), (160, 110)), line((100, 140), (50, 170))
-    fibres = fibres_of(*skeleton_graph(draw(*curves, noise=0) > 0.6))
+    fibres = build_fibres(*skeleton_graph(draw(*curves, noise=0) > 0.6))
     assert [len(fibre.points) for fibre in fibres] == pytest.approx([length_of(curve) for curve in curves], abs=6)
     assert [{fibre.parent, fibre.joins} for fibre in fibres] == [{None}, {None}, {0, None}]
 

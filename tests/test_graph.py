@@ -18,7 +18,7 @@ from lightning_tracker.tracing.predictor import Predictor
 from lightning_tracker.tracing.solve.arborescence import best_arborescence
 from lightning_tracker.tracing.solve.modes import Question, solve_graph
 from lightning_tracker.tracing.source import ImageSource
-from lightning_tracker.training.tracker.linking import labelled_graph
+from lightning_tracker.training.tracker.linking import build_labelled_graph
 from lightning_tracker.training.tracker.survey_targets import true_maps
 from lightning_tracker.training.tracker.wiring import PARENT, true_wiring
 
@@ -47,7 +47,7 @@ def test_curves_are_respaced_and_smoothed_each_by_itself(seed, dims):
     ends = np.random.default_rng(seed).uniform(0, 50, (4, 2, dims)) + np.array([0, 60])[:, None]
     curves, _ = Curves.through(np.vstack([np.linspace(*pair, 9) for pair in ends]), np.arange(36).reshape(4, 9))
     assert curves.lengths == pytest.approx(np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1))
-    even, _ = curves.respaced(np.full(4, 2.0), np.tile([1.0, 3.0], 4))
+    even, _ = curves.respace(np.full(4, 2.0), np.tile([1.0, 3.0], 4))
     assert even.lengths == pytest.approx(curves.lengths - 4)
     assert even.smooth(even.points, 2) == pytest.approx(even.points, abs=1e-5)
     miss, place = project(ends.mean(1), curves.points.reshape(4, 9, dims))
@@ -155,7 +155,7 @@ def test_true_maps_mark_centrelines_forks_and_crossings():
 
 def test_the_linker_judges_graphs_together_as_it_does_each_alone():
     agent = bundled_agent(2)
-    graphs = [labelled_graph(agent, Neuron(size=128).scene(seed, 0.5)).features for seed in (1, 2)]
+    graphs = [build_labelled_graph(agent, Neuron(size=128).scene(seed, 0.5)).features for seed in (1, 2)]
     with torch.no_grad():
         together, alone = agent.linker(GraphFeatures.joined(graphs)), [agent.linker(graph) for graph in graphs]
     assert torch.allclose(together.origin, torch.cat([logits.origin for logits in alone]), atol=1e-4)

@@ -70,7 +70,7 @@ def test_a_model_file_of_format_1_traces_with_the_bundled_survey_and_linker():
 def test_a_checkpoint_of_format_1_resumes_and_gains_them(cli):
     cli("fit", "--config", "demo", *BRIEF, "--out", "run")
     torch.save(as_format_1(torch.load("run/last.ckpt"), "state_dict", "agent."), "old.ckpt")
-    more = ("--trainer.max_epochs", 2, "--model.companions.crops", 1, "--model.companions.graphs", 1)
+    more = ("--trainer.max_epochs", 2, "--model.supervised_networks.crops", 1, "--model.supervised_networks.graphs", 1)
     cli("fit", "--config", "run/config.yaml", "--ckpt_path", "old.ckpt", *more, "--out", "resumed")
     start, resumed = load_agent("axon"), load_agent("resumed/last.ckpt")
     for name in ("survey", "linker"):

@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 import lightning_tracker as lt
 from lightning_tracker.morphometry.measures import summarise
 from lightning_tracker.simulation import Canvas
-from lightning_tracker.simulation.plexus import plexus
+from lightning_tracker.simulation.plexus import grow_plexus
 
 ANGLES = np.linspace(0, 2 * np.pi, 4000)
 RING = 100 + 55 * np.column_stack([np.sin(ANGLES), np.cos(ANGLES)])
@@ -152,7 +152,7 @@ def test_vessels_of_any_width_hollow_or_cut_by_a_face(radius, hollow, depth):
 
 @given(st.integers(0, 10**6), st.sampled_from([(90, 90), (20, 70, 70)]))
 def test_the_simulated_plexus_meets_where_it_says(seed, shape):
-    courses = plexus(np.random.default_rng(seed), Canvas(shape, (3, 1, 1)[-len(shape) :]), 22)
+    courses = grow_plexus(np.random.default_rng(seed), Canvas(shape, (3, 1, 1)[-len(shape) :]), 22)
     for number, (points, parent, joins) in enumerate(courses):
         for host, end in ((parent, points[0]), (joins, points[-1])):
             assert host is None or (host < number and np.linalg.norm(courses[host].points - end, axis=1).min() < 1)

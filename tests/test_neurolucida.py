@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import lightning_tracker as lt
-from lightning_tracker.io.traces import traces_in
+from lightning_tracker.io.traces import expand_traces
 
 SOMA = '("Cell Body" (Color RGB (255, 0, 0)) (CellBody) ({0} 0 {1} 0) (0 {0} {1} 0) (-{0} 0 {1} 0) (0 -{0} {1} 0))\n'
 CLUTTER = [
@@ -88,4 +88,4 @@ def test_what_is_wrong_is_named(text, words):
 def test_a_converted_cell_is_not_counted_twice():
     read(SOMA.format(3, 0)).save("a.swc")
     Path("b.asc").touch()
-    assert [path.name for path in traces_in(Path())] == ["a.swc", "b.asc"]
+    assert [path.name for path in expand_traces(Path())] == ["a.swc", "b.asc"]

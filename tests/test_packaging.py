@@ -27,6 +27,23 @@ def test_a_moved_module_is_importable_where_it_was(old):
     assert import_module(f"lightning_tracker.{old}") is import_module(f"lightning_tracker.{MOVED[old]}")
 
 
+@pytest.mark.parametrize(
+    ("old", "name", "new_name"),
+    [
+        ("agent.screen", "Screen", "ArtefactNetwork"),
+        ("agent.linker", "Verdicts", "LinkerLogits"),
+        ("training.screen", "ScreenModule", "ArtefactModule"),
+        ("training.screen.module", "ScreenModule", "ArtefactModule"),
+        ("training.bank", "Bank", "SceneBatch"),
+        ("training.tracker.companions", "Companions", "SupervisedNetworks"),
+        ("cleaning", "cleaned", "clean_pixels"),
+    ],
+)
+def test_a_renamed_class_or_function_is_importable_where_it_was(old, name, new_name):
+    module = import_module(f"lightning_tracker.{old}")
+    assert getattr(module, name) is getattr(module, new_name)
+
+
 def test_the_old_names_of_arguments_and_attributes_work():
     tracker = Tracker(Agent(caution=0.3), exam=Exam(max_steps=7), belief_coeff=0)
     assert (tracker.agent.evidence_factor, tracker.evaluator, tracker.auxiliary_coeff) == (0.3, Evaluator(7), 0)

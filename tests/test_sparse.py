@@ -12,7 +12,7 @@ from lightning_tracker.agent.stack_pyramid import StackPyramid
 from lightning_tracker.agent.views import lattice
 from lightning_tracker.io.models import bundled_agent, bundled_artefact_network
 from lightning_tracker.networks import filters
-from lightning_tracker.networks.inference import frozen
+from lightning_tracker.networks.inference import freeze
 from lightning_tracker.networks.sparse import Sites
 from lightning_tracker.networks.sparse_survey import BLOCK, survey_blocks
 
@@ -84,7 +84,7 @@ def test_the_filters_are_the_usual_ones(height, width, side):
 def test_a_frozen_network_answers_as_the_one_it_is_made_from():
     image = torch.rand(1, 70, 90, generator=torch.Generator().manual_seed(0))
     for network in (bundled_artefact_network(), bundled_agent(2).survey):
-        copy = frozen(network, CPU)
+        copy = freeze(network, CPU)
         assert not any(isinstance(layer, torch.nn.BatchNorm2d) for layer in copy.modules())
         assert any(isinstance(layer, torch.nn.BatchNorm2d) for layer in network.modules())
         for ours, theirs in zip(copy.mark(image), network.mark(image), strict=True):

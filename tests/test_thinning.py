@@ -7,14 +7,14 @@ from scipy.spatial import KDTree
 from skimage.measure import euler_number
 
 from lightning_tracker.geometry.skeletons import touching_pairs
-from lightning_tracker.geometry.thinning import neighbours_of, thinned
+from lightning_tracker.geometry.thinning import neighbours_of, thin
 
 
 def skeleton(height, region):
     voxels = np.argwhere(region)
     stages = np.linspace(height[region].min(), height.max(), 17)[1:-1]
     every_voxel = np.ones(len(voxels), bool)
-    return voxels[thinned(voxels, neighbours_of(voxels), height[region], every_voxel, every_voxel, stages)]
+    return voxels[thin(voxels, neighbours_of(voxels), height[region], every_voxel, every_voxel, stages)]
 
 
 def topology(region):

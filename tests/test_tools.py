@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import tifffile
 from drawing import BRIEF, draw, labelled_folder, tissue_folder, wave
-from specimens import ISLAND, LOWER, SPUR, STEM, TRUNK, UPPER, two_cells
+from scenes import ISLAND, LOWER, SPUR, STEM, TRUNK, UPPER, two_cells
 
 import lightning_tracker as lt
 from lightning_tracker.tracing.blocks.steps import Steps

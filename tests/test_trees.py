@@ -5,7 +5,7 @@ from skimage.color import rgb2gray
 from skimage.data import retina
 
 import lightning_tracker as lt
-from lightning_tracker.io.overlay import CELLS, DOUBT, FORK, SEED, draw_overlay
+from lightning_tracker.io.overlay import CELL_COLOURS, DOUBT_COLOUR, FORK_COLOUR, SEED_COLOUR, draw_overlay
 from lightning_tracker.traces import SOMA
 
 ARBOR = [
@@ -98,6 +98,11 @@ def test_the_overlay_marks_seeds_forks_and_doubt():
     trace = lt.trace(image, [(100, 10)])
     trace.confidence[np.linalg.norm(trace.points - (100, 160), axis=1) < 8] = 0.2
     picture = np.asarray(draw_overlay(image, trace))
-    for colour, place in ((SEED, (100, 10)), (FORK, (100, 110)), (DOUBT, (100, 160)), (CELLS[0], (100, 80))):
+    for colour, place in (
+        (SEED_COLOUR, (100, 10)),
+        (FORK_COLOUR, (100, 110)),
+        (DOUBT_COLOUR, (100, 160)),
+        (CELL_COLOURS[0], (100, 80)),
+    ):
         y, x = (np.array(place) * picture.shape[1] / 200).astype(int)
         assert (picture[y - 16 : y + 16, x - 16 : x + 16] == tuple(bytes.fromhex(colour[1:]))).all(-1).any()

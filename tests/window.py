@@ -10,7 +10,7 @@ from drawing import BRIEF, disc, draw, length_of, line, wave
 from hand import CONTROL, LEFT, PLAIN, SHIFT, Hand
 from qtpy.QtCore import QPoint, Qt, QTimer
 from qtpy.QtTest import QTest
-from specimens import (
+from scenes import (
     DEEP_ISLAND,
     DEEP_SIDE,
     DEEP_TRUNK,

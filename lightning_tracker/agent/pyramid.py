@@ -31,12 +31,12 @@ def halve(image: Tensor, axis: int) -> Tensor:
     return result.div_(8).movedim(0, axis)
 
 
-def halvings(spacing: Sequence[float], level: int) -> list[int]:
+def count_halvings(spacing: Sequence[float], level: int) -> list[int]:
     """How often each axis is halved at `level`. A coarse axis (z) waits until the others have caught up with it."""
     return [max(0, round(level - math.log2(size))) for size in spacing]
 
 
-def shrunk(image: Tensor, times: Iterable[int]) -> Tensor:
+def downsample(image: Tensor, times: Iterable[int]) -> Tensor:
     """`image` halved `times` along each axis."""
     for axis, count in enumerate(times):
         for _ in range(count):
@@ -50,11 +50,11 @@ def shrink_by_slabs(stack: Tensor, times: Indices, dtype: torch.dtype) -> Tensor
     sides = -(-np.array(stack.shape[1:]) // 2 ** times[1:])
     result = torch.empty(len(stack), *sides.tolist(), dtype=dtype)
     for slab, target in zip(stack.split(depth), result.split(depth), strict=True):
-        target.copy_(shrunk(slab.float(), (0, *times[1:])))
+        target.copy_(downsample(slab.float(), (0, *times[1:])))
     if not times[0]:
         return result
     bands = result.split(max(1, SLAB // result[:, 0].numel()), 1)
-    return torch.cat([shrunk(band.float(), times[:1]).to(dtype) for band in bands], 1)
+    return torch.cat([downsample(band.float(), times[:1]).to(dtype) for band in bands], 1)
 
 
 def interpolate(
@@ -97,7 +97,7 @@ class Pyramid:
         self, images: Sequence[Array], spacings: Sequence[Sequence[float]], device: torch.device | str = "cpu"
     ) -> None:
         self.dims = images[0].ndim
-        times = np.array([[halvings(spacing, level) for level in range(LEVELS)] for spacing in spacings])
+        times = np.array([[count_halvings(spacing, level) for level in range(LEVELS)] for spacing in spacings])
         sizes = -(-np.array([image.shape for image in images])[:, None] // 2**times)
         # Each image is followed along the first axis by all its coarser levels, which stand side by side.
         corners = np.zeros_like(sizes)
@@ -108,7 +108,7 @@ class Pyramid:
         for image, steps, starts in zip(images, np.diff(times, axis=1, prepend=0), corners, strict=True):
             planes = [torch.from_numpy(np.require(image, np.float32, ["C", "W"]))]
             for step in steps:
-                planes.append(shrunk(planes[-1], step))
+                planes.append(downsample(planes[-1], step))
             low, high = planes[2].aminmax()
             for plane, start in zip(planes[1:], starts, strict=True):
                 target = atlas[tuple(map(slice, start, start + plane.shape))]

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_tracker.agent.pyramid import LEVELS, Pyramid, halvings, shrink_by_slabs
+from lightning_tracker.agent.pyramid import LEVELS, Pyramid, count_halvings, shrink_by_slabs
 from lightning_tracker.geometry import Array
 from lightning_tracker.geometry.tiles import Box
 
@@ -50,7 +50,7 @@ class StackPyramid(Pyramid):
         self.dims = 3
         self.spacing = torch.tensor([spacing], dtype=torch.float32, device=device)
         self.extent = (torch.tensor([stack.shape], device=device) - 1) * self.spacing
-        times = np.array([halvings(spacing, level) for level in range(LEVELS)])
+        times = np.array([count_halvings(spacing, level) for level in range(LEVELS)])
         levels = [torch.from_numpy(np.require(stack, None, ["C", "W"]))]
         for before, after in pairwise([np.zeros_like(times[0]), *times]):
             finer = levels[-1]

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_tracker.agent.pyramid import LEVELS, Pyramid, halvings, interpolate, shrunk
+from lightning_tracker.agent.pyramid import LEVELS, Pyramid, count_halvings, downsample, interpolate
 from lightning_tracker.agent.stack_pyramid import trilinear
 from lightning_tracker.geometry import Array, Indices
 from lightning_tracker.geometry.tiles import Box, Tiling
@@ -40,7 +40,7 @@ class TiledPyramid(Pyramid):
         self._read = read
         self.spacing = torch.tensor([spacing], dtype=torch.float32, device=device)
         self.extent = (torch.tensor([shape], device=device) - 1) * self.spacing
-        self._halvings = [np.array(halvings(spacing, level)) for level in range(LEVELS)]
+        self._halvings = [np.array(count_halvings(spacing, level)) for level in range(LEVELS)]
         self._tiles: OrderedDict[tuple[int, ...], tuple[Tensor, Tensor]] = OrderedDict()
 
     def regions(self) -> list[Box]:
@@ -132,8 +132,8 @@ class TiledPyramid(Pyramid):
         parts = []
         for z in range(start[0], stop[0], read_depth):
             slab = torch.from_numpy(read((slice(z, min(z + read_depth, stop[0])), *box[1:])))
-            parts += [shrunk(part, later_axes) for part in slab.split(halved_depth)]
-        block = shrunk(torch.cat(parts), times - later_axes)
+            parts += [downsample(part, later_axes) for part in slab.split(halved_depth)]
+        block = downsample(torch.cat(parts), times - later_axes)
         inner = tuple(map(slice, (low - start // shrink).tolist(), (high - start // shrink).tolist()))
         return block[inner].contiguous().to(self.device), torch.tensor(low, dtype=torch.float32, device=self.device)
 

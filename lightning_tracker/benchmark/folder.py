@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 from lightning_tracker.errors import InputError, TracingWarning
-from lightning_tracker.formats.naming import file_for, stem_of
-from lightning_tracker.io.images import images_in
-from lightning_tracker.io.traces import trace_files
+from lightning_tracker.formats.naming import expand_pattern, stem_of
+from lightning_tracker.io.images import list_images
+from lightning_tracker.io.traces import list_traces
 
 MAX_NAMES_SHOWN = 5  # in a message about several files
 
@@ -36,14 +36,14 @@ def find_labelled_images(folder: Path, only: str = "*", skip_missing: bool = Fal
     for part in (image_folder, label_folder):
         if not part.is_dir():
             raise InputError(f"{part}: no such folder. Put the images in images/ and their labels in labels/.")
-    every_image = _index_by_stem(images_in(image_folder))
+    every_image = _index_by_stem(list_images(image_folder))
     if not every_image:
         raise InputError(f"{image_folder}: there are no images in this folder.")
     paths = [path for path in every_image.values() if fnmatch(path.name, only) or fnmatch(stem_of(path), only)]
     if not paths:
         raise InputError(f"--only {only}: no name in {image_folder} matches that pattern.")
 
-    labels = _index_by_stem(trace_files(label_folder) + images_in(label_folder))
+    labels = _index_by_stem(list_traces(label_folder) + list_images(label_folder))
     found = {path: labels[_key(path)] for path in paths if _key(path) in labels}
     _report_missing(paths, found, f"{label_folder} has no label", skip_missing)
     if unused := [label for key, label in labels.items() if key not in every_image]:
@@ -54,9 +54,9 @@ def find_labelled_images(folder: Path, only: str = "*", skip_missing: bool = Fal
 def find_traces(place: str, paths: Sequence[Path], skip_missing: bool = False) -> dict[Path, Path]:
     """The trace of each image in `paths`: its namesake in the folder `place`, or `place` with its `{stem}` put in."""
     if "{stem}" in place:
-        found = {path: file_for(place, path) for path in paths if file_for(place, path).is_file()}
+        found = {path: expand_pattern(place, path) for path in paths if expand_pattern(place, path).is_file()}
     elif Path(place).is_dir():
-        traces = _index_by_stem(trace_files(Path(place)))
+        traces = _index_by_stem(list_traces(Path(place)))
         found = {path: traces[_key(path)] for path in paths if _key(path) in traces}
     else:
         raise InputError(f"--traces {place}: no such folder. Name one, or files as in app2/{{stem}}_app2.swc.")
@@ -67,7 +67,7 @@ def find_traces(place: str, paths: Sequence[Path], skip_missing: bool = False) -
 def locate(pattern: str, folder: Path, paths: Sequence[Path]) -> str:
     """An option's file `pattern`, taken from within `folder` if it names a file there for any of the images `paths`."""
     within = str(folder / pattern)
-    if "{folder}" not in pattern and any(file_for(within, path).exists() for path in paths):
+    if "{folder}" not in pattern and any(expand_pattern(within, path).exists() for path in paths):
         return within
     return pattern
 

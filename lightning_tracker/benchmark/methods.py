@@ -13,7 +13,7 @@ from lightning_tracker.benchmark.views import View
 from lightning_tracker.errors import InputError
 from lightning_tracker.geometry import Array
 from lightning_tracker.image import Image
-from lightning_tracker.io.labels import placed_on
+from lightning_tracker.io.labels import place_on_image
 from lightning_tracker.io.traces import read_trace
 from lightning_tracker.traces import Trace
 from lightning_tracker.tracing.api import is_dark, trace
@@ -138,7 +138,7 @@ class StoredTraces:
         """The stored trace in the image's pixels. A file that states no unit is read as pixels and slices."""
         path = self.files[inputs.path]
         stored = read_trace(path)
-        points, radius = placed_on(inputs.image, stored, path)
+        points, radius = place_on_image(inputs.image, stored, path)
         return Traced(replace(stored, points=points, radius=radius, spacing=(), unit="px"), None)
 
 

@@ -11,7 +11,7 @@ from lightning_tracker.benchmark.folder import LabelledImage
 from lightning_tracker.benchmark.methods import Inputs, Method, Model, read_inputs
 from lightning_tracker.benchmark.scoring import Scoring, empty_trace
 from lightning_tracker.benchmark.views import PLAIN, View
-from lightning_tracker.errors import InputError, TracingWarning, memory_reported
+from lightning_tracker.errors import InputError, TracingWarning, report_out_of_memory
 from lightning_tracker.geometry import Array
 from lightning_tracker.image import Image
 from lightning_tracker.runtime.progress import progress
@@ -95,7 +95,7 @@ class Benchmark:
     def _score(self, item: LabelledImage, inputs: Inputs, method: Method, view: View) -> Result:
         image = inputs.image
         try:
-            with memory_reported(item.path):
+            with report_out_of_memory(item.path):
                 trace, seconds = method.trace(inputs, view)
                 # Whatever unit a trace is written in, its depth is scored by the image's calibration.
                 calibrated = replace(trace, spacing=image.spacing[-trace.dims :], unit=image.unit)

@@ -10,12 +10,12 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from lightning_tracker.benchmark.folder import LabelledImage
-from lightning_tracker.errors import InputError, TracingWarning, extent, one_line
+from lightning_tracker.errors import InputError, TracingWarning, format_error, format_shape
 from lightning_tracker.formats.lazy import is_large
-from lightning_tracker.formats.naming import file_for
+from lightning_tracker.formats.naming import expand_pattern
 from lightning_tracker.geometry import Array, Mask
 from lightning_tracker.image import Image
-from lightning_tracker.io.labels import InMicrons, check_fit, placed_on
+from lightning_tracker.io.labels import UnstatedMicronsError, check_fit, place_on_image
 from lightning_tracker.io.masks import read_mask
 from lightning_tracker.io.references import read_reference, read_trees
 from lightning_tracker.io.traces import TRACE_SUFFIXES, read_trace
@@ -72,7 +72,7 @@ class Scoring:
                 raise InputError(f"{item.label} is a mask, which has no root. Leave out --rooted.")
         read_reference(item.label, empty_trace(image), self.ignore_z)
         if self.counts:
-            _read_counts(file_for(self.counts, item.path))
+            _read_counts(expand_pattern(self.counts, item.path))
             names += COUNT_SCORES
         return names
 
@@ -91,7 +91,7 @@ class Scoring:
         values = {name: getattr(centreline, name) for name in CENTRELINE_SCORES} | wiring
         if self.counts:
             found_counts = len(trace.branch_points), len(trace.loops)
-            true_counts = _read_counts(file_for(self.counts, item.path))
+            true_counts = _read_counts(expand_pattern(self.counts, item.path))
             for name, found, true in zip(COUNT_SCORES, found_counts, true_counts, strict=True):
                 values[name] = 100 * abs(found - true) / max(true, 1)
         return Scores(values, belonging)
@@ -147,12 +147,12 @@ def empty_trace(image: Image) -> Trace:
 
 def check_placement(path: Path, trace: Trace, image: Image) -> None:
     """Refuse the `trace` from `path` if it fits `image` only in another unit, and warn if it does not fit at all."""
-    points, _ = placed_on(image, trace, path)
+    points, _ = place_on_image(image, trace, path)
     if not len(points) or is_large(image.data):
         return
     try:
         check_fit(path, image, points, unit_known=bool(trace.unit))
-    except InMicrons:
+    except UnstatedMicronsError:
         raise
     except InputError as misfit:  # a faint label, or a trace that is simply wrong, can still be scored
         warnings.warn(str(misfit), TracingWarning, stacklevel=2)
@@ -167,7 +167,7 @@ def _check_mask(path: Path, image: Image) -> None:
     dims = min(len(shape), image.dims)
     if shape[-dims:] != image.data.shape[-dims:]:
         raise InputError(
-            f"{path} is {extent(shape)}, but {image.name} is {extent(image.data.shape)}."
+            f"{path} is {format_shape(shape)}, but {image.name} is {format_shape(image.data.shape)}."
             " A mask must have the size of its image."
         )
 
@@ -179,6 +179,6 @@ def _read_counts(path: Path) -> tuple[int, int]:
         return len(counts["junctions"]), int(counts["loops"])
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise InputError(
-            f"{path} cannot be read ({one_line(error)})."
+            f"{path} cannot be read ({format_error(error)})."
             " --counts needs JSON with a list of `junctions` and a number of `loops`."
         ) from error

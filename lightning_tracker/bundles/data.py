@@ -24,7 +24,7 @@ from lightning_tracker.formats.naming import stem_of
 from lightning_tracker.geometry import Array
 from lightning_tracker.geometry.tiles import box_between
 from lightning_tracker.image import Image
-from lightning_tracker.io.images import images_in
+from lightning_tracker.io.images import list_images
 from lightning_tracker.io.label_maps import read_label_map
 from lightning_tracker.runtime.progress import progress
 from lightning_tracker.training.batches import TEST, TRAIN, VALIDATE, Batches, epoch_seed
@@ -252,8 +252,8 @@ def _read_folder(folder: Path, spacing: float | None, pixel_size: float | None) 
     """The sections in `folder` with their charts, all to be read at `pixel_size` µm, or else at the first one's."""
     if not (folder / "images").is_dir() or not (folder / "labels").is_dir():
         raise InputError(f"{folder} must hold images/, the sections, and labels/, the charts of some of them.")
-    image_paths = images_in(folder / "images")
-    chart_paths = {stem_of(path): path for path in images_in(folder / "labels")}
+    image_paths = list_images(folder / "images")
+    chart_paths = {stem_of(path): path for path in list_images(folder / "labels")}
     if strays := set(chart_paths) - set(map(stem_of, image_paths)):
         raise InputError(f"{folder}: there is no section for the chart {', '.join(sorted(strays))}.")
     if not chart_paths:

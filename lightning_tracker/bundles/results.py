@@ -13,7 +13,7 @@ from lightning_tracker.bundles.api import Bundle, Detection
 from lightning_tracker.bundles.sections import Section
 from lightning_tracker.formats.atomic import atomic
 from lightning_tracker.io.label_maps import write_picture
-from lightning_tracker.io.overlay import TREES
+from lightning_tracker.io.overlay import PALETTE
 from lightning_tracker.io.tables import write_table
 
 SUFFIXES = (".bundles.csv", ".png", ".mask.tif")
@@ -37,14 +37,14 @@ def _draw_outlines(section: Section, detection: Detection) -> Pillow.Image:
     brightest = np.quantile(colours[:, ::4, ::4], 0.998) or 1
     pixels = (255 * (colours / brightest).clip(0, 1)).astype(np.uint8).transpose(1, 2, 0).copy()
     mask = Detection([], detection.regions, pixels.shape[:2]).mask
-    pixels[find_boundaries(mask)] = ImageColor.getrgb(TREES[0])
+    pixels[find_boundaries(mask)] = ImageColor.getrgb(PALETTE[0])
 
     picture = Pillow.fromarray(pixels)
     pen = ImageDraw.Draw(picture)
     font = ImageFont.load_default(16)
     for number, bundle in enumerate(detection.bundles, 1):
         place = bundle.x / section.zoom / shrink, bundle.y / section.zoom / shrink
-        pen.text(place, str(number), TREES[0], font, "mm", stroke_width=2, stroke_fill="black")
+        pen.text(place, str(number), PALETTE[0], font, "mm", stroke_width=2, stroke_fill="black")
     return picture
 
 

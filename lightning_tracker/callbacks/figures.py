@@ -8,7 +8,7 @@ import numpy as np
 from lightning_tracker.callbacks.base import TrackerCallback
 from lightning_tracker.errors import check_within
 from lightning_tracker.formats.atomic import atomic
-from lightning_tracker.io.overlay import DOUBT, TREES, Panel, side_by_side
+from lightning_tracker.io.overlay import DOUBT_COLOUR, PALETTE, Panel, arrange_in_grid
 from lightning_tracker.training.loggers import wandb_loggers
 
 PANEL_SIDE = 320  # the longer side, in pixels
@@ -37,10 +37,10 @@ class Overlays(TrackerCallback):
             image = result.scene.bright
             zoom = PANEL_SIDE / max(image.shape[-2:])
             panel = Panel(image.max(axis=0) if image.ndim == 3 else image, (zoom, zoom))
-            panel.line(result.truth[:, -2:], DOUBT)
-            panel.line(result.points[:, -2:], TREES[0])
+            panel.line(result.truth[:, -2:], DOUBT_COLOUR)
+            panel.line(result.points[:, -2:], PALETTE[0])
             pictures.append(panel.picture)
-        sheet = side_by_side(pictures, self.count)
+        sheet = arrange_in_grid(pictures, self.count)
         with atomic(Path(trainer.default_root_dir) / "validation.png") as draft:
             sheet.save(draft)
         for logger in wandb_loggers(trainer):

@@ -11,7 +11,7 @@ from importlib import import_module
 from typing import Any
 
 from lightning_tracker import InputError, TracingWarning, __version__
-from lightning_tracker.errors import memory_reported
+from lightning_tracker.errors import report_out_of_memory
 from lightning_tracker.runtime.memory import tune_memory
 
 COMMANDS = {
@@ -70,7 +70,7 @@ def main(args: Sequence[str] | None = None) -> int:
         warnings.showwarning = show_warning  # type: ignore[assignment]
         warnings.simplefilter("always", TracingWarning)
         try:
-            with memory_reported():
+            with report_out_of_memory():
                 if command in LIGHTNING_COMMANDS:
                     return import_module(f"{__name__}.lightning").main([command, *rest])
                 return import_module(f"{__name__}.{command}").main(rest)

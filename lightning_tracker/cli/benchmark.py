@@ -12,9 +12,9 @@ from dataclasses import fields, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
-from lightning_tracker.cli.options import Parser, chosen, count, import_modules
+from lightning_tracker.cli.options import Parser, count, fill_dataclass, import_modules
 from lightning_tracker.cli.trace import add_image_options, add_seed_options
-from lightning_tracker.errors import InputError, note
+from lightning_tracker.errors import InputError, warn_about
 
 if TYPE_CHECKING:
     from lightning_tracker.benchmark.methods import Method
@@ -58,7 +58,7 @@ def read_protocol(options: argparse.Namespace, paths: list[Path]) -> tuple["Job"
     def find(pattern: str | None) -> str | None:
         return pattern and locate(pattern, options.folder, paths)
 
-    job = replace(chosen(Job, options), seeds=find(options.seeds), region=find(options.region))
+    job = replace(fill_dataclass(Job, options), seeds=find(options.seeds), region=find(options.region))
     job.plan([], Path(tempfile.gettempdir()))  # without images, this only refuses options that contradict each other
     ignore_z = options.from_above or options.project
     return job, Scoring(options.tolerance, options.rooted, ignore_z, find(options.counts))
@@ -94,9 +94,9 @@ def main(args: list[str]) -> int:
     with ExitStack() as stack:
         workers = None
         if options.jobs > 1:
-            from lightning_tracker.runtime.cluster import cluster_of
+            from lightning_tracker.runtime.cluster import open_cluster
 
-            workers = stack.enter_context(cluster_of(options.jobs, None, options.modules))
+            workers = stack.enter_context(open_cluster(options.jobs, None, options.modules))
         failures = run_and_report(Benchmark(job, methods, scoring, views, options.out), items, workers)
     return 1 if failures else 0
 
@@ -145,9 +145,9 @@ def _parse(args: list[str]) -> argparse.Namespace:
 
 def _refuse_tracing_options(job: "Job") -> None:
     """Where nothing is traced, refuse the options that would have no effect."""
-    from lightning_tracker.io.images import Reading
+    from lightning_tracker.io.images import ReadOptions
 
-    allowed = {field.name for field in fields(Reading)} | {"project", "existing"}
+    allowed = {field.name for field in fields(ReadOptions)} | {"project", "existing"}
     for field in fields(job):
         if field.name not in allowed and getattr(job, field.name) != field.default:
             flag = f"--{field.name.replace('_', '-')}"
@@ -159,4 +159,4 @@ def _note_unused_seeds(seed_folder: Path, stem: str) -> None:
     names = sorted(file.name for file in seed_folder.glob("*") if file.name.startswith(f"{stem}."))
     if names:
         choices = " or ".join(f'--seeds "seeds/{{stem}}{name.removeprefix(stem)}"' for name in names)
-        note(seed_folder, f"not used, so every fibre is traced. Pass {choices}, or --mode auto to go without.")
+        warn_about(seed_folder, f"not used, so every fibre is traced. Pass {choices}, or --mode auto to go without.")

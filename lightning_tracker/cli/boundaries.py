@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from lightning_tracker.cli.options import Parser, chosen
+from lightning_tracker.cli.options import Parser, fill_dataclass
 
 SUFFIXES = (".boundaries.tif", ".png", ".labels.tif")
 MAX_SHOWN_SECTIONS = 9  # of a stack, in the picture
@@ -25,9 +25,9 @@ def main(args: list[str]) -> int:
 
     from lightning_tracker.em.boundaries import find_boundaries
     from lightning_tracker.em.boundaries.membranes import load_membrane_network
-    from lightning_tracker.io.images import Reading, sections_of
-    from lightning_tracker.io.label_maps import tinted, write_label_map, write_picture
-    from lightning_tracker.io.overlay import DOUBT, TREES, side_by_side
+    from lightning_tracker.io.images import ReadOptions, load_sections
+    from lightning_tracker.io.label_maps import tint_section, write_label_map, write_picture
+    from lightning_tracker.io.overlay import DOUBT_COLOUR, PALETTE, arrange_in_grid
     from lightning_tracker.metrics.segmentation import membranes_of
     from lightning_tracker.runtime.batch import Batch
 
@@ -36,19 +36,19 @@ def main(args: list[str]) -> int:
     network = load_membrane_network(options.model) if options.method == "learned" else None
 
     def segment_file(path: Path, stem: str) -> str:
-        image = chosen(Reading, options).read(path)
+        image = fill_dataclass(ReadOptions, options).read(path)
         found = find_boundaries(image, options.method, amend=not options.no_amend, model=network, link=options.link)
-        sections = sections_of(image)
+        sections = load_sections(image)
         cells = found.labels.reshape(sections.shape)
         amended = found.amended.reshape(sections.shape)
         pictures = []
         for z in np.unique(np.linspace(0, len(sections) - 1, MAX_SHOWN_SECTIONS).astype(int)):
-            layers = [(membranes_of(cells[z]), TREES[0], 0.8), (ndimage.binary_dilation(amended[z]), DOUBT, 1)]
-            pictures.append(tinted(sections[z], layers))
+            layers = [(membranes_of(cells[z]), PALETTE[0], 0.8), (ndimage.binary_dilation(amended[z]), DOUBT_COLOUR, 1)]
+            pictures.append(tint_section(sections[z], layers))
 
         boundaries_path, picture_path, labels_path = (options.out / f"{stem}{suffix}" for suffix in SUFFIXES)
         write_label_map(boundaries_path, np.where(found.membrane, 0, 255).astype(np.uint8), image)
-        write_picture(picture_path, side_by_side(pictures, 3), image=path)
+        write_picture(picture_path, arrange_in_grid(pictures, 3), image=path)
         write_label_map(labels_path, found.labels, image)
 
         gaps = sum(ndimage.label(plane, np.ones((3, 3)))[1] for plane in amended)

@@ -7,8 +7,8 @@ sections, chart one or two and adapt it with `fit --config bundles-adapt --data.
 from pathlib import Path
 
 from lightning_tracker.cli import report
-from lightning_tracker.cli.options import Parser, chosen, spacing
-from lightning_tracker.errors import InputError, memory_reported
+from lightning_tracker.cli.options import Parser, fill_dataclass, spacing
+from lightning_tracker.errors import InputError, report_out_of_memory
 
 
 def main(args: list[str]) -> int:
@@ -35,7 +35,7 @@ def main(args: list[str]) -> int:
 
     batch = Batch(options.images, options.out, SUFFIXES, options.existing)
     work = batch.plan()
-    filters = chosen(Filters, options)
+    filters = fill_dataclass(Filters, options)
     detector = load_detector(options.model)
     pixel_size = options.spacing[0] if options.spacing else None
 
@@ -46,7 +46,7 @@ def main(args: list[str]) -> int:
     predictions = {}
     for path, _ in progress(work, "detecting", "section"):
         try:
-            with memory_reported(path):
+            with report_out_of_memory(path):
                 predictions[path] = predict_section(detector, open_section(path))
         except (InputError, OSError) as error:
             report(error)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from lightning import Callback
 
-from lightning_tracker.errors import InputError, one_line
+from lightning_tracker.errors import InputError, format_error
 
 
 class _Entry(NamedTuple):
@@ -94,7 +94,7 @@ def _callback_class(class_path: str, source: str) -> type:
         try:
             found = {getattr(import_module(module), name)}
         except (ImportError, AttributeError, TypeError, ValueError) as error:
-            cause = one_line(error, 200)
+            cause = format_error(error, 200)
             raise InputError(f"{source}: {class_path} cannot be imported ({cause}). Check the class_path.") from error
     else:
         import_module("lightning_tracker.callbacks")

@@ -19,7 +19,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from lightning_tracker._moved import RENAMED_FILES
 from lightning_tracker.cli.callback_lists import CallbackList
-from lightning_tracker.errors import InputError, one_line
+from lightning_tracker.errors import InputError, format_error
 from lightning_tracker.formats.text import read_lines
 
 CONFIGS = Path(__file__).parents[1] / "configs"
@@ -122,7 +122,7 @@ def _load_value(text: str, source: str) -> Any:
         where = f"{source}, line {mark.line + 1}" if mark else source
         raise InputError(f"{where}: not YAML ({getattr(error, 'problem', error)}).") from error
     except OmegaConfBaseException as error:
-        raise InputError(f"{source}: {one_line(error, 200)}") from error
+        raise InputError(f"{source}: {format_error(error, 200)}") from error
 
 
 def _update_released_copy(contents: dict[str, Any]) -> None:

@@ -6,12 +6,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from lightning_tracker.cli import report
-from lightning_tracker.cli.options import Files, Parser, chosen
-from lightning_tracker.errors import InputError, TracingWarning, extent, memory_reported, position
+from lightning_tracker.cli.options import Files, Parser, fill_dataclass
+from lightning_tracker.errors import InputError, TracingWarning, format_point, format_shape, report_out_of_memory
 
 if TYPE_CHECKING:
     from lightning_tracker.image import Image
-    from lightning_tracker.io.images import ImageFile, Reading
+    from lightning_tracker.io.images import ImageFile, ReadOptions
 
 Row = tuple[str, str]  # a title, which is empty where the row above goes on, and a text
 AXIS_NAMES = {"P": "positions", "T": "time", "C": "channels", "S": "colours"}
@@ -23,9 +23,9 @@ def main(args: list[str]) -> int:
     parser.add_argument("files", nargs="+", action=Files, metavar="FILE", help="images, folders of slices, or traces")
     parser.add_reading_arguments()
     options = parser.parse_args(args)
-    from lightning_tracker.io.images import Reading
+    from lightning_tracker.io.images import ReadOptions
 
-    reading = chosen(Reading, options)
+    reading = fill_dataclass(ReadOptions, options)
     status = 0
     for path in options.files:
         rows, failure = _describe_file(path, reading)
@@ -40,7 +40,7 @@ def main(args: list[str]) -> int:
     return status
 
 
-def _describe_file(path: Path, reading: "Reading") -> tuple[list[Row], Exception | None]:
+def _describe_file(path: Path, reading: "ReadOptions") -> tuple[list[Row], Exception | None]:
     """The rows, warnings included, as far as the file could be read; and the error if it could not be read whole."""
     from lightning_tracker.io.traces import TRACE_SUFFIXES
 
@@ -49,7 +49,7 @@ def _describe_file(path: Path, reading: "Reading") -> tuple[list[Row], Exception
     failure = None
     with warnings.catch_warnings(record=True, action="always", category=TracingWarning) as caught:
         try:
-            with memory_reported(path):
+            with report_out_of_memory(path):
                 rows += _describe_trace(path) if is_trace else _describe_image(path, reading)
         except (InputError, OSError) as error:
             failure = error
@@ -59,7 +59,7 @@ def _describe_file(path: Path, reading: "Reading") -> tuple[list[Row], Exception
     return rows, failure
 
 
-def _describe_image(path: Path, reading: "Reading") -> Iterator[Row]:
+def _describe_image(path: Path, reading: "ReadOptions") -> Iterator[Row]:
     file = reading.open(path)
     axes = [axis for axis in "PTCZYXS" if file.size.get(axis, 1) > 1]
     yield "axes", ", ".join(f"{AXIS_NAMES.get(axis, axis.lower())} {file.size[axis]}" for axis in axes)
@@ -80,14 +80,14 @@ def _describe_image(path: Path, reading: "Reading") -> Iterator[Row]:
     if origin is None:
         yield "origin", "mirrored, turned or in doubt, so seeds must be in pixels"
     elif origin:
-        yield "origin", f"the pixel {position(origin)}"
+        yield "origin", f"the pixel {format_point(origin)}"
     yield "read as", _describe_selection(file, image)
 
 
 def _describe_selection(file: "ImageFile", image: "Image") -> str:
     """Which part of `file` the `image` is."""
     provenance = image.provenance
-    parts = [f"{'a stack' if image.dims == 3 else 'a flat image'} of {extent(image.data.shape)}"]
+    parts = [f"{'a stack' if image.dims == 3 else 'a flat image'} of {format_shape(image.data.shape)}"]
     if len(file.channels) > 1:
         parts.append("luminance" if provenance.channel is None else f"channel {provenance.channel}")
     if file.frames > 1:

@@ -19,11 +19,11 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from lightning_tracker.agent import Actions, Network, Views
 from lightning_tracker.cli.configs import expand_configs
-from lightning_tracker.cli.options import find_user_modules
+from lightning_tracker.cli.options import find_user_modules, import_modules
 from lightning_tracker.cli.predict import predict_images, prepare_to_predict, trace_options
 from lightning_tracker.cli.saved_config import SaveConfig
 from lightning_tracker.cli.trainer import as_list, choose_accelerator, hand_to_module, run_file_arguments
-from lightning_tracker.errors import InputError, TracingWarning, one_line
+from lightning_tracker.errors import InputError, TracingWarning, format_error
 from lightning_tracker.io.models import read_model_file
 from lightning_tracker.runtime.batch import check_writable
 from lightning_tracker.tracing.job import Job
@@ -80,6 +80,9 @@ class CLI(LightningCLI):
         parser.add_argument("--out", type=str | None, help="The run's folder; by default a new one under runs/.")
         parser.add_argument("--wandb", type=WandbMode, default="auto", help="auto: as W&B is set, if logged in.")
         parser.add_argument("--weights", type=str | None, help="A bundled model, model file or checkpoint to use.")
+        parser.add_argument(
+            "--import", type=list[str], default=[], help="A module of yours that the weights need; repeatable."
+        )
 
     def _prepare_subcommand_parser(self, klass: type, subcommand: str, **kwargs: Any) -> LightningArgumentParser:
         parser = super()._prepare_subcommand_parser(klass, subcommand, **kwargs)
@@ -95,6 +98,10 @@ class CLI(LightningCLI):
         path = self.config[self.config.subcommand].get("ckpt_path")
         if path and "state_dict" not in read_model_file(Path(path)):
             raise InputError(f"{path} is a model file, not a checkpoint. Pass it as --weights.")
+
+    def before_instantiate_classes(self) -> None:
+        """Import the user's modules, so that stored weights may name their classes."""
+        import_modules(self.config[self.subcommand]["import"])
 
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
         """Give the model its weights, and the run its folder, loggers and checkpoints."""
@@ -125,7 +132,7 @@ class CLI(LightningCLI):
                 if not config.out:
                     self.folder.rmdir()
                     root.rmdir()
-            raise InputError(f"trainer: {one_line(error)}") from error
+            raise InputError(f"trainer: {format_error(error)}") from error
 
     def _prepare_model(self) -> None:
         """Check that the model suits the command and the data, and load its weights."""
@@ -140,7 +147,11 @@ class CLI(LightningCLI):
         weights = config.weights if self.subcommand == "fit" else self._model_to_score()
         # The checkpoint of a model that is not one of the project's is left for Lightning to restore.
         if config.weights or (weights and isinstance(model, Trainable)):
-            model.load_weights(weights)
+            with warnings.catch_warnings():
+                if self.subcommand == "fit" and config.ckpt_path:
+                    # The checkpoint replaces these weights, so it does not matter how well they fit.
+                    warnings.simplefilter("ignore", TracingWarning)
+                model.load_weights(weights)
 
     def _model_to_score(self) -> str:
         """The weights or checkpoint to use. The command line wins, since a run's config names where it began."""
@@ -181,7 +192,7 @@ def _as_input_error(error: Exception) -> BaseException:
     *_, (frame, _) = traceback.walk_tb(error.__traceback__)
     # Lightning checks many options only once it runs, so what it raises itself is a mistake in those.
     is_from_lightning = frame.f_globals["__name__"].startswith("lightning.")
-    return cause or (InputError(one_line(error)) if is_from_lightning else error)
+    return cause or (InputError(format_error(error)) if is_from_lightning else error)
 
 
 def main(args: list[str]) -> int:
@@ -189,6 +200,8 @@ def main(args: list[str]) -> int:
     tracing: dict[str, Any] = {}
     if args[0] == "predict":
         args, tracing = trace_options(args)
+    # To the parser, `--import+` adds one module to the list.
+    args = [re.sub(r"^--import(?==|$)", "--import+", arg) for arg in args]
     typed = {arg.split("=")[0] for arg in args}
     find_user_modules()
     args = expand_configs(args)

@@ -5,8 +5,8 @@ import sys
 from pathlib import Path
 
 from lightning_tracker.cli import report
-from lightning_tracker.cli.options import Files, Parser, channel, chosen
-from lightning_tracker.errors import InputError, memory_reported
+from lightning_tracker.cli.options import Files, Parser, channel, fill_dataclass
+from lightning_tracker.errors import InputError, report_out_of_memory
 
 
 def _build_parser() -> Parser:
@@ -50,10 +50,10 @@ def main(args: list[str]) -> int:
         if getattr(options, name) and not getattr(options, other):
             parser.error(f"--{name.replace('_', '-')} needs --{other}")
     from lightning_tracker.io.tables import print_table
-    from lightning_tracker.io.traces import traces_in
-    from lightning_tracker.morphometry.samples import Measuring, summary_table
+    from lightning_tracker.io.traces import expand_traces
+    from lightning_tracker.morphometry.samples import TraceMeasurer, tabulate_summaries
 
-    paths = [path for given in options.traces for path in traces_in(given)]
+    paths = [path for given in options.traces for path in expand_traces(given)]
     samples = []
     errors = []
 
@@ -62,17 +62,17 @@ def main(args: list[str]) -> int:
         report(error)
 
     if options.out:
-        from lightning_tracker.morphometry.job import Job
+        from lightning_tracker.morphometry.job import MeasureJob
 
-        samples = chosen(Job, options).run(paths, options.out, fail)
+        samples = fill_dataclass(MeasureJob, options).run(paths, options.out, fail)
     else:
-        measuring = chosen(Measuring, options)
+        measuring = fill_dataclass(TraceMeasurer, options)
         for path in paths:
             try:
-                with memory_reported(path):
+                with report_out_of_memory(path):
                     samples.append(measuring.measure(path, measuring.read(path)))
             except (InputError, OSError) as error:
                 fail(error)
     if samples:
-        print_table(sys.stdout, *summary_table(samples))
+        print_table(sys.stdout, *tabulate_summaries(samples))
     return 1 if errors else 0

@@ -44,7 +44,7 @@ def count(text: str) -> int:
     return int(text)
 
 
-def chosen(kind: type[Options], options: argparse.Namespace) -> Options:
+def fill_dataclass(kind: type[Options], options: argparse.Namespace) -> Options:
     """The dataclass `kind`, filled from the `options` of the same names. Fields without one keep their default."""
     names = [field.name for field in fields(kind)]  # type: ignore[arg-type]
     return kind(**{name: getattr(options, name) for name in names if name in options})
@@ -88,7 +88,7 @@ class Parser(argparse.ArgumentParser):
             existing.add_argument(flag, dest="existing", action="store_const", const=value, default="refuse", help=text)
 
     def add_reading_arguments(self, all_frames: bool = False) -> None:
-        """Add the options of `io.images.Reading`, for a command that may take `all_frames` of a file."""
+        """Add the options of `io.images.ReadOptions`, for a command that may take `all_frames` of a file."""
         group = self.add_argument_group("reading images")
         group.add_argument("--channel", type=channel, help="from 0, or its name; by default colour becomes luminance")
         group.add_argument("--interleaved", type=count, metavar="N", help="the planes are N channels by turns")

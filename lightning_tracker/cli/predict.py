@@ -18,8 +18,8 @@ from lightning_tracker.cli.trace import add_options
 from lightning_tracker.errors import InputError
 from lightning_tracker.formats.atomic import atomic
 from lightning_tracker.formats.images.ome_zarr import is_zarr
-from lightning_tracker.io.images import images_in
-from lightning_tracker.runtime.batch import tally
+from lightning_tracker.io.images import list_images
+from lightning_tracker.runtime.batch import summarise_failures
 from lightning_tracker.trace_files import trace_files
 from lightning_tracker.tracing.job import Job
 from lightning_tracker.training import SimulatedScenes, Tracker
@@ -84,13 +84,13 @@ def predict_images(
 
     failures: Any = trainer.predict(model, Batches(1, tasks), return_predictions=True)
     if failures[0]:
-        raise InputError(tally(failures[0], len({path.resolve() for path in paths}), f"in {out}"))
+        raise InputError(summarise_failures(failures[0], len({path.resolve() for path in paths}), f"in {out}"))
 
 
 def _find_images(images: str | list[str]) -> list[Path]:
     if isinstance(images, list) or not Path(images).is_dir() or is_zarr(Path(images)):
         return expand_wildcards(images if isinstance(images, list) else [images])
-    if found := images_in(Path(images)):
+    if found := list_images(Path(images)):
         return found
     raise InputError(f"{images}: there are no images in this folder.")
 

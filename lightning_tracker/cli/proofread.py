@@ -6,7 +6,7 @@ too doubtful to make.
 
 from pathlib import Path
 
-from lightning_tracker.cli.options import Parser, chosen
+from lightning_tracker.cli.options import Parser, fill_dataclass
 
 
 def main(args: list[str]) -> int:
@@ -39,7 +39,7 @@ def main(args: list[str]) -> int:
     from lightning_tracker.em.proofreading.mending import DEFAULT_CONFIDENCE
     from lightning_tracker.em.proofreading.picture import draw_edits
     from lightning_tracker.formats.naming import stem_of
-    from lightning_tracker.io.images import Reading
+    from lightning_tracker.io.images import ReadOptions
     from lightning_tracker.io.label_maps import read_label_map, write_label_map, write_picture
     from lightning_tracker.runtime.batch import Batch
 
@@ -59,7 +59,7 @@ def main(args: list[str]) -> int:
     confidence = options.confidence or DEFAULT_CONFIDENCE
 
     def proofread_file(path: Path, stem: str) -> str:
-        image = chosen(Reading, options).read(path)
+        image = fill_dataclass(ReadOptions, options).read(path)
         labels = read_label_map(fill_stem(options.labels, path), image)
         if options.edits:
             edits = read_edits(fill_stem(options.edits, path))

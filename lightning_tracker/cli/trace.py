@@ -2,7 +2,7 @@
 
 from contextlib import ExitStack
 
-from lightning_tracker.cli.options import Parser, channel, chosen, count, import_modules
+from lightning_tracker.cli.options import Parser, channel, count, fill_dataclass, import_modules
 
 
 def point(text: str) -> tuple[float, ...]:
@@ -87,13 +87,13 @@ def main(args: list[str]) -> int:
     from lightning_tracker.trace_files import trace_files
     from lightning_tracker.tracing.job import Job
 
-    job = chosen(Job, options)
+    job = fill_dataclass(Job, options)
     batch, work = job.plan(options.images, options.out)
     with ExitStack() as stack:
         workers = None
         if options.jobs > 1 or options.scheduler is not None:
-            from lightning_tracker.runtime.cluster import cluster_of
+            from lightning_tracker.runtime.cluster import open_cluster
 
-            workers = stack.enter_context(cluster_of(options.jobs, options.scheduler, options.modules))
+            workers = stack.enter_context(open_cluster(options.jobs, options.scheduler, options.modules))
         failures = trace_files(job, batch, work, options.model, device=options.device, workers=workers)
     return 1 if failures else 0

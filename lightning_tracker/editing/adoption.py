@@ -9,7 +9,7 @@ from lightning_tracker.editing.paths import DEFAULT_RADIUS, draw_fibre
 from lightning_tracker.formats.corrections import FIBRE_COLUMNS, Constraint
 from lightning_tracker.geometry import Array
 from lightning_tracker.geometry.trees import Chains, edges_of
-from lightning_tracker.morphometry.somata import cells_of
+from lightning_tracker.morphometry.somata import find_cells
 from lightning_tracker.traces import AXON, SOMA, Trace
 from lightning_tracker.tracing.predictor import Predictor
 
@@ -62,7 +62,7 @@ def convert_to_constraints(trace: Trace, predictor: Predictor) -> list[Constrain
 
 def _collapse_somata(trace: Trace) -> Trace:
     """`trace` with a single node for each soma, at the root of its tree."""
-    cells = cells_of(trace, trees_as_cells=True)
+    cells = find_cells(trace, trees_as_cells=True)
     radius = np.where(np.isnan(cells.radius), trace.radius[cells.nodes], cells.radius)
     return replace(trace.only(cells.nodes, cells.parents), points=cells.positions, radius=radius)
 

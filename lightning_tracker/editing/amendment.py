@@ -16,7 +16,7 @@ from lightning_tracker.geometry import Array, Indices, Mask
 from lightning_tracker.tracing.graph import Graph, SomaCandidate
 from lightning_tracker.tracing.link.probabilities import MAX_PROBABILITY, MIN_PROBABILITY
 from lightning_tracker.tracing.predictor import directions
-from lightning_tracker.tracing.solve.clicks import SLACK
+from lightning_tracker.tracing.solve.clicks import MAX_CLICK_DISTANCE
 from lightning_tracker.tracing.solve.constraints import Constraints, SameCell
 from lightning_tracker.tracing.solve.spanning import LOOSE
 
@@ -146,7 +146,7 @@ class _Amender:
             must_link=link_rank[is_allowed] / top_rank,
             wanted=wanted,
             same_cell=self._assign_to_cells(same_cell, is_dropped, top_rank),
-            in_other_cell=edited.in_other_cell,
+            between_cells=edited.between_cells,
         )
         return Amendment(edited, constraints, is_dropped, self._locate, self.unlocated)
 
@@ -154,7 +154,7 @@ class _Amender:
         """(n,), the node at each of `points` (n, dims), or −1."""
         distance, node = self.kd_tree.query(np.pad(points, ((0, 0), (0, 1))))
         radius = np.append(self.radius, 0)[node]  # in an empty graph, the query gives the index after the last
-        return np.where(distance < SLACK + 2 * radius, node, -1)
+        return np.where(distance < MAX_CLICK_DISTANCE + 2 * radius, node, -1)
 
     def _locate_kind(self, kind: Kind, width: int = 1) -> _RankedNodes:
         """The nodes that constraints of this `kind` name, in rows of `width`. A row that misses is left out."""

@@ -12,7 +12,7 @@ from lightning_tracker.editing.editor import Editor
 from lightning_tracker.editing.locating import DEFAULT_RESULTS_FOLDER, infer_options, list_input_images, locate_results
 from lightning_tracker.errors import InputError, TracingWarning
 from lightning_tracker.formats.corrections import (
-    CORRECTIONS,
+    CORRECTIONS_SUFFIX,
     OPTIONS,
     UNSAVED_SUFFIX,
     Correction,
@@ -21,12 +21,12 @@ from lightning_tracker.formats.corrections import (
     update_option_names,
     write_corrections,
 )
-from lightning_tracker.formats.naming import FRAME, by_name, stem_of
+from lightning_tracker.formats.naming import FRAME_PATTERN, sort_by_name, stem_of
 from lightning_tracker.formats.provenance import Provenance
 from lightning_tracker.formats.swc import read_provenance
 from lightning_tracker.image import Image
-from lightning_tracker.io.labels import InMicrons, check_fit, placed_on
-from lightning_tracker.io.results import MASK, ROIS, SUFFIXES
+from lightning_tracker.io.labels import UnstatedMicronsError, check_fit, place_on_image
+from lightning_tracker.io.results import MASK_SUFFIX, RESULT_SUFFIXES, ROIS_SUFFIX
 from lightning_tracker.io.traces import TRACE_SUFFIXES, read_trace
 from lightning_tracker.runtime.batch import check_nothing_lost
 from lightning_tracker.traces import Trace
@@ -86,7 +86,7 @@ class Document:
             self.stem = stem or location.stem
         if self.out.exists() and not self.out.is_dir():
             raise InputError(f"{self.out} is a file; --out needs a folder.")
-        frame = FRAME.match(self.stem)
+        frame = FRAME_PATTERN.match(self.stem)
         if frame and self.path and self.stem != stem_of(self.path):
             self._given_options["time"] = int(frame[2])
         self._configure(self._merge_options())
@@ -162,7 +162,7 @@ class Document:
             in_the_way = [file for file in self._find_stored_work() if file.parent == self.out]
             if in_the_way:
                 raise InputError(f"{in_the_way[0]} was not loaded, and saving would replace it. Choose another folder.")
-        results = (self._result_file(suffix) for suffix in (*SUFFIXES, ROIS, MASK))
+        results = (self._result_file(suffix) for suffix in (*RESULT_SUFFIXES, ROIS_SUFFIX, MASK_SUFFIX))
         check_nothing_lost(results, [self.path] if self.path else [], "overwrite", "")
         swc = self._result_file(".swc")
         if swc.exists() and not read_provenance(swc).version:
@@ -171,7 +171,7 @@ class Document:
         # The corrections count as unsaved until all results are written, so a failure on the way loses nothing.
         self._write_unsaved()
         self.job.write(self.editor.image, self.trace, self.out, self.stem, self._region)
-        self._result_file(UNSAVED_SUFFIX).replace(self._result_file(CORRECTIONS))
+        self._result_file(UNSAVED_SUFFIX).replace(self._result_file(CORRECTIONS_SUFFIX))
         self._saved = self._take_snapshot()
         self._is_loaded = True
 
@@ -184,10 +184,10 @@ class Document:
             raise InputError("This image is not from a file, so it has no folder.")
         options = dict(self._given_options)
         time = (self.editor.image.provenance.frame or 0) + step
-        frame = FRAME.match(self.stem)
+        frame = FRAME_PATTERN.match(self.stem)
         if frame and 0 <= time < self.job.open(self.path).frames:
             return Document(self.path, self.out, stem=f"{frame[1]}.t{time:03}", **options | {"time": time})
-        images = by_name({*list_input_images(self.path.parent), self.path})
+        images = sort_by_name({*list_input_images(self.path.parent), self.path})
         index = images.index(self.path) + step
         if not 0 <= index < len(images):
             raise InputError(f"This is the {'last' if step > 0 else 'first'} image in {self.path.parent}.")
@@ -262,11 +262,11 @@ class Document:
         is_foreign = not trace.provenance.version
         if not is_foreign and _is_other_image(trace.provenance, image.provenance):
             raise InputError(f"{source} is of another image, channel or frame than {image.name}. Choose another --out.")
-        points, radius = placed_on(image, trace, source)
+        points, radius = place_on_image(image, trace, source)
         if is_foreign:
             try:
                 check_fit(source, image, points, bool(trace.unit))
-            except InMicrons:
+            except UnstatedMicronsError:
                 message = f"{source} states no unit. It is read as µm, since only so does it fit."
                 warnings.warn(message, TracingWarning, stacklevel=4)
                 return self._to_image_pixels(replace(trace, unit="um"), source)
@@ -293,7 +293,7 @@ class Document:
 
 def _find_stored_work(image: Path | None, out: Path, stem: str) -> list[Path]:
     """The files that hold work on an `image`, the most advanced first: unsaved corrections, saved ones, traces."""
-    files = [out / f"{stem}{suffix}" for suffix in (UNSAVED_SUFFIX, CORRECTIONS, *TRACE_SUFFIXES)]
+    files = [out / f"{stem}{suffix}" for suffix in (UNSAVED_SUFFIX, CORRECTIONS_SUFFIX, *TRACE_SUFFIXES)]
     if image:
         files += [image.with_name(stem + suffix) for suffix in TRACE_SUFFIXES]
     return [file for file in files if file.is_file()]

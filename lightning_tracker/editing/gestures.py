@@ -13,7 +13,7 @@ from lightning_tracker.editing.places import (
 from lightning_tracker.editing.solver import CorrectedTrace
 from lightning_tracker.formats.corrections import BEFORE_CUT, BEHIND_CUT, ROOT_BEHIND_CUT, Constraint
 from lightning_tracker.geometry import Array, Indices, arc_length
-from lightning_tracker.geometry.trees import from_roots
+from lightning_tracker.geometry.trees import sum_from_roots
 from lightning_tracker.traces import AXON, DENDRITE, SOMA, Trace, branch_chains
 
 CUT_REACH = 25.0  # pixels along the trace, on either side of a cut, between which no link may pass
@@ -78,7 +78,7 @@ def delete(corrected: CorrectedTrace, point: Array, is_network: bool) -> list[Co
     """Take out the branch at `point` with all that hangs on it; in a network, that branch alone."""
     trace = corrected.trace
     branch = _pick_branch(trace, point)
-    subtree: Indices = np.flatnonzero(from_roots(trace.parents, np.arange(len(trace)) == branch[0]))
+    subtree: Indices = np.flatnonzero(sum_from_roots(trace.parents, np.arange(len(trace)) == branch[0]))
     constraints = []
     if trace.parents[branch[0]] >= 0:
         constraints.append(_cut_above(corrected, branch[0]))

@@ -18,13 +18,13 @@ import yaml
 
 from lightning_tracker.editing.document import Document
 from lightning_tracker.errors import InputError, TracingWarning
-from lightning_tracker.formats.corrections import CORRECTIONS
+from lightning_tracker.formats.corrections import CORRECTIONS_SUFFIX
 from lightning_tracker.formats.lazy import is_large
-from lightning_tracker.formats.naming import by_name
+from lightning_tracker.formats.naming import sort_by_name
 from lightning_tracker.formats.provenance import Provenance
 from lightning_tracker.io.traces import read_trace
 from lightning_tracker.metrics import score_centreline, score_wiring
-from lightning_tracker.runtime.progress import report, reported
+from lightning_tracker.runtime.progress import report, report_each
 from lightning_tracker.traces import Trace
 
 
@@ -85,7 +85,7 @@ def learn(out: str | Path, model: str | None = None, overrides: Sequence[str] = 
 
     folders = (Path(out) / f"learnt-{number}" for number in count(1))
     folder = next(folder for folder in folders if not folder.exists())
-    for swc, trace in reported(training, "collecting"):
+    for swc, trace in report_each(training, "collecting"):
         _write_example(Document(swc), trace, folder / "data")
     polarities = {str(trace.provenance.options.get("polarity")) for _, trace in training}
     is_bundled = test_document.model in (None, "axon", "vessel")
@@ -99,7 +99,8 @@ def learn(out: str | Path, model: str | None = None, overrides: Sequence[str] = 
         "data.fold": "null",
         # Where only some cells were traced, the others must not be taught as background.
         "data.complete": all(_is_complete(trace.provenance) for _, trace in training),
-        "model.companions.graphs": 0,  # the linker learns a few images by heart, and then wires all others worse
+        # The linker would learn a few images by heart, and then wire all others worse.
+        "model.supervised_networks.graphs": 0,
         "data.polarity": polarities.pop() if len(polarities) == 1 else "auto",
     }
     if is_network:
@@ -114,8 +115,8 @@ def learn(out: str | Path, model: str | None = None, overrides: Sequence[str] = 
 def _read_corrected_traces(out: Path) -> list[tuple[Path, Trace]]:
     """The SWC files in `out` that have corrections, some fibre and an image file, with their traces; by name."""
     examples = []
-    for corrections in by_name(out.glob(f"*{CORRECTIONS}")):
-        swc = corrections.with_name(corrections.name.removesuffix(CORRECTIONS) + ".swc")
+    for corrections in sort_by_name(out.glob(f"*{CORRECTIONS_SUFFIX}")):
+        swc = corrections.with_name(corrections.name.removesuffix(CORRECTIONS_SUFFIX) + ".swc")
         if swc.exists():
             trace = read_trace(swc)
             if trace.length and trace.provenance.image:

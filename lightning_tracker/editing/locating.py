@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lightning_tracker.errors import InputError
-from lightning_tracker.formats.corrections import CORRECTIONS, UNSAVED_SUFFIX
-from lightning_tracker.formats.naming import FRAME, stem_of
+from lightning_tracker.formats.corrections import CORRECTIONS_SUFFIX, UNSAVED_SUFFIX
+from lightning_tracker.formats.naming import FRAME_PATTERN, stem_of
 from lightning_tracker.formats.swc import read_provenance
-from lightning_tracker.io.images import ImageFile, images_in
+from lightning_tracker.io.images import ImageFile, list_images
 from lightning_tracker.io.models import is_bundled
-from lightning_tracker.io.results import MASK, ROIS
+from lightning_tracker.io.results import MASK_SUFFIX, ROIS_SUFFIX
 from lightning_tracker.io.traces import TRACE_SUFFIXES, read_trace
 
 DEFAULT_RESULTS_FOLDER = "traces"
@@ -42,8 +42,10 @@ def locate_results(path: Path, out: Path | None, time: int | str | None) -> Loca
     namesakes = [file for file in list_input_images(path.parent) if stem_of(file).casefold() == stem.casefold()]
     if len(namesakes) > 1 and not _is_trace_of(out / f"{stem}.swc", path):
         stem = path.name
-    has_frame_results = any(FRAME.match(file.name) for file in out.glob(f"{glob.escape(stem)}.t*"))
-    has_plain_results = any((out / f"{stem}{suffix}").exists() for suffix in (".swc", CORRECTIONS, UNSAVED_SUFFIX))
+    has_frame_results = any(FRAME_PATTERN.match(file.name) for file in out.glob(f"{glob.escape(stem)}.t*"))
+    has_plain_results = any(
+        (out / f"{stem}{suffix}").exists() for suffix in (".swc", CORRECTIONS_SUFFIX, UNSAVED_SUFFIX)
+    )
     wants_plain_results = time is None and has_plain_results
     if time == "all" or (has_frame_results and not wants_plain_results):
         frame = time if isinstance(time, int) else 0
@@ -70,10 +72,10 @@ def list_input_images(folder: Path) -> list[Path]:
     """The images in `folder`, without the overlays and masks that tracing has left there."""
 
     def is_result(file: Path) -> bool:
-        stem = file.name.removesuffix(MASK if file.name.endswith(MASK) else ".png")
+        stem = file.name.removesuffix(MASK_SUFFIX if file.name.endswith(MASK_SUFFIX) else ".png")
         return stem != file.name and (folder / f"{stem}.nodes.csv").exists()
 
-    return [file for file in images_in(folder) if not is_result(file)]
+    return [file for file in list_images(folder) if not is_result(file)]
 
 
 def infer_options(swc: Path, image: Path | None) -> dict[str, Any]:
@@ -84,7 +86,7 @@ def infer_options(swc: Path, image: Path | None) -> dict[str, Any]:
         return {}
     options = {name: provenance.options.get(name) for name in ("project", "polarity", "prune", "keep_artefacts")}
     options |= provenance.reading()
-    options |= {"rois": swc.with_suffix(ROIS).exists(), "mask": swc.with_suffix(MASK).exists()}
+    options |= {"rois": swc.with_suffix(ROIS_SUFFIX).exists(), "mask": swc.with_suffix(MASK_SUFFIX).exists()}
     nuclei = provenance.options.get("nuclei")
     if type(nuclei) is int:  # a channel's number; True says only that there was a stain
         options["nuclei"] = nuclei

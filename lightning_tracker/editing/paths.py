@@ -13,12 +13,12 @@ from lightning_tracker.agent.walk import Walk
 from lightning_tracker.editing.places import MissedClick, pick_graph_node
 from lightning_tracker.editing.solver import CorrectedTrace
 from lightning_tracker.formats.corrections import FIBRE_COLUMNS, Constraint
-from lightning_tracker.geometry import Array, Indices, Mask, arc_length, resample, tangents, unit
+from lightning_tracker.geometry import Array, Indices, Mask, arc_length, normalise, resample, tangents
 from lightning_tracker.geometry.curves import smooth
 from lightning_tracker.tracing.follow.centring import NODE_SPACING
 from lightning_tracker.tracing.graph import Graph, NodeValues
 from lightning_tracker.tracing.predictor import Predictor, Starts, directions, scale_of, sigmoid
-from lightning_tracker.tracing.solve.clicks import DOUBTFUL, NEAR_TIP
+from lightning_tracker.tracing.solve.clicks import MAX_TIP_DISTANCE, MIN_CLICKABLE_PROBABILITY
 
 
 class Detour(NamedTuple):
@@ -68,7 +68,9 @@ def add(
 ) -> tuple[list[Constraint], bool]:
     """The constraints for a branch from `start` to `stop`, and whether it is drawn straight."""
     clicks = np.array([start, stop])
-    ends = [pick_graph_node(corrected, click, min_real=DOUBTFUL if straight else 0.0) for click in clicks]
+    ends = [
+        pick_graph_node(corrected, click, min_real=MIN_CLICKABLE_PROBABILITY if straight else 0.0) for click in clicks
+    ]
     if ends[0] == ends[1]:
         ends[1] = None
     if not straight:
@@ -86,7 +88,7 @@ def add(
         # Unlike a path that was found, a straight line does not end on a segment that is probably no fibre.
         for side, click in enumerate(clicks):
             if ends[side] is not None:
-                ends[side] = pick_graph_node(corrected, click, min_real=DOUBTFUL)
+                ends[side] = pick_graph_node(corrected, click, min_real=MIN_CLICKABLE_PROBABILITY)
     return _draw_line(corrected.amendment.edited.graph, predictor, clicks, ends), True
 
 
@@ -163,7 +165,7 @@ class _PathSearch:
         all_starts = []
         all_headings = []
         for click, other_click, node in zip(self.clicks, self.clicks[::-1], clicked_nodes, strict=True):
-            direction = unit(other_click - click)
+            direction = normalise(other_click - click)
             headings = np.vstack([direction, rays[rays @ direction > MIN_START_COSINE]])
             if node is None:
                 node, heading = self._add_node_on_fibre(predictor, click, headings)
@@ -257,10 +259,10 @@ def _cost_per_pixel(probability: Array) -> Array:
 
 
 def _draw_walked_fibre(predictor: Predictor, points: Array, radius: Array) -> Constraint:
-    """As `draw_fibre`, with the nodes respaced like those of a segment."""
+    """As `draw_fibre`, with the nodes respace like those of a segment."""
     along = arc_length(points)
-    respaced = resample(points, NODE_SPACING * scale_of(radius).mean()) if along[-1] else points[:1]
-    return draw_fibre(predictor, respaced, np.interp(arc_length(respaced), along, radius))
+    respace = resample(points, NODE_SPACING * scale_of(radius).mean()) if along[-1] else points[:1]
+    return draw_fibre(predictor, respace, np.interp(arc_length(respace), along, radius))
 
 
 def _find_exit(graph: Graph, node: int, towards: Array) -> Array:
@@ -277,7 +279,7 @@ def _add_near_tips(graph: Graph, node: int) -> list[int]:
     if node >= len(curves.points):
         return [node]
     ends = curves.ends.reshape(-1, 2)[curves.owner[node]].tolist()
-    return [node, *(end for end in ends if abs(curves.along[end] - curves.along[node]) < NEAR_TIP)]
+    return [node, *(end for end in ends if abs(curves.along[end] - curves.along[node]) < MAX_TIP_DISTANCE)]
 
 
 def _draw_line(graph: Graph, predictor: Predictor, clicks: Array, ends: list[int | None]) -> list[Constraint]:

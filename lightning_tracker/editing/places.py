@@ -9,7 +9,7 @@ from lightning_tracker.geometry import Array, Indices
 from lightning_tracker.geometry.curves import project
 from lightning_tracker.geometry.trees import edges_of
 from lightning_tracker.traces import SOMA, Trace
-from lightning_tracker.tracing.solve.clicks import DOUBTFUL, SLACK
+from lightning_tracker.tracing.solve.clicks import MAX_CLICK_DISTANCE, MIN_CLICKABLE_PROBABILITY
 
 # Pixels added to a click's distance from an untraced segment; again if it is surely no fibre, and again if deleted.
 UNTRACED_PENALTY = 2.0
@@ -28,7 +28,7 @@ def pick_edge(trace: Trace, point: Array) -> int:
     edges = edges_of(trace.parents)
     children = edges[:, 1]
     distances, _ = project(np.broadcast_to(point, (len(edges), trace.dims)), trace.points[edges])
-    if not (distances < SLACK + trace.radius[children]).any():
+    if not (distances < MAX_CLICK_DISTANCE + trace.radius[children]).any():
         raise MissedClick(point, "traced fibre")
     return int(children[distances.argmin()])
 
@@ -52,7 +52,9 @@ def pick_graph_node(corrected: CorrectedTrace, point: Array, min_real: float = 0
     node_count = len(graph.segments.values)
     is_traced = corrected.to_trace_nodes(np.arange(len(graph.points))) >= 0
     for index, candidate in enumerate(graph.soma_candidates):
-        is_plausible = is_traced[node_count + index] or probabilities.real[graph.end_count + index] > DOUBTFUL
+        is_plausible = (
+            is_traced[node_count + index] or probabilities.real[graph.end_count + index] > MIN_CLICKABLE_PROBABILITY
+        )
         if is_plausible and candidate.holds(point):
             return node_count + index
 
@@ -60,7 +62,7 @@ def pick_graph_node(corrected: CorrectedTrace, point: Array, min_real: float = 0
     endpoints = 2 * graph.segments.curves.owner
     real = probabilities.real[endpoints]
     distances = np.linalg.norm(graph.points[:node_count] - point, axis=1)
-    is_eligible = (distances < SLACK + graph.segments.values.radius) & (is_traced | (real >= min_real))
+    is_eligible = (distances < MAX_CLICK_DISTANCE + graph.segments.values.radius) & (is_traced | (real >= min_real))
     penalties = np.where(is_traced, 0, UNTRACED_PENALTY * (2 - real + corrected.amendment.is_dropped[endpoints]))
     costs = np.where(is_eligible, distances + penalties, np.inf)
     try:

@@ -9,8 +9,8 @@ from lightning_tracker.editing.gestures import CUT_REACH
 from lightning_tracker.editing.review import Decision
 from lightning_tracker.editing.solver import CorrectedTrace
 from lightning_tracker.geometry import Array, Indices
-from lightning_tracker.geometry.trees import from_roots, over_subtrees
-from lightning_tracker.tracing.solve.doubts import contacts
+from lightning_tracker.geometry.trees import sum_from_roots, sum_over_subtrees
+from lightning_tracker.tracing.solve.doubts import find_touching_links
 
 MIN_RIVAL_PROBABILITY = 0.01  # of an unused link within one tree, for it to be reviewed
 
@@ -37,14 +37,14 @@ def rank_decisions(corrected: CorrectedTrace, is_network: bool) -> list[Decision
     They are each contact with another tree, each link that no correction has settled, and the rivals of the links.
     """
     solution = corrected.solution
-    if not len(solution.pieces):
+    if not len(solution.members):
         return []
     graph, probabilities, _ = corrected.amendment.edited
     trace = corrected.trace
     graph_nodes = graph.node_of[graph.links]
     trace_nodes = corrected.to_trace_nodes(graph_nodes)
     edge_lengths = np.linalg.norm(trace.points - trace.points[trace.parents], axis=1)
-    subtree_lengths = over_subtrees(trace.parents, edge_lengths)
+    subtree_lengths = sum_over_subtrees(trace.parents, edge_lengths)
 
     def make_decision(link: int, kept: bool, probability: float, length: float) -> Decision:
         # A node comes after its parent, so this puts the end nearer the root first, and an untraced end last.
@@ -54,7 +54,7 @@ def rank_decisions(corrected: CorrectedTrace, is_network: bool) -> list[Decision
 
     decisions = [
         make_decision(link, False, probabilities.holds[link], length)
-        for link, length in contacts(graph, probabilities, solution)
+        for link, length in find_touching_links(graph, probabilities, solution)
     ]
     is_open = corrected.amendment.constraints.must_link == 0
     edge_probability = np.ones(len(trace))
@@ -63,7 +63,7 @@ def rank_decisions(corrected: CorrectedTrace, is_network: bool) -> list[Decision
             lower_node = trace_nodes[link].max()
             edge_probability[lower_node] = probabilities.joined[link]
             decisions.append(make_decision(link, True, 1 - belonging, subtree_lengths[lower_node]))
-    for rival in _find_rivals(corrected, edge_probability, from_roots(trace.parents, edge_lengths)):
+    for rival in _find_rivals(corrected, edge_probability, sum_from_roots(trace.parents, edge_lengths)):
         if is_network:  # there it would close a loop, and replace nothing
             decisions.append(make_decision(rival.link, False, probabilities.joined[rival.link], rival.route_length))
         else:

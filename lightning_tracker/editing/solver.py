@@ -12,14 +12,14 @@ from lightning_tracker.editing.amendment import Amendment, amend_graph, find_con
 from lightning_tracker.editing.surgery import EditableGraph
 from lightning_tracker.formats.corrections import DECIMALS, FIBRE_COLUMNS, TRACING_ACTIONS, Constraint, Correction, Kind
 from lightning_tracker.geometry import Array, Indices
-from lightning_tracker.geometry.trees import least_from_roots
+from lightning_tracker.geometry.trees import min_from_roots
 from lightning_tracker.traces import SOMA, Trace
 from lightning_tracker.tracing.context import TracingContext
 from lightning_tracker.tracing.graph import ScoredGraph, Solution
 from lightning_tracker.tracing.pipeline import Pipeline
-from lightning_tracker.tracing.preparation import predictor_on
-from lightning_tracker.tracing.preprocess.advice import notes_on, notes_on_seeds, why_empty
-from lightning_tracker.tracing.solve.clicks import Click, clicks_at
+from lightning_tracker.tracing.preparation import make_predictor
+from lightning_tracker.tracing.preprocess.advice import explain_empty_result, warnings_on_image, warnings_on_seeds
+from lightning_tracker.tracing.solve.clicks import Click, place_clicks
 from lightning_tracker.tracing.solve.forests import links_between_cells
 from lightning_tracker.tracing.solve.modes import Mode, Question
 from lightning_tracker.tracing.source import ImageSource
@@ -97,7 +97,7 @@ class Solver:
         context.preprocess(context.checked(seeds if len(seeds) else None))
         appearance = context.preprocessed.polarity, context.preprocessed.level
         if appearance != self._appearance:
-            self.predictor = predictor_on(context.agent, context.preprocessed.image)
+            self.predictor = make_predictor(context.agent, context.preprocessed.image)
             source = ImageSource(self.predictor, context.survey, seeded=len(seeds) > 0, nuclei=context.stain)
             self._pipeline = Pipeline(source, context.linker, context.agent)
         self._first_seeds = flat_seeds
@@ -166,7 +166,7 @@ class Solver:
         if self._base is None or self._base.graph is not graph or seeds.tolist() != self._base_seeds:
             between_cells = np.empty(0, bool)
             if len(graph.segments):
-                clicks = [click for click in clicks_at(graph, probabilities, seeds) if click]
+                clicks = [click for click in place_clicks(graph, probabilities, seeds) if click]
                 between_cells = links_between_cells(graph, probabilities, clicks, self.context.agent.loops)
             self._base = EditableGraph(graph, probabilities, between_cells)
             self._base_seeds = seeds.tolist()
@@ -187,11 +187,11 @@ def collect_warnings(
         notes.append(f"correction {rank}, {action} at x = {x:.0f}, y = {y:.0f}, cannot be followed here")
     if before is None:
         found = np.array([click is not None for click in corrected.clicks], bool)
-        notes += notes_on_seeds(corrected.result.seeds, found)
+        notes += warnings_on_seeds(corrected.result.seeds, found)
         if len(corrected.trace) and context.preprocessed.votes:
-            notes += notes_on(context.preprocessed, context.preprocessing.polarity)
+            notes += warnings_on_image(context.preprocessed, context.preprocessing.polarity)
     if not len(corrected.trace) and corrections[-1].action in ("trace all", "open"):
-        notes.append(f"no fibre found. {why_empty(context.preprocessed, corrected.question.mode != 'auto')}")
+        notes.append(f"no fibre found. {explain_empty_result(context.preprocessed, corrected.question.mode != 'auto')}")
     return notes
 
 
@@ -220,7 +220,7 @@ def _annotate(corrected: CorrectedTrace, corrections: Sequence[Correction]) -> N
         # Later marks get lower numbers, so the least on the path from the root is the latest one above each node.
         latest = np.zeros(len(trace) + 1)
         np.minimum.at(latest, corrected.to_trace_nodes(marked), -1.0 - np.arange(len(marked)))
-        mark = -least_from_roots(trace.parents, latest[:-1]).astype(int) - 1
+        mark = -min_from_roots(trace.parents, latest[:-1]).astype(int) - 1
         trace.kinds = np.where((mark < 0) | (trace.kinds == SOMA), trace.kinds, types[mark]).astype(int)
     numbered, numbers = _locate_constraints(corrected.amendment, corrections, "number")
     for node, number in zip(corrected.to_trace_nodes(numbered).tolist(), numbers.tolist(), strict=True):

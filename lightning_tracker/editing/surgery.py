@@ -13,7 +13,7 @@ from lightning_tracker.formats.corrections import FIBRE_COLUMNS, Constraint
 from lightning_tracker.geometry import Array, Indices, Mask
 from lightning_tracker.geometry.curves import Curves
 from lightning_tracker.tracing.graph import Graph, NodeValues, Probabilities, Segments, SomaCandidate
-from lightning_tracker.tracing.link.candidates import SHARES
+from lightning_tracker.tracing.link.candidates import PATH_SHARES
 from lightning_tracker.tracing.link.probabilities import MAX_PROBABILITY, MIN_PROBABILITY
 
 MUST_LINK_PROBABILITY = 1 - 1e-9
@@ -21,11 +21,11 @@ ARC_FIELDS = Probabilities._fields[2:]  # those that have a value for each arc, 
 
 
 class EditableGraph(NamedTuple):
-    """A `graph` with its `probabilities`. `in_other_cell` (links,) says which links lead from one cell to another."""
+    """A `graph` with its `probabilities`. `between_cells` (links,) says which links lead from one cell to another."""
 
     graph: Graph
     probabilities: Probabilities
-    in_other_cell: Mask
+    between_cells: Mask
 
     @property
     def radii(self) -> Array:
@@ -70,7 +70,7 @@ class EditableGraph(NamedTuple):
         segments = replace(segments, junction=np.arange(2 * len(segments)))
         links = renumbered[self.graph.links]
         graph = replace(self.graph, segments=segments, soma_candidates=soma_candidates, links=links)
-        return type(self)(graph, self.probabilities._replace(real=real, origin=origin), self.in_other_cell)
+        return type(self)(graph, self.probabilities._replace(real=real, origin=origin), self.between_cells)
 
     def with_links(self, pairs: Indices) -> tuple[Self, Indices]:
         """A copy with a certain link between each of the `pairs` (k, 2) of endpoints, and those links' indices (k,)."""
@@ -96,12 +96,12 @@ class EditableGraph(NamedTuple):
         probabilities = self.probabilities._replace(**{name: column.ravel() for name, column in columns.items()})
 
         # The path of a new link stays at its first node, so that the link is drawn as a single edge.
-        paths = graph.points[first_nodes, None].repeat(len(SHARES), axis=1)
+        paths = graph.points[first_nodes, None].repeat(len(PATH_SHARES), axis=1)
         graph = replace(graph, links=np.vstack([graph.links, new_links]), paths=np.vstack([graph.paths, paths]))
-        return type(self)(graph, probabilities, np.pad(self.in_other_cell, (0, len(new_links)))), indices
+        return type(self)(graph, probabilities, np.pad(self.between_cells, (0, len(new_links)))), indices
 
     def only_links(self, kept: Mask) -> Self:
         """A copy without the links that are not `kept` (links,)."""
         graph = replace(self.graph, links=self.graph.links[kept], paths=self.graph.paths[kept])
         columns = {name: getattr(self.probabilities, name)[np.tile(kept, 2)] for name in ARC_FIELDS}
-        return type(self)(graph, self.probabilities._replace(**columns), self.in_other_cell[kept])
+        return type(self)(graph, self.probabilities._replace(**columns), self.between_cells[kept])

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-DRAFTS = ".*.draft.*"  # matches the temporary files, which a killed process leaves behind
+DRAFT_PATTERN = ".*.draft.*"  # matches the temporary files, which a killed process leaves behind
 
 
 @contextmanager
@@ -24,6 +24,6 @@ def atomic(path: Path) -> Iterator[Path]:
 
 def remove_drafts(folder: Path, is_ours: Callable[[str], bool]) -> None:
     """Delete the temporary files in `folder` whose final name `is_ours`. No process may still be writing them."""
-    for draft in folder.glob(DRAFTS):
+    for draft in folder.glob(DRAFT_PATTERN):
         if is_ours(draft.name.partition(".draft.")[2]):
             draft.unlink(missing_ok=True)

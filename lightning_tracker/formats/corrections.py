@@ -7,13 +7,13 @@ from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
 
-from lightning_tracker.errors import InputError, extent, one_line
+from lightning_tracker.errors import InputError, format_error, format_shape
 from lightning_tracker.formats.atomic import atomic
 from lightning_tracker.geometry import Array
 
 FORMAT_VERSION = 1
 SIGNATURE = "lightning_tracker corrections"
-CORRECTIONS = ".corrections.json"  # the suffix of the file
+CORRECTIONS_SUFFIX = ".corrections.json"  # the suffix of the file
 UNSAVED_SUFFIX = ".unsaved.json"  # which the file has until the results are written
 DECIMALS = 3  # to which positions and values are stored
 
@@ -97,7 +97,7 @@ class StoredCorrections:
         """Refuse another image than the one that the corrections in `path` were made on."""
         constraints = [constraint for correction in self.corrections for constraint in correction.constraints]
         if shape != self.shape:
-            fault = f"an image of {extent(self.shape)} pixels, but {name} has {extent(shape)}"
+            fault = f"an image of {format_shape(self.shape)} pixels, but {name} has {format_shape(shape)}"
         elif len(sketch) != len(self.sketch) or np.abs(sketch - self.sketch).max() > 0.1:
             fault = f"another image, channel or frame than {name}"
         elif any(len(constraint.points) and constraint.points.shape[1] != dims for constraint in constraints):
@@ -136,7 +136,7 @@ def read_corrections(path: Path) -> StoredCorrections:
     except FileNotFoundError:
         raise InputError(f"{path}: no such file.") from None
     except (AttributeError, IndexError, KeyError, TypeError, ValueError) as error:
-        cause = f"it lacks {error}" if isinstance(error, KeyError) else one_line(error)
+        cause = f"it lacks {error}" if isinstance(error, KeyError) else format_error(error)
         raise InputError(f"{path} is not a whole file of corrections: {cause}. Restore it, or move it away.") from error
     raise InputError(
         f"{path} has format {stored['version']}, and this release reads up to {FORMAT_VERSION}. Upgrade it."

@@ -9,11 +9,11 @@ from pathlib import Path
 from lightning_tracker.formats.provenance import Provenance
 from lightning_tracker.formats.swc import read_provenance
 
-FRAME = re.compile(r"(.*)\.t(\d{3,})(?=\.|$)")  # an image's stem, and the frame that a result is of
+FRAME_PATTERN = re.compile(r"(.*)\.t(\d{3,})(?=\.|$)")  # an image's stem, and the frame that a result is of
 PNG_PROVENANCE_KEY = "lightning_tracker"  # names the text chunk that holds a picture's provenance
 
 
-def by_name(paths: Iterable[Path]) -> list[Path]:
+def sort_by_name(paths: Iterable[Path]) -> list[Path]:
     """`paths` in the natural order of their names, in which 2 comes before 10."""
 
     def sort_key(path: Path) -> tuple[str, str]:
@@ -31,12 +31,12 @@ def stem_of(path: Path) -> str:
     return stem[:-4] if has_double_extension else stem
 
 
-def without_frame(name: str) -> str:
+def strip_frame(name: str) -> str:
     """A result's name or path as it is for all frames: `a.t003.swc` gives `a.swc`."""
-    return FRAME.sub(r"\1", name)
+    return FRAME_PATTERN.sub(r"\1", name)
 
 
-def file_for(pattern: str, path: Path) -> Path:
+def expand_pattern(pattern: str, path: Path) -> Path:
     """The file that goes with `path`: in `pattern`, `{stem}` stands for its stem and `{folder}` for its folder."""
     return Path(pattern.replace("{folder}", str(path.parent)).replace("{stem}", stem_of(path)))
 

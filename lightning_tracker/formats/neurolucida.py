@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lightning_tracker.errors import InputError
-from lightning_tracker.formats.swc import Node, Tracing
+from lightning_tracker.formats.swc import Node, TraceRecords
 from lightning_tracker.formats.text import read_lines
 
 TOKEN = re.compile(r'"[^"]*"|;[^\n]*|[()<>|]|[^\s,;()<>|"]+')
@@ -32,7 +32,7 @@ class Point(NamedTuple):
     radius: float
 
 
-def read_neurolucida(path: Path) -> Tracing:
+def read_neurolucida(path: Path) -> TraceRecords:
     """Read an `.asc` file. Each tree hangs on the nearest soma; markers, spines and other contours are left out."""
     outlines: list[np.ndarray] = []
     trees: list[tuple[list[Any], int]] = []
@@ -58,7 +58,7 @@ def read_neurolucida(path: Path) -> Tracing:
             nodes[row] = node._replace(parent=somata[np.argmin(distances)].id)
     if not nodes:
         raise InputError(f"{path} holds no tree and no cell body of Neurolucida's.")
-    return Tracing(nodes, unit="um")
+    return TraceRecords(nodes, unit="um")
 
 
 def _is_tag(part: Any) -> bool:

@@ -4,7 +4,7 @@ import csv
 import re
 from pathlib import Path
 
-from lightning_tracker.errors import InputError, one_line
+from lightning_tracker.errors import InputError, format_error
 from lightning_tracker.formats.text import read_lines
 
 WORKBOOK_SUFFIXES = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods")
@@ -12,7 +12,7 @@ DELIMITERS = "\t;,| "
 Rows = list[list[str]]
 
 
-def readings_of(path: Path) -> list[Rows]:
+def read_candidate_tables(path: Path) -> list[Rows]:
     """The ways to read a file as rows of cells: one for each sheet of a workbook, or each separator of a text.
 
     The caller knows which has the header that it wants. Row i is line i + 1 of the sheet.
@@ -38,7 +38,7 @@ def _read_sheets(path: Path) -> list[Rows]:
         with CalamineWorkbook.from_path(path) as book:
             sheets = [book.get_sheet_by_name(name) for name in book.sheet_names]
     except (CalamineError, OSError) as error:
-        raise InputError(f"{path} cannot be read as a workbook ({one_line(error)}). Save it as CSV.") from error
+        raise InputError(f"{path} cannot be read as a workbook ({format_error(error)}). Save it as CSV.") from error
     readings = []
     for sheet in sheets:
         rows = [[_format_cell(cell) for cell in row] for row in sheet.to_python(skip_empty_area=False)]

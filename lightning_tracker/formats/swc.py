@@ -37,7 +37,7 @@ class Node(NamedTuple):
         return self.x, self.y, self.z
 
 
-class Tracing(NamedTuple):
+class TraceRecords(NamedTuple):
     """The contents of a trace file, in the file's own ids and unit.
 
     Attributes:
@@ -58,7 +58,7 @@ class Tracing(NamedTuple):
     provenance: Provenance = Provenance()
 
 
-def write_swc(path: Path, tracing: Tracing) -> None:
+def write_swc(path: Path, tracing: TraceRecords) -> None:
     """Write the seven columns, under a header with all else that is known."""
     lines = [
         f"# {SIGNATURE}, format {FORMAT_VERSION if len(tracing.loops) else 1}",
@@ -83,7 +83,7 @@ def as_xyz(points: Array) -> Array:
     return np.pad(points[:, ::-1], ((0, 0), (0, 3 - points.shape[1])))
 
 
-def read_swc(path: Path) -> Tracing:
+def read_swc(path: Path) -> TraceRecords:
     """Read an SWC or ESWC file."""
     lines = read_lines(path)
     header = "\n".join(line for line in lines if "#" in line)
@@ -91,14 +91,14 @@ def read_swc(path: Path) -> Tracing:
     _check_version(path, header)
     voxel, unit = _parse_calibration(header)
     if SIGNATURE not in header:
-        return Tracing(nodes, voxel, unit)
+        return TraceRecords(nodes, voxel, unit)
 
     def find_ids(name: str, count: int) -> list[list[int]]:
         """The `count` numbers of each header line such as `# name: 57 12`."""
         found = re.findall(rf"^# {name}:((?: \d+){{{count}}})\s*$", header, re.MULTILINE)
         return [[int(number) for number in numbers.split()] for numbers in found]
 
-    return Tracing(
+    return TraceRecords(
         nodes,
         voxel,
         unit,

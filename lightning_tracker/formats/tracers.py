@@ -10,13 +10,13 @@ from xml.etree import ElementTree
 import numpy as np
 
 from lightning_tracker.errors import InputError
-from lightning_tracker.formats.swc import Node, Tracing
+from lightning_tracker.formats.swc import Node, TraceRecords
 from lightning_tracker.formats.text import read_lines
 
 GZIP_MAGIC = b"\x1f\x8b"
 
 
-def read_snt(path: Path) -> Tracing:
+def read_snt(path: Path) -> TraceRecords:
     """Read a `.traces` file. Fitted paths are used where SNT would."""
     if not path.is_file():
         raise InputError(f"{path}: no such file.")
@@ -30,7 +30,7 @@ def read_snt(path: Path) -> Tracing:
         _join_snt_paths(elements, chains)
     except (ElementTree.ParseError, EOFError, zlib.error, gzip.BadGzipFile, LookupError, ValueError) as error:
         raise InputError(f"{path}: not an SNT traces file, or a damaged one ({error}).") from error
-    return Tracing([node for chain in chains.values() for node in chain], voxel, sampling.get("units", ""))
+    return TraceRecords([node for chain in chains.values() for node in chain], voxel, sampling.get("units", ""))
 
 
 def _read_snt_paths(elements: dict[str, ElementTree.Element], voxel: tuple[float, ...]) -> dict[str, list[Node]]:
@@ -67,7 +67,7 @@ def _join_snt_paths(elements: dict[str, ElementTree.Element], chains: dict[str, 
         chain[0] = chain[0]._replace(parent=fork.id)
 
 
-def read_neuronj(path: Path) -> Tracing:
+def read_neuronj(path: Path) -> TraceRecords:
     """Read an `.ndf` file, in pixels. NeuronJ does not link its tracings, so each is a tree."""
     lines = [line.strip() for line in read_lines(path) if line.strip()]
     if not lines or "NeuronJ" not in lines[0] or "End of NeuronJ" not in lines[-1]:
@@ -86,4 +86,4 @@ def read_neuronj(path: Path) -> Tracing:
             for x, y in points.tolist():
                 nodes.append(Node(len(nodes) + 1, 0, x, y, 0, 0, parent))
                 parent = len(nodes)
-    return Tracing(nodes, unit="px")
+    return TraceRecords(nodes, unit="px")

@@ -1,7 +1,7 @@
 """Polylines, skeletons and regions as plain arrays, in two or three dimensions."""
 
-from lightning_tracker.geometry.arrays import Array, Columns, Indices, Mask, ratio, runs, topmost
-from lightning_tracker.geometry.polylines import arc_length, resample, resample_with, tangents, unit, within
+from lightning_tracker.geometry.arrays import Array, Columns, Indices, Mask, find_roots, find_runs, ratio
+from lightning_tracker.geometry.polylines import arc_length, is_in_box, normalise, resample, resample_with, tangents
 
 __all__ = [
     "Array",
@@ -9,12 +9,12 @@ __all__ = [
     "Indices",
     "Mask",
     "arc_length",
+    "find_roots",
+    "find_runs",
+    "is_in_box",
+    "normalise",
     "ratio",
     "resample",
     "resample_with",
-    "runs",
     "tangents",
-    "topmost",
-    "unit",
-    "within",
 ]

@@ -50,7 +50,7 @@ def agglomerate(pairs: Indices, size: Array, total: Array, threshold: float = np
     return np.array(joins, int)
 
 
-def groups(pairs: Indices, count: int) -> Indices:
+def label_groups(pairs: Indices, count: int) -> Indices:
     """The group of each of `count` regions once these `pairs` (m, 2) are joined, numbered by their first regions."""
     adjacency = coo_array((np.ones(len(pairs), bool), pairs.T), (count, count))
     _, labels = connected_components(adjacency, directed=False)

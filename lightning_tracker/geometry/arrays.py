@@ -11,13 +11,13 @@ Mask = NDArray[np.bool_]
 Columns = Mapping[str, NDArray]  # a table
 
 
-def runs(mask: Mask) -> list[tuple[int, int]]:
+def find_runs(mask: Mask) -> list[tuple[int, int]]:
     """The (start, stop) of each stretch of true values in `mask` (n,)."""
     edges = np.flatnonzero(np.diff(mask, prepend=False, append=False))
     return list(zip(edges[::2].tolist(), edges[1::2].tolist(), strict=True))
 
 
-def topmost(above: Indices) -> Indices:
+def find_roots(above: Indices) -> Indices:
     """The root of each node, given the node `above` (n,) each; a root is above itself."""
     while (above != above[above]).any():
         above = above[above]

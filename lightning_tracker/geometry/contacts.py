@@ -23,7 +23,7 @@ class Contacts(NamedTuple):
     border: Indices
 
 
-def contacts(regions: NDArray, axes: Sequence[int] = (0, 1)) -> Contacts:
+def find_contacts(regions: NDArray, axes: Sequence[int] = (0, 1)) -> Contacts:
     """The contacts along these `axes` of `regions`, which numbers them from 1; 0 touches nothing."""
     index = np.arange(regions.size).reshape(regions.shape)
     found = []

@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from lightning_tracker.geometry import Array, Indices, Mask, unit
+from lightning_tracker.geometry import Array, Indices, Mask, normalise
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class Curves:
     def __len__(self) -> int:
         return len(self.bounds) - 1
 
-    def chosen(self, curves: Indices) -> tuple[Self, Indices]:
+    def select(self, curves: Indices) -> tuple[Self, Indices]:
         """Only these `curves`, in this order, and the index that each of their nodes has here."""
         counts = self.bounds[curves + 1] - self.bounds[curves]
         bounds = np.r_[0, counts.cumsum()]
@@ -72,7 +72,7 @@ class Curves:
 
     def outward(self, depth: Array | float) -> Array:
         """(2c, dims), the direction in which each end points, taken over `depth`."""
-        return unit(self.points[self.ends] - self.at(self.inward(depth)))
+        return normalise(self.points[self.ends] - self.at(self.inward(depth)))
 
     def mean(self, values: Array | Mask) -> Array:
         """(c,), the mean of the nodes' `values` on each curve."""
@@ -83,9 +83,9 @@ class Curves:
         index = np.arange(len(self.points))
         first = self.bounds[self.owner]
         last = self.bounds[self.owner + 1] - 1
-        return unit(self.points[np.minimum(index + span, last)] - self.points[np.maximum(index - span, first)])
+        return normalise(self.points[np.minimum(index + span, last)] - self.points[np.maximum(index - span, first)])
 
-    def respaced(self, step: Array, trim: Array) -> tuple[Self, Array]:
+    def respace(self, step: Array, trim: Array) -> tuple[Self, Array]:
         """Nodes at even steps of about `step` (c,), without `trim` (2c,) at each end; and their old arc lengths."""
         first, last = self.inward(trim).reshape(-1, 2).T
         counts = np.maximum(2, np.rint((last - first) / step).astype(int) + 1)

@@ -23,7 +23,7 @@ def resample_with(points: Array, values: Array, step: float = 1.0, along: Array 
     return resampled, np.interp(wanted, along, values)
 
 
-def unit(vectors: Array) -> Array:
+def normalise(vectors: Array) -> Array:
     """Scale `vectors` (..., dims) to length 1; zero vectors stay zero."""
     return vectors / np.maximum(np.linalg.norm(vectors, axis=-1, keepdims=True), 1e-12)
 
@@ -31,9 +31,9 @@ def unit(vectors: Array) -> Array:
 def tangents(points: Array, span: int = 1) -> Array:
     """Unit direction at each of `points` (n, dims), between the points `span` before and after it."""
     index = np.arange(len(points))
-    return unit(points[np.minimum(index + span, len(points) - 1)] - points[np.maximum(index - span, 0)])
+    return normalise(points[np.minimum(index + span, len(points) - 1)] - points[np.maximum(index - span, 0)])
 
 
-def within(points: Array, extent: Array, margin: float = 0.0) -> Mask:
+def is_in_box(points: Array, extent: Array, margin: float = 0.0) -> Mask:
     """Which of `points` (n, dims) lie within `margin` of the box from 0 to `extent`."""
     return np.asarray(((points >= -margin) & (points <= extent + margin)).all(axis=1))

@@ -7,7 +7,7 @@ from scipy.sparse.csgraph import connected_components, dijkstra
 from lightning_tracker.geometry.arrays import Array, Indices
 
 
-def rooted(points: Array, pairs: Indices, roots: Indices, spare: Indices) -> tuple[Indices, Indices]:
+def root_forest(points: Array, pairs: Indices, roots: Indices, spare: Indices) -> tuple[Indices, Indices]:
     """An order of the `points` (n, dims), tree by tree with parents first, and each one's parent in that order.
 
     A point joins the one of `roots` that is nearest along the `pairs` (m, 2). A connected component without any is

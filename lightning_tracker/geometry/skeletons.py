@@ -33,7 +33,7 @@ def touching_pairs(pixels: Indices) -> Indices:
     return np.vstack(pairs)
 
 
-def chains_of(count: int, pairs: Indices) -> list[list[int]]:
+def find_chains(count: int, pairs: Indices) -> list[list[int]]:
     """The unbranched paths in a graph of `count` nodes with the edges `pairs` (m, 2). A cycle is cut open anywhere."""
     neighbours: list[list[int]] = [[] for _ in range(count)]
     for first, second in pairs.tolist():

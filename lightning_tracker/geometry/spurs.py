@@ -9,7 +9,7 @@ from scipy.cluster.hierarchy import DisjointSet
 from lightning_tracker.geometry import Array, Indices
 
 
-def is_within(neighbours: Sequence[Mapping[int, float]], start: int, goal: int, limit: float) -> bool:
+def has_path_within(neighbours: Sequence[Mapping[int, float]], start: int, goal: int, limit: float) -> bool:
     """Whether a path of at most `limit` leads from `start` to `goal`.
 
     For each node, `neighbours` maps the adjacent nodes to the lengths of the edges.
@@ -39,7 +39,7 @@ def remove_spurs(points: Array, pairs: Indices, height: Array, loop: Array, spur
     lengths = np.linalg.norm(points[pairs[:, 0]] - points[pairs[:, 1]], axis=1)
     for (one, other), length in zip(pairs.tolist(), lengths.tolist(), strict=True):
         closes_loop = not components.merge(one, other)
-        if not (closes_loop and is_within(neighbours, one, other, loop[one])):
+        if not (closes_loop and has_path_within(neighbours, one, other, loop[one])):
             neighbours[one][other] = neighbours[other][one] = length
     kept = {(one, other) for one, others in enumerate(neighbours) for other in others if one < other}
 

@@ -7,31 +7,36 @@ import numpy as np
 
 from lightning_tracker.geometry import Array, Indices, Mask
 
-STEPS = np.argwhere(np.ones((3, 3, 3))) - 1  # to the voxels of a neighbourhood; row 13 leads to its centre
+NEIGHBOUR_OFFSETS = np.argwhere(np.ones((3, 3, 3))) - 1  # to the voxels of a neighbourhood; row 13 leads to its centre
 
 
 def _pack_bits(chosen: Mask) -> int:
-    """A set of voxels in a neighbourhood as a number, with one bit for each of `STEPS`."""
+    """A set of voxels in a neighbourhood as a number, with one bit for each of `NEIGHBOUR_OFFSETS`."""
     return sum(1 << int(bit) for bit in np.flatnonzero(chosen))
 
 
-NEIGHBOUR_BITS = _pack_bits(np.abs(STEPS).sum(1) > 0)
-EDGE_BITS = np.uint32(_pack_bits(np.abs(STEPS).sum(1) == 2))  # the neighbours that share only an edge with the centre
+NEIGHBOUR_BITS = _pack_bits(np.abs(NEIGHBOUR_OFFSETS).sum(1) > 0)
+EDGE_BITS = np.uint32(
+    _pack_bits(np.abs(NEIGHBOUR_OFFSETS).sum(1) == 2)
+)  # the neighbours that share only an edge with the centre
 # For each axis: the shift that moves a set one voxel along it, and the planes across it, as sets.
 AXIS_SHIFTS = (9, 3, 1)
-MIDDLE_PLANES = [_pack_bits(STEPS[:, axis] == 0) for axis in range(3)]
-UPPER_TWO_PLANES = [_pack_bits(STEPS[:, axis] > -1) for axis in range(3)]
-LOWER_TWO_PLANES = [_pack_bits(STEPS[:, axis] < 1) for axis in range(3)]
+MIDDLE_PLANES = [_pack_bits(NEIGHBOUR_OFFSETS[:, axis] == 0) for axis in range(3)]
+UPPER_TWO_PLANES = [_pack_bits(NEIGHBOUR_OFFSETS[:, axis] > -1) for axis in range(3)]
+LOWER_TWO_PLANES = [_pack_bits(NEIGHBOUR_OFFSETS[:, axis] < 1) for axis in range(3)]
 
 
 def neighbours_of(voxels: Indices) -> Indices:
-    """(n, 27), the index of the voxel at each of `STEPS` from `voxels` (n, 3), or −1. They must be in reading order."""
+    """(n, 27), the index of the voxel at each of `NEIGHBOUR_OFFSETS` from `voxels` (n, 3), or −1.
+
+    The `voxels` must be in reading order.
+    """
     shape = voxels.max(0, initial=0) + 3
     strides = np.array([shape[1] * shape[2], shape[2], 1])
     codes = voxels @ strides
-    table = np.empty((len(voxels), len(STEPS)), np.int32)
+    table = np.empty((len(voxels), len(NEIGHBOUR_OFFSETS)), np.int32)
     padded = np.append(codes, np.iinfo(codes.dtype).max)
-    for column, step in enumerate(STEPS @ strides):
+    for column, step in enumerate(NEIGHBOUR_OFFSETS @ strides):
         if column % 3 == 0:  # three neighbours along x are consecutive in reading order, so one search finds all
             index = np.searchsorted(codes, codes + step)
         is_there = padded[index] == codes + step
@@ -40,7 +45,7 @@ def neighbours_of(voxels: Indices) -> Indices:
     return table
 
 
-def thinned(voxels: Indices, neighbours: Indices, height: Array, among: Mask, ends: Mask, stages: Array) -> Mask:
+def thin(voxels: Indices, neighbours: Indices, height: Array, among: Mask, ends: Mask, stages: Array) -> Mask:
     """(n,), which of the `voxels` (n, 3) are left when those marked by `among` (n,) are thinned, the lowest first.
 
     `neighbours` (n, 27) is from `neighbours_of`. No component or loop is lost, and a curve stops shortening at one

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lightning_tracker.geometry.arrays import Array, Indices, Mask, topmost
+from lightning_tracker.geometry.arrays import Array, Indices, Mask, find_roots
 
 
 def edges_of(parents: Indices) -> Indices:
@@ -15,7 +15,7 @@ def edges_of(parents: Indices) -> Indices:
 # An extra node stands above all roots, and changes no result.
 
 
-def from_roots(parents: Indices, values: Array) -> Array:
+def sum_from_roots(parents: Indices, values: Array) -> Array:
     """(n,), the sum of `values` over each node and its ancestors."""
     total = np.append(values, 0.0)
     above = np.append(parents, -1)
@@ -25,7 +25,7 @@ def from_roots(parents: Indices, values: Array) -> Array:
     return total[:-1]
 
 
-def least_from_roots(parents: Indices, values: Array) -> Array:
+def min_from_roots(parents: Indices, values: Array) -> Array:
     """(n,), the least of `values` over each node and its ancestors."""
     least = np.append(values, np.inf)
     above = np.append(parents, -1)
@@ -35,7 +35,7 @@ def least_from_roots(parents: Indices, values: Array) -> Array:
     return least[:-1]
 
 
-def over_subtrees(parents: Indices, values: Array) -> Array:
+def sum_over_subtrees(parents: Indices, values: Array) -> Array:
     """(n,), the sum of `values` over each node and its descendants."""
     total = np.append(0.0, values)
     above = np.append(0, parents + 1)
@@ -76,7 +76,7 @@ class Chains:
     def __init__(self, parents: Indices, linked: Mask, passed: Mask) -> None:
         continues_chain = linked & (linked & passed)[parents]
         heads = np.flatnonzero(linked & ~continues_chain)
-        chain = np.searchsorted(heads, topmost(np.where(continues_chain, parents, np.arange(len(parents)))))
+        chain = np.searchsorted(heads, find_roots(np.where(continues_chain, parents, np.arange(len(parents)))))
         self.nodes = np.flatnonzero(linked)
         self.owner = chain[self.nodes]
         self.first = parents[heads]
@@ -90,7 +90,7 @@ class Chains:
     @property
     def order(self) -> Indices:
         """(chains,), how many other chains lie between each and its root."""
-        return from_roots(self.parent, np.ones(len(self))).astype(int) - 1
+        return sum_from_roots(self.parent, np.ones(len(self))).astype(int) - 1
 
     def sum(self, values: Array) -> Array:
         """(chains,), the sum of `values` (n,) over each one's own nodes."""

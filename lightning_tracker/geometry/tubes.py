@@ -7,7 +7,7 @@ from lightning_tracker.geometry.arrays import Array, Indices
 BATCH_PIXELS = 2_000_000  # how many are tested at once
 
 
-def covered(
+def rasterise_tubes(
     points: Array, radius: Array, above: Indices, shape: tuple[int, ...], aspect: Array
 ) -> tuple[Indices, Indices]:
     """The flat indices, rising, of the pixels within the tubes, and for each the node in whose tube it lies deepest.

@@ -9,11 +9,11 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from lightning_tracker.errors import InputError, note, one_line
+from lightning_tracker.errors import InputError, format_error, warn_about
 from lightning_tracker.formats.images.source import Source, unfold_axis
 from lightning_tracker.formats.lazy import Box, LazyArray, box_around, is_large
 from lightning_tracker.io.choices import choose_index
-from lightning_tracker.io.colours import COLOUR_NAMES, are_class_probabilities, is_merge, without_colour
+from lightning_tracker.io.colours import COLOUR_NAMES, are_class_probabilities, convert_to_grey, is_merge
 
 # Colours are judged by a sample: this many planes and, of a large image, a square of this side in pixels.
 SAMPLE_PLANES = 9
@@ -28,9 +28,11 @@ def explain_read_errors(path: Path) -> Iterator[None]:
     except (InputError, MemoryError):
         raise
     except NotImplementedError as error:  # the file is intact, but of a kind that is not read
-        raise InputError(f"{path} cannot be read as an image: {one_line(error) or 'its kind is unknown'}.") from error
+        raise InputError(
+            f"{path} cannot be read as an image: {format_error(error) or 'its kind is unknown'}."
+        ) from error
     except Exception as error:  # every codec has errors of its own
-        cause = one_line(error, 120) or type(error).__name__
+        cause = format_error(error, 120) or type(error).__name__
         raise InputError(f"{path} cannot be read as an image ({cause}). If it was copied, copy it again.") from error
 
 
@@ -112,7 +114,7 @@ class Hyperstack:
             if self.source.to_grey:
                 block = self.source.to_grey(block)
             if block.ndim > len(shape):
-                block = without_colour(block, whole=block.shape[:-1] == shape)
+                block = convert_to_grey(block, whole=block.shape[:-1] == shape)
             return block.astype(block.dtype.newbyteorder("="), copy=False)
 
         first_pixel = read(tuple(slice(0, 1) for _ in shape))
@@ -241,5 +243,7 @@ def _take_unnamed_as_depth(path: Path, source: Source) -> Source:
         )
     for axis in unknown:
         letters[axis] = "Z"
-        note(path, f"taking its {shape[axis]} planes as depth. If they are channels or time, pass --axes CYX or TYX.")
+        warn_about(
+            path, f"taking its {shape[axis]} planes as depth. If they are channels or time, pass --axes CYX or TYX."
+        )
     return replace(source, axes="".join(letters))

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from lightning_tracker.errors import InputError, note
+from lightning_tracker.errors import InputError, warn_about
 
 MAX_LISTED_NAMES = 6  # in a message
 
@@ -17,7 +17,7 @@ def choose_index(path: Path, flag: str, given: int | None, names: Sequence[str],
     if given is None and count > 1:
         which = f"number {default}" if default else "the first"
         listing = _list_names(names)
-        note(path, f"using {which} of its {count} {things}{listing}. Choose with --{flag} 0 to {count - 1}.")
+        warn_about(path, f"using {which} of its {count} {things}{listing}. Choose with --{flag} 0 to {count - 1}.")
     if not 0 <= (given or 0) < count:
         raise InputError(f"{path}: there is no {flag} {given}. It has {count}{_list_names(names)}, counted from 0.")
     return default if given is None else given

@@ -12,7 +12,7 @@ BACKGROUND_SAMPLE_PIXELS = 20_000
 NEIGHBOUR_OFFSETS = np.array([(y, x) for y in (-1, 0, 1) for x in (-1, 0, 1) if y or x])
 
 
-def ground_of(data: NDArray) -> float:
+def estimate_background(data: NDArray) -> float:
     """The background level of `data`: the median of a regular sample of its finite values."""
     stride = max(1, int((data.size / BACKGROUND_SAMPLE_PIXELS) ** (1 / data.ndim)))
     sample = np.asarray(data[(slice(None, None, stride),) * data.ndim], float)
@@ -20,12 +20,12 @@ def ground_of(data: NDArray) -> float:
     return float(np.median(finite)) if len(finite) else 0.0
 
 
-def cleaned(data: NDArray, ground: float | None = None, dark: bool = False) -> Array:
+def clean_pixels(data: NDArray, ground: float | None = None, dark: bool = False) -> Array:
     """`data` as float32, less its background level `ground`, and negated if `dark`.
 
     Pixels that are not finite, and lone hot or dead ones, are filled from their neighbours.
     """
-    ground = ground_of(data) if ground is None else ground
+    ground = estimate_background(data) if ground is None else ground
     result = np.empty(data.shape, np.float32)
     planes = data.reshape(-1, *data.shape[-2:])
     result_planes = result.reshape(planes.shape)

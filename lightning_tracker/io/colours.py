@@ -13,7 +13,7 @@ MAX_STAIN_CORRELATION = 0.6  # two colours that correlate less than this show di
 MIN_STAIN_SKEWNESS = 1.0  # mean of two colours; fluorescence on a dark background is skewed, transmitted light is not
 
 
-def without_colour(samples: NDArray, whole: bool) -> NDArray:
+def convert_to_grey(samples: NDArray, whole: bool) -> NDArray:
     """Grey values (...) from `samples` (..., 1 to 4): grey or RGB, each with or without alpha.
 
     Only if `samples` are the `whole` image is alpha applied, and RGB with equal colours taken as it is. Both depend

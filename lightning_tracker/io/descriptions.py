@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from lightning_tracker.errors import InputError, one_line
+from lightning_tracker.errors import InputError, format_error
 
 Part = TypeVar("Part")
 Description = dict[str, Any]  # with the keys `class_path` and `init_args`
@@ -65,7 +65,7 @@ def find_class(class_path: str, base: type[Part], source: str | Path, like: obje
     if module not in sys.modules:
         raise InputError(
             f"{source} uses {class_path}, and a model file may not import code by itself. If you trust that module,"
-            f" pass --import {module} (to train or validate, name the class in the config; in Python, import it first)."
+            f" pass --import {module}; in Python, import it first."
         )
     kind = vars(sys.modules[module]).get(name)
     if not (isinstance(kind, type) and issubclass(kind, base)):
@@ -84,6 +84,6 @@ def build_described(description: Description, base: type[Part], source: str | Pa
         return kind(**init_args)
     except TypeError as error:
         raise InputError(
-            f"{source}: {class_path} does not take the stored arguments ({one_line(error)})."
+            f"{source}: {class_path} does not take the stored arguments ({format_error(error)})."
             " The file is damaged, or the class has changed since it was trained."
         ) from error

@@ -12,10 +12,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from lightning_tracker.errors import InputError, TracingWarning, note
+from lightning_tracker.errors import InputError, TracingWarning, warn_about
 from lightning_tracker.formats.images import image_suffix, opener_for
 from lightning_tracker.formats.lazy import Box, LazyArray
-from lightning_tracker.formats.naming import by_name
+from lightning_tracker.formats.naming import sort_by_name
 from lightning_tracker.io.axes import check_interleaved
 
 GRID_AXES = "PTZC"
@@ -45,20 +45,20 @@ class _NamePart(NamedTuple):
     values: Sequence[int] | Sequence[str]
 
 
-def images_in(folder: Path) -> list[Path]:
-    """The images in `folder`, in the order of `by_name`. Hidden files are left out."""
-    return by_name(path for path in folder.iterdir() if path.name[0] != "." and opener_for(path))
+def list_images(folder: Path) -> list[Path]:
+    """The images in `folder`, in the order of `sort_by_name`. Hidden files are left out."""
+    return sort_by_name(path for path in folder.iterdir() if path.name[0] != "." and opener_for(path))
 
 
 def list_members(folder: Path) -> list[Path]:
     """The images that make up `folder`. If two thirds of them share an extension, the others are left out."""
-    files = images_in(folder)
+    files = list_images(folder)
     counts = Counter(map(image_suffix, files))
     members = [file for file in files if 3 * counts[image_suffix(file)] >= 2 * len(files)] or files
     if len(members) < len(files):
         strays = [file.name for file in files if image_suffix(file) != image_suffix(members[0])]
         more = " …" if len(strays) > 3 else ""
-        note(folder, f"leaving out what is of another kind than most: {', '.join(strays[:3])}{more}.")
+        warn_about(folder, f"leaving out what is of another kind than most: {', '.join(strays[:3])}{more}.")
     return members
 
 

@@ -11,7 +11,7 @@ from typing import Any, Literal, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from lightning_tracker.errors import InputError, TracingWarning, note
+from lightning_tracker.errors import InputError, TracingWarning, warn_about
 from lightning_tracker.formats.images import OPENERS, opener_for
 from lightning_tracker.formats.images.ome_zarr import is_zarr
 from lightning_tracker.formats.images.source import Source, guess_axes
@@ -20,10 +20,10 @@ from lightning_tracker.formats.provenance import Provenance, full_path
 from lightning_tracker.image import Image
 from lightning_tracker.io.axes import Hyperstack, explain_read_errors
 from lightning_tracker.io.choices import choose_index, find_channel
-from lightning_tracker.io.colours import is_merge, without_colour
-from lightning_tracker.io.folders import arrange_files, images_in, list_members, stack_files
+from lightning_tracker.io.colours import convert_to_grey, is_merge
+from lightning_tracker.io.folders import arrange_files, list_images, list_members, stack_files
 
-__all__ = ["ImageFile", "Reading", "as_image", "images_in", "read_colours", "read_image", "sections_of"]
+__all__ = ["ImageFile", "ReadOptions", "as_image", "list_images", "load_sections", "read_colours", "read_image"]
 
 MAX_SECTIONS_PIXELS = 400_000_000  # of a stack that is segmented, which happens in memory
 MERGE_WARNING = "its colours show different things, as several stains do, and are mixed into one grey."
@@ -103,7 +103,7 @@ class ImageFile:
             self.size = self.stack.size | across_files
             self.channels = grid.names["C"] if "C" in across_files else self.stack.channels
         for text in self.stack.source.notes:
-            note(path, text)
+            warn_about(path, text)
         self.provenance = Provenance(full_path(path), series=series, axes=(axes or "").upper(), interleaved=interleaved)
 
     @classmethod
@@ -182,7 +182,7 @@ class ImageFile:
         data, channel_in_file = first.read_grey(channel, time)
         source = first.source
         if len(slices) > 1:
-            note(self.path, f"taking {len(slices)} images as the slices of one stack, {slices[0].name} first.")
+            warn_about(self.path, f"taking {len(slices)} images as the slices of one stack, {slices[0].name} first.")
             data = stack_files(slices, data[:], read_slice)
             # The depth that a flat file states is not the distance between the files.
             source = replace(source, sizes=source.sizes | {"Z": 0})
@@ -193,7 +193,7 @@ class ImageFile:
 
     def _warn_of_merge(self, stack: Hyperstack, channel: int | None, time: int | None) -> None:
         if channel is None and not self.raw and stack.is_merge(time or 0):
-            note(self.path, f"{MERGE_WARNING} Choose one with --channel red, green or blue.")
+            warn_about(self.path, f"{MERGE_WARNING} Choose one with --channel red, green or blue.")
 
 
 def read_colours(path: Path) -> list[Image]:
@@ -204,7 +204,7 @@ def read_colours(path: Path) -> list[Image]:
     return [file.read(channel) for channel in (range(3) if len(file.channels) >= 3 else [None] * 3)]
 
 
-def sections_of(image: Image) -> NDArray:
+def load_sections(image: Image) -> NDArray:
     """All of `image` in memory, as (sections, y, x)."""
     if math.prod(image.data.shape) > MAX_SECTIONS_PIXELS:
         raise InputError(
@@ -222,14 +222,14 @@ def as_image(image: str | Path | Image | ArrayLike) -> Image:
     array = np.asarray(image)
     if not guess_axes(array.shape).endswith("S"):
         return Image(array)
-    grey = Image(without_colour(array, whole=True))
+    grey = Image(convert_to_grey(array, whole=True))
     if is_merge(array):
-        note(grey.name, f"{MERGE_WARNING} Give one of them, such as image[..., 1].")
+        warn_about(grey.name, f"{MERGE_WARNING} Give one of them, such as image[..., 1].")
     return grey
 
 
 @dataclass
-class Reading:
+class ReadOptions:
     """The options of `read_image` that commands have, with `spacing` as on the command line: `x(, y(, z))`."""
 
     channel: int | str | None = None
@@ -283,10 +283,12 @@ def _calibrate(path: Path, pixels: Any, source: Source, spacing: Sequence[float]
     if "X" not in known or (source.unitless and set(sizes) == {1}):
         return Image(pixels, name=str(path))
     if pixels.ndim == 3 and "Z" not in known:
-        note(path, "the distance between slices is not stated, so results are in pixels. Pass --spacing X,Y,Z.")
+        warn_about(path, "the distance between slices is not stated, so results are in pixels. Pass --spacing X,Y,Z.")
         return Image(pixels, name=str(path))
     if not source.unitless:
         return Image(pixels, sizes, "um", str(path))
     stated = ",".join(f"{size:g}" for size in sizes[::-1])
-    note(path, f"its pixel size has no unit, so results are in pixel widths. If it is in µm, pass --spacing {stated}.")
+    warn_about(
+        path, f"its pixel size has no unit, so results are in pixel widths. If it is in µm, pass --spacing {stated}."
+    )
     return Image(pixels, tuple(size / sizes[-1] for size in sizes), "px", str(path))

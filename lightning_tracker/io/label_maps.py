@@ -12,13 +12,13 @@ from PIL import Image as Pillow
 from PIL import ImageColor
 from PIL.PngImagePlugin import PngInfo
 
-from lightning_tracker.errors import InputError, TracingWarning, extent
+from lightning_tracker.errors import InputError, TracingWarning, format_shape
 from lightning_tracker.formats.atomic import atomic
 from lightning_tracker.formats.lazy import Box, LazyArray, is_large
 from lightning_tracker.formats.naming import PNG_PROVENANCE_KEY
 from lightning_tracker.formats.provenance import Provenance, full_path
 from lightning_tracker.geometry import Array, Indices
-from lightning_tracker.geometry.tubes import covered
+from lightning_tracker.geometry.tubes import rasterise_tubes
 from lightning_tracker.image import Image
 from lightning_tracker.io.images import read_image
 from lightning_tracker.io.overlay import to_grey
@@ -42,7 +42,7 @@ def read_label_map(labels: str | Path | ArrayLike, image: Image | None = None) -
         raise InputError(f"{name} is not a label map: its pixels must be whole numbers, not colours or fractions.")
     if image is not None and ids.shape != image.data.shape:
         raise InputError(
-            f"{name} measures {extent(ids.shape)}, but {image.name} measures {extent(image.data.shape)}."
+            f"{name} measures {format_shape(ids.shape)}, but {image.name} measures {format_shape(image.data.shape)}."
             " They must match."
         )
     return ids
@@ -59,7 +59,7 @@ def _is_tiff_stack(path: Path) -> bool:
         return False
 
 
-def cell_labels(trace: Trace, image: Image) -> LazyArray:
+def rasterise_cells(trace: Trace, image: Image) -> LazyArray:
     """A label map of `image`, in the axes of `trace`: each tree's number within its radius, and 0 elsewhere."""
     shape = image.data.shape[-trace.dims :]
     indices, nodes = footprint(trace, trace.radius, shape, image.aspect)
@@ -92,7 +92,7 @@ def footprint(trace: Trace, radius: Array, shape: tuple[int, ...], aspect: Seque
     # `covered` wants a root to be its own parent.
     parents = np.r_[np.where(trace.parents < 0, np.arange(len(trace)), trace.parents), copies]
     parents[stems] = copies
-    indices, owners = covered(points, radius[nodes], parents, shape, np.array(aspect[-trace.dims :]))
+    indices, owners = rasterise_tubes(points, radius[nodes], parents, shape, np.array(aspect[-trace.dims :]))
     return indices, nodes[owners]
 
 
@@ -124,7 +124,7 @@ def _iterate_tiles(ids: NDArray | LazyArray) -> Iterator[NDArray]:
         yield tile.reshape(tile.shape[-2:])
 
 
-def tinted(section: NDArray, layers: Sequence[tuple[NDArray, str, float]]) -> Pillow.Image:
+def tint_section(section: NDArray, layers: Sequence[tuple[NDArray, str, float]]) -> Pillow.Image:
     """`section` in grey under `layers` of (mask, colour, opacity), magnified if it is small."""
     picture = np.asarray(to_grey(section), np.float32)
     for mask, colour, opacity in layers:

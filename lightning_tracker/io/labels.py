@@ -10,9 +10,9 @@ from lightning_tracker.errors import InputError, TracingWarning
 from lightning_tracker.formats.naming import stem_of
 from lightning_tracker.geometry import Array, Indices
 from lightning_tracker.image import Image
-from lightning_tracker.io.images import images_in
+from lightning_tracker.io.images import list_images
 from lightning_tracker.io.masks import read_mask, skeleton_graph
-from lightning_tracker.io.traces import TRACE_SUFFIXES, check_size, read_trace, trace_files
+from lightning_tracker.io.traces import TRACE_SUFFIXES, check_size, list_traces, read_trace
 from lightning_tracker.traces import SOMA, Trace
 
 # A label's contrast is how far the median under its points lies from the image's, in standard deviations of the image.
@@ -50,7 +50,7 @@ def read_label(path: Path, image: Image, dims: int) -> Label:
     trace = read_trace(path)
     if trace.dims < dims:
         raise InputError(f"{path} is flat, but {image.name} is a stack. Use its projection (project: true).")
-    points, radius = placed_on(image, trace, path)
+    points, radius = place_on_image(image, trace, path)
     points = points[:, -dims:]
     if len(points):
         check_fit(path, image, points, unit_known=bool(trace.unit))
@@ -59,7 +59,7 @@ def read_label(path: Path, image: Image, dims: int) -> Label:
     return Label(points, radius, np.column_stack([trace.parents[children], children]), is_tree=True)
 
 
-def placed_on(image: Image, trace: Trace, path: Path) -> tuple[Array, Array]:
+def place_on_image(image: Image, trace: Trace, path: Path) -> tuple[Array, Array]:
     """The points and radii of the `trace` from `path` in the pixels of `image`, in the axes that both have."""
     dims = min(image.dims, trace.dims)
     points = trace.points[:, -dims:]
@@ -75,14 +75,15 @@ def placed_on(image: Image, trace: Trace, path: Path) -> tuple[Array, Array]:
     return points, radius
 
 
-class InMicrons(InputError):
+class UnstatedMicronsError(InputError):
     """A trace that states no unit fits its image only as micrometres."""
 
 
 def check_fit(path: Path, image: Image, points: Array, unit_known: bool) -> None:
     """Refuse the label at `path` unless its `points` (n, dims), in pixels, lie on the fibres of `image`.
 
-    A file that does not state its unit is read as pixels. Raises `InMicrons` if it fits far better as micrometres.
+    A file that does not state its unit is read as pixels. Raises `UnstatedMicronsError` if it fits far better as
+    micrometres.
     """
     projection = np.nan_to_num(np.asarray(image.projected().data, np.float32))
     shape = np.array(projection.shape)
@@ -100,7 +101,9 @@ def check_fit(path: Path, image: Image, points: Array, unit_known: bool) -> None
     if not unit_known and image.unit == "um":
         as_microns = measure_contrast(points[:, -2:] / image.spacing[-2:])
         if as_microns > max(3 * as_pixels, MIN_CONTRAST_IN_MICRONS):
-            raise InMicrons(f"{path} fits {image.name} only if it is in µm. Say so with a first line `# unit: um`.")
+            raise UnstatedMicronsError(
+                f"{path} fits {image.name} only if it is in µm. Say so with a first line `# unit: um`."
+            )
     if as_pixels < MIN_CONTRAST:
         fault = "lies outside" if as_pixels == OUTSIDE_IMAGE else "lies on the background of"
         raise InputError(
@@ -113,9 +116,9 @@ def pair_files(images: Path, labels: Path) -> list[tuple[Path, Path]]:
     for folder in (images, labels):
         if not folder.is_dir():
             raise InputError(f"{folder}: no such folder. Put the images in images/ and their labels in labels/.")
-    traces = trace_files(labels)
-    masks = [] if labels.resolve() == images.resolve() else images_in(labels)
-    image_files = _index_by_stem(images_in(images))
+    traces = list_traces(labels)
+    masks = [] if labels.resolve() == images.resolve() else list_images(labels)
+    image_files = _index_by_stem(list_images(images))
     label_files = _index_by_stem(traces + masks)
     pairs = [(path, label_files[stem]) for stem, path in image_files.items() if stem in label_files]
     if not pairs:

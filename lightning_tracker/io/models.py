@@ -13,7 +13,7 @@ from torch import nn
 from lightning_tracker._moved import RENAMED_FILES
 from lightning_tracker.agent import Actions, Agent, Network, Views
 from lightning_tracker.agent.agent import SETTINGS
-from lightning_tracker.errors import InputError, one_line
+from lightning_tracker.errors import InputError, format_error
 from lightning_tracker.formats.atomic import atomic
 from lightning_tracker.io.descriptions import Description, build_described, class_path_of, describe
 from lightning_tracker.networks import Linker, StackSurvey, Survey
@@ -180,7 +180,7 @@ def load_weights(network: nn.Module, weights: Mapping[str, torch.Tensor], source
         network.load_state_dict(weights)
     except (KeyError, TypeError, RuntimeError) as error:
         raise InputError(
-            f"{source}: the weights do not fit the network that the file describes ({one_line(error)})."
+            f"{source}: the weights do not fit the network that the file describes ({format_error(error)})."
             " The file is damaged, or a class has changed since it was trained."
         ) from error
 

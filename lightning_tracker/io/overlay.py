@@ -13,12 +13,12 @@ from lightning_tracker.image import Image
 from lightning_tracker.io.regions import Region
 from lightning_tracker.traces import LOW_CONFIDENCE, SOMA, Trace
 
-TREES = ("#00e5ff", "#7dff6b", "#c39bff", "#4d9bff", "#00ffb3", "#ff9be0")
+PALETTE = ("#00e5ff", "#7dff6b", "#c39bff", "#4d9bff", "#00ffb3", "#ff9be0")
 # Saturated and of middling lightness, so that they show on a white fibre as on a black ground. Red is for doubt.
-CELLS = ("#00b4ff", "#00d038", "#ff2ee6", "#ff9500", "#8a5cff", "#00c9b0", "#b5c400", "#2f6bff")
-DOUBT = "#ff3b30"
-SEED = "#ffe600"
-FORK = "#ffffff"
+CELL_COLOURS = ("#00b4ff", "#00d038", "#ff2ee6", "#ff9500", "#8a5cff", "#00c9b0", "#b5c400", "#2f6bff")
+DOUBT_COLOUR = "#ff3b30"
+SEED_COLOUR = "#ffe600"
+FORK_COLOUR = "#ffffff"
 NUMBERED_DOUBTS = 5
 IMAGE_BRIGHTNESS = 0.75  # under a trace
 # These sizes are in pixels of the picture.
@@ -33,7 +33,7 @@ DOUBT_RADIUS = 10
 
 def colour_of(cell: int) -> str:
     """The colour of the tree with this number, the same in every frame."""
-    return CELLS[(cell - 1) % len(CELLS)]
+    return CELL_COLOURS[(cell - 1) % len(CELL_COLOURS)]
 
 
 def to_grey(data: Array) -> Pillow.Image:
@@ -87,7 +87,7 @@ class Panel:
         x = (np.arange(self.picture.width) + 0.5) / self.zoom[1] - 0.5
         inside = np.array([region.holds(np.column_stack([np.full(len(x), row), x])) for row in y])
         edge = np.diff(inside, axis=0, prepend=inside[:1]) | np.diff(inside, axis=1, prepend=inside[:, :1])
-        self.picture.paste(SEED, mask=Pillow.fromarray(edge))
+        self.picture.paste(SEED_COLOUR, mask=Pillow.fromarray(edge))
 
     def label(self, point: Array, text: str, colour: str = "white") -> None:
         """Write `text` beside `point` (2,)."""
@@ -179,16 +179,16 @@ def _draw_trace(panel: Panel, trace: Trace, axes: list[int], magnification: floa
     for root in somata:
         panel.rings(points[[root]], colour_of(cells[root]), trace.radius[root] * magnification, 2)
     for node in np.flatnonzero((trace.confidence < LOW_CONFIDENCE) & (trace.parents >= 0)):
-        panel.line(points[[trace.parents[node], node]], DOUBT, 2)
-    panel.rings(points[trace.branch_points], FORK, FORK_RADIUS)
+        panel.line(points[[trace.parents[node], node]], DOUBT_COLOUR, 2)
+    panel.rings(points[trace.branch_points], FORK_COLOUR, FORK_RADIUS)
     if len(trace.seeds):
-        panel.rings(trace.seeds[:, axes], SEED, SEED_RADIUS, 2)
+        panel.rings(trace.seeds[:, axes], SEED_COLOUR, SEED_RADIUS, 2)
     if len(somata) > 1 or trace.numbered:
         for root in somata:
             upper_right = points[root] - 0.7 * trace.radius[root] * np.array([1, -1])
             panel.label(upper_right, f"#{cells[root]}", colour_of(cells[root]))
     for rank, doubt in enumerate(trace.doubts[:NUMBERED_DOUBTS], 1):
-        panel.rings(doubt.point[None, axes], DOUBT, DOUBT_RADIUS, 2)
+        panel.rings(doubt.point[None, axes], DOUBT_COLOUR, DOUBT_RADIUS, 2)
         panel.label(doubt.point[axes], str(rank))
 
 
@@ -202,11 +202,11 @@ def _add_legend(picture: Pillow.Image, dots_per_unit: float, unit: str) -> Pillo
     x = 10.0
     # Each key has a text, a colour, and the radius of its ring; 0 for a line.
     keys = (
-        ("trace", CELLS[0], 0),
-        (f"confidence < {LOW_CONFIDENCE}", DOUBT, 0),
-        ("seed", SEED, SEED_RADIUS),
-        ("branch point", FORK, FORK_RADIUS),
-        ("doubt", DOUBT, DOUBT_RADIUS),
+        ("trace", CELL_COLOURS[0], 0),
+        (f"confidence < {LOW_CONFIDENCE}", DOUBT_COLOUR, 0),
+        ("seed", SEED_COLOUR, SEED_RADIUS),
+        ("branch point", FORK_COLOUR, FORK_RADIUS),
+        ("doubt", DOUBT_COLOUR, DOUBT_RADIUS),
     )
     for text, colour, radius in keys:
         if radius:
@@ -225,7 +225,7 @@ def _add_legend(picture: Pillow.Image, dots_per_unit: float, unit: str) -> Pillo
     return sheet
 
 
-def side_by_side(pictures: Iterable[Pillow.Image], columns: int) -> Pillow.Image:
+def arrange_in_grid(pictures: Iterable[Pillow.Image], columns: int) -> Pillow.Image:
     """`pictures` on a grid."""
     tiles = list(pictures)
     width = max(tile.width for tile in tiles) + 2

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lightning_tracker.errors import InputError, extent
+from lightning_tracker.errors import InputError, format_shape
 from lightning_tracker.geometry import Array, Indices, Mask
 from lightning_tracker.image import Image
 from lightning_tracker.io.images import read_image
@@ -49,7 +49,8 @@ def read_region(region: str | Path | Region | ArrayLike, image: Image, dims: int
         mask = _read_mask(region)
         if mask.shape not in (shape, shape[-2:]):
             raise InputError(
-                f"{name} measures {extent(mask.shape)}, but {image.name} measures {extent(shape)}. They must match."
+                f"{name} measures {format_shape(mask.shape)}, but {image.name} measures {format_shape(shape)}."
+                " They must match."
             )
         if mask.ndim > dims:
             mask = np.logical_or.reduce(mask)

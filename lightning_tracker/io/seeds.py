@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from lightning_tracker.errors import InputError, extent, note, position
+from lightning_tracker.errors import InputError, format_point, format_shape, warn_about
 from lightning_tracker.formats.text import read_lines
 from lightning_tracker.formats.units import microns
 from lightning_tracker.geometry import Array
@@ -77,7 +77,8 @@ def read_seeds(
         for axis, value, count in zip("xyz", point, size, strict=False):
             if value < -1 or value > count:
                 raise InputError(
-                    f"{path}, {place}: {axis} = {value:g} lies outside the {extent(image.data.shape)} image.{hint}"
+                    f"{path}, {place}: {axis} = {value:g} lies outside the {format_shape(image.data.shape)} image."
+                    f"{hint}"
                 )
     return points[:, : image.dims].clip(-0.5, np.array(size) - 0.5)[:, ::-1]
 
@@ -116,8 +117,10 @@ def _convert_to_pixels(path: Path, points: Array, layout: Layout, image: Image, 
             " Give seeds in pixels, with --seed-units pixel."
         )
     points[:, :dims] += origin[::-1][:dims]
-    place = position(origin)
-    note(path, f"seeds count from the origin of {image.name}, the pixel {place}. Results count from its first pixel.")
+    place = format_point(origin)
+    warn_about(
+        path, f"seeds count from the origin of {image.name}, the pixel {place}. Results count from its first pixel."
+    )
     return " If they count from its first pixel, give them in pixels."
 
 
@@ -168,7 +171,7 @@ def _read_table(path: Path, fixed_layout: Layout | None = None) -> tuple[Array, 
         listed = ", ".join(summaries[:MAX_LISTED_SUMMARIES])
         if len(summaries) > MAX_LISTED_SUMMARIES:
             listed += f" and {len(summaries) - MAX_LISTED_SUMMARIES} more"
-        note(path, f"rows that sum up others are no seeds, and are left out: {listed}.")
+        warn_about(path, f"rows that sum up others are no seeds, and are left out: {listed}.")
     return np.array(points), places, layout
 
 

@@ -7,10 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
-from lightning_tracker.errors import InputError, position
-from lightning_tracker.formats.naming import by_name
+from lightning_tracker.errors import InputError, format_point
+from lightning_tracker.formats.naming import sort_by_name
 from lightning_tracker.formats.neurolucida import read_neurolucida
-from lightning_tracker.formats.swc import Tracing, read_swc
+from lightning_tracker.formats.swc import TraceRecords, read_swc
 from lightning_tracker.formats.tracers import read_neuronj, read_snt
 from lightning_tracker.formats.units import microns
 from lightning_tracker.geometry import Array, Indices
@@ -38,18 +38,18 @@ def read_trace(path: str | Path) -> Trace:
     return trace
 
 
-def trace_files(folder: Path) -> list[Path]:
-    """The traces in `folder`, in the order of `by_name`. An `.asc` file beside its SWC conversion is left out."""
-    files = by_name(file for file in folder.iterdir() if file.suffix.lower() in TRACE_SUFFIXES)
+def list_traces(folder: Path) -> list[Path]:
+    """The traces in `folder`, in the order of `sort_by_name`. An `.asc` file beside its SWC conversion is left out."""
+    files = sort_by_name(file for file in folder.iterdir() if file.suffix.lower() in TRACE_SUFFIXES)
     converted = {file.stem for file in files if file.suffix.lower() == ".swc"}
     return [file for file in files if file.suffix.lower() != ".asc" or file.stem not in converted]
 
 
-def traces_in(path: Path) -> list[Path]:
+def expand_traces(path: Path) -> list[Path]:
     """The traces in a folder, or else `path` itself. Hidden files are left out."""
     if not path.is_dir():
         return [path]
-    if found := [file for file in trace_files(path) if file.name[0] != "."]:
+    if found := [file for file in list_traces(path) if file.name[0] != "."]:
         return found
     raise InputError(f"{path}: there are no traces in this folder. These are read: {' '.join(TRACE_SUFFIXES)}.")
 
@@ -63,8 +63,8 @@ def check_size(path: Path, trace: Trace, points: Array) -> None:
         middle = np.median(trace.positions, axis=0)
         stray = max(trace.positions[[node, trace.parents[node]]], key=lambda end: float(np.abs(end - middle).max()))
         raise InputError(
-            f"{path}: the node at {position(stray[-2:])} is {steps.max():.3g} pixels from the next, and the limit is"
-            f" {MAX_STEP_LENGTH:,}. Correct or delete that node, or check the file's unit."
+            f"{path}: the node at {format_point(stray[-2:])} is {steps.max():.3g} pixels from the next,"
+            f" and the limit is {MAX_STEP_LENGTH:,}. Correct or delete that node, or check the file's unit."
         )
     if steps.sum() > MAX_TOTAL_LENGTH:
         raise InputError(
@@ -78,7 +78,7 @@ def write_swc(trace: Trace, path: Path) -> None:
     trace.save(path)
 
 
-def _build_trace(path: Path, tracing: Tracing) -> Trace:
+def _build_trace(path: Path, tracing: TraceRecords) -> Trace:
     """The `tracing` from `path` as a `Trace`: in pixels, and with each node after its parent."""
     table = np.asarray(tracing.nodes, float).reshape(-1, 7)
     is_too_far = (np.abs(table[:, [X, Y, Z, RADIUS]]) > MAX_COORDINATE).any(1)
@@ -122,7 +122,9 @@ def _build_trace(path: Path, tracing: Tracing) -> Trace:
     )
 
 
-def _find_loop_rows(path: Path, tracing: Tracing, table: Array, parents: Indices, row_of: dict[float, int]) -> Indices:
+def _find_loop_rows(
+    path: Path, tracing: TraceRecords, table: Array, parents: Indices, row_of: dict[float, int]
+) -> Indices:
     """The loops of `tracing` as pairs of rows of `table`: an end, and the junction at the same place."""
     has_children = np.bincount(parents + 1, minlength=len(table) + 1)[1:] > 0
     loops = {}

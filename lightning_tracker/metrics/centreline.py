@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 from lightning_tracker.geometry import Array, Indices, Mask
 
 SAMPLE_STEP = 0.25  # pixels between the samples along a curve
-LOST = 11.0  # beyond this many pixels a trace is on something else, and says nothing about accuracy
+MAX_ERROR_DISTANCE = 11.0  # beyond this many pixels a trace is on something else, and says nothing about accuracy
 ROOT_RADIUS = 2.0  # pixels of a reference around its root that count as the root
 
 
@@ -81,6 +81,6 @@ def score_centreline(
     coverage = 100 * float(np.average(distance_to(true_points, trace) <= tolerance, weights=true_weight))
     precision = 100 * float(np.average(distance <= tolerance, weights=weight))
     f1 = 2 * coverage * precision / max(coverage + precision, 1e-9)
-    error_weight = weight * (distance <= LOST)
+    error_weight = weight * (distance <= MAX_ERROR_DISTANCE)
     error = float(np.average(distance, weights=error_weight)) if error_weight.any() else float("nan")
     return CentrelineScore(coverage, precision, f1, error, float(weight.sum() / true_weight.sum()))

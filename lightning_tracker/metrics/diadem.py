@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.spatial import KDTree
 
-from lightning_tracker.geometry import Array, unit
+from lightning_tracker.geometry import Array, normalise
 from lightning_tracker.traces import Trace
 
 MATCH_DISTANCE_XY = 3.94  # pixel widths that a node may be from its match, in the plane
@@ -54,7 +54,7 @@ class _Topology:
         self.points = points[nodes]
         self.parents = [above[node] for node in nodes]
         self.path_length = path_length[nodes]
-        self.heading = unit(self.points - points[approach_starts])
+        self.heading = normalise(self.points - points[approach_starts])
         self.is_tip = child_counts[nodes] == 0
         self._finder = KDTree(self.points[:, 1:])
 
@@ -146,4 +146,4 @@ def _project(offset: Array, heading: Array) -> Array:
 def _first_heading(tree: _Topology, ancestor: int, node: int) -> Array:
     """The direction (3,) in which the path from `ancestor` to `node` sets out."""
     first = tree.path_below(ancestor, node)[-1]
-    return unit(tree.points[first] - tree.points[ancestor])
+    return normalise(tree.points[first] - tree.points[ancestor])

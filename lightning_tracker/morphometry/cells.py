@@ -8,11 +8,11 @@ from scipy.spatial import ConvexHull, QhullError
 
 from lightning_tracker.errors import check_positive
 from lightning_tracker.formats.swc import as_xyz
-from lightning_tracker.geometry import Array, Indices, Mask, ratio, topmost
-from lightning_tracker.geometry.trees import Chains, from_roots
+from lightning_tracker.geometry import Array, Indices, Mask, find_roots, ratio
+from lightning_tracker.geometry.trees import Chains, sum_from_roots
 from lightning_tracker.morphometry.measures import find_doubtful_nodes, find_edge_nodes, weighted_means
 from lightning_tracker.morphometry.sholl import ShollProfile, choose_step, max_reach, tabulate_peaks
-from lightning_tracker.morphometry.somata import Cells, cells_of, cone_side_area, cone_volume
+from lightning_tracker.morphometry.somata import Cells, cone_side_area, cone_volume, find_cells
 from lightning_tracker.traces import Trace
 
 if TYPE_CHECKING:
@@ -29,7 +29,7 @@ def measure_cells(trace: Trace, sholl_step: float | None = None, trees_as_cells:
     """
     import pandas
 
-    cells = cells_of(trace, trees_as_cells)
+    cells = find_cells(trace, trees_as_cells)
     profiles = measure_sholl_profiles(cells)
     step = choose_step(max_reach(profiles)) if sholl_step is None else sholl_step
     check_positive(sholl_step=step)
@@ -50,7 +50,7 @@ def measure_sholl_profiles(cells: Cells) -> list[ShollProfile]:
 def has_outgrowth(cells: Cells) -> Mask:
     """Whether each cell has a path that is longer than its soma's diameter, (cells,)."""
     diameter = 2 * np.nan_to_num(cells.radius[cells.somata]).clip(0)
-    is_far = from_roots(cells.parents, cells.steps) > diameter[cells.node_cells]
+    is_far = sum_from_roots(cells.parents, cells.steps) > diameter[cells.node_cells]
     return np.bincount(cells.node_cells, is_far, len(cells)) > 0
 
 
@@ -73,7 +73,7 @@ def tabulate_cells(trace: Trace, cells: Cells) -> dict[str, NDArray]:
     stems = sum_by_cell(is_stem)
 
     # A process is a stem with all its branches. Its length is summed at the stem's first node.
-    node_stems = topmost(np.where(is_fibre & ~is_stem, parents, np.arange(len(parents))))
+    node_stems = find_roots(np.where(is_fibre & ~is_stem, parents, np.arange(len(parents))))
     process_lengths = np.bincount(node_stems, steps, len(parents)).astype(float)
 
     soma_radius = np.where(cells.radius[cells.somata] > 0, cells.radius[cells.somata], np.nan)
@@ -98,7 +98,7 @@ def tabulate_cells(trace: Trace, cells: Cells) -> dict[str, NDArray]:
         "tips": sum_by_cell(is_tip).astype(int),
         "branch_points": sum_by_cell(is_fibre & (child_counts > 1)).astype(int),
         **_measure_branching(cells, child_counts),
-        "longest_path": max_by_cell(from_roots(parents, steps)),
+        "longest_path": max_by_cell(sum_from_roots(parents, steps)),
         "mean_process": ratio(length, stems),
         "longest_process": max_by_cell(process_lengths),
         "outgrowth": has_outgrowth(cells).astype(int),

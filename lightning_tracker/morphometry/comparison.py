@@ -8,11 +8,11 @@ from lightning_tracker.morphometry.groups import Groups
 from lightning_tracker.morphometry.statistics import REPLICATE_KEYS, add_differences, average_groups, average_replicates
 from lightning_tracker.morphometry.study import Study
 from lightning_tracker.morphometry.wording import Warn, format_list
-from lightning_tracker.traces import PLACE
+from lightning_tracker.traces import SOURCE_FIELDS
 
 # A level is what one observation is of. Each has its table in a `Study`.
 LEVEL_TABLES = {"cell": "cells", "image": "summary", "network": "networks"}
-NON_MEASURE_COLUMNS = {"file", "cell", "unit", "x", "y", "z", "sholl_step", "field", *PLACE, *REPLICATE_KEYS}
+NON_MEASURE_COLUMNS = {"file", "cell", "unit", "x", "y", "z", "sholl_step", "field", *SOURCE_FIELDS, *REPLICATE_KEYS}
 
 
 class Comparison:

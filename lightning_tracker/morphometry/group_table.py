@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from lightning_tracker.errors import InputError
-from lightning_tracker.formats.spreadsheets import readings_of
+from lightning_tracker.formats.spreadsheets import read_candidate_tables
 from lightning_tracker.morphometry.wording import Warn
 
 # The titles that each column may have. The first that a table has is taken, and "id", "name" or "number" may follow it.
@@ -62,7 +62,7 @@ def read_rows(path: Path, warn: Warn) -> tuple[list[Row], str]:
 
 def _find_header(path: Path) -> tuple[list[list[str]], int, dict[str, list[int]]]:
     """The first sheet of the file that has a header, the index of that row, and the columns that it names."""
-    for sheet in readings_of(path):
+    for sheet in read_candidate_tables(path):
         for index, cells in enumerate(sheet[:MAX_HEADER_LINE]):
             columns = _find_columns(cells)
             if "file" in columns and "group" in columns:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from lightning_tracker.formats.naming import without_frame
+from lightning_tracker.formats.naming import strip_frame
 from lightning_tracker.formats.provenance import full_path, relative_path
 from lightning_tracker.formats.swc import read_provenance
 from lightning_tracker.morphometry.group_table import Member, read_rows
@@ -32,7 +32,7 @@ def read_groups(table: str, traces: Sequence[Path], warn: Warn) -> Groups:
     """The groups of `traces`, from the file `table`, or by their images' folders if that is the word `folders`."""
     provenances = {path: read_provenance(path) for path in traces}
     # A trace's source is what was photographed: the frames and channels of one field are one image.
-    sources = {path: provenance.image or without_frame(full_path(path)) for path, provenance in provenances.items()}
+    sources = {path: provenance.image or strip_frame(full_path(path)) for path, provenance in provenances.items()}
     if table == "folders" and not Path(table).is_file():
         members = _group_by_folder(sources)
         names = [member.group for member in members.values()]

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lightning_tracker.errors import InputError, extent
-from lightning_tracker.geometry import Array, Columns, Indices, Mask, within
-from lightning_tracker.geometry.trees import from_roots
+from lightning_tracker.errors import InputError, format_shape
+from lightning_tracker.geometry import Array, Columns, Indices, Mask, is_in_box
+from lightning_tracker.geometry.trees import sum_from_roots
 from lightning_tracker.image import Image
 from lightning_tracker.morphometry.measures import weighted_means
 from lightning_tracker.traces import SOMA, Trace, branch_chains
@@ -80,7 +80,7 @@ def tabulate_node_intensity(trace: Trace, image: Image, path: Path) -> Columns:
     return {
         "id": np.arange(len(trace)) + 1,
         "cell": trace.cells,
-        "distance": from_roots(trace.parents, trace.steps),
+        "distance": sum_from_roots(trace.parents, trace.steps),
         "intensity": intensity,
         "background": background,
         "net": intensity - background,
@@ -99,14 +99,14 @@ def tabulate_branch_intensity(trace: Trace, nodes: Columns) -> Columns:
 
 def _place_on_image(trace: Trace, image: Image, path: Path) -> Trace:
     """`trace` in the pixels of `image`."""
-    from lightning_tracker.io.labels import placed_on
+    from lightning_tracker.io.labels import place_on_image
     from lightning_tracker.io.traces import check_size
 
     if traced_shape := trace.provenance.shape[-trace.dims :]:
         if traced_shape != image.data.shape:
             raise InputError(
-                f"{path} is of an image that measures {extent(traced_shape)},"
-                f" but {image.name} measures {extent(image.data.shape)}."
+                f"{path} is of an image that measures {format_shape(traced_shape)},"
+                f" but {image.name} measures {format_shape(image.data.shape)}."
             )
         check_size(path, trace, trace.points)
         return trace
@@ -114,8 +114,8 @@ def _place_on_image(trace: Trace, image: Image, path: Path) -> Trace:
         raise InputError(
             f"{path} does not state its unit, and {image.name} is calibrated. Pass --unit um or --unit px."
         )
-    points, radius = placed_on(image, trace, path)
-    if len(trace) and within(points, np.array(image.data.shape) - 1, 3).mean() < 0.9:
+    points, radius = place_on_image(image, trace, path)
+    if len(trace) and is_in_box(points, np.array(image.data.shape) - 1, 3).mean() < 0.9:
         raise InputError(f"{path} lies outside {image.name}. Check that they belong together, and --unit.")
     return replace(trace, points=points, radius=radius, spacing=())
 
@@ -136,4 +136,4 @@ def _sample_image(image: Image, positions: Array) -> Array:
     box = tuple(map(slice, low.tolist(), (high + 1).tolist()))
     block = np.asarray(image.data[box], np.float32)
     values = map_coordinates(block, (points - low).T, np.float64, order=1, mode="nearest")
-    return np.where(within(points, last_pixel, 0.5), values, np.nan).reshape(positions.shape[:-1])
+    return np.where(is_in_box(points, last_pixel, 0.5), values, np.nan).reshape(positions.shape[:-1])

@@ -10,19 +10,25 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from lightning_tracker.errors import InputError, TracingWarning, memory_reported
+from lightning_tracker.errors import InputError, TracingWarning, report_out_of_memory
 from lightning_tracker.io.tables import write_columns, write_table
 from lightning_tracker.morphometry.comparison import LEVEL_TABLES, Comparison, list_measures, tabulate_members
 from lightning_tracker.morphometry.groups import Groups, read_groups
 from lightning_tracker.morphometry.methods import describe_methods, misses_bare_cells
 from lightning_tracker.morphometry.plots import write_plots
 from lightning_tracker.morphometry.report import choose_thumbnail_side, find_overlay, write_report
-from lightning_tracker.morphometry.samples import INTENSITY_SUFFIXES, TRACE_SUFFIXES, Measuring, Sample, summary_table
+from lightning_tracker.morphometry.samples import (
+    INTENSITY_SUFFIXES,
+    TRACE_SUFFIXES,
+    Sample,
+    TraceMeasurer,
+    tabulate_summaries,
+)
 from lightning_tracker.morphometry.sketches import make_thumbnail
 from lightning_tracker.morphometry.study import Study
 from lightning_tracker.morphometry.wording import Warn, format_list
 from lightning_tracker.runtime.batch import Batch, check_nothing_lost
-from lightning_tracker.runtime.parallel import on_all_cores
+from lightning_tracker.runtime.parallel import map_on_cores
 
 TABLES = ("summary", "cells", "sholl", "networks", "time", "comparison", "replicates", "sholl_groups", "time_groups")
 REPORT_FILE = "report.html"
@@ -32,7 +38,7 @@ MAX_LOOSE_SHARE = 0.25  # of an image's length that may be in no cell without a 
 
 
 @dataclass
-class Job(Measuring):
+class MeasureJob(TraceMeasurer):
     """The options of `measure`, and its run over a batch of traces."""
 
     groups: str | None = None
@@ -52,7 +58,7 @@ class Job(Measuring):
         groups = read_groups(self.groups, [path for path, _ in work], warn) if self.groups else None
         measure_one = partial(self._measure_one, out, choose_thumbnail_side(len(work)))
         thumbnails: list[tuple[Sample, bytes]] = []
-        for result in on_all_cores(measure_one, work, "trace"):
+        for result in map_on_cores(measure_one, work, "trace"):
             if isinstance(result, Exception):
                 fail(result)
             else:
@@ -80,7 +86,7 @@ class Job(Measuring):
         if (out / REPORT_FILE).exists():
             for stale in _find_batch_results(out):
                 stale.unlink()
-        write_table(out / "summary.csv", *summary_table(samples))
+        write_table(out / "summary.csv", *tabulate_summaries(samples))
         for name in tables.keys() - {"summary"}:
             write_columns(out / f"{name}.csv", {title: column.to_numpy() for title, column in tables[name].items()})
         plots = write_plots(out / PLOT_FOLDER, study, comparison, self._check_extra_measures(study, warn))
@@ -101,7 +107,7 @@ class Job(Measuring):
         """A trace's sample and its thumbnail, or what went wrong."""
         path, stem = item
         try:
-            with memory_reported(path):
+            with report_out_of_memory(path):
                 trace = self.read(path)
                 sample = self.measure(path, trace, out, stem)
                 return sample, make_thumbnail(find_overlay(path, trace.provenance), trace, thumbnail_side)

@@ -8,7 +8,7 @@ from fnmatch import fnmatchcase
 from pathlib import Path
 
 from lightning_tracker.errors import InputError
-from lightning_tracker.formats.naming import without_frame
+from lightning_tracker.formats.naming import strip_frame
 from lightning_tracker.formats.provenance import full_path
 from lightning_tracker.morphometry.group_table import Member, Row
 from lightning_tracker.morphometry.wording import Warn, format_list
@@ -134,6 +134,6 @@ def _split_path(name: str) -> PathParts:
 
 def _list_aliases(path: Path, source: str) -> list[PathParts]:
     """What a table may call a trace: by its own path or its image's, with or without the extension and the frame."""
-    names = [name.casefold() for name in (source, full_path(path), without_frame(full_path(path)))]
+    names = [name.casefold() for name in (source, full_path(path), strip_frame(full_path(path)))]
     names += [EXTENSION_PATTERN.sub("", name) for name in names]
     return [_split_path(name) for name in dict.fromkeys(names)]

@@ -4,25 +4,25 @@ from collections import Counter
 
 from lightning_tracker import __version__
 from lightning_tracker.morphometry.comparison import Comparison
-from lightning_tracker.morphometry.samples import Measuring, Sample
+from lightning_tracker.morphometry.samples import Sample, TraceMeasurer
 from lightning_tracker.morphometry.study import Study
-from lightning_tracker.morphometry.wording import counted, unit_name
+from lightning_tracker.morphometry.wording import format_count, format_unit
 
 MAX_PROCEDURES = 6  # different ways of tracing that are spelt out
 
 
-def describe_methods(study: Study, measuring: Measuring, comparison: Comparison | None) -> str:
+def describe_methods(study: Study, measuring: TraceMeasurer, comparison: Comparison | None) -> str:
     """A paragraph on how the traces were made, measured and compared."""
     procedures = Counter(map(_describe_tracing, study.samples)).most_common()
     sentences = []
     for procedure, count in procedures[:MAX_PROCEDURES]:
-        sentences.append(f"{counted(count, 'trace')} {'was' if count == 1 else 'were'} {procedure}.")
+        sentences.append(f"{format_count(count, 'trace')} {'was' if count == 1 else 'were'} {procedure}.")
     if remaining := sum(count for _, count in procedures[MAX_PROCEDURES:]):
         sentences.append(f"For {remaining} more, see the headers of their SWC files.")
     sentences.append(f"Measurements were made with lightning_tracker {__version__}.")
     cells = study.tables["cells"]
     if len(cells):
-        steps = " or ".join(f"{study.sholl_steps[unit]:g} {unit_name(unit)}" for unit in cells.unit.unique())
+        steps = " or ".join(f"{study.sholl_steps[unit]:g} {format_unit(unit)}" for unit in cells.unit.unique())
         frames = ", over all frames" if study.time_lapses else ""
         roots = ", or the root of a tree without one," if measuring.trees_as_cells else ""
         sentences.append(
@@ -68,7 +68,7 @@ def _describe_tracing(sample: Sample) -> str:
     if options.get("project"):
         details.append("in projection")
     if options.get("prune"):
-        details.append(f"side branches under {options['prune']} {unit_name(unit)} pruned")
+        details.append(f"side branches under {options['prune']} {format_unit(unit)} pruned")
     if options.get("corrections"):
         details.append("then corrected interactively")
     if provenance.region:
@@ -114,4 +114,4 @@ def _describe_group_size(comparison: Comparison, name: str) -> str:
     for level in ("image", "cell"):
         if level in rows:
             counts.setdefault(level, len(rows[level]))
-    return f"{name}: {', '.join(counted(count, noun) for noun, count in counts.items())}"
+    return f"{name}: {', '.join(format_count(count, noun) for noun, count in counts.items())}"

@@ -13,7 +13,7 @@ from lightning_tracker.formats.atomic import atomic
 from lightning_tracker.formats.provenance import Provenance, full_path, relative_path
 from lightning_tracker.morphometry.plots import Plot
 from lightning_tracker.morphometry.samples import Sample
-from lightning_tracker.morphometry.wording import counted, unit_name
+from lightning_tracker.morphometry.wording import format_count, format_unit
 
 TABLE_TITLES = {
     "comparison": "Groups",
@@ -97,9 +97,9 @@ def _make_caption(sample: Sample, group: object) -> str:
     if not math.isnan(row["doubtful"]):
         facts.append(f"{row['doubtful']:.1%} doubtful")
     if row["cells"]:
-        facts.append(counted(row["cells"], "cell"))
+        facts.append(format_count(row["cells"], "cell"))
     if row["length"]:
-        facts.append(f"length {row['length']:,.0f} {unit_name(row['unit'])}")
+        facts.append(f"length {row['length']:,.0f} {format_unit(row['unit'])}")
     return " · ".join(facts)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lightning_tracker.errors import InputError, TracingWarning
-from lightning_tracker.formats.naming import FRAME, file_for, without_frame
+from lightning_tracker.formats.naming import FRAME_PATTERN, expand_pattern, strip_frame
 from lightning_tracker.formats.provenance import Provenance, relative_path
 from lightning_tracker.geometry import Array, Columns, Indices
 from lightning_tracker.io.images import ImageFile
@@ -29,8 +29,8 @@ from lightning_tracker.morphometry.measures import (
 from lightning_tracker.morphometry.networks import measure_segments, summarise_network
 from lightning_tracker.morphometry.sholl import ShollProfile, choose_step, max_reach
 from lightning_tracker.morphometry.sketches import write_sholl_plot
-from lightning_tracker.morphometry.somata import Cells, cells_of
-from lightning_tracker.traces import PLACE, Trace
+from lightning_tracker.morphometry.somata import Cells, find_cells
+from lightning_tracker.traces import SOURCE_FIELDS, Trace
 
 TRACE_SUFFIXES = (".measures.csv", ".sholl.csv", ".sholl.png")
 INTENSITY_SUFFIXES = (".intensity.nodes.csv", ".intensity.branches.csv")
@@ -64,7 +64,7 @@ class Sample:
 
 
 @dataclass
-class Measuring:
+class TraceMeasurer:
     """How each trace is measured: the options of `measure` of the same names."""
 
     sholl_step: float | None = None
@@ -76,7 +76,7 @@ class Measuring:
     def read(self, path: Path) -> Trace:
         """The trace at `path`. Its name says which frame it is if its header does not."""
         trace = read_trace(path)
-        frame_match = FRAME.fullmatch(path.stem)
+        frame_match = FRAME_PATTERN.fullmatch(path.stem)
         if trace.provenance.frame is None and frame_match:
             trace.provenance = replace(trace.provenance, frame=int(frame_match[2]))
         trace.unit = trace.unit or self.unit or ""
@@ -84,7 +84,7 @@ class Measuring:
 
     def measure(self, path: Path, trace: Trace, out: Path | None = None, stem: str = "") -> Sample:
         """Measure the `trace` from `path` and write its files into `out`. Without `out`, make only its summary."""
-        cells = cells_of(trace, self.trees_as_cells)
+        cells = find_cells(trace, self.trees_as_cells)
         sample = Sample(path, trace.provenance, trace.spacing, is_network(trace), _make_summary(path, trace, cells))
         if out is None:
             return sample
@@ -150,7 +150,7 @@ class Measuring:
         """The image of the trace at `path`: by the pattern of `--images`, or else the one that the trace names."""
         remedy = 'Say where the images are, as in --images "images/{stem}.tif".'
         if self.images:
-            return file_for(self.images, Path(provenance.image or without_frame(str(path))))
+            return expand_pattern(self.images, Path(provenance.image or strip_frame(str(path))))
         if not provenance.image:
             raise InputError(f"{path} does not name its image. {remedy}")
         if not Path(provenance.image).exists():
@@ -158,7 +158,7 @@ class Measuring:
         return Path(provenance.image)
 
 
-def summary_table(samples: Sequence[Sample]) -> tuple[list[str], list[list[object]]]:
+def tabulate_summaries(samples: Sequence[Sample]) -> tuple[list[str], list[list[object]]]:
     """The header and the rows of `summary.csv`."""
     return list(samples[0].summary), [list(sample.summary.values()) for sample in samples]
 
@@ -166,7 +166,7 @@ def summary_table(samples: Sequence[Sample]) -> tuple[list[str], list[list[objec
 def _make_summary(path: Path, trace: Trace, cells: Cells) -> dict[str, Any]:
     """The row of `summary.csv` for the `trace` from `path`."""
     loose_length = trace.length - float(cells.steps.sum())
-    source = {name: getattr(trace.provenance, name) for name in PLACE}
+    source = {name: getattr(trace.provenance, name) for name in SOURCE_FIELDS}
     if source["image"]:
         source["image"] = relative_path(Path(source["image"]), Path())
     return {

@@ -14,7 +14,7 @@ from lightning_tracker.geometry import Array, Indices
 from lightning_tracker.io.overlay import colour_of
 from lightning_tracker.io.previews import as_jpeg, read_overlay
 from lightning_tracker.morphometry.sholl import choose_step
-from lightning_tracker.morphometry.wording import make_printable, unit_name
+from lightning_tracker.morphometry.wording import format_unit, make_printable
 from lightning_tracker.traces import SOMA, Trace, branch_chains
 
 PLOT_SIZE = (750, 480)  # the width and height of a Sholl plot, in pixels
@@ -60,7 +60,7 @@ def write_sholl_plot(path: Path, title: str, curves: Mapping[Any, tuple[Array, I
         if 1 < len(curves) <= MAX_LEGEND_CELLS:
             pen.text((right, top + 6 + 21 * index), f"cell {cell}", colour_of(cell), font, anchor="rt")
     centre = "root" if "" in curves else "soma's centre"
-    x_label = f"distance from the {centre} ({unit_name(unit)})"
+    x_label = f"distance from the {centre} ({format_unit(unit)})"
     pen.text(((left + right) / 2, PLOT_SIZE[1] - 12), x_label, "black", font, anchor="mb")
     pen.text((10, top - 18), "crossings", "black", font, anchor="ls")
     pen.text((right, top - 18), make_printable(title)[-60:], "black", font, anchor="rs")

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
-from lightning_tracker.geometry import Array, Indices, topmost
-from lightning_tracker.geometry.rooting import rooted
+from lightning_tracker.geometry import Array, Indices, find_roots
+from lightning_tracker.geometry.rooting import root_forest
 from lightning_tracker.geometry.trees import edges_of
 from lightning_tracker.traces import SOMA, Trace
 
@@ -50,7 +50,7 @@ class Cells:
         return np.split(np.arange(len(self.nodes)), self.somata)[1:]
 
 
-def cells_of(trace: Trace, trees_as_cells: bool = False) -> Cells:
+def find_cells(trace: Trace, trees_as_cells: bool = False) -> Cells:
     """Every soma with the fibres that are nearer to it, along the trace, than to any other.
 
     With `trees_as_cells`, the root of a tree without a soma stands in for one.
@@ -67,7 +67,7 @@ def cells_of(trace: Trace, trees_as_cells: bool = False) -> Cells:
     edges = merged_into[edges]
     edges = edges[edges[:, 0] != edges[:, 1]]
     spare_roots = trace.roots[~is_soma[trace.roots] & trees_as_cells]
-    nodes, parents = rooted(positions, edges, somata, spare_roots)
+    nodes, parents = root_forest(positions, edges, somata, spare_roots)
 
     positions, is_soma = positions[nodes], is_soma[nodes]
     is_root = parents < 0
@@ -88,7 +88,7 @@ def _merge_linked_somata(trace: Trace, edges: Indices) -> tuple[Indices, Array, 
     soma_children = edges[(trace.kinds[edges] == SOMA).all(1), 1]
     merged_into: Indices = np.arange(len(trace))
     merged_into[soma_children] = trace.parents[soma_children]
-    merged_into = topmost(merged_into)
+    merged_into = find_roots(merged_into)
     for first in np.unique(merged_into[soma_children]):
         others = soma_children[merged_into[soma_children] == first]
         positions[first], radius[first] = _fit_soma(positions, radius, np.r_[first, others], trace.parents[others])
@@ -115,7 +115,7 @@ def _attach_roots_inside_somata(
         inside = candidates[hit]
         merged_into[inside[is_soma[inside]]] = soma
         new_edges += [np.array([soma, root]) for root in inside[~is_soma[inside]]]
-    return topmost(merged_into), new_edges
+    return find_roots(merged_into), new_edges
 
 
 def _number_cells(trace: Trace, roots: Indices) -> Indices:

@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from lightning_tracker.formats.naming import without_frame
+from lightning_tracker.formats.naming import strip_frame
 from lightning_tracker.morphometry.samples import Sample
 from lightning_tracker.morphometry.sholl import choose_common_step, max_reach, tabulate_peaks
-from lightning_tracker.traces import PLACE
+from lightning_tracker.traces import SOURCE_FIELDS
 
 
 @dataclass
@@ -65,7 +65,7 @@ class Study:
         sources = _repeat_rows(sources, [len(part["cell"]) for part in parts])
         # The columns that an option adds go last, so that the others keep their place.
         optional = [name for name in table if "intensity" in name]
-        return table.join(sources)[["file", *table.columns.drop(optional), *PLACE, *optional]]
+        return table.join(sources)[["file", *table.columns.drop(optional), *SOURCE_FIELDS, *optional]]
 
     def _tabulate_sholl(self) -> pd.DataFrame:
         """A row for each cell and each radius that it reaches."""
@@ -91,7 +91,7 @@ class Study:
             provenance = sample.provenance
             if provenance.frame is None:
                 continue
-            name = without_frame(str(sample.path))
+            name = strip_frame(str(sample.path))
             # Frames that were traced one by one have no number in their names, and belong together by their image.
             is_known_by_image = name == str(sample.path) and provenance.image
             key = (provenance.image, provenance.series, provenance.channel) if is_known_by_image else (name,)
@@ -99,7 +99,7 @@ class Study:
         time_lapses: dict[str, str] = {}
         for samples in sequences.values():
             if len({sample.provenance.frame for sample in samples}) > 1:
-                name = str(Path(without_frame(str(samples[0].path))).with_suffix(""))
+                name = str(Path(strip_frame(str(samples[0].path))).with_suffix(""))
                 time_lapses |= {str(sample.path): name for sample in samples}
         return time_lapses
 
@@ -114,7 +114,7 @@ class Study:
 
 def _source_columns(sample: Sample) -> dict[str, object]:
     """The columns that say which image, channel, frame and series a sample is of."""
-    return {name: sample.summary[name] for name in PLACE}
+    return {name: sample.summary[name] for name in SOURCE_FIELDS}
 
 
 def _repeat_rows(table: pd.DataFrame, counts: list[int]) -> pd.DataFrame:

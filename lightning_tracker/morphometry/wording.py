@@ -27,12 +27,12 @@ def format_list(names: Sequence[str], max_shown: int = 4) -> str:
     return f"{shown} and {len(names) - max_shown} more" if len(names) > max_shown else shown
 
 
-def counted(count: int, noun: str) -> str:
+def format_count(count: int, noun: str) -> str:
     """`count` with its `noun`, such as `1 cell` and `2,000 cells`."""
     return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
 
 
-def unit_name(unit: str) -> str:
+def format_unit(unit: str) -> str:
     """A trace's unit, for a reader."""
     return {"um": "µm", "px": "px"}.get(unit, "units")
 
@@ -41,7 +41,7 @@ def label_measure(measure: str, length_unit: str, in_stacks: bool = False) -> st
     """A column's name in words, followed by its unit if it has one."""
     words = re.sub(r"intensity (\d+)", r"intensity of channel \1", measure.replace("_", " "))
     words = MEASURE_LABELS.get(measure, words)
-    unit = unit_name(length_unit)
+    unit = format_unit(length_unit)
     field = f"{unit}³" if in_stacks else f"{unit}²"
     for pattern, template in MEASURE_UNITS:
         if re.fullmatch(pattern, measure):

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from lightning_tracker.networks.filters import as_channels, asinh, block_mean, enlarged, local_mean
+from lightning_tracker.networks.filters import as_channels, asinh, block_mean, enlarge, local_mean
 from lightning_tracker.networks.survey import local_range
 from lightning_tracker.networks.swappable import Swappable
 from lightning_tracker.networks.unet import UNet
@@ -36,11 +36,6 @@ class Findings(NamedTuple, Generic[Layer]):
     soma: Layer
     polarity: Layer
 
-    @property
-    def looks(self) -> Layer:
-        """TEMPORARY: for tracing/preprocess/polarity.py."""
-        return self.polarity
-
 
 @torch.no_grad()
 def _input_channels(images: Tensor) -> list[Tensor]:
@@ -51,15 +46,15 @@ def _input_channels(images: Tensor) -> list[Tensor]:
     """
     coarse = block_mean(images, 4)
     low, high = local_range(coarse)
-    span = enlarged(high - low + 1e-4, 16)
-    fine = images - enlarged(local_mean(coarse, 3), 4)
-    broad = images - enlarged(local_mean(block_mean(coarse, 4), 3), 16)
+    span = enlarge(high - low + 1e-4, 16)
+    fine = images - enlarge(local_mean(coarse, 3), 4)
+    broad = images - enlarge(local_mean(block_mean(coarse, 4), 3), 16)
     texture = block_mean(fine.abs(), 4)
-    near_texture = enlarged(local_mean(texture, 5), 4).add_(span, alpha=1e-3)
-    far_texture = enlarged(local_mean(block_mean(texture, 4), 5), 16).add_(span, alpha=1e-3)
+    near_texture = enlarge(local_mean(texture, 5), 4).add_(span, alpha=1e-3)
+    far_texture = enlarge(local_mean(block_mean(texture, 4), 5), 16).add_(span, alpha=1e-3)
     padded = functional.pad(images, (0, 1, 0, 1), "replicate")
     roughness = (padded[..., 1:, :-1] - images).abs_().add_((padded[..., :-1, 1:] - images).abs_())
-    level = (images - enlarged((low + high) / 2, 16)).div_(span).mul_(3).clamp_(-4, 4)
+    level = (images - enlarge((low + high) / 2, 16)).div_(span).mul_(3).clamp_(-4, 4)
     fine_contrast = asinh(fine.div_(near_texture))
     broad_contrast = asinh(broad.div_(far_texture).div_(2))
     log_roughness = roughness.div_(far_texture).add_(0.01).log_().div_(2)

@@ -74,7 +74,7 @@ def gaussian(image: Array, sigma: float, truncate: float) -> Array:
     return result.numpy()
 
 
-def enlarged(images: Tensor, factor: int) -> Tensor:
+def enlarge(images: Tensor, factor: int) -> Tensor:
     """`images` (n, k, h, w), interpolated bilinearly to `factor` times their size."""
     return functional.interpolate(images, scale_factor=factor, mode="bilinear")
 

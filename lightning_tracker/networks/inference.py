@@ -11,20 +11,20 @@ import torch
 from torch import nn
 from torch.nn.utils.fusion import fuse_conv_bn_eval
 
-from lightning_tracker.errors import InputError, one_line
+from lightning_tracker.errors import InputError, format_error
 from lightning_tracker.networks.unet import UNetBase
 
 Module = TypeVar("Module", bound=nn.Module)
 PRECISION = "LIGHTNING_TRACKER_PRECISION"
 
 
-def checked_device(name: str | torch.device) -> torch.device:
+def check_device(name: str | torch.device) -> torch.device:
     """The device of this `name`, if this machine has it."""
     try:
         device = torch.ones(1, device=name).device
         torch.ones(1, device=device).cpu()
     except Exception as error:  # each backend that torch lacks raises an error of another kind
-        cause = one_line(error, 100).split(". ")[0].rstrip(".")
+        cause = format_error(error, 100).split(". ")[0].rstrip(".")
         raise InputError(f"The device {name} cannot be used ({cause}). Leave it out to use the processor.") from error
     return device
 
@@ -58,7 +58,7 @@ def evaluating(network: nn.Module) -> Iterator[None]:
 
 
 @torch.inference_mode(False)
-def frozen(network: Module, device: torch.device) -> Module:
+def freeze(network: Module, device: torch.device) -> Module:
     """A copy of `network` on `device` that cannot learn, and is quicker to run."""
     network = deepcopy(network).eval()
     # Layers that a subclass has added are left alone, since its `forward` may use them in any way.

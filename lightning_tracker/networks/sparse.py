@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from lightning_tracker.geometry import Indices
-from lightning_tracker.geometry.thinning import STEPS, neighbours_of
+from lightning_tracker.geometry.thinning import NEIGHBOUR_OFFSETS, neighbours_of
 
 SITES_AT_ONCE = 2048  # always as many, so that one compiled kernel serves, and few enough for the cache
 
@@ -26,8 +26,8 @@ def take_rows(table: Tensor, index: Indices) -> Tensor:
 
 @cache
 def _neighbour_sites(size: tuple[int, ...]) -> tuple[Indices, Indices]:
-    """For each site of a block of `size` and each of `STEPS`: the neighbouring block that it leads to, and the site."""
-    block_step, site = np.divmod(np.argwhere(np.ones(size))[:, None] + STEPS, size)
+    """For each site of a block of `size` and each of `NEIGHBOUR_OFFSETS`: the block and the site that it leads to."""
+    block_step, site = np.divmod(np.argwhere(np.ones(size))[:, None] + NEIGHBOUR_OFFSETS, size)
     return ((block_step + 1) @ [9, 3, 1]).ravel(), np.ravel_multi_index(tuple(site.T), size).T.ravel()
 
 

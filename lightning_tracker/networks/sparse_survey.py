@@ -15,7 +15,7 @@ from torch.nn import functional
 from torch.nn.utils.fusion import fuse_conv_bn_weights
 
 from lightning_tracker.geometry import Array, Indices, Mask
-from lightning_tracker.networks.filters import SLAB, block_mean, enlarged, local_mean
+from lightning_tracker.networks.filters import SLAB, block_mean, enlarge, local_mean
 from lightning_tracker.networks.inference import evaluating
 from lightning_tracker.networks.sparse import SITES_AT_ONCE, Sites, take_rows
 from lightning_tracker.networks.stack_survey import StackSurvey
@@ -182,7 +182,7 @@ def _enlarge_in_blocks(coarse: Tensor, blocks: Indices, factor: int = 4) -> Tens
 def _bilinear_weights(factor: int, count: int, device: torch.device) -> Tensor:
     """The weights of `count`² coarse pixels in the blocks of 8 × 8 that lie amid them."""
     with torch.inference_mode(False):
-        weights = enlarged(torch.eye(count**2, device=device).view(1, -1, count, count), factor)[0]
+        weights = enlarge(torch.eye(count**2, device=device).view(1, -1, count, count), factor)[0]
         inner = weights[:, 4:12, 4:12] if factor == 4 else weights[:, 8:24, 8:24]
         return inner.unflatten(2, (-1, 8)).unflatten(1, (-1, 8)).transpose(2, 3).flatten(1)
 

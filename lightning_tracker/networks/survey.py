@@ -12,7 +12,7 @@ from lightning_tracker.networks.filters import (
     asinh,
     block_max,
     block_mean,
-    enlarged,
+    enlarge,
     local_max,
     local_mean,
 )
@@ -70,9 +70,9 @@ def input_channels(images: Tensor) -> list[Tensor]:
     padded = functional.pad(images, (0, -width % 16, 0, -height % 16), "replicate")
     coarse = block_mean(padded, 4)
     low, high = local_range(coarse)
-    detail = padded - enlarged(local_mean(coarse, 3), 4)
-    texture = enlarged(local_mean(block_mean(detail.abs(), 4), 5), 4)
-    channels = contrast_channels(padded, detail, enlarged(low, 16), enlarged(high - low, 16), texture)
+    detail = padded - enlarge(local_mean(coarse, 3), 4)
+    texture = enlarge(local_mean(block_mean(detail.abs(), 4), 5), 4)
+    channels = contrast_channels(padded, detail, enlarge(low, 16), enlarge(high - low, 16), texture)
     # The padding is cut off again, since its streaks would look like fibres.
     return [channel[..., : height + height % 2, : width + width % 2] for channel in channels]
 

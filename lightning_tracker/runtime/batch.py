@@ -11,10 +11,10 @@ from typing import Literal, NamedTuple, Protocol, TypeVar
 
 from tqdm import tqdm
 
-from lightning_tracker.errors import InputError, memory_reported, note
+from lightning_tracker.errors import InputError, report_out_of_memory, warn_about
 from lightning_tracker.formats.atomic import remove_drafts
 from lightning_tracker.formats.naming import (
-    FRAME,
+    FRAME_PATTERN,
     is_same_image,
     list_alternative_stems,
     output_stems,
@@ -36,7 +36,7 @@ class Workers(Protocol):
     ) -> Iterator[Result]: ...
 
 
-class TooLargeForOne(Exception):
+class TooLargeForOneWorker(Exception):
     """Raised on a worker for an image that is to be split into blocks and shared between all workers."""
 
 
@@ -47,7 +47,7 @@ class _Outcome(NamedTuple):
     text: str
 
 
-def tally(failures: int, count: int, where: str = "done") -> str:
+def summarise_failures(failures: int, count: int, where: str = "done") -> str:
     """The closing sentence for a batch of `count` images with `failures`. The others are said to be `where`."""
     if failures < count:
         return f"{failures} of {count} images failed; the others are {where}."
@@ -114,7 +114,7 @@ class Batch:
     def _existing_frame_stems(self, stems: list[str]) -> list[str]:
         """The stems, such as `a.t003`, of the frames' results that the folder holds for the images of these `stems`."""
         wanted = {stem.casefold() for stem in stems}
-        matches = (FRAME.match(file.name) for file in self.out.glob("*"))
+        matches = (FRAME_PATTERN.match(file.name) for file in self.out.glob("*"))
         return sorted({match[0] for match in matches if match and match[1].casefold() in wanted})
 
     def _resume_stems(self, paths: list[Path]) -> list[str]:
@@ -143,7 +143,7 @@ class Batch:
             first = renamed[0]
             more = f", and likewise for {len(renamed) - 1} more" if len(renamed) > 1 else ""
             clash = f"{planned[first]}{suffix} is of {owner(planned[first])}"
-            note(first, f"{clash}, so its results are {stems[first]}.*{more}.")
+            warn_about(first, f"{clash}, so its results are {stems[first]}.*{more}.")
         return list(stems.values())
 
     def run(
@@ -155,7 +155,7 @@ class Batch:
     ) -> int:
         """Call `do(path, stem)` for each of `work`, print the line that it returns, and count the failures.
 
-        With `workers`, they call it. Where it raises `TooLargeForOne` there, `share_out` is called here instead.
+        With `workers`, they call it. Where it raises `TooLargeForOneWorker` there, `share_out` is called here instead.
         """
         last_results = [self.out / f"{stem}{self.suffixes[-1]}" for _, stem in work]
         may_skip = self.existing == "skip" and not self.by_frame
@@ -177,14 +177,14 @@ class Batch:
         next(outcomes, None)  # exhausting the iterator closes its progress bar
         self._remove_drafts({stem for _, stem in pending})
         if failures and len(work) > 1:
-            print(f"error: {tally(failures, len(work))}", file=sys.stderr)
+            print(f"error: {summarise_failures(failures, len(work))}", file=sys.stderr)
         return failures
 
     def _remove_drafts(self, stems: set[str]) -> None:
         """Delete the half-written results that killed processes have left for these `stems`."""
 
         def is_ours(name: str) -> bool:
-            if self.by_frame and (frame := FRAME.match(name)):
+            if self.by_frame and (frame := FRAME_PATTERN.match(name)):
                 return frame[1] in stems
             return any(name.endswith(suffix) and name.removesuffix(suffix) in stems for suffix in self.suffixes)
 
@@ -195,11 +195,11 @@ def _attempt(do: Callable[[Path, str], str], item: tuple[Path, str]) -> _Outcome
     """The outcome of `do` on `item`, a path and a stem; None if the image is too large for one worker."""
     path, stem = item
     try:
-        with memory_reported(path):
+        with report_out_of_memory(path):
             return _Outcome(True, do(path, stem))
     except (InputError, OSError) as error:
         return _Outcome(False, str(error))
-    except TooLargeForOne:
+    except TooLargeForOneWorker:
         return None
 
 

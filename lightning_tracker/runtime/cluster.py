@@ -10,7 +10,7 @@ from contextlib import ExitStack, contextmanager
 from itertools import islice
 from typing import Any, TypeVar
 
-from lightning_tracker.errors import InputError, one_line
+from lightning_tracker.errors import InputError, format_error
 from lightning_tracker.runtime.progress import open_bar
 from lightning_tracker.runtime.worker import RunSettings, ignore_interrupts, run_task
 
@@ -36,7 +36,7 @@ LOCAL_CLUSTER_CONFIG = {
 
 
 @contextmanager
-def cluster_of(jobs: int, scheduler: str | None, modules: Sequence[str] = ()) -> Iterator["Cluster"]:
+def open_cluster(jobs: int, scheduler: str | None, modules: Sequence[str] = ()) -> Iterator["Cluster"]:
     """The cluster of the `scheduler` at this address or, without one, `jobs` local workers for the `with` block.
 
     Each worker imports the user's `modules`.
@@ -59,7 +59,7 @@ def cluster_of(jobs: int, scheduler: str | None, modules: Sequence[str] = ()) ->
                     distributed.Client(scheduler, timeout=CONNECT_TIMEOUT, set_as_default=False)
                 )
             except (OSError, ValueError, TypeError, RuntimeError) as error:
-                raise InputError(f"No Dask scheduler answers at {scheduler} ({one_line(error, 100)}).") from error
+                raise InputError(f"No Dask scheduler answers at {scheduler} ({format_error(error, 100)}).") from error
             if not client.nthreads():
                 print(f"The scheduler at {scheduler} has no worker yet; waiting for one.", file=sys.stderr)
         yield Cluster(client, RunSettings(tuple(modules)))

@@ -16,7 +16,7 @@ MAX_WORKERS = 4
 MIN_ITEMS_PER_WORKER = 16
 
 
-def on_all_cores(do: Callable[[Item], Result], items: Sequence[Item], unit: str) -> Iterator[Result]:
+def map_on_cores(do: Callable[[Item], Result], items: Sequence[Item], unit: str) -> Iterator[Result]:
     """Yield `do(item)` for each of `items` in order, with a progress bar.
 
     Only Linux gets workers. Elsewhere forking is unsafe, and a spawned process would run the caller's script again.

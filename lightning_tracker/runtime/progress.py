@@ -31,7 +31,7 @@ def report(stage: str, share: float = 0.0) -> None:
         watcher(stage, share)
 
 
-def reported(items: Sequence[Item], stage: str) -> Iterator[Item]:
+def report_each(items: Sequence[Item], stage: str) -> Iterator[Item]:
     """Yield `items`, with a report to the watcher before each."""
     for number, item in enumerate(items):
         report(stage, number / len(items))
@@ -48,7 +48,7 @@ def open_bar(total: int, doing: str, unit: str, min_total: int = 2) -> tqdm:
     return tqdm(desc=doing, total=total, unit=unit, leave=False, disable=True if total < min_total else None)
 
 
-def in_pieces(rows: NDArray, doing: str, unit: str) -> Iterator[NDArray]:
+def iterate_chunks(rows: NDArray, doing: str, unit: str) -> Iterator[NDArray]:
     """Yield `rows`, `CHUNK_ROWS` at a time, so that the memory for working on them does not grow with their number."""
     with open_bar(len(rows), doing, unit, min_total=CHUNK_ROWS + 1) as bar:
         for start in range(0, len(rows), CHUNK_ROWS):

@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from numpy.random import Generator
 
-from lightning_tracker.geometry import Array, Indices, within
+from lightning_tracker.geometry import Array, Indices, is_in_box
 from lightning_tracker.simulation.curves import log_uniform, smooth_noise, sometimes
 from lightning_tracker.simulation.scene import Fibre, Soma
 
@@ -201,7 +201,7 @@ class ArborGrower:
         steps = np.column_stack([np.sin(angles), np.cos(angles)])
         points = sprout.start + np.cumsum(steps, axis=0) - steps[0]
 
-        must_stop = ~within(points, self.extent, GROWTH_MARGIN)
+        must_stop = ~is_in_box(points, self.extent, GROWTH_MARGIN)
         if sprout.parent is not None and rng.random() < rules.avoidance:
             lookahead = 2.5 * self._grid_step
             is_blocked = self._occupied[self._grid_index(points + lookahead * steps)]

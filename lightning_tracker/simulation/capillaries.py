@@ -4,7 +4,7 @@ import numpy as np
 from numpy.random import Generator
 
 from lightning_tracker.errors import check_ranges, check_within
-from lightning_tracker.geometry import Array, resample, tangents, within
+from lightning_tracker.geometry import Array, is_in_box, resample, tangents
 from lightning_tracker.simulation.angiograms import angiogram
 from lightning_tracker.simulation.canvas import Canvas
 from lightning_tracker.simulation.curves import (
@@ -15,7 +15,7 @@ from lightning_tracker.simulation.curves import (
     sometimes,
     veer,
 )
-from lightning_tracker.simulation.plexus import plexus
+from lightning_tracker.simulation.plexus import grow_plexus
 from lightning_tracker.simulation.scene import Fibre
 from lightning_tracker.simulation.structure import Structure
 
@@ -80,7 +80,7 @@ class Capillaries(Structure):
             attempts //= 8
             ends_fade = False
             junction_spacing = (12 + 4 * capillary_radius) * rng.uniform(1, 2)
-            for points, parent, joins in plexus(rng, canvas, junction_spacing):
+            for points, parent, joins in grow_plexus(rng, canvas, junction_spacing):
                 radius = capillary_radius * log_uniform(rng, 0.75, 1.25)
                 brightness = log_uniform(rng, min_brightness**0.5, 1)
                 fibres.append(make_vessel(points, radius, brightness, parent, joins))
@@ -92,7 +92,7 @@ class Capillaries(Structure):
                 parent = int(rng.integers(len(fibres)))
                 mother = fibres[parent]
                 node = int(rng.uniform(0.1, 0.9) * len(mother.points))
-                if not within(mother.points[[node]], canvas.extent)[0]:
+                if not is_in_box(mother.points[[node]], canvas.extent)[0]:
                     continue
                 heading = veer(rng, tangents(mother.points, 3)[node], rng.uniform(0.6, 2.2))
                 length = mother.radius[node] + radius * 4 + log_uniform(rng, 12, 0.8 * self.size)

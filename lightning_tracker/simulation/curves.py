@@ -5,7 +5,7 @@ from numpy.random import Generator
 from scipy.interpolate import CubicSpline
 from scipy.ndimage import gaussian_filter1d
 
-from lightning_tracker.geometry import Array, arc_length, resample, unit
+from lightning_tracker.geometry import Array, arc_length, normalise, resample
 
 MAX_TURN = 0.9  # radians between two steps of the walk, kinks aside; more makes the spline loop
 
@@ -36,13 +36,13 @@ def smooth_noise(rng: Generator, count: int, correlation: float) -> Array:
 
 def random_direction(rng: Generator, dims: int) -> Array:
     """A unit vector, (dims,). In a stack it tends to lie flat, as samples are mounted."""
-    return unit(rng.standard_normal(dims) * np.array([0.6, 1, 1])[-dims:])
+    return normalise(rng.standard_normal(dims) * np.array([0.6, 1, 1])[-dims:])
 
 
 def veer(rng: Generator, heading: Array, angle: float) -> Array:
     """The unit vector `heading` (dims,) turned by `angle` radians to a random side."""
     side = rng.standard_normal(len(heading))
-    return np.cos(angle) * heading + np.sin(angle) * unit(side - heading * (side @ heading))
+    return np.cos(angle) * heading + np.sin(angle) * normalise(side - heading * (side @ heading))
 
 
 def random_curve(
@@ -69,7 +69,7 @@ def random_curve(
         kinks: the chance of a sharp turn (30 to 85°) at each step.
     """
     count = max(2, round(length / step))
-    heading = unit(np.asarray(heading, dtype=float))
+    heading = normalise(np.asarray(heading, dtype=float))
 
     def random_angles(first: float) -> Array:
         turns = np.clip(bend * smooth_noise(rng, count, 1.2), -MAX_TURN, MAX_TURN)

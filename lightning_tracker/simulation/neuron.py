@@ -8,7 +8,7 @@ from numpy.random import Generator
 from scipy.ndimage import gaussian_filter
 
 from lightning_tracker.errors import check_ranges, check_within
-from lightning_tracker.geometry import Array, Mask, tangents, within
+from lightning_tracker.geometry import Array, Mask, is_in_box, tangents
 from lightning_tracker.simulation import clutter
 from lightning_tracker.simulation.arbors import GROWTH_MARGIN, ArborGrower, GrowthRules, Sprout
 from lightning_tracker.simulation.axon import Axon
@@ -23,7 +23,7 @@ from lightning_tracker.simulation.scene import (
     brightness_quantile,
     list_somata,
     radius_quantile,
-    stretches_of,
+    select_stretches,
     tree_ids,
 )
 from lightning_tracker.simulation.somata import paint_somata, random_outline
@@ -353,10 +353,10 @@ def _cut_at_padding(rng: Generator, canvas: Canvas, fibres: list[Fibre]) -> Arra
     def is_before_edge(points: Array) -> Mask:
         return np.asarray((points - middle) @ normal < offset)
 
-    visible = stretches_of(fibres, lambda points: within(points, canvas.extent) & is_before_edge(points))
+    visible = select_stretches(fibres, lambda points: is_in_box(points, canvas.extent) & is_before_edge(points))
     if not visible or len(visible[0].points) < MIN_VISIBLE_POINTS:
         return None
-    fibres[:] = stretches_of(fibres, is_before_edge)
+    fibres[:] = select_stretches(fibres, is_before_edge)
     if not is_first_visible(fibres, canvas):
         fibres[:] = visible
     return (offset - (canvas.positions() - middle) @ normal + 0.5).clip(0, 1)

@@ -32,7 +32,7 @@ def interference_contrast(rng: Generator, phase: Array) -> Array:
     return 1 + 0.5 * np.tanh(slope / saturating_slope + rng.normal(0, 0.3))
 
 
-def defocused(wave: Array, distance: float) -> Array:
+def defocus(wave: Array, distance: float) -> Array:
     """The intensity of the complex `wave` out of focus. `distance` is the signed square of a fringe's width, in px²."""
     padded = np.pad(wave.astype(np.complex64), FFT_PADDING, "edge")
     y_frequency, x_frequency = (2 * np.pi * fft.fftfreq(size).astype(np.float32) for size in padded.shape)
@@ -54,7 +54,7 @@ def brightfield(rng: Generator, phase: Array, radius: float, tilt: Array) -> Arr
         return transmission * (1 + focus_side * (near + tilt * (far - near)))
     wave = transmission * np.exp(1j * phase)
     near, far = (
-        gaussian_filter(defocused(wave, focus_side * width**2), width * rng.uniform(0.3, 0.7))
+        gaussian_filter(defocus(wave, focus_side * width**2), width * rng.uniform(0.3, 0.7))
         for width in (fringe_width, fringe_width * rng.uniform(1, 2))
     )
     return near + tilt * (far - near)

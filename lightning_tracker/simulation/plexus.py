@@ -9,7 +9,7 @@ from numpy.random import Generator
 from scipy.ndimage import gaussian_filter1d
 from scipy.spatial.distance import cdist
 
-from lightning_tracker.geometry import Array, resample, unit
+from lightning_tracker.geometry import Array, normalise, resample
 from lightning_tracker.simulation.canvas import Canvas
 from lightning_tracker.simulation.curves import smooth_noise, sometimes
 
@@ -22,7 +22,7 @@ class PlexusPath(NamedTuple):
     joins: int | None
 
 
-def plexus(rng: Generator, canvas: Canvas, junction_spacing: float) -> list[PlexusPath]:
+def grow_plexus(rng: Generator, canvas: Canvas, junction_spacing: float) -> list[PlexusPath]:
     """The vessels of a network over `canvas` whose junctions are at least `junction_spacing` pixels apart."""
     nodes = _scatter_nodes(rng, canvas, junction_spacing)
     neighbours = _connect_nodes(rng, nodes, junction_spacing)
@@ -83,7 +83,7 @@ def _take_straightest_path(nodes: Array, neighbours: list[set[int]], start: int,
     heading = np.zeros(nodes.shape[1])
     while candidates := sorted(neighbours[path[-1]] - set(path)):
         current = path[-1]
-        alignment = unit(nodes[candidates] - nodes[current]) @ heading
+        alignment = normalise(nodes[candidates] - nodes[current]) @ heading
         following = candidates[alignment.argmax()]
         neighbours[current].remove(following)
         neighbours[following].remove(current)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 
 from lightning_tracker._moved import old_keywords, old_name_of
-from lightning_tracker.geometry import Array, Mask, runs, within
+from lightning_tracker.geometry import Array, Mask, find_runs, is_in_box
 
 MIN_STRETCH_POINTS = 3  # a shorter stretch of a clipped fibre is dropped
 MAX_ATTACHMENT_GAP = 3.0  # pixels between a branch's end and a stretch that it still counts as attached to
@@ -131,10 +131,10 @@ Scene.__init__ = old_keywords(kinship="is_wired")(Scene.__init__)  # type: ignor
 
 def clip_fibres(fibres: Sequence[Fibre], extent: Array, margin: float = 0.0) -> list[Fibre]:
     """The stretches of `fibres` within `margin` of the box from 0 to `extent`, longest of each first."""
-    return stretches_of(fibres, lambda points: within(points, extent, margin))
+    return select_stretches(fibres, lambda points: is_in_box(points, extent, margin))
 
 
-def stretches_of(fibres: Sequence[Fibre], wanted: Callable[[Array], Mask]) -> list[Fibre]:
+def select_stretches(fibres: Sequence[Fibre], wanted: Callable[[Array], Mask]) -> list[Fibre]:
     """The stretches of `fibres` whose points are `wanted`, longest of each first.
 
     Their `parent` and `joins` index the new list, and are None where the attachment was cut away.
@@ -143,7 +143,7 @@ def stretches_of(fibres: Sequence[Fibre], wanted: Callable[[Array], Mask]) -> li
     stretches_by_fibre: dict[int | None, list[int]] = {}
     for index, fibre in enumerate(fibres):
         is_wanted = wanted(fibre.points)
-        for start, stop in sorted(runs(is_wanted), key=lambda run: run[0] - run[1]):
+        for start, stop in sorted(find_runs(is_wanted), key=lambda run: run[0] - run[1]):
             if stop - start < MIN_STRETCH_POINTS:
                 continue
             stretch = Fibre(fibre.points[start:stop], fibre.radius[start:stop], fibre.brightness[start:stop])

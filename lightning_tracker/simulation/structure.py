@@ -17,7 +17,7 @@ from lightning_tracker.simulation.scene import Fibre, Scene, clip_fibres, list_s
 from lightning_tracker.simulation.somata import paint_somata
 
 # Fibres go on this far beyond the image, so that leaving the image is not mistaken for an end.
-MARGIN = 12.0  # pixels
+FIBRE_MARGIN = 12.0  # pixels
 MIN_VISIBLE_POINTS = 12  # of a scene's first fibre, which validation follows
 MAX_ATTEMPTS = 100  # at drawing fibres of which the first is visible
 
@@ -83,7 +83,7 @@ class Structure(ABC):
         rng = np.random.default_rng(seed)
         canvas = self.canvas(rng)
         for _ in range(MAX_ATTEMPTS):
-            fibres = clip_fibres(self.fibres(rng, canvas, difficulty), canvas.extent, MARGIN)
+            fibres = clip_fibres(self.fibres(rng, canvas, difficulty), canvas.extent, FIBRE_MARGIN)
             if is_first_visible(fibres, canvas):
                 break
         else:

@@ -42,10 +42,10 @@ class TubeStain:
 
     def paint(self, rng: Generator, canvas: Canvas, fibres: Sequence[Fibre]) -> Array:
         """An image of one tree's `fibres`, whose lumina open into each other."""
-        image = sharp_tubes(canvas, fibres, self.blur)
+        image = paint_sharp_tubes(canvas, fibres, self.blur)
         if self.lumen_darkness:
             lumina = [self._lumen(fibre) for fibre in fibres if fibre.radius.max() > 1.2 + 1.6 * self.blur]
-            image *= 1 - self.lumen_darkness * sharp_tubes(canvas, lumina, self.blur)
+            image *= 1 - self.lumen_darkness * paint_sharp_tubes(canvas, lumina, self.blur)
         if self.streak_contrast and canvas.dims == 2:
             streaks = [streak for fibre in fibres if fibre.radius.mean() > 4 for streak in _random_streaks(rng, fibre)]
             bright_streaks = canvas.tubes(streaks[::2])
@@ -59,7 +59,7 @@ class TubeStain:
         return replace(fibre, radius=radius.clip(min=0.6), brightness=(radius / 1.5).clip(0, 1))
 
 
-def sharp_tubes(canvas: Canvas, fibres: Sequence[Fibre], blur: float) -> Array:
+def paint_sharp_tubes(canvas: Canvas, fibres: Sequence[Fibre], blur: float) -> Array:
     """An image of `fibres` with edges that are blurred over about `blur` pixels, however wide they are."""
     # A wider fibre needs a sharper profile for the same edge. Those that need about the same are painted together.
     by_level = defaultdict(list)

@@ -22,11 +22,11 @@ from lightning_tracker.traces import Trace
 from lightning_tracker.tracing.blocks.source import Sharing, open_blocks
 from lightning_tracker.tracing.context import AUTO_LIMIT, TracingContext, agent_for
 from lightning_tracker.tracing.pipeline import Answer, Pipeline
-from lightning_tracker.tracing.preparation import checked_seeds, predictor_on
-from lightning_tracker.tracing.preprocess.advice import notes_on, notes_on_seeds, why_empty
+from lightning_tracker.tracing.preparation import check_seeds, make_predictor
+from lightning_tracker.tracing.preprocess.advice import explain_empty_result, warnings_on_image, warnings_on_seeds
 from lightning_tracker.tracing.preprocess.image import PolarityOption, PreprocessedImage, Preprocessing
 from lightning_tracker.tracing.preprocess.labels import trace_labels
-from lightning_tracker.tracing.solve.doubts import concerns
+from lightning_tracker.tracing.solve.doubts import warnings_on_trace
 from lightning_tracker.tracing.solve.modes import Mode, Question
 from lightning_tracker.tracing.source import ImageSource
 
@@ -118,11 +118,11 @@ def trace_context(
 def _notes(answer: Answer, preprocessed: PreprocessedImage, mode: Mode, polarity: PolarityOption) -> list[str]:
     """What the user should be told about an `answer`."""
     result, found, broken = answer
-    notes = notes_on_seeds(result.seeds, found, broken)
+    notes = warnings_on_seeds(result.seeds, found, broken)
     if len(result):
-        return notes + concerns(result, mode == "tree") + notes_on(preprocessed, polarity)
+        return notes + warnings_on_trace(result, mode == "tree") + warnings_on_image(preprocessed, polarity)
     notes = notes or ["no fibre found, so the result is empty"]
-    return [*notes[:-1], f"{notes[-1]}. {why_empty(preprocessed, mode != 'auto')}"]
+    return [*notes[:-1], f"{notes[-1]}. {explain_empty_result(preprocessed, mode != 'auto')}"]
 
 
 def _answer(context: TracingContext, question: Question, sharing: Sharing) -> Answer:
@@ -134,7 +134,7 @@ def _answer(context: TracingContext, question: Question, sharing: Sharing) -> An
     labels = context.preprocessed.labels
 
     def trace_pixels(data: Any, seeds: Array, nuclei: Image | None = None) -> Answer:
-        predictor = predictor_on(context.agent, replace(image, data=data))
+        predictor = make_predictor(context.agent, replace(image, data=data))
         source = ImageSource(predictor, context.survey, seeded=question.mode != "auto", nuclei=nuclei)
         return Pipeline(source, context.linker, context.agent).trace(question._replace(seeds=seeds))
 
@@ -147,7 +147,7 @@ def is_dark(image: Image, seeds: Array, polarity: PolarityOption) -> bool:
     """Whether `trace` would take the fibres to be dark."""
     if polarity != "auto":
         return polarity == "dark"
-    return Preprocessing()(image, checked_seeds(seeds, image) if len(seeds) else None).polarity == "dark"
+    return Preprocessing()(image, check_seeds(seeds, image) if len(seeds) else None).polarity == "dark"
 
 
 def check_options(mode: str | None, has_seeds: bool, polarity: str, sensitivity: float, prune: float = 0.0) -> None:

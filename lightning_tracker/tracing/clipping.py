@@ -7,7 +7,7 @@ import numpy as np
 
 from lightning_tracker.formats.lazy import LazyArray, is_large
 from lightning_tracker.geometry import Indices
-from lightning_tracker.geometry.rooting import rooted
+from lightning_tracker.geometry.rooting import root_forest
 from lightning_tracker.geometry.tiles import Box, box_between, corners_of
 from lightning_tracker.geometry.trees import edges_of
 from lightning_tracker.image import Image
@@ -64,4 +64,6 @@ def _open_broken_loops(trace: Trace) -> Trace:
     if not joins.any():
         return trace
     pairs = np.vstack([edges_of(trace.parents), trace.loops[joins]])
-    return replace(trace, loops=trace.loops[~joins]).only(*rooted(trace.points, pairs, trace.roots[:0], trace.roots))
+    return replace(trace, loops=trace.loops[~joins]).only(
+        *root_forest(trace.points, pairs, trace.roots[:0], trace.roots)
+    )

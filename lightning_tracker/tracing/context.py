@@ -14,7 +14,7 @@ from torch import nn
 
 from lightning_tracker import __version__
 from lightning_tracker.agent import Agent
-from lightning_tracker.errors import InputError, position
+from lightning_tracker.errors import InputError, format_point
 from lightning_tracker.formats import lazy
 from lightning_tracker.formats.provenance import Provenance
 from lightning_tracker.geometry import Array
@@ -25,16 +25,16 @@ from lightning_tracker.io.regions import Region, read_region
 from lightning_tracker.networks import Linker, StackSurvey, Survey
 from lightning_tracker.networks.artefacts import KIND as ARTEFACTS
 from lightning_tracker.networks.artefacts import ArtefactNetwork
-from lightning_tracker.networks.inference import Module, checked_device, frozen, traces_in_bfloat16
+from lightning_tracker.networks.inference import Module, check_device, freeze, traces_in_bfloat16
 from lightning_tracker.runtime.progress import report
 from lightning_tracker.traces import Trace
 from lightning_tracker.tracing.clipping import clip_to_region, crop_to_region
-from lightning_tracker.tracing.preparation import at_brightest_depth, checked_seeds, with_slice_distance
+from lightning_tracker.tracing.preparation import check_seeds, find_seed_depths, with_slice_distance
 from lightning_tracker.tracing.preprocess.image import PolarityOption, PreprocessedImage, Preprocessing
 from lightning_tracker.tracing.preprocess.tiles import at_level
 
 AUTO_LIMIT = 1_000_000_000  # the editor traces all fibres only in an image of up to so many pixels
-FOR_STACKS = {"axon": "axon3d", "vessel": "vessel3d"}
+STACK_MODELS = {"axon": "axon3d", "vessel": "vessel3d"}
 
 
 class TracingContext:
@@ -138,11 +138,13 @@ class TracingContext:
 
     def checked(self, seeds: ArrayLike | None) -> Array:
         """`seeds` as (n, the image's dims), if they lie within the image and the region."""
-        points = np.empty((0, self.image.dims)) if seeds is None else checked_seeds(seeds, self.whole)
+        points = np.empty((0, self.image.dims)) if seeds is None else check_seeds(seeds, self.whole)
         if self.region:
             outside = points[~self.region.flat().holds(points)]
             if len(outside):
-                raise InputError(f"{self.image.name}: the seed at {position(outside[0, -2:])} lies outside the region.")
+                raise InputError(
+                    f"{self.image.name}: the seed at {format_point(outside[0, -2:])} lies outside the region."
+                )
         return points
 
     def preprocess(self, seeds: Array) -> None:
@@ -181,7 +183,7 @@ class TracingContext:
     def with_depth(self, seeds: Array) -> Array:
         """The `checked` seeds as (n, dims), each missing z at the brightest depth."""
         corner = self._corner[-self.dims :]
-        return at_brightest_depth(seeds[:, -self.dims :] - corner, self.preprocessed.image) + corner
+        return find_seed_depths(seeds[:, -self.dims :] - corner, self.preprocessed.image) + corner
 
     def inward(self, points: Array) -> Array:
         """`points` (n, dims), from the image's pixels and slices to the preprocessed image's pixel widths."""
@@ -230,7 +232,7 @@ class TracingContext:
 
 def _copy_to_device(agent: Agent, device: str | torch.device | None) -> Agent:
     """A copy of `agent` on `device`, or else on its own, in the precision that tracing uses there."""
-    device = agent.device if device is None else checked_device(device)
+    device = agent.device if device is None else check_device(device)
     agent = copy(agent) if device == agent.device else deepcopy(agent).to(device)
     agent.low_precision = traces_in_bfloat16(device)
     return agent
@@ -239,7 +241,7 @@ def _copy_to_device(agent: Agent, device: str | torch.device | None) -> Agent:
 @lru_cache(8)
 def _freeze_once(network: nn.Module, weights: str, device: torch.device, low_precision: bool) -> nn.Module:
     """A frozen copy of `network`, which is kept for as long as the fingerprint of its `weights` stays the same."""
-    network = frozen(network, device)
+    network = freeze(network, device)
     if isinstance(network, ArtefactNetwork):
         network.low_precision = low_precision
     return network
@@ -256,7 +258,7 @@ def _checked_stain(stain: Image, image: Image, project: bool) -> Image:
 def model_name(model: str | Path | Agent | None, dims: int) -> str:
     """What the results call `model` on an image of `dims` dimensions."""
     name = _name_of(model or "axon")
-    return FOR_STACKS.get(name, name) if dims == 3 else name
+    return STACK_MODELS.get(name, name) if dims == 3 else name
 
 
 def _name_of(model: object) -> str:
@@ -267,7 +269,7 @@ def _name_of(model: object) -> str:
 def agent_for(model: str | Path | Agent | None, dims: int) -> Agent:
     """The agent that `model` stands for on an image of `dims` dimensions."""
     if dims == 3 and isinstance(model, str):
-        model = FOR_STACKS.get(model, model)
+        model = STACK_MODELS.get(model, model)
     if isinstance(model, Agent):
         agent = model
     elif model is None:

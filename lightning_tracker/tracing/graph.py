@@ -102,8 +102,6 @@ class Segments:
     values: NodeValues
     junction: Indices
 
-    radius = property(lambda self: self.values.radius)  # TEMPORARY: for training/tracker/wiring.py
-
     def __len__(self) -> int:
         return len(self.curves)
 
@@ -167,13 +165,11 @@ class Graph:
     def part(self, endpoints: Indices, links: Indices) -> "Graph":
         """The graph of these sorted `endpoints`, which hold their opposites, and of these `links` among them."""
         ends = endpoints[endpoints < self.end_count]
-        curves, nodes = self.segments.curves.chosen(ends[::2] // 2)
+        curves, nodes = self.segments.curves.select(ends[::2] // 2)
         segments = Segments(curves, self.segments.values[nodes], self.segments.junction[ends])
         candidates = [self.soma_candidates[endpoint - self.end_count] for endpoint in endpoints[len(ends) :]]
         pairs = np.searchsorted(endpoints, self.links[links])
         return Graph(segments, candidates, pairs, self.paths[links], self.extent)
-
-    ends = property(lambda self: self.end_count)  # TEMPORARY: for training/tracker/wiring.py
 
     @property
     def end_count(self) -> int:
@@ -240,7 +236,7 @@ class Solution(NamedTuple):
     """A forest within a graph.
 
     Attributes:
-        pieces: an endpoint of each of its segments and soma candidates.
+        members: an endpoint of each of its segments and soma candidates.
         arcs: those that join them.
         belonging: (arcs,), the probability that what each leads to belongs with what it comes from.
         roots: an endpoint in each of its trees, to root it at unless a soma or a click says otherwise.
@@ -249,7 +245,7 @@ class Solution(NamedTuple):
             empty if unknown.
     """
 
-    pieces: Indices
+    members: Indices
     arcs: Indices
     belonging: Array
     roots: Indices
@@ -272,7 +268,7 @@ class Solution(NamedTuple):
         trees = DisjointSet(members.tolist())
         kept = [arc for arc in arcs if trees.merge(*first[graph.arcs[arc]].tolist())]
         return cls(
-            pieces=np.unique(members),
+            members=np.unique(members),
             arcs=np.array(kept, int),
             belonging=probabilities.holds[kept],
             roots=np.array(roots, int),

@@ -11,26 +11,26 @@ import numpy as np
 from lightning_tracker._moved import either
 from lightning_tracker.agent import Agent
 from lightning_tracker.errors import InputError
-from lightning_tracker.formats.corrections import CORRECTIONS, OPTIONS
-from lightning_tracker.formats.naming import file_for
+from lightning_tracker.formats.corrections import CORRECTIONS_SUFFIX, OPTIONS
+from lightning_tracker.formats.naming import expand_pattern
 from lightning_tracker.formats.provenance import relative_path
 from lightning_tracker.formats.swc import read_provenance
 from lightning_tracker.geometry import Array
 from lightning_tracker.image import Image
-from lightning_tracker.io.images import ImageFile, Reading
+from lightning_tracker.io.images import ImageFile, ReadOptions
 from lightning_tracker.io.models import is_bundled
 from lightning_tracker.io.regions import Region, read_region
-from lightning_tracker.io.results import MASK, ROIS, SUFFIXES, write_results
+from lightning_tracker.io.results import MASK_SUFFIX, RESULT_SUFFIXES, ROIS_SUFFIX, write_results
 from lightning_tracker.io.seeds import SeedUnits, read_seeds
 from lightning_tracker.runtime.batch import Batch, Existing
 from lightning_tracker.traces import Trace
 from lightning_tracker.tracing.api import Mode, PolarityOption, check_options
 from lightning_tracker.tracing.context import model_name
-from lightning_tracker.tracing.preparation import checked_seeds
+from lightning_tracker.tracing.preparation import check_seeds
 
 
 @dataclass
-class Job(Reading):
+class Job(ReadOptions):
     """The options of `trace`, with `seed` as x, y(, z). They may be spelt as there too: --seed X,Y --overwrite.
 
     Args:
@@ -67,11 +67,13 @@ class Job(Reading):
             raise InputError("Give either --seed or --seeds, not both.")
         if self.nuclei is not None and self.channel in (None, self.nuclei):
             raise InputError("With --nuclei, name the neurites' own channel too, with --channel.")
-        if self.corrections and not any(Path(self.corrections).glob(f"*{CORRECTIONS}")):
-            raise InputError(f"--corrections {self.corrections}: that is no folder with files named *{CORRECTIONS}.")
-        extras = [suffix for suffix, is_wanted in ((ROIS, self.rois), (MASK, self.mask)) if is_wanted]
-        batch = Batch(paths, out, (*extras, *SUFFIXES), self.existing, self.time == "all")
-        work = batch.plan(file_for(name, path) for name in (self.seeds, self.region) if name for path in paths)
+        if self.corrections and not any(Path(self.corrections).glob(f"*{CORRECTIONS_SUFFIX}")):
+            raise InputError(
+                f"--corrections {self.corrections}: that is no folder with files named *{CORRECTIONS_SUFFIX}."
+            )
+        extras = [suffix for suffix, is_wanted in ((ROIS_SUFFIX, self.rois), (MASK_SUFFIX, self.mask)) if is_wanted]
+        batch = Batch(paths, out, (*extras, *RESULT_SUFFIXES), self.existing, self.time == "all")
+        work = batch.plan(expand_pattern(name, path) for name in (self.seeds, self.region) if name for path in paths)
         if self.existing == "skip":
             suffix = ".t000.swc" if batch.by_frame else ".swc"
             for _, stem in work:
@@ -100,7 +102,7 @@ class Job(Reading):
         image = file.read(self.channel, time)
         region = None
         if self.region:
-            region = read_region(file_for(self.region, file.path), image, 2 if self.project else image.dims)
+            region = read_region(expand_pattern(self.region, file.path), image, 2 if self.project else image.dims)
         nuclei = None if self.nuclei is None else file.read(self.nuclei, time)
         same = {name: getattr(self, name) for name in ("project", "polarity", "keep_artefacts", "artefact_model")}
         return image, same | {"nuclei": nuclei, "region": region}
@@ -142,10 +144,12 @@ class Job(Reading):
     def seeds_in(self, file: ImageFile, image: Image) -> Array | None:
         """The seeds (n, dims) for `image`, which is read from `file`; None if there are none."""
         if self.seed:
-            return np.vstack([checked_seeds(seed[::-1], image) for seed in self.seed])
+            return np.vstack([check_seeds(seed[::-1], image) for seed in self.seed])
         if not self.seeds:
             return None
-        return read_seeds(file_for(self.seeds, file.path), image, self.seed_units, (file.size.get("C", 1), file.frames))
+        return read_seeds(
+            expand_pattern(self.seeds, file.path), image, self.seed_units, (file.size.get("C", 1), file.frames)
+        )
 
     def _header_options(self) -> dict[str, object]:
         """The options for a result's provenance that the function `trace` cannot know, such as the names of files."""

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from lightning_tracker.geometry import Indices
-from lightning_tracker.geometry.agglomeration import groups
+from lightning_tracker.geometry.agglomeration import label_groups
 from lightning_tracker.networks.linker import GraphFeatures, Linker
 from lightning_tracker.tracing.graph import Graph, ScoredGraph
 from lightning_tracker.tracing.link.probabilities import score_graph
@@ -43,7 +43,7 @@ def _group_components(graph: Graph) -> Iterator[tuple[Indices, Indices]]:
     """
     endpoints = np.arange(graph.endpoint_count)
     pairs = np.vstack([graph.links, np.column_stack([endpoints, graph.opposite])])
-    component = groups(pairs, len(endpoints))
+    component = label_groups(pairs, len(endpoints))
     sizes = np.bincount(component[: graph.end_count], minlength=component.max() + 1)
     order = np.argsort(-sizes, kind="stable")
     group_of_component = np.empty(len(sizes), int)

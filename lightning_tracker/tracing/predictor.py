@@ -11,8 +11,8 @@ from lightning_tracker.agent import Agent, Pose, Pyramid
 from lightning_tracker.agent.heads import spokes
 from lightning_tracker.agent.pose import scale_for
 from lightning_tracker.agent.walk import Walk, walk
-from lightning_tracker.geometry import Array, unit
-from lightning_tracker.runtime.progress import reported
+from lightning_tracker.geometry import Array, normalise
+from lightning_tracker.runtime.progress import report_each
 
 MAX_BATCH_SIZE = 512  # so many views are read at once; more would fall out of the processor's cache
 
@@ -68,7 +68,7 @@ def scale_of(radius: Array) -> Array:
 
 def directions(dims: int) -> Array:
     """Unit vectors (k, dims), evenly spread."""
-    return unit(spokes(dims, torch.device("cpu")).double().numpy())
+    return normalise(spokes(dims, torch.device("cpu")).double().numpy())
 
 
 class IntensitySampler(Protocol):
@@ -103,7 +103,7 @@ class Predictor:
         """Read the image at `points` (n, dims), facing `headings`, at the scale for `radius` (n,)."""
         poses = self.pose(points, headings, radius)
         parts = []
-        for start in reported(range(0, max(len(points), 1), MAX_BATCH_SIZE), "following"):
+        for start in report_each(range(0, max(len(points), 1), MAX_BATCH_SIZE), "following"):
             pose = poses[start : start + MAX_BATCH_SIZE]
             outputs = self.agent.read(self.pyramid, pose)
             offset, tangent = pose.to_world(torch.stack([outputs.offset, outputs.tangent], 1)).unbind(1)
@@ -122,7 +122,7 @@ class Predictor:
             side = -1 if turn % 2 else 1
             seen = self.predict(points, side * headings, radius)
             points = seen.centre.clip(0, self.extent)
-            headings = side * unit(seen.tangent)
+            headings = side * normalise(seen.tangent)
             radius = seen.radius
             confidence = sigmoid(seen.logit if last_logit is None or turn < 2 else (last_logit + seen.logit) / 2)
             last_logit = seen.logit

@@ -9,11 +9,11 @@ from numpy.typing import ArrayLike
 from lightning_tracker.agent import Agent, Pyramid
 from lightning_tracker.agent.stack_pyramid import StackPyramid
 from lightning_tracker.agent.tiled_pyramid import TiledPyramid
-from lightning_tracker.errors import InputError, TracingWarning, extent, position
+from lightning_tracker.errors import InputError, TracingWarning, format_point, format_shape
 from lightning_tracker.formats.lazy import box_around
 from lightning_tracker.geometry import Array
 from lightning_tracker.image import Image
-from lightning_tracker.runtime.progress import in_pieces
+from lightning_tracker.runtime.progress import iterate_chunks
 from lightning_tracker.tracing.predictor import Predictor
 
 # A voxel's side is believable between these multiples of its width.
@@ -21,7 +21,7 @@ MIN_ASPECT = 1 / 30
 MAX_ASPECT = 100
 
 
-def predictor_on(agent: Agent, image: Image) -> Predictor:
+def make_predictor(agent: Agent, image: Image) -> Predictor:
     """`agent` looking at the `image` of a `PreprocessedImage`."""
     if not all(MIN_ASPECT < ratio < MAX_ASPECT for ratio in image.aspect):
         sizes = " × ".join(f"{size:g}" for size in image.spacing[::-1])
@@ -63,7 +63,7 @@ def with_slice_distance(image: Image, place: Array | None = None) -> Image:
     return replace(image, spacing=(distance, 1.0, 1.0))
 
 
-def checked_seeds(seeds: ArrayLike, image: Image) -> Array:
+def check_seeds(seeds: ArrayLike, image: Image) -> Array:
     """`seeds` as (n, image.dims), with NaN for a z that was not given."""
     try:
         points = np.array(seeds, dtype=float, ndmin=2)
@@ -76,15 +76,15 @@ def checked_seeds(seeds: ArrayLike, image: Image) -> Array:
     inside[:, :-2] |= np.isnan(points[:, :-2])
     outside = points[~inside.all(axis=1)]
     if len(outside):
-        place = position(outside[0]).removesuffix(", z = nan")
-        raise InputError(f"{image.name}: the seed at {place} lies outside the {extent(image.data.shape)} image.")
+        place = format_point(outside[0]).removesuffix(", z = nan")
+        raise InputError(f"{image.name}: the seed at {place} lies outside the {format_shape(image.data.shape)} image.")
     return points
 
 
-def at_brightest_depth(seeds: Array, image: Image) -> Array:
+def find_seed_depths(seeds: Array, image: Image) -> Array:
     """`seeds`, each missing z replaced by the slice in which a small spot near the seed is brightest."""
     seeds = seeds.copy()
-    for chunk in in_pieces(seeds, "finding depths", "seed"):
+    for chunk in iterate_chunks(seeds, "finding depths", "seed"):
         for seed in chunk:
             if np.isnan(seed[0]):
                 seed[0] = _brightest_slice(image, seed[1:])

@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from lightning_tracker.agent.tiled_pyramid import TiledPyramid
-from lightning_tracker.geometry import Array, unit
+from lightning_tracker.geometry import Array, normalise
 from lightning_tracker.geometry.tiles import Tile
 from lightning_tracker.image import Image
 from lightning_tracker.networks import StackSurvey, Survey
@@ -139,7 +139,7 @@ class ImageSource:
             return near
         ends = [node for node in trace.stops if self.tiles_near(trace.points[[node]]) & near]
         inner = np.where(trace.parents[ends] < 0, np.array(ends, int) + 1, trace.parents[ends])
-        heading = unit(trace.points[ends] - trace.points[inner])
+        heading = normalise(trace.points[ends] - trace.points[inner])
         scouts = Starts(trace.points[ends], heading, trace.radius[ends], trace.confidence[ends])
         walks = self.predictor.walk(scouts, max_steps=MAX_SCOUTING_STEPS, both_ways=False)
         return near.union(*(self.tiles_near(walk.points) for walk in walks)) - self.surveyed

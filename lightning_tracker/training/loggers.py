@@ -12,7 +12,7 @@ from lightning import Trainer
 from lightning.pytorch.loggers import CSVLogger, Logger, WandbLogger
 from PIL.Image import Image as Picture
 
-from lightning_tracker.errors import InputError, TracingWarning, one_line
+from lightning_tracker.errors import InputError, TracingWarning, format_error
 
 WandbMode = Literal["auto", "online", "offline", "disabled"]
 PROJECT = "lightning_tracker"  # unless W&B's settings name another
@@ -34,7 +34,7 @@ def wandb_mode(asked: WandbMode) -> WandbMode:
         # `wandb.login` would ask the server, which may not answer.
         logged_in = settings.api_key or settings.identity_token_file or read_netrc_auth(host=settings.base_url)
     except (wandb.Error, ValueError) as error:
-        cause = one_line(error, 200)
+        cause = format_error(error, 200)
         raise InputError(f"W&B cannot use its settings ({cause}). Mend them, or pass --wandb disabled.") from error
     if not logged_in and (asked == "online" or "mode" in settings.model_fields_set):
         raise InputError("W&B is to be online, but nobody is logged in. Run `wandb login`, or pass --wandb offline.")
@@ -102,7 +102,9 @@ def _warn_if_unwritable(name: str) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        _warn(f"W&B did not get {name} ({one_line(error, 200)}). Set WANDB_DATA_DIR to a folder that can be written.")
+        _warn(
+            f"W&B did not get {name} ({format_error(error, 200)}). Set WANDB_DATA_DIR to a folder that can be written."
+        )
 
 
 def _is_reachable(host: str) -> bool:

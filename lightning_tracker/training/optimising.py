@@ -13,7 +13,7 @@ from lightning_tracker.training.muon import Muon
 DECAY_SHARE = 0.8  # the last share of a run, over which the rate falls; set by hand, on the simulator
 
 
-def optimizers_for(
+def make_optimizers(
     weights: Iterable[Tensor], hidden: Sequence[Tensor], rate: float, weight_decay: float = 0.0
 ) -> list[torch.optim.Optimizer]:
     """Muon for the `hidden` weights, if there are any, and Adam for the rest of `weights`."""
@@ -23,7 +23,7 @@ def optimizers_for(
     return [adam, Muon(hidden, rate)] if hidden else [adam]
 
 
-def pace(trainer: Trainer, done: int, warm_up: int) -> float:
+def learning_rate_share(trainer: Trainer, done: int, warm_up: int) -> float:
     """The share of the greatest learning rate after `done` batches: it rises, holds, and falls to 0 at the end."""
     if not trainer.max_epochs or trainer.max_epochs < 0:
         return 1.0
@@ -33,7 +33,7 @@ def pace(trainer: Trainer, done: int, warm_up: int) -> float:
     return max(0.0, min(1.0, rising, falling))
 
 
-def descend(module: LightningModule, loss: Tensor, rate: float, max_norm: float) -> Tensor:
+def step_optimizers(module: LightningModule, loss: Tensor, rate: float, max_norm: float) -> Tensor:
     """Step all of `module`'s optimisers on `loss` at `rate`, and return the gradient's norm before clipping."""
     module.zero_grad()
     module.manual_backward(loss)

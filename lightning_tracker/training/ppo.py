@@ -15,7 +15,7 @@ from torchrl.objectives import ClipPPOLoss
 from torchrl.objectives.value import GAE
 
 from lightning_tracker.errors import check_positive, check_within
-from lightning_tracker.training.optimising import descend, optimizers_for, pace
+from lightning_tracker.training.optimising import learning_rate_share, make_optimizers, step_optimizers
 from lightning_tracker.training.trainable import Trainable
 
 LEARNING_RATE = 3e-3  # like the other defaults of `PPO`, set by hand on the simulator
@@ -161,7 +161,9 @@ class PPO(Trainable):
 
     def training_step(self, rollout: TensorDictBase, batch_idx: int) -> None:
         """Update actor and critic from one rollout."""
-        rate = self.learning_rate * (pace(self.trainer, self._rollouts, WARM_UP_ROLLOUTS) if self.anneal else 1)
+        rate = self.learning_rate * (
+            learning_rate_share(self.trainer, self._rollouts, WARM_UP_ROLLOUTS) if self.anneal else 1
+        )
         frames = self.advantages(rollout).exclude("next")
         rewards = rollout["next", "reward"]
         if self.whole_episodes:
@@ -181,7 +183,7 @@ class PPO(Trainable):
                 terms = objective(minibatch)
                 policy_loss = self.policy_coeff * (terms["loss_objective"] + terms["loss_entropy"])
                 loss = policy_loss + terms["loss_critic"] + sum(auxiliary.values())
-                norm = descend(self, loss, rate, self.max_grad_norm)
+                norm = step_optimizers(self, loss, rate, self.max_grad_norm)
                 figures = dict(terms.items()) | auxiliary | {"loss": loss, "grad_norm": norm}
                 for name, value in figures.items():
                     history[name].append(value.detach())
@@ -190,7 +192,7 @@ class PPO(Trainable):
     def configure_optimizers(self) -> list[torch.optim.Optimizer]:
         """Adam, and Muon if it is asked for; `training_step` sets their rate."""
         hidden = self.hidden_weights() if self.muon else []
-        return optimizers_for(self.own_weights(), hidden, self.learning_rate, self.weight_decay)
+        return make_optimizers(self.own_weights(), hidden, self.learning_rate, self.weight_decay)
 
     def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
         """Rollouts are made on the device, and held-out scenes are moved there by whoever uses them."""

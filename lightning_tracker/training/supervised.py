@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from lightning_tracker.errors import check_within
 from lightning_tracker.io.descriptions import describe
 from lightning_tracker.io.models import module_entry, pack_module, package_class_of, save_module
-from lightning_tracker.training.optimising import descend, optimizers_for, pace
+from lightning_tracker.training.optimising import learning_rate_share, make_optimizers, step_optimizers
 from lightning_tracker.training.trainable import Trainable
 from lightning_tracker.training.transfer import choose_network, is_described_by, transfer_weights
 
@@ -50,15 +50,15 @@ class Supervised(Trainable):
         with torch.autocast(self.device.type, torch.bfloat16, enabled=self.uses_bfloat16()):
             losses = self.losses(batch)
         total = torch.stack(list(losses.values())).sum()
-        rate = self.learning_rate * pace(self.trainer, self._steps, WARM_UP_STEPS)
-        descend(self, total, rate, self.max_grad_norm)
+        rate = self.learning_rate * learning_rate_share(self.trainer, self._steps, WARM_UP_STEPS)
+        step_optimizers(self, total, rate, self.max_grad_norm)
         self._steps += 1
         self.log_dict({f"train/loss_{name}": loss for name, loss in losses.items()}, prog_bar=True, batch_size=1)
 
     def configure_optimizers(self) -> list[torch.optim.Optimizer]:
         """Muon takes the 3 × 3 convolutions that feed a normalisation."""
         hidden = [layer.weight for layer in self.modules() if isinstance(layer, nn.Conv2d) and layer.bias is None]
-        return optimizers_for(self.parameters(), hidden, self.learning_rate)
+        return make_optimizers(self.parameters(), hidden, self.learning_rate)
 
     def take_weights(self, contents: dict[str, Any], source: str | Path) -> None:
         """Take the file's network, whatever its sizes. A configured subclass stays, and takes the weights that fit."""

@@ -10,7 +10,7 @@ import numpy as np
 from lightning_tracker.errors import InputError
 from lightning_tracker.formats.images import opener_for
 from lightning_tracker.formats.units import microns
-from lightning_tracker.io.images import ImageFile, images_in
+from lightning_tracker.io.images import ImageFile, list_images
 from lightning_tracker.io.traces import TRACE_SUFFIXES, read_trace
 from lightning_tracker.traces import Trace
 from lightning_tracker.viewer.layers import METADATA_KEY, Layer, make_trace_layer, read_image_layers
@@ -23,7 +23,7 @@ def reader_for(path: str | list[str]) -> Callable[[str], list[Layer]] | None:
     file = Path(path)
     if file.suffix.lower() in TRACE_SUFFIXES:
         return lambda name: [make_trace_layer(read_trace(name), file.stem)]
-    if opener_for(file) or (file.is_dir() and images_in(file)):
+    if opener_for(file) or (file.is_dir() and list_images(file)):
         return lambda name: read_image_layers(ImageFile(Path(name)))
     return None
 

@@ -13,9 +13,9 @@ from lightning_tracker.formats.units import microns
 from lightning_tracker.geometry import Array
 from lightning_tracker.geometry.trees import edges_of
 from lightning_tracker.image import Image
-from lightning_tracker.io.colours import without_colour
+from lightning_tracker.io.colours import convert_to_grey
 from lightning_tracker.io.images import ImageFile
-from lightning_tracker.io.overlay import CELLS
+from lightning_tracker.io.overlay import CELL_COLOURS
 from lightning_tracker.traces import AXON, DENDRITE, SOMA, Trace
 
 Layer = tuple[Any, dict[str, Any], str]  # its data, its other arguments and its type, as readers give them
@@ -118,7 +118,7 @@ def convert_to_image(layer: Any, position: tuple[float, ...]) -> Image:
         last = np.subtract(data.shape[: len(index)], 1)
         data = data[tuple(index.clip(0, last).tolist())]
     if layer.rgb:
-        data = without_colour(np.asarray(data), whole=True)
+        data = convert_to_grey(np.asarray(data), whole=True)
     elif not is_large(data):
         data = np.asarray(data)
     sizes = np.abs(layer.scale[-3:])
@@ -144,7 +144,7 @@ def make_trace_layer(trace: Trace, name: str) -> Layer:
 def draw_trace(trace: Trace, colouring: Colouring) -> tuple[Array, Array]:
     """The vectors (m, 2, dims) of the edges and of a ring around each root, and their colours (m, 4)."""
     if colouring == "cell":
-        colours = to_rgba_array(CELLS)[(trace.cells - 1) % len(CELLS)]
+        colours = to_rgba_array(CELL_COLOURS)[(trace.cells - 1) % len(CELL_COLOURS)]
     elif colouring == "type":
         colours = to_rgba_array([TYPE_COLOURS.get(kind, "#ff9500") for kind in range(6)])[trace.kinds.clip(0, 5)]
     else:

@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from lightning_tracker.geometry import Array, Indices, Mask
-from lightning_tracker.geometry.trees import from_roots, over_subtrees
+from lightning_tracker.geometry.trees import sum_from_roots, sum_over_subtrees
 from lightning_tracker.metrics.centreline import ROOT_RADIUS
 from lightning_tracker.traces import SOMA, Trace
 
@@ -64,7 +64,7 @@ class Side:
         is_soma = reference.kinds == SOMA
         soma_distance = cdist(self.points, reference.points[is_soma])
         self.is_counted = (soma_distance > reference.radius[is_soma] + MATCH_DISTANCE).all(1)
-        self.subtree_stop = np.arange(count) + over_subtrees(self.trace.parents, np.ones(count)).round().astype(int)
+        self.subtree_stop = np.arange(count) + sum_over_subtrees(self.trace.parents, np.ones(count)).round().astype(int)
 
     def mark_routes(self, pairs: Indices) -> Bits:
         """(n, words), with bit k set at the nodes between the two of `pairs[k]`."""
@@ -119,7 +119,7 @@ class Agreement:
         parents = side.trace.parents
         nodes = np.arange(len(parents))
         steps = np.where(side.is_counted, side.trace.steps, 0)
-        depth = from_roots(parents, side.trace.steps)
+        depth = sum_from_roots(parents, side.trace.steps)
         is_matched = (other.finder.query(side.points)[0] <= MATCH_DISTANCE) | ~side.is_counted
 
         ancestor = nodes.copy()
@@ -128,8 +128,8 @@ class Agreement:
         fails = ~_are_shared(side, other, np.column_stack([ancestor, nodes])) & side.is_counted
         parent_fails = fails[parents] & (parents >= 0)
 
-        length_below = over_subtrees(parents, steps)
-        unmatched_below = over_subtrees(parents, np.where(is_matched, 0, steps))
+        length_below = sum_over_subtrees(parents, steps)
+        unmatched_below = sum_over_subtrees(parents, np.where(is_matched, 0, steps))
         tree_length = length_below[side.trace.roots][side.trees]
         main_child = np.arange(len(parents) + 1)  # the child with the most below it; of a tip, the tip itself
         order = np.argsort(length_below)

@@ -28,7 +28,7 @@ from lightning_tracker.em.proofreading.mending import DEFAULT_CONFIDENCE, MIN_SU
 from lightning_tracker.em.proofreading.policies import Role, Team
 from lightning_tracker.em.proofreading.workspace import KINDS
 from lightning_tracker.image import Image
-from lightning_tracker.io.images import read_image, sections_of
+from lightning_tracker.io.images import load_sections, read_image
 from lightning_tracker.io.label_maps import read_label_map
 from lightning_tracker.metrics.calibration import auroc, calibration_error
 from tools.benchmarks.common import launch, print_markdown
@@ -69,7 +69,7 @@ def score_method(method: Callable[[Exercise], object], exercises: list[Exercise]
 
 def make_scene(image: Image, cells: NDArray) -> Scene:
     """`image` as `proofread` sees it, with its true `cells`."""
-    sections = sections_of(image)
+    sections = load_sections(image)
     look = measure_acquisition(image, sections)
     maps = predict_membranes(load_membrane_network(None), sections, look)
     return Scene(np.stack(list(greys_of(sections, look))), np.stack(list(maps)), cells.reshape(sections.shape), look)

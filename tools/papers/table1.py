@@ -13,7 +13,7 @@ from lightning_tracker.io.models import load_agent
 from lightning_tracker.simulation.paper import SETTINGS, PaperAxon
 from lightning_tracker.training.batches import TEST
 from lightning_tracker.training.runs import new_run_folder
-from lightning_tracker.training.tracker.data import BATCH
+from lightning_tracker.training.tracker.data import HELD_OUT_BATCH_SIZE
 from lightning_tracker.training.tracker.paper import PaperEvaluator
 from tools.benchmarks.common import AGENT_ALONE, fit, launch, print_markdown
 
@@ -30,8 +30,10 @@ def score_agent(model: Path, structure: PaperAxon, count: int, evaluator: PaperE
     """Mean coverage, precision, error and length on `count` scenes that training and validation never drew."""
     agent = load_agent(model)
     scores = []
-    for start in range(0, count, BATCH):
-        scenes = [structure.scene((TEST, 0, index), 1.0) for index in range(start, min(count, start + BATCH))]
+    for start in range(0, count, HELD_OUT_BATCH_SIZE):
+        scenes = [
+            structure.scene((TEST, 0, index), 1.0) for index in range(start, min(count, start + HELD_OUT_BATCH_SIZE))
+        ]
         scores += [(s.coverage, s.precision, s.error, s.length) for *_, s in evaluator(agent, scenes)]
     return np.nanmean(scores, axis=0).tolist()
 

@@ -23,9 +23,9 @@ from lightning_tracker.metrics.centreline import distance_to
 from lightning_tracker.tracing.context import agent_for
 from lightning_tracker.tracing.polarity import looks_dark
 from lightning_tracker.tracing.predictor import Starts
-from lightning_tracker.tracing.preparation import predictor_on
+from lightning_tracker.tracing.preparation import make_predictor
 from lightning_tracker.tracing.preprocess.image import Preprocessing
-from lightning_tracker.training.tracker.strokes import fibres_of
+from lightning_tracker.training.tracker.strokes import build_fibres
 from tools.benchmarks.common import launch, print_markdown
 
 TOLERANCE = 3.0  # pixels from a label within which a node is on track
@@ -45,8 +45,8 @@ def wander(agent: Agent, path: Path, label_path: Path, count: int, steps: int) -
     whole = lt.read_image(path)
     image = Preprocessing("dark" if looks_dark(whole) else "bright", project=agent.dims == 2)(whole).image
     label = read_label(label_path, whole, image.dims)
-    predictor = predictor_on(agent, image)
-    fibres = fibres_of(label.points * image.aspect, label.radius, label.pairs)
+    predictor = make_predictor(agent, image)
+    fibres = build_fibres(label.points * image.aspect, label.radius, label.pairs)
     if not fibres:
         raise lt.InputError(f"{label_path} is empty.")
     places = np.vstack([np.hstack([fibre.points, tangents(fibre.points, 3)]) for fibre in fibres])

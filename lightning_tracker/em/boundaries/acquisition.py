@@ -11,7 +11,7 @@ from scipy import ndimage
 
 from lightning_tracker.em.boundaries.gauge import MAX_PIXEL_SIZE, MIN_PIXEL_SIZE, PIXEL_SIZE, load_gauge
 from lightning_tracker.em.boundaries.greys import central_box, resize, standardise
-from lightning_tracker.errors import note
+from lightning_tracker.errors import warn_about
 from lightning_tracker.geometry import Array
 from lightning_tracker.image import Image
 
@@ -79,7 +79,7 @@ def _decide_pixel_size(image: Image, gauged_size: float) -> float:
     too_coarse = stated_size > MAX_STATED_SIZE
     if too_coarse or not 1 / MAX_SIZE_RATIO < stated_size / gauged_size < MAX_SIZE_RATIO:
         outcome = "That is too coarse for membranes, so it is ignored" if too_coarse else "The stated size is used"
-        note(
+        warn_about(
             image.name,
             f"its pixels are stated to be {1000 * stated_size:.3g} nm wide, but look like {1000 * gauged_size:.2g} nm."
             f" {outcome}; --spacing gives another, in µm.",

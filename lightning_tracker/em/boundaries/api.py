@@ -22,10 +22,10 @@ from lightning_tracker.em.boundaries.membranes import (
     to_dark_membranes,
 )
 from lightning_tracker.em.boundaries.plausibility import check_membranes
-from lightning_tracker.errors import InputError, note
+from lightning_tracker.errors import InputError, warn_about
 from lightning_tracker.geometry import Array, Mask
 from lightning_tracker.image import Image
-from lightning_tracker.io.images import as_image, sections_of
+from lightning_tracker.io.images import as_image, load_sections
 from lightning_tracker.networks.unet import UNet
 from lightning_tracker.runtime.progress import progress
 
@@ -77,13 +77,15 @@ def find_boundaries(
     if method == "fusion" and model is not None:
         raise InputError("The method fusion uses no model. Leave the model out, or use the method learned.")
     image = as_image(image)
-    sections = sections_of(image)
+    sections = load_sections(image)
     network = load_membrane_network(model) if method == "learned" else None
     acquisition = measure_acquisition(image, sections, gauged=network is None or bool(network.pixel_size))
     check_membranes(image.name, load_membrane_network(network), sections, acquisition, "Do not trust the cells.")
     if link and len(sections) > 1:
         if math.isinf(acquisition.aspect):
-            note(image.name, "its sections have little in common, so links between them are unreliable. Align them.")
+            warn_about(
+                image.name, "its sections have little in common, so links between them are unreliable. Align them."
+            )
         labels, membrane, amended = _segment_volume(sections, acquisition, network, amend)
     else:
         labels, membrane, amended = _segment_sections(sections, acquisition, network, amend)

@@ -6,7 +6,7 @@ from scipy import ndimage
 from skimage.segmentation import watershed
 
 from lightning_tracker.geometry import Array, Mask
-from lightning_tracker.geometry.contacts import contacts
+from lightning_tracker.geometry.contacts import find_contacts
 from lightning_tracker.metrics.segmentation import membranes_of
 
 # Both are in pixels of 6 nm, and were set by hand on the labelled sections of docs/boundaries.md.
@@ -50,7 +50,7 @@ def keep_between_cells(membrane: Mask, added: Mask, height: Array, margin: float
     areas = np.bincount(cells[inside], minlength=count)
     cell_height = np.bincount(cells[inside], height[inside], count) / areas.clip(min=1)
 
-    sides, pairs, border = contacts(cells)
+    sides, pairs, border = find_contacts(cells)
     ridge = ndimage.maximum_filter(height, 3)
     border_height = np.bincount(border, ridge.take(sides[0])) / np.bincount(border)
     stands_out = border_height - cell_height[pairs].max(axis=1) > margin

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-from lightning_tracker.geometry import Array, Indices, Mask, unit
+from lightning_tracker.geometry import Array, Indices, Mask, normalise
 
 MOVES = np.array([(0, 1), (1, 0), (0, -1), (-1, 0), (1, 1), (1, -1), (-1, -1), (-1, 1)])
 
@@ -61,7 +61,7 @@ def fit_polynomials(x: Array, y: Array, weight: Array, degree: int, decay: float
 def extrapolate(tails: Indices, valid: Mask, length: int) -> Array:
     """Where each curve of `find_open_ends` would go on: points (n, length + 1, 2) about 1 px apart, from its end."""
     offsets = (tails - tails[:, :1]).astype(float)
-    ahead = unit(-offsets[:, -1])
+    ahead = normalise(-offsets[:, -1])
     aside = ahead[:, ::-1] * (1, -1)
     half_chord = np.maximum(np.linalg.norm(offsets[:, -1], axis=1, keepdims=True) / 2, 1)
     x = np.einsum("nmd,nd->nm", offsets, ahead) / half_chord

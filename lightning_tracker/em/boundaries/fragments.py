@@ -15,7 +15,7 @@ from skimage.segmentation import expand_labels
 
 from lightning_tracker.em.boundaries.acquisition import Acquisition
 from lightning_tracker.geometry import Array, Indices, Mask
-from lightning_tracker.geometry.contacts import contacts
+from lightning_tracker.geometry.contacts import find_contacts
 from lightning_tracker.geometry.flooding import flood
 
 # Set by hand. The bundled `proofreader` has learned with these, so a change needs it trained again.
@@ -229,13 +229,13 @@ def _measure_borders(
         # A drawn border may lie a pixel or two beside the membrane that it follows.
         ridge = ndimage.maximum_filter(membrane[z], 2 * round(1 / scale - 0.2) + 1)
         dark = ndimage.minimum_filter(ndimage.gaussian_filter(greys[z], 1 / scale), 3)
-        sides, pairs, border = contacts(section)
+        sides, pairs, border = find_contacts(section)
         sums = _sum_along_borders(border, ridge.take(sides).max(0), dark.take(sides[0]))
         yield pairs, sums * scale * thickness
 
         if previous is not None:
             previous_ridge, previous_dark = previous
-            sides, pairs, border = contacts(fragment_map[z - 1 : z + 1], axes=[0])
+            sides, pairs, border = find_contacts(fragment_map[z - 1 : z + 1], axes=[0])
             pixels = sides[0]
             darkest = np.minimum(previous_dark, dark).take(pixels)
             if acquisition.isotropic:

@@ -7,12 +7,12 @@ from torch.nn import functional
 
 from lightning_tracker.formats.lazy import Box, box_around
 from lightning_tracker.geometry import Array
-from lightning_tracker.io.cleaning import cleaned
+from lightning_tracker.io.cleaning import clean_pixels
 
 
 def standardise(section: NDArray) -> Array:
     """`section` with mean 0 and deviation 1."""
-    values = cleaned(section)
+    values = clean_pixels(section)
     values -= values.mean()
     return values / np.float32(values.std() or 1)
 

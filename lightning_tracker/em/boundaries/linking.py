@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 from lightning_tracker.em.boundaries.acquisition import Acquisition
 from lightning_tracker.em.boundaries.fragments import Fragments, flood_supervoxels, measure_fragments
 from lightning_tracker.geometry import Array
-from lightning_tracker.geometry.agglomeration import agglomerate, groups
+from lightning_tracker.geometry.agglomeration import agglomerate, label_groups
 
 MERGE_THRESHOLD = 0.7  # the mean membrane probability along a border below which it parts no cells
 
@@ -15,7 +15,7 @@ def merge_fragments(fragments: Fragments, threshold: float = MERGE_THRESHOLD) ->
     """The cell of each fragment, from 1, once all borders with a mean below `threshold` are gone, weakest first."""
     lengths, membrane = fragments.borders.weigh_for_linking()
     joins = agglomerate(fragments.pairs, lengths, membrane, threshold)
-    return groups(fragments.pairs[joins], len(fragments.segment)).astype(np.uint32)
+    return label_groups(fragments.pairs[joins], len(fragments.segment)).astype(np.uint32)
 
 
 def link_cells(greys: Array, membrane: Array, acquisition: Acquisition) -> NDArray[np.uint32]:

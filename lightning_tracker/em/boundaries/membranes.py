@@ -14,7 +14,7 @@ from lightning_tracker.em.boundaries.acquisition import Acquisition
 from lightning_tracker.em.boundaries.greys import central_box, resize, standardise
 from lightning_tracker.geometry import Array
 from lightning_tracker.io.models import load_module
-from lightning_tracker.networks.inference import frozen, traces_in_bfloat16
+from lightning_tracker.networks.inference import freeze, traces_in_bfloat16
 from lightning_tracker.networks.unet import UNet
 from lightning_tracker.runtime.progress import progress
 
@@ -99,7 +99,7 @@ def _adapt_batch_norm(network: UNet, sections: Array, zoom: float) -> UNet:
             if isinstance(layer, nn.BatchNorm2d):
                 layer.momentum = sample.size / (sample.size + PRIOR_PIXELS)
         network(torch.from_numpy(sample)[:, None].to(device))
-    return frozen(network, device)
+    return freeze(network, device)
 
 
 def _predict_plane(network: UNet, plane: Array, zooms: Sequence[float], turns: int) -> Array:

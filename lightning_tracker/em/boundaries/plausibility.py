@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 from lightning_tracker.em.boundaries.acquisition import Acquisition
 from lightning_tracker.em.boundaries.greys import central_box
 from lightning_tracker.em.boundaries.membranes import predict_membranes
-from lightning_tracker.errors import note
+from lightning_tracker.errors import warn_about
 from lightning_tracker.geometry import Array
 from lightning_tracker.networks.unet import UNet
 
@@ -29,7 +29,7 @@ def check_membranes(name: str, network: UNet, sections: NDArray, acquisition: Ac
             named = ", ".join(map(str, hazy[:MAX_NAMED_SECTIONS]))
             more = " and more" if len(hazy) > MAX_NAMED_SECTIONS else ""
             where = f" at z = {named}{more}"
-        note(
+        warn_about(
             name,
             f"what was found{where} does not look like cell membranes. {outcome} If this is an electron micrograph"
             " of tissue, give its pixel size with --spacing, or train a model for it.",

@@ -11,7 +11,7 @@ from skimage.measure import label
 from lightning_tracker.em.boundaries.greys import standardise
 from lightning_tracker.errors import InputError, check_within
 from lightning_tracker.geometry import Array
-from lightning_tracker.io.images import read_image, sections_of
+from lightning_tracker.io.images import load_sections, read_image
 from lightning_tracker.io.label_maps import read_label_map
 from lightning_tracker.io.labels import pair_files
 from lightning_tracker.metrics.segmentation import objects_of
@@ -47,7 +47,7 @@ def _read_folder(folder: str) -> Iterator[Section]:
         image = read_image(image_path)
         labels = read_label_map(label_path, image)
         labels = labels.reshape(-1, *labels.shape[-2:])
-        for plane, ids in zip(sections_of(image), labels, strict=True):
+        for plane, ids in zip(load_sections(image), labels, strict=True):
             yield Section(standardise(plane), _number_cells(ids))
 
 

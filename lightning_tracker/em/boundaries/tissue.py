@@ -13,9 +13,9 @@ from torch.nn import functional
 
 from lightning_tracker.em.boundaries.greys import standardise
 from lightning_tracker.em.boundaries.sections import Section
-from lightning_tracker.geometry import Array, Indices, Mask, unit
-from lightning_tracker.geometry.agglomeration import groups
-from lightning_tracker.geometry.contacts import contacts
+from lightning_tracker.geometry import Array, Indices, Mask, normalise
+from lightning_tracker.geometry.agglomeration import label_groups
+from lightning_tracker.geometry.contacts import find_contacts
 from lightning_tracker.simulation import Canvas, log_uniform, random_curve, random_direction
 
 VOXEL_SIZE = 0.008  # µm
@@ -120,10 +120,10 @@ def _join_branches(rng: Generator, cells: NDArray) -> NDArray:
     Those stand for branches of one cell, which meet outside the cube though a membrane parts them within it.
     """
     leaving = np.unique(np.concatenate([cells.take((0, -1), axis).ravel() for axis in range(3)]))
-    pairs = contacts(cells[::2, ::2, ::2], range(3)).pairs
+    pairs = find_contacts(cells[::2, ::2, ::2], range(3)).pairs
     pairs = rng.permutation(pairs[np.isin(pairs, leaving).all(1)])
     count = int(rng.uniform(0, 0.3) * len(leaving))
-    return groups(pairs[:count], cells.max() + 1)[cells]
+    return label_groups(pairs[:count], cells.max() + 1)[cells]
 
 
 def _pack_neurites(rng: Generator, side: int) -> NDArray:
@@ -150,7 +150,7 @@ def _paint_neurite(rng: Generator, ids: NDArray, number: int, radius: float, com
     side = len(ids)
     candidates = rng.integers(side, size=(30, 3))
     start = candidates[(ids[*candidates.T] == 0).argmax()]
-    heading = unit(common_direction + random_direction(rng, 3))
+    heading = normalise(common_direction + random_direction(rng, 3))
     backward = random_curve(rng, start, -heading, rng.uniform(0.2, 1) * side, bend=0.05)
     forward = random_curve(rng, start, heading, rng.uniform(0.2, 1) * side, bend=0.05)
     points = np.vstack([backward[::-1], forward])

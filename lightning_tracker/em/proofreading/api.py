@@ -16,10 +16,10 @@ from lightning_tracker.em.proofreading.mending import DEFAULT_CONFIDENCE, mend, 
 from lightning_tracker.em.proofreading.policies import ROLES, Team
 from lightning_tracker.em.proofreading.relabelling import EditedLabels
 from lightning_tracker.em.proofreading.workspace import Kind, Workspace
-from lightning_tracker.errors import InputError, check_within, note, position
+from lightning_tracker.errors import InputError, check_within, format_point, warn_about
 from lightning_tracker.geometry import Indices
 from lightning_tracker.image import Image
-from lightning_tracker.io.images import as_image, sections_of
+from lightning_tracker.io.images import as_image, load_sections
 from lightning_tracker.io.label_maps import read_label_map
 from lightning_tracker.io.models import load_module
 from lightning_tracker.metrics.segmentation import is_linked
@@ -69,7 +69,7 @@ def proofread(
     trusted = check_membranes(labelled.name, labelled.network, labelled.sections, labelled.acquisition, outcome)
     parts = [slice(0, None)] if is_linked(labelled.ids) else [slice(z, z + 1) for z in range(len(labelled.ids))]
     if len(parts) > 1:
-        note(labelled.name, "the ids do not go on from one section to the next, so each is proofread on its own.")
+        warn_about(labelled.name, "the ids do not go on from one section to the next, so each is proofread on its own.")
 
     edited = EditedLabels(labelled.ids)
     suggestions = []
@@ -123,9 +123,11 @@ def _check_places(edit: Edit, ids: NDArray) -> None:
     """Refuse an `edit` whose places are off the segments of `ids` (sections, y, x), or do not suit its kind."""
     for place in edit.places:
         if (place < 0).any() or (place >= ids.shape).any() or not ids[*place]:
-            raise InputError(f"The {edit.kind} at {position(place)} is not on a segment.")
+            raise InputError(f"The {edit.kind} at {format_point(place)} is not on a segment.")
     if not edit.kind.endswith("_stack") and edit.places[1, 0] != edit.z:
-        raise InputError(f"The {edit.kind} at {position(edit.places[0])} spans sections. Call it {edit.kind}_stack.")
+        raise InputError(
+            f"The {edit.kind} at {format_point(edit.places[0])} spans sections. Call it {edit.kind}_stack."
+        )
 
 
 def load_team(model: str | Path | Team | None) -> Team:
@@ -145,7 +147,7 @@ class _LabelledImage:
         image = as_image(image)
         self.name = image.name
         self.shape = image.data.shape
-        self.sections = sections_of(image)
+        self.sections = load_sections(image)
         self.ids = read_label_map(labels, image).reshape(self.sections.shape)
         self.network = load_membrane_network(membranes)
         self.acquisition = measure_acquisition(image, self.sections, gauged=bool(self.network.pixel_size))

@@ -5,7 +5,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order
 
 from lightning_tracker.geometry import Array, Indices
-from lightning_tracker.geometry.agglomeration import groups
+from lightning_tracker.geometry.agglomeration import label_groups
 
 
 def find_subtrees(edges: Indices, area: Array) -> sparse.csr_array:
@@ -36,7 +36,7 @@ def _find_parents(edges: Indices, area: Array) -> Indices:
     """The parent (n + 1,) of each fragment. That of a root is the added node n, through which one search finds all."""
     count = len(area)
     largest_first = np.argsort(-area, kind="stable")
-    _, first_in_tree = np.unique(groups(edges, count)[largest_first], return_index=True)
+    _, first_in_tree = np.unique(label_groups(edges, count)[largest_first], return_index=True)
     roots = largest_first[first_in_tree]
     joined = np.vstack([edges, np.column_stack([roots, np.full(len(roots), count)])])
     graph = sparse.csr_array((np.ones(len(joined)), joined.T), (count + 1,) * 2)

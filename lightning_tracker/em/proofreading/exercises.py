@@ -21,7 +21,7 @@ from lightning_tracker.em.boundaries.linking import MERGE_THRESHOLD, merge_fragm
 from lightning_tracker.em.proofreading.features import MEAN_MEMBRANE_COLUMN
 from lightning_tracker.em.proofreading.workspace import Kind, Workspace
 from lightning_tracker.geometry import Array, Indices
-from lightning_tracker.geometry.contacts import contacts
+from lightning_tracker.geometry.contacts import find_contacts
 from lightning_tracker.metrics.segmentation import PartitionScore, score_overlaps
 from lightning_tracker.simulation import Canvas, log_uniform
 
@@ -71,7 +71,7 @@ def add_errors(
 
 def _merge_neighbours(rng: np.random.Generator, ids: NDArray, count: int) -> set[int]:
     """Merge up to `count` separate pairs of `ids` in place, and return the ids that took part."""
-    pairs = contacts(ids).pairs
+    pairs = find_contacts(ids).pairs
     # The errors that matter are those between large cells, and they are drawn first more often.
     smaller_areas = np.bincount(ids.ravel())[pairs].min(1)
     order = np.argsort(rng.exponential(size=len(pairs)) / smaller_areas)

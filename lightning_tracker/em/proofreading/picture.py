@@ -11,9 +11,9 @@ from scipy.ndimage import binary_dilation
 from lightning_tracker.em.proofreading.api import Proofreading
 from lightning_tracker.em.proofreading.edits import Edit
 from lightning_tracker.image import Image
-from lightning_tracker.io.images import sections_of
-from lightning_tracker.io.label_maps import tinted
-from lightning_tracker.io.overlay import DOUBT, SEED, TREES, side_by_side
+from lightning_tracker.io.images import load_sections
+from lightning_tracker.io.label_maps import tint_section
+from lightning_tracker.io.overlay import DOUBT_COLOUR, PALETTE, SEED_COLOUR, arrange_in_grid
 from lightning_tracker.metrics.segmentation import membranes_of
 
 MAX_SHOWN_SECTIONS = 16
@@ -21,7 +21,7 @@ MAX_SHOWN_SECTIONS = 16
 
 def draw_edits(image: Image, labels: NDArray, result: Proofreading) -> Pillow.Image:
     """The most edited sections: kept borders in cyan, removed ones in yellow, cuts in red, and edits' numbers."""
-    sections = sections_of(image)
+    sections = load_sections(image)
     old_labels = labels.reshape(sections.shape)
     new_labels = result.labels.reshape(sections.shape)
     edit_counts = Counter(edit.z for edit in result.edits)
@@ -34,7 +34,7 @@ def draw_edits(image: Image, labels: NDArray, result: Proofreading) -> Pillow.Im
         picture.thumbnail((max_side, max_side))
         _annotate(picture, result.edits, z, zoom=picture.width / sections.shape[2])
         pictures.append(picture)
-    return side_by_side(pictures, columns)
+    return arrange_in_grid(pictures, columns)
 
 
 def _draw_borders(section: NDArray, old_ids: NDArray, new_ids: NDArray) -> Pillow.Image:
@@ -42,7 +42,7 @@ def _draw_borders(section: NDArray, old_ids: NDArray, new_ids: NDArray) -> Pillo
     after = membranes_of(new_ids) & (old_ids != 0)
     removed = binary_dilation(before & ~after)
     added = binary_dilation(after & ~before)
-    return tinted(section, [(after, TREES[0], 0.6), (removed, SEED, 1), (added, DOUBT, 1)])
+    return tint_section(section, [(after, PALETTE[0], 0.6), (removed, SEED_COLOUR, 1), (added, DOUBT_COLOUR, 1)])
 
 
 def _annotate(picture: Pillow.Image, edits: list[Edit], z: int, zoom: float) -> None:
@@ -51,7 +51,7 @@ def _annotate(picture: Pillow.Image, edits: list[Edit], z: int, zoom: float) -> 
     font = ImageFont.load_default(14)
     for number, edit in enumerate(edits, 1):
         if edit.z == z:
-            colour = DOUBT if "split" in edit.kind else SEED
+            colour = DOUBT_COLOUR if "split" in edit.kind else SEED_COLOUR
             place = edit.x * zoom, edit.y * zoom
             pen.text(place, str(number), colour, font, "mm", stroke_width=2, stroke_fill="black")
     pen.text((4, 2), f"z = {z}: merged (yellow), split (red)", "white", font, stroke_width=2, stroke_fill="black")

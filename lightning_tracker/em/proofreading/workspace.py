@@ -10,7 +10,7 @@ from lightning_tracker.em.boundaries.fragments import BorderSums, Fragments, Reg
 from lightning_tracker.em.proofreading.cuts import find_subtrees
 from lightning_tracker.em.proofreading.features import FEATURE_COUNT, describe_context, describe_edits, mean_membrane
 from lightning_tracker.geometry import Array, Indices, Mask
-from lightning_tracker.geometry.agglomeration import agglomerate, groups
+from lightning_tracker.geometry.agglomeration import agglomerate, label_groups
 
 Kind = Literal["merge", "split"]
 KINDS: tuple[Kind, ...] = ("merge", "split")
@@ -123,7 +123,7 @@ class Workspace:
 
         members, edges, subtrees = self._find_cuts(np.array([segment]))
         ends = np.searchsorted(members, (first, second))
-        tree = groups(np.searchsorted(members, self.fragments.pairs[edges]), len(members))
+        tree = label_groups(np.searchsorted(members, self.fragments.pairs[edges]), len(members))
         moved = tree == tree[ends[0]]
         # A segment whose parts do not touch has several trees, and fragments of two of them need no cut.
         if moved[ends[1]]:

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from lightning_tracker.errors import InputError, note, position
+from lightning_tracker.errors import InputError, format_point, warn_about
 from lightning_tracker.geometry import Array
 from lightning_tracker.geometry.curves import Curves
 from lightning_tracker.geometry.skeletons import touching_pairs
@@ -58,7 +58,7 @@ def open_blocks(context: TracingContext, sharing: Sharing) -> Iterator["BlockSou
         store = sharing.store or Store(Path(stack.enter_context(tempfile.TemporaryDirectory())))
         steps = Steps(context, store, sharing.reopen)
         if store.open(steps.identity | {"size_of_block": steps.tiling.side}, sharing.afresh):
-            note(store.folder, "resuming with the blocks that are finished. To begin again, pass --overwrite.")
+            warn_about(store.folder, "resuming with the blocks that are finished. To begin again, pass --overwrite.")
         yield BlockSource(steps, sharing.workers)
 
 
@@ -127,7 +127,7 @@ class BlockSource:
             tasks.append(Task("follow", block, (curves.points, curves.bounds, *columns)))
         whole = _concatenate(list(self._run(tasks, "following")))
         order = np.argsort(np.concatenate(groups))
-        curves, nodes = Curves(whole["points"], np.r_[0, whole["counts"].cumsum()]).chosen(order)
+        curves, nodes = Curves(whole["points"], np.r_[0, whole["counts"].cumsum()]).select(order)
         segments = Segments(curves, NodeValues.from_columns(whole)[nodes], skeleton.junction)
         ends = Curves.ends_of(order)
         return segments, Rollouts(**{name: whole[stored][ends] for name, stored in STORED_ROLLOUTS.items()})
@@ -166,7 +166,7 @@ class BlockSource:
     def _give_up(self, task: Task) -> Arrays:
         corner, _ = self.tiling.corners(task.block)
         raise InputError(
-            f"each worker that took the step {task.step} near {position(corner)} was killed,"
+            f"each worker that took the step {task.step} near {format_point(corner)} was killed,"
             " perhaps for lack of memory. Give each more, and run this again: finished blocks are kept."
         )
 

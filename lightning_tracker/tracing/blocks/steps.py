@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from lightning_tracker.errors import InputError, TracingWarning, memory_reported
+from lightning_tracker.errors import InputError, TracingWarning, report_out_of_memory
 from lightning_tracker.geometry import Array, Indices
 from lightning_tracker.geometry.curves import Curves
 from lightning_tracker.geometry.tiles import Tile, Tiling
@@ -19,7 +19,7 @@ from lightning_tracker.tracing.blocks.store import Arrays, Store
 from lightning_tracker.tracing.blocks.surveys import FlatBlocks, StackBlocks
 from lightning_tracker.tracing.context import TracingContext
 from lightning_tracker.tracing.predictor import Predictor
-from lightning_tracker.tracing.preparation import predictor_on
+from lightning_tracker.tracing.preparation import make_predictor
 from lightning_tracker.tracing.source import follow_segments
 from lightning_tracker.tracing.survey.segments import SkeletonSegments
 
@@ -71,7 +71,7 @@ class Steps:
     @cached_property
     def predictor(self) -> Predictor:
         """The agent on the whole image, of which it reads what it looks at."""
-        return predictor_on(self.context.agent, self.context.preprocessed.image)
+        return make_predictor(self.context.agent, self.context.preprocessed.image)
 
     @cached_property
     def _surveys(self) -> FlatBlocks | StackBlocks:
@@ -83,7 +83,7 @@ class Steps:
 
     def __call__(self, task: Task) -> Arrays:
         """The result of `task`. That of a survey stays in the store."""
-        with memory_reported(), torch.inference_mode():
+        with report_out_of_memory(), torch.inference_mode():
             result = self._load_or_do(task)
         return {} if task.step == "survey" else result
 

@@ -11,10 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lightning_tracker.errors import InputError
-from lightning_tracker.formats.atomic import DRAFTS, atomic
+from lightning_tracker.formats.atomic import DRAFT_PATTERN, atomic
 
 FORMAT_VERSION = 1
-BLOCKS = ".blocks"  # the suffix of the folder
+BLOCKS_SUFFIX = ".blocks"  # the suffix of the folder
 MANIFEST = "blocks.json"  # the file in it that says what the blocks were made from
 Arrays = dict[str, NDArray]
 
@@ -49,7 +49,7 @@ class Store:
 
     def clear(self) -> None:
         """Remove our files, and the folder too unless it holds others."""
-        for pattern in ("*.block", DRAFTS, MANIFEST):
+        for pattern in ("*.block", DRAFT_PATTERN, MANIFEST):
             for file in self.folder.glob(pattern):
                 file.unlink(missing_ok=True)
         with suppress(OSError):

@@ -83,5 +83,5 @@ def _place_nodes(predictor: Predictor, skeleton: SkeletonSegments) -> tuple[Curv
     points[tip_nodes[leaves]] += (to_edge[:, None] * heading)[leaves]
     curves = replace(curves, points=points)
 
-    nodes, along = curves.respaced(NODE_SPACING * spacing_scale, np.minimum(trim, curves.lengths.repeat(2) / 4))
+    nodes, along = curves.respace(NODE_SPACING * spacing_scale, np.minimum(trim, curves.lengths.repeat(2) / 4))
     return nodes, np.exp(curves.at(along, log_radius))

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from lightning_tracker.geometry import Array
-from lightning_tracker.runtime.progress import reported
+from lightning_tracker.runtime.progress import report_each
 from lightning_tracker.tracing.graph import Segments
 from lightning_tracker.tracing.predictor import MAX_BATCH_SIZE, Predictor, scale_of
 
@@ -44,7 +44,7 @@ def roll_out(predictor: Predictor, segments: Segments) -> Rollouts:
     on_fibre = paths.new_zeros(len(poses), ROLLOUT_STEPS)
     same_cell = paths.new_full((len(poses),), SAME_CELL_PRIOR)
     neighbours = paths.new_full((len(poses),), 2 * SAME_CELL_PRIOR)
-    for walking in reported(torch.arange(len(poses), device=paths.device).split(MAX_BATCH_SIZE), "linking"):
+    for walking in report_each(torch.arange(len(poses), device=paths.device).split(MAX_BATCH_SIZE), "linking"):
         pose = poses[walking]
         for step in range(ROLLOUT_STEPS):
             outputs = agent.read(predictor.pyramid, pose)

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from lightning_tracker.geometry import Array, Mask
-from lightning_tracker.runtime.progress import in_pieces
+from lightning_tracker.runtime.progress import iterate_chunks
 from lightning_tracker.tracing.graph import Segments, SomaCandidate
 from lightning_tracker.tracing.predictor import Predictor, directions
 
@@ -55,7 +55,7 @@ def find_clicked_somata(
     candidates = known.copy()
     known_centres = np.reshape([candidate.centre for candidate in known], (-1, predictor.dims))
     known_reach = np.array([candidate.reach for candidate in known])
-    for chunk in in_pieces(seeds, "looking around", "seed"):
+    for chunk in iterate_chunks(seeds, "looking around", "seed"):
         centres, radii, is_soma = measure_blobs(predictor, chunk)
         for centre, radius in zip(centres[is_soma], radii[is_soma].tolist(), strict=True):
             close = np.flatnonzero(np.linalg.norm(known_centres - centre, axis=1) <= known_reach + radius)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from lightning_tracker.geometry import Array, Indices, Mask, unit
+from lightning_tracker.geometry import Array, Indices, Mask, normalise
 from lightning_tracker.geometry.curves import Curves, project
 from lightning_tracker.tracing.follow.rollouts import Rollouts
 from lightning_tracker.tracing.graph import Graph, NodeValues, Segments, SomaCandidate
@@ -21,7 +21,7 @@ MAX_FACING_LINKS = 2  # any end is linked to so many of the ends that it faces
 MIN_FACING_COSINE = 0.7  # an end faces another, or an agent walks into one, within the angle of this cosine
 MIN_SOMA_COSINE = 0.3  # an end faces a soma candidate within the angle of this cosine
 MAX_ARRIVAL_DISTANCE = 1.8  # an agent has walked into an end if it comes this near
-SHARES = np.linspace(0, 1, 9)  # a link's path is sampled at these shares of its length
+PATH_SHARES = np.linspace(0, 1, 9)  # a link's path is sampled at these shares of its length
 
 
 class _Ends(NamedTuple):
@@ -53,7 +53,7 @@ def propose_links(
     is_free = np.bincount(segments.junction)[segments.junction] == 1
     ends = _Ends(curves.points[curves.ends], curves.outward(5 * scale), scale, is_free)
 
-    shrunk = ends._replace(points=ends.points * z_scale, heading=unit(ends.heading * z_scale))
+    shrunk = ends._replace(points=ends.points * z_scale, heading=normalise(ends.heading * z_scale))
     pairs = np.vstack([_pair_by_geometry(shrunk, segments.junction), _pair_by_rollouts(segments, ends, rollouts)])
     pairs = pairs[pairs[:, 0] // 2 != pairs[:, 1] // 2]
     pairs = np.unique(np.sort(pairs, axis=1), axis=0)
@@ -73,7 +73,7 @@ def empty_graph(soma_candidates: list[SomaCandidate], extent: Array) -> Graph:
     dims = len(extent)
     curves = Curves(np.empty((0, dims)), np.zeros(1, int))
     segments = Segments(curves, NodeValues.of_radius(np.empty(0)), np.empty(0, int))
-    return Graph(segments, soma_candidates, np.empty((0, 2), int), np.empty((0, len(SHARES), dims)), extent)
+    return Graph(segments, soma_candidates, np.empty((0, 2), int), np.empty((0, len(PATH_SHARES), dims)), extent)
 
 
 def _find_stems(soma: SomaCandidate, ends: _Ends, finder: KDTree) -> tuple[Indices, Array]:
@@ -84,11 +84,11 @@ def _find_stems(soma: SomaCandidate, ends: _Ends, finder: KDTree) -> tuple[Indic
     scale = ends.scale[near]
     gap, nearest = KDTree(soma.rim).query(points)
     on_rim = soma.rim[nearest]
-    is_facing = (unit(on_rim - points) * ends.heading[near]).sum(1) > MIN_SOMA_COSINE
+    is_facing = (normalise(on_rim - points) * ends.heading[near]).sum(1) > MIN_SOMA_COSINE
     max_free_gap = MAX_FREE_GAP * scale + soma.radius / 2
     max_facing_gap = np.where(ends.is_free[near], max_free_gap, max_free_gap / 2)
     is_stem = gap < np.where(is_facing, max_facing_gap, MAX_SOMA_GAP * scale)
-    return near[is_stem], np.linspace(points, on_rim, len(SHARES), axis=1)[is_stem]
+    return near[is_stem], np.linspace(points, on_rim, len(PATH_SHARES), axis=1)[is_stem]
 
 
 def _pair_by_geometry(ends: _Ends, junction: Indices) -> Indices:
@@ -97,7 +97,7 @@ def _pair_by_geometry(ends: _Ends, junction: Indices) -> Indices:
     # The arrays below are (ends, neighbours).
     distance, other = KDTree(points).query(points, np.arange(1, min(MAX_NEIGHBOURS, len(points)) + 1))
     gap = distance / np.maximum(scale[:, None], scale[other])
-    towards = unit(points[other] - points[:, None])
+    towards = normalise(points[other] - points[:, None])
     cosine_ahead = (towards * heading[:, None]).sum(-1)
     cosine_back = -(towards * heading[other]).sum(-1)
     meet = junction[other] == junction[:, None]
@@ -123,7 +123,7 @@ def _pair_by_rollouts(segments: Segments, ends: _Ends, rollouts: Rollouts) -> In
     count, steps, dims = rollouts.paths.shape
     # On its first two steps an agent is still on its own segment.
     places = rollouts.paths[:, 2:].reshape(-1, dims)
-    heading = unit(np.diff(rollouts.paths[:, 1:], axis=1)).reshape(-1, dims)
+    heading = normalise(np.diff(rollouts.paths[:, 1:], axis=1)).reshape(-1, dims)
     start = np.arange(count).repeat(steps - 2)
     gap, other = KDTree(curves.at(curves.inward(2 * ends.scale))).query(places)
     is_entering = (heading * ends.heading[other]).sum(1) < -MIN_FACING_COSINE
@@ -133,7 +133,7 @@ def _pair_by_rollouts(segments: Segments, ends: _Ends, rollouts: Rollouts) -> In
 
 def _link_paths(pairs: Indices, ends: _Ends, rollouts: Rollouts) -> Array:
     """The path (pairs, k, dims) of each link: that of the agent that crossed it best, or else a cubic."""
-    share = SHARES[:, None]
+    share = PATH_SHARES[:, None]
     start = ends.points[pairs[:, 0], None]
     stop = ends.points[pairs[:, 1], None]
     paths = _cubic_paths(start, stop, ends.heading[pairs[:, 0], None], ends.heading[pairs[:, 1], None])
@@ -147,7 +147,7 @@ def _link_paths(pairs: Indices, ends: _Ends, rollouts: Rollouts) -> Array:
         _, first = project(ends.points[pairs[:, side]], walked)
         miss, last = project(ends.points[pairs[:, 1 - side]], walked)
         rows = np.flatnonzero((miss < max_miss) & (last > first))
-        steps = np.linspace(first[rows], last[rows], len(SHARES), axis=1)
+        steps = np.linspace(first[rows], last[rows], len(PATH_SHARES), axis=1)
         if side == 1:
             steps = steps[:, ::-1]
         whole_steps = steps.astype(int).clip(max=walked.shape[1] - 2)
@@ -162,13 +162,13 @@ def _link_paths(pairs: Indices, ends: _Ends, rollouts: Rollouts) -> Array:
 
 def _cubic_paths(start: Array, stop: Array, start_heading: Array, stop_heading: Array) -> Array:
     """Cubics (n, k, dims) that leave `start` and `stop` along their headings. All arguments are (n, 1, dims)."""
-    share = SHARES[:, None]
+    share = PATH_SHARES[:, None]
     chord = stop - start
     gap = np.linalg.norm(chord, axis=-1, keepdims=True)
 
     def bend(heading: Array, to_other_end: Array) -> Array:
         # An end that points elsewhere is the side of a fibre, and does not bend the link.
-        cosine = (unit(to_other_end) * heading).sum(-1, keepdims=True)
+        cosine = (normalise(to_other_end) * heading).sum(-1, keepdims=True)
         return np.asarray((gap * heading - to_other_end) * cosine.clip(0) ** 2)
 
     offset = (1 - share) * bend(start_heading, chord) + share * bend(stop_heading, -chord)

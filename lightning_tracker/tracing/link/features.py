@@ -5,7 +5,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from lightning_tracker.geometry import Array, Indices, unit
+from lightning_tracker.geometry import Array, Indices, normalise
 from lightning_tracker.geometry.curves import project
 from lightning_tracker.networks.linker import GraphFeatures
 from lightning_tracker.tracing.follow.rollouts import Rollouts
@@ -198,7 +198,11 @@ def _arc_columns(endpoints: _Endpoints, graph: Graph) -> list[NDArray]:
     return [
         endpoints.junction[tail] == endpoints.junction[head],
         *(-2 * (heading[tail] * heading[head]).sum(1) for heading in endpoints.headings),
-        *(2 * (heading[endpoint] * unit(chord)).sum(1) for heading in endpoints.headings for endpoint in (tail, head)),
+        *(
+            2 * (heading[endpoint] * normalise(chord)).sum(1)
+            for heading in endpoints.headings
+            for endpoint in (tail, head)
+        ),
         *(sideways_offset(endpoints.headings[1][endpoint]) for endpoint in (tail, head)),
         *(3 * (value[head] - value[tail]) for value in (endpoints.log_radius, endpoints.mean_log_radius)),
         *(1.5 * (value[head] - value[tail]) for value in (endpoints.log_contrast, endpoints.mean_log_contrast)),

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from lightning_tracker.errors import position
+from lightning_tracker.errors import format_point
 from lightning_tracker.formats.lazy import is_large
 from lightning_tracker.geometry import Array, Mask
 from lightning_tracker.tracing.preprocess.image import PolarityOption, PreprocessedImage
@@ -16,20 +16,20 @@ MAX_NAMED_SEEDS = 3  # up to this many seeds get a warning each; more get one to
 FINE_TUNE_ADVICE = "label a few such images and run: lightning-tracker fit --config finetune --data.folder DIR"
 
 
-def notes_on_seeds(seeds: Array, found: Mask, broken: Sequence[int] = ()) -> list[str]:
+def warnings_on_seeds(seeds: Array, found: Mask, broken: Sequence[int] = ()) -> list[str]:
     """Warnings about `seeds` (n, dims) that were not `found` (n,) on a fibre, and about gaps in a path.
 
     `broken` counts among the seeds that were found, and names those from which no path leads to the next.
     """
     missed = seeds[~found, -2:]
-    on_missed = [f"no fibre at the seed {position(seed)}" for seed in missed[:MAX_NAMED_SEEDS]]
+    on_missed = [f"no fibre at the seed {format_point(seed)}" for seed in missed[:MAX_NAMED_SEEDS]]
     if len(missed) > MAX_NAMED_SEEDS:
         more = f"nor at {len(missed) - 1:,} more of the {len(seeds):,} seeds"
         on_missed = [f"{on_missed[0]}, {more}; the overlay shows all"]
 
     met = seeds[found, -2:]
     on_broken = [
-        f"no path from the seed {position(met[leg])} to the seed {position(met[leg + 1])}"
+        f"no path from the seed {format_point(met[leg])} to the seed {format_point(met[leg + 1])}"
         for leg in broken[:MAX_NAMED_SEEDS]
     ]
     if len(broken) > MAX_NAMED_SEEDS:
@@ -37,7 +37,7 @@ def notes_on_seeds(seeds: Array, found: Mask, broken: Sequence[int] = ()) -> lis
     return on_missed + on_broken
 
 
-def notes_on(preprocessed: PreprocessedImage, polarity: PolarityOption) -> list[str]:
+def warnings_on_image(preprocessed: PreprocessedImage, polarity: PolarityOption) -> list[str]:
     """Warnings about how an image, in which something was traced, was understood. `polarity` is the user's option."""
     if preprocessed.labels is not None:
         how = "is too large to part them" if is_large(preprocessed.labels) else "each is a cell"
@@ -62,7 +62,7 @@ def notes_on(preprocessed: PreprocessedImage, polarity: PolarityOption) -> list[
     return []
 
 
-def why_empty(preprocessed: PreprocessedImage, seeded: bool) -> str:
+def explain_empty_result(preprocessed: PreprocessedImage, seeded: bool) -> str:
     """What was seen in an image that gave no trace, and what to try."""
     votes = preprocessed.votes
     if preprocessed.painted_share > MAX_PAINTED_SHARE:

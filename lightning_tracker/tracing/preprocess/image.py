@@ -8,12 +8,12 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from lightning_tracker.agent.pyramid import shrunk
+from lightning_tracker.agent.pyramid import downsample
 from lightning_tracker.errors import InputError
 from lightning_tracker.formats.lazy import Box, LazyArray, is_large
 from lightning_tracker.geometry import Array, Mask
 from lightning_tracker.image import Image
-from lightning_tracker.io.cleaning import cleaned, flatten_spikes, ground_of
+from lightning_tracker.io.cleaning import clean_pixels, estimate_background, flatten_spikes
 from lightning_tracker.io.models import bundled_artefact_network
 from lightning_tracker.networks.artefacts import ArtefactNetwork, Findings, Polarity
 from lightning_tracker.tracing.preprocess.artefacts import find_artefacts, paint_over, paint_over_slices
@@ -116,9 +116,9 @@ class Preprocessing:
         polarity = votes.winner if option == "auto" else option
         sign = -1 if polarity == "dark" else 1
         if image.data.size > MAX_UNTILED_SIZE:
-            ground = ground_of(image.around().data)
+            ground = estimate_background(image.around().data)
             span = float(max(np.ptp(window.plane) for window in windows)) or 1
-            data = map_tiles(image.data, lambda tile: sign / span * self._paint(cleaned(tile, ground)).plane)
+            data = map_tiles(image.data, lambda tile: sign / span * self._paint(clean_pixels(tile, ground)).plane)
         else:
             data = sign * windows[0].plane
         level = 0
@@ -162,7 +162,7 @@ class Preprocessing:
         votes = PolarityVotes()
         windows = []
         for box in choose_windows(data.shape, seeds):
-            window = self._paint(cleaned(np.asarray(data[box])))
+            window = self._paint(clean_pixels(np.asarray(data[box])))
             votes.add(self.network, window.plane, window.findings, seeds - [part.start for part in box])
             windows.append(window)
         return votes, windows
@@ -186,14 +186,14 @@ def _clean(data: Any, sample: NDArray, dark: bool) -> Any:
     if not is_large(data):
         if data.ndim == 3 and data.dtype.kind != "f" and data.dtype.itemsize <= 2:
             return _clean_compactly(np.asarray(data), dark)
-        return cleaned(np.asarray(data), dark=dark)
-    ground = ground_of(sample)
+        return clean_pixels(np.asarray(data), dark=dark)
+    ground = estimate_background(sample)
     # The range is measured at half the resolution, as a `Pyramid` measures that of a whole image.
-    halved = shrunk(torch.from_numpy(cleaned(sample, ground)), (0, 1, 1)[-data.ndim :])
+    halved = downsample(torch.from_numpy(clean_pixels(sample, ground)), (0, 1, 1)[-data.ndim :])
     span = np.float32(np.ptp(halved.numpy()) or 1)
 
     def read(box: Box) -> Array:
-        block = cleaned(np.asarray(data[box]), ground, dark)
+        block = clean_pixels(np.asarray(data[box]), ground, dark)
         return np.divide(block, span, out=block)
 
     return LazyArray(data.shape, np.float32, read)
@@ -206,8 +206,8 @@ def _clean_compactly(stack: NDArray, dark: bool) -> NDArray:
         flatten_spikes(result)
         return result
     result = np.empty(stack.shape, np.float16)
-    ground = ground_of(stack)
+    ground = estimate_background(stack)
     for plane, target in zip(stack, torch.from_numpy(result), strict=True):
         # The values are halved because 65,535 would overflow float16.
-        target.copy_(torch.from_numpy(cleaned(plane, ground, dark)).div_(2))
+        target.copy_(torch.from_numpy(clean_pixels(plane, ground, dark)).div_(2))
     return result

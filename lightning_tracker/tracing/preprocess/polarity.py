@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 from skimage.morphology import skeletonize
 from skimage.transform import rescale
 
-from lightning_tracker.agent.pyramid import shrunk
+from lightning_tracker.agent.pyramid import downsample
 from lightning_tracker.geometry import Array
 from lightning_tracker.networks.artefacts import POLARITIES, ArtefactNetwork, Findings, Polarity
 
@@ -36,7 +36,7 @@ def predict_findings(network: ArtefactNetwork, plane: Array) -> Findings[Array]:
 
 def halve(plane: Array, times: int) -> Array:
     """`plane` at a lower resolution, where pixel i lies at 2^times × (i + ½) − ½."""
-    return shrunk(torch.from_numpy(np.require(plane, np.float32, ["C", "W"])), (times, times)).numpy()
+    return downsample(torch.from_numpy(np.require(plane, np.float32, ["C", "W"])), (times, times)).numpy()
 
 
 def stain_virtually(network: ArtefactNetwork, plane: Array) -> Array:
@@ -77,7 +77,7 @@ class PolarityVotes:
     def _count(self, level: int, findings: Findings[Array], seeds: Array) -> None:
         ridge = skeletonize(findings.centre > MIN_VOTE_PROBABILITY)
         certainty = (findings.centre[ridge] / FULL_VOTE_PROBABILITY).clip(max=1) ** 4
-        votes = LEVEL_WEIGHT**level * certainty * findings.looks[:, ridge]
+        votes = LEVEL_WEIGHT**level * certainty * findings.polarity[:, ridge]
         self.everywhere[level] += votes.sum(1)
         self.voting_length[level] += LEVEL_WEIGHT**level * ridge.sum()
         if len(seeds):

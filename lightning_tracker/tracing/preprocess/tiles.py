@@ -10,7 +10,7 @@ import numpy as np
 from lightning_tracker.formats.lazy import LazyArray, box_around, is_large
 from lightning_tracker.geometry import Array
 from lightning_tracker.geometry.tiles import Box, Tile, Tiling, box_between, corners_of
-from lightning_tracker.io.cleaning import cleaned
+from lightning_tracker.io.cleaning import clean_pixels
 from lightning_tracker.tracing.preprocess.polarity import halve
 
 # Set by hand, for speed and memory. Sides are in pixels.
@@ -42,7 +42,7 @@ def choose_sample_place(data: Any) -> Array | None:
 
     def range_at(place: Array) -> float:
         probe = np.asarray(data[box_around(place, data.shape, PROBE_RADIUS)])
-        return float(np.ptp(cleaned(probe)))
+        return float(np.ptp(clean_pixels(probe)))
 
     return max(places, key=range_at)
 

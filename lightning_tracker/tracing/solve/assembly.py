@@ -11,15 +11,15 @@ from scipy.cluster.hierarchy import DisjointSet
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components, depth_first_order
 
-from lightning_tracker.geometry import Array, Indices, Mask, within
+from lightning_tracker.geometry import Array, Indices, Mask, is_in_box
 from lightning_tracker.geometry.curves import Curves
-from lightning_tracker.geometry.skeletons import chains_of
-from lightning_tracker.geometry.trees import least_from_roots, over_subtrees
+from lightning_tracker.geometry.skeletons import find_chains
+from lightning_tracker.geometry.trees import min_from_roots, sum_over_subtrees
 from lightning_tracker.traces import AXON, NODE_FIELDS, SOMA, Doubt, Trace
 from lightning_tracker.tracing.follow.centring import NODE_SPACING
 from lightning_tracker.tracing.graph import Graph, NodeValues, Probabilities, Solution
 from lightning_tracker.tracing.predictor import scale_of
-from lightning_tracker.tracing.solve.clicks import NEAR_TIP, Click
+from lightning_tracker.tracing.solve.clicks import MAX_TIP_DISTANCE, Click
 from lightning_tracker.tracing.solve.doubts import MIN_DOUBT_PROBABILITY, doubt_dropped_links, rank_doubts
 
 
@@ -51,7 +51,7 @@ class Assembly:
         self.values = NodeValues.concatenate([replace(segments.values, confidence=confidence), of_somata])
         self.somata = graph.node_of[graph.end_count :][solution.is_soma[graph.end_count :]]
 
-        in_solution = np.isin(curves.owner, solution.pieces[solution.pieces < graph.end_count] // 2)
+        in_solution = np.isin(curves.owner, solution.members[solution.members < graph.end_count] // 2)
         has_next = np.flatnonzero(in_solution[1:] & (np.diff(curves.owner) == 0))
         self.edges = np.column_stack([has_next, has_next + 1])
         self.belonging = np.ones(len(has_next))
@@ -104,7 +104,7 @@ class Assembly:
     def _chains(self) -> list[list[int]]:
         """The nodes along each unbranched run of edges."""
         pairs = np.sort(self.edges, axis=1)
-        return chains_of(len(self.points), pairs[np.argsort(pairs[:, 0], kind="stable")])
+        return find_chains(len(self.points), pairs[np.argsort(pairs[:, 0], kind="stable")])
 
     def _remove_spurs(self) -> None:
         """Leave out the blind ends whose tips still touch their junctions. A skeleton has one at a sharp bend."""
@@ -168,7 +168,7 @@ class Assembly:
         """The node that was clicked."""
         return click.node if click.node >= 0 else int(self.graph.node_of[click.endpoint])
 
-    def tip_near(self, node: int, within: float = NEAR_TIP) -> int:
+    def tip_near(self, node: int, within: float = MAX_TIP_DISTANCE) -> int:
         """`node`, or the nearer tip of its unbranched stretch if that is at most `within` pixels away."""
         neighbours = self._neighbours(node)
         if len(neighbours) != 2:
@@ -194,7 +194,7 @@ class Assembly:
         columns = self.values[order].columns
         values: dict[str, Any] = {name: column for name, column in columns.items() if name in NODE_FIELDS}
         trace = Trace(self.points[order], parents, kinds=np.where(is_soma, SOMA, AXON), **values)
-        trace.belonging = least_from_roots(parents, to_parent)
+        trace.belonging = min_from_roots(parents, to_parent)
         node_in_trace = np.zeros(len(self.points), int)
         node_in_trace[order] = np.arange(len(order))
         trace.loops = node_in_trace[np.array(list(self.loop_ends.items()), int).reshape(-1, 2)]
@@ -235,8 +235,8 @@ class Assembly:
         free_ends = np.flatnonzero(self._is_free_end[order] & (trace.kinds != SOMA))
         with_likely_link = graph.node_of[graph.arcs[self.probabilities.joined > 0.5, 0]]
         is_joined = np.isin(order[free_ends], with_likely_link)
-        is_inside = within(trace.points[free_ends, -2:], graph.extent[-2:], -3)
-        is_inside &= within(trace.points[free_ends, :-2], graph.extent[:-2], -1)
+        is_inside = is_in_box(trace.points[free_ends, -2:], graph.extent[-2:], -3)
+        is_inside &= is_in_box(trace.points[free_ends, :-2], graph.extent[:-2], -1)
         reasons = np.where(is_inside, np.where(is_joined, "joined", "end"), "edge")
         return dict(zip(free_ends.tolist(), reasons.tolist(), strict=True))
 
@@ -253,7 +253,7 @@ def _values_between(start: NodeValues, end: NodeValues, joined: Array) -> NodeVa
 def _doubt_kept_links(trace: Trace, to_parent: Array) -> list[Doubt]:
     """One doubt for each unsure link of `trace`, given the belonging (nodes,) of each node's edge to its parent."""
     edge_lengths = np.linalg.norm(trace.points - trace.points[trace.parents], axis=1)
-    length_below = over_subtrees(trace.parents, edge_lengths)
+    length_below = sum_over_subtrees(trace.parents, edge_lengths)
     begins_link = (trace.parents >= 0) & (to_parent[trace.parents] != to_parent)
     nodes = np.flatnonzero(begins_link & (1 - to_parent >= MIN_DOUBT_PROBABILITY))
     return [Doubt(trace.points[node], True, float(1 - to_parent[node]), float(length_below[node])) for node in nodes]

@@ -7,13 +7,13 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from lightning_tracker.geometry import Array, Indices
-from lightning_tracker.runtime.progress import in_pieces
+from lightning_tracker.runtime.progress import iterate_chunks
 from lightning_tracker.tracing.graph import Graph, Probabilities
 
 # Set by hand, on simulated scenes and the sets of docs/results.md.
-SLACK = 5.0  # a click may be so many pixels from a fibre's edge
-NEAR_TIP = 12.0  # a click within so many pixels of a fibre's end means that end
-DOUBTFUL = 0.2  # a segment that is less likely than this to be real cannot be clicked
+MAX_CLICK_DISTANCE = 5.0  # a click may be so many pixels from a fibre's edge
+MAX_TIP_DISTANCE = 12.0  # a click within so many pixels of a fibre's end means that end
+MIN_CLICKABLE_PROBABILITY = 0.2  # a segment that is less likely than this to be real cannot be clicked
 DISTANCE_PENALTY = 0.1  # each pixel between a click and a thin segment takes this from the segment's probability
 
 
@@ -29,16 +29,16 @@ class Click(NamedTuple):
     node: int
 
 
-def clicks_at(graph: Graph, probabilities: Probabilities, seeds: Array) -> list[Click | None]:
+def place_clicks(graph: Graph, probabilities: Probabilities, seeds: Array) -> list[Click | None]:
     """What each of `seeds` (n, dims) means: the soma candidate that holds it, or the nearest likely segment."""
     if not len(seeds):
         return []
     finder = KDTree(graph.segments.curves.points, balanced_tree=False, compact_nodes=False)
-    node_reach = SLACK + 2 * graph.segments.values.radius.max(initial=0)
+    node_reach = MAX_CLICK_DISTANCE + 2 * graph.segments.values.radius.max(initial=0)
     soma_centres = graph.points[len(graph.segments.values) :]
-    soma_reach = np.array([candidate.reach for candidate in graph.soma_candidates]) + SLACK
+    soma_reach = np.array([candidate.reach for candidate in graph.soma_candidates]) + MAX_CLICK_DISTANCE
     clicks: list[Click | None] = []
-    for chunk in in_pieces(seeds, "placing", "seed"):
+    for chunk in iterate_chunks(seeds, "placing", "seed"):
         near_nodes = finder.query_ball_point(chunk, node_reach, return_sorted=True)
         near_somata = cdist(chunk, soma_centres) <= soma_reach
         for seed, nodes, is_near in zip(chunk, near_nodes, near_somata, strict=True):
@@ -57,15 +57,15 @@ def _choose_click(
     radius = graph.segments.values.radius[nodes]
     gap = np.linalg.norm(curves.points[nodes] - seed, axis=1)
     real = probabilities.real[2 * curves.owner[nodes]]
-    near = (gap < SLACK + 2 * radius) & (real > DOUBTFUL)
+    near = (gap < MAX_CLICK_DISTANCE + 2 * radius) & (real > MIN_CLICKABLE_PROBABILITY)
     for number in soma_candidates.tolist():
-        if not graph.soma_candidates[number].holds(seed, gap[near].min(initial=SLACK)):
+        if not graph.soma_candidates[number].holds(seed, gap[near].min(initial=MAX_CLICK_DISTANCE)):
             continue
         # A candidate that does not look like a soma may still be one, or a swelling on a fibre.
         endpoint = graph.end_count + number
         stems = graph.links[graph.links[:, 1] == endpoint, 0]
         has_real_stem = (probabilities.real[stems] > 0.5).any()
-        if probabilities.real[endpoint] > DOUBTFUL or (has_real_stem and not near.any()):
+        if probabilities.real[endpoint] > MIN_CLICKABLE_PROBABILITY or (has_real_stem and not near.any()):
             return Click(endpoint, -1)
     if not near.any():
         return None

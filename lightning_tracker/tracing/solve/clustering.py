@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 from scipy.sparse import coo_array
 
-from lightning_tracker.geometry import Array, Indices, Mask, topmost
+from lightning_tracker.geometry import Array, Indices, Mask, find_roots
 
 
 def clusters_of(pairs: Indices, weights: Array, exclusive: Mask) -> Indices:
@@ -36,4 +36,4 @@ def clusters_of(pairs: Indices, weights: Array, exclusive: Mask) -> Indices:
                 if total > 0:
                     heappush(heap, (-total, stays, third))
         between[gone].clear()
-    return topmost(leader)
+    return find_roots(leader)

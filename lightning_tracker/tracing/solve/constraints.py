@@ -30,7 +30,7 @@ class Constraints(NamedTuple):
         wanted: the endpoints whose segments may not be pruned.
         same_cell: what belongs to which cell.
         everything: whether all believable trees are asked for, beside those that were clicked.
-        in_other_cell: (links,), as `links_between_cells` gives them; None if they are yet to be found.
+        between_cells: (links,), as `links_between_cells` gives them; None if they are yet to be found.
         roots: nodes of the graph. Each tree is rooted at the first of them that it holds.
     """
 
@@ -38,7 +38,7 @@ class Constraints(NamedTuple):
     wanted: Indices = np.empty(0, int)
     same_cell: Sequence[SameCell] = ()
     everything: bool = False
-    in_other_cell: Mask | None = None
+    between_cells: Mask | None = None
     roots: Sequence[int] = ()
 
 

@@ -20,16 +20,16 @@ def rank_doubts(doubts: Iterable[Doubt]) -> list[Doubt]:
 
 
 def doubt_dropped_links(graph: Graph, probabilities: Probabilities, solution: Solution) -> list[Doubt]:
-    """A doubt for each of the `contacts`."""
+    """A doubt for each link that `find_touching_links` gives."""
     holds = probabilities.holds
     middle = graph.paths[:, graph.paths.shape[1] // 2]
     return [
         Doubt(middle[link], False, float(holds[link]), length)
-        for link, length in contacts(graph, probabilities, solution)
+        for link, length in find_touching_links(graph, probabilities, solution)
     ]
 
 
-def contacts(graph: Graph, probabilities: Probabilities, solution: Solution) -> list[tuple[int, float]]:
+def find_touching_links(graph: Graph, probabilities: Probabilities, solution: Solution) -> list[tuple[int, float]]:
     """For each tree that touches one of `solution`, the likeliest link between the two, and the length at stake.
 
     A tree with a soma counts too, since that soma may be false.
@@ -40,7 +40,7 @@ def contacts(graph: Graph, probabilities: Probabilities, solution: Solution) -> 
     real_length = graph.for_endpoints(graph.segments.curves.lengths) * probabilities.real / 2
     tree_length = np.bincount(trees, real_length, len(trees))
     tree_pairs = np.sort(trees[graph.links], axis=1)
-    in_solution = np.isin(graph.links, np.r_[solution.pieces, graph.opposite[solution.pieces]])
+    in_solution = np.isin(graph.links, np.r_[solution.members, graph.opposite[solution.members]])
     links = np.flatnonzero((tree_pairs[:, 0] != tree_pairs[:, 1]) & in_solution.any(1))
 
     # The links are sorted by rising probability, so the last of each pair of trees is its likeliest.
@@ -54,7 +54,7 @@ def contacts(graph: Graph, probabilities: Probabilities, solution: Solution) -> 
     return list(zip(links.tolist(), at_stake.tolist(), strict=True))
 
 
-def concerns(trace: Trace, seeded: bool) -> list[str]:
+def warnings_on_trace(trace: Trace, seeded: bool) -> list[str]:
     """The warnings that `trace` earns."""
     notes = []
     branches = trace.branches

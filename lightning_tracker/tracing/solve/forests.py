@@ -8,15 +8,15 @@ from scipy.special import expit, logit
 from lightning_tracker.geometry import Array, Indices, Mask
 from lightning_tracker.tracing.graph import Graph, Probabilities, Solution
 from lightning_tracker.tracing.predictor import scale_of
-from lightning_tracker.tracing.solve.clicks import DOUBTFUL, Click
+from lightning_tracker.tracing.solve.clicks import MIN_CLICKABLE_PROBABILITY, Click
 from lightning_tracker.tracing.solve.constraints import Constraints, path_to_same_cell
 from lightning_tracker.tracing.solve.spanning import (
     CERTAIN,
     CLICKED,
     Forest,
     beginnings,
-    in_other_cell,
     link_weights,
+    links_between_clusters,
     spanning_forest,
 )
 
@@ -55,8 +55,8 @@ def solve_forest(
     """
     apart = (
         links_between_cells(graph, probabilities, clicks, networks)
-        if constraints.in_other_cell is None
-        else constraints.in_other_cell
+        if constraints.between_cells is None
+        else constraints.between_cells
     )
     strictness = 2 ** (1 - 2 * sensitivity)
     soma, probabilities = _with_somata(graph, probabilities, clicks, networks)
@@ -111,7 +111,8 @@ def solve_forest(
 def links_between_cells(graph: Graph, probabilities: Probabilities, clicks: Sequence[Click], networks: bool) -> Mask:
     """(links,), which lead from one cell's cluster to another. This takes as long as all the rest of solving."""
     soma, probabilities = _with_somata(graph, probabilities, clicks, networks)
-    return in_other_cell(graph, probabilities, (soma > 0) & (beginnings(graph, probabilities, soma, clicks) > CLICKED))
+    is_sure_soma = (soma > 0) & (beginnings(graph, probabilities, soma, clicks) > CLICKED)
+    return links_between_clusters(graph, probabilities, is_sure_soma)
 
 
 def _entered_by(forest: Forest, links: Mask) -> Mask:
@@ -129,7 +130,7 @@ def _paths_out_of_stubs(
     for tree in np.unique(trees[size[trees] < STUB]):
         chance = probabilities.holds * (tail == tree) * ((size[head] - size[tree]) / STUB).clip(0, 1) * is_unclicked
         # A bare soma candidate takes the best link that there is.
-        if chance.max(initial=0) > DOUBTFUL / 2 * (size[tree] > 0):
+        if chance.max(initial=0) > MIN_CLICKABLE_PROBABILITY / 2 * (size[tree] > 0):
             links.append(int(chance.argmax()) % len(graph.links))
     return links
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 from scipy.special import expit
 
-from lightning_tracker.geometry.spurs import is_within
+from lightning_tracker.geometry.spurs import has_path_within
 from lightning_tracker.tracing.graph import Graph, Probabilities, Solution
 from lightning_tracker.tracing.predictor import scale_of
 from lightning_tracker.tracing.solve.clicks import Click
@@ -28,7 +28,7 @@ def close_loops(
     curves = graph.segments.curves
     in_forest = np.zeros(graph.endpoint_count, bool)
     opposite = graph.opposite
-    in_forest[forest.pieces] = in_forest[opposite[forest.pieces]] = True
+    in_forest[forest.members] = in_forest[opposite[forest.members]] = True
     neighbours: list[dict[int, float]] = [{} for _ in range(graph.endpoint_count)]
     networks = DisjointSet(range(graph.endpoint_count))
 
@@ -36,7 +36,7 @@ def close_loops(
         neighbours[one][other] = neighbours[other][one] = length
         networks.merge(one, other)
 
-    for endpoint, length in zip(forest.pieces, graph.for_endpoints(curves.lengths)[forest.pieces], strict=True):
+    for endpoint, length in zip(forest.members, graph.for_endpoints(curves.lengths)[forest.members], strict=True):
         connect(int(endpoint), int(opposite[endpoint]), length)
     for link in graph.links_of(forest.arcs):
         connect(int(links[link, 0]), int(links[link, 1]), graph.gaps[link])
@@ -48,7 +48,7 @@ def close_loops(
     for link in np.argsort(-joined, kind="stable")[:likely_count]:
         one, other = links[link].tolist()
         min_detour = MIN_DETOUR_RATIO * graph.gaps[link] + MIN_LOOP_LENGTH * scale[[one, other]].max()
-        if not is_within(neighbours, one, other, min_detour):
+        if not has_path_within(neighbours, one, other, min_detour):
             connect(one, other, graph.gaps[link])
             added.append(link)
 
@@ -58,7 +58,7 @@ def close_loops(
     belonging = np.r_[forest.belonging, probabilities.holds[added]]
     kept = wanted[graph.arcs[arcs, 0]]
     return Solution(
-        pieces=forest.pieces[wanted[forest.pieces]],
+        members=forest.members[wanted[forest.members]],
         arcs=arcs[kept],
         belonging=belonging[kept],
         roots=forest.roots[wanted[forest.roots]],

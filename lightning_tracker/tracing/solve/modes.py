@@ -10,7 +10,7 @@ from lightning_tracker.geometry import Array, Indices, Mask
 from lightning_tracker.traces import Trace
 from lightning_tracker.tracing.graph import ScoredGraph, Solution
 from lightning_tracker.tracing.solve.assembly import Assembly
-from lightning_tracker.tracing.solve.clicks import Click, clicks_at
+from lightning_tracker.tracing.solve.clicks import Click, place_clicks
 from lightning_tracker.tracing.solve.constraints import Constraints
 from lightning_tracker.tracing.solve.forests import solve_forest
 from lightning_tracker.tracing.solve.loops import close_loops
@@ -72,7 +72,7 @@ def solve_graph(
     """
     graph, probabilities = scored
     mode, seeds, sensitivity = question
-    meant = clicks_at(graph, probabilities, seeds)
+    meant = place_clicks(graph, probabilities, seeds)
     clicks = [click for click in meant if click]
     no_nodes = np.empty(0, int)
     if not len(graph.segments) or (not clicks and mode != "auto" and mode != "path"):

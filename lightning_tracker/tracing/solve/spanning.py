@@ -8,10 +8,10 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import breadth_first_order
 from scipy.special import logit
 
-from lightning_tracker.geometry import Array, Indices, Mask, topmost, within
+from lightning_tracker.geometry import Array, Indices, Mask, find_roots, is_in_box
 from lightning_tracker.tracing.graph import Graph, Probabilities
 from lightning_tracker.tracing.solve.arborescence import best_arborescence
-from lightning_tracker.tracing.solve.clicks import NEAR_TIP, Click
+from lightning_tracker.tracing.solve.clicks import MAX_TIP_DISTANCE, Click
 from lightning_tracker.tracing.solve.clustering import clusters_of
 
 # All are log-odds, or factors on them. The linker's probabilities on neighbouring links are not independent, and its
@@ -45,7 +45,7 @@ class Forest:
 
     def roots(self) -> Indices:
         """(endpoints,), the root of each."""
-        return topmost(np.where(self.parent < 0, self.piece, self.parent))
+        return find_roots(np.where(self.parent < 0, self.piece, self.parent))
 
     def below(self, values: Array, least: float = -np.inf) -> Array:
         """(endpoints,), the sum of `values` over each piece's subtree; a subtree passes on no less than `least`."""
@@ -56,7 +56,7 @@ class Forest:
         return np.array(sums)
 
 
-def link_weights(graph: Graph, probabilities: Probabilities, soma: Array, in_other_cell: Mask) -> Array:
+def link_weights(graph: Graph, probabilities: Probabilities, soma: Array, between_cells: Mask) -> Array:
     """(arcs,), the log-odds of each. `soma` (endpoints,) are those of each endpoint's being one."""
     feeds = np.where(
         soma[graph.arcs[:, 0]] > 0, probabilities.joined, probabilities.feeds + CONTRARY * probabilities.joined
@@ -64,7 +64,7 @@ def link_weights(graph: Graph, probabilities: Probabilities, soma: Array, in_oth
     return np.asarray(
         np.log(feeds / (1 - probabilities.joined))
         + SAME_CELL_WEIGHT * logit(probabilities.same_cell)
-        - OTHER_CELL_COST * np.tile(in_other_cell, 2)
+        - OTHER_CELL_COST * np.tile(between_cells, 2)
     )
 
 
@@ -94,16 +94,16 @@ def spanning_forest(graph: Graph, linking: Array, beginning: Array) -> Forest:
 def beginnings(graph: Graph, probabilities: Probabilities, soma: Array, clicks: Sequence[Click]) -> Array:
     """(endpoints,), the weight of a tree's being rooted at each."""
     curves = graph.segments.curves
-    inside = within(curves.points[curves.ends, -2:], graph.extent[-2:], -EDGE)
+    inside = is_in_box(curves.points[curves.ends, -2:], graph.extent[-2:], -EDGE)
     cost = np.r_[np.where(inside, LOOSE, ENTERING), np.full(len(graph.soma_candidates), LOOSE)]
     weight = np.where(soma > 0, SOMA_SLOPE * soma + SOMA_OFFSET, logit(probabilities.origin) - cost)
     for endpoint, node in clicks:
-        if node < 0 or abs(curves.along[node] - curves.along[curves.ends[endpoint]]) < NEAR_TIP:
+        if node < 0 or abs(curves.along[node] - curves.along[curves.ends[endpoint]]) < MAX_TIP_DISTANCE:
             weight[endpoint] = CERTAIN if soma[endpoint] > 0 else max(weight[endpoint], CLICKED)
     return weight
 
 
-def in_other_cell(graph: Graph, probabilities: Probabilities, is_soma: Mask) -> Mask:
+def links_between_clusters(graph: Graph, probabilities: Probabilities, is_soma: Mask) -> Mask:
     """(links,), which join two clusters. Many contacts can show a neighbour for what it is where no single one does."""
     piece = np.minimum(np.arange(graph.endpoint_count), graph.opposite)
     weights = (logit(probabilities.same_cell) * np.sqrt(probabilities.joined))[: len(graph.links)]

@@ -10,12 +10,12 @@ from scipy.special import logit
 from torch import Tensor
 
 from lightning_tracker.agent import Pyramid
-from lightning_tracker.agent.pyramid import halvings, shrunk
+from lightning_tracker.agent.pyramid import count_halvings, downsample
 from lightning_tracker.geometry import Array, Indices, Mask
-from lightning_tracker.geometry.agglomeration import groups
+from lightning_tracker.geometry.agglomeration import label_groups
 from lightning_tracker.geometry.skeletons import touching_pairs
 from lightning_tracker.geometry.spurs import remove_spurs
-from lightning_tracker.geometry.thinning import STEPS, neighbours_of, thinned
+from lightning_tracker.geometry.thinning import NEIGHBOUR_OFFSETS, neighbours_of, thin
 from lightning_tracker.networks import StackSurvey
 from lightning_tracker.networks.filters import SLAB
 from lightning_tracker.networks.sparse_survey import BLOCK, CONTEXT, GRID, runs_sparsely, survey_blocks
@@ -27,7 +27,9 @@ from lightning_tracker.tracing.survey.ridges import MIN_RIDGE_PROBABILITY
 from lightning_tracker.tracing.survey.segments import MIN_SEGMENT_LENGTH
 
 # Set by hand, on simulated scenes and the sets of docs/results.md.
-NEIGHBOUR_BLOCKS = STEPS[np.abs(STEPS).sum(1) <= 2]  # the blocks that are surveyed with an occupied one
+NEIGHBOUR_BLOCKS = NEIGHBOUR_OFFSETS[
+    np.abs(NEIGHBOUR_OFFSETS).sum(1) <= 2
+]  # the blocks that are surveyed with an occupied one
 NEIGHBOUR_DEPTH = 6.0  # in pixels: how far above and below it those blocks reach, where slices are close
 MAX_SPARSE_VOXELS = 1_200_000  # in the blocks that are surveyed at once
 MAX_DENSE_VOXELS = 2_500_000  # in the box that a subclass of the survey is run on at once
@@ -39,8 +41,8 @@ MIN_CREST_SHARE = 0.5  # a voxel of a crest has this share of the highest probab
 MIN_TIP_SHARE = 0.6  # the same for a voxel at which a ridge may end; a spur runs downhill, and has less
 MIN_LOOP_LENGTH = 14.0  # in units of the agent's scale: a shorter loop has no hole to go round
 MAX_Z_STEP = 2.0  # in a skeleton, a step to the next slice counts for this many pixels at most
-THIN = 4.0  # the radius, in pixels, under which a fibre is thin
-IN_SLICE = slice(9, 18)  # those of `STEPS` that stay in their slice
+MAX_THIN_STACK_RADIUS = 4.0  # the radius, in pixels, under which a fibre is thin
+IN_SLICE = slice(9, 18)  # those of `NEIGHBOUR_OFFSETS` that stay in their slice
 
 
 class Ridges(NamedTuple):
@@ -65,8 +67,10 @@ class Level:
     def __init__(self, survey: StackSurvey, pyramid: Pyramid, level: int, low_precision: bool) -> None:
         self.survey, self.pyramid, self.level, self.low_precision = survey, pyramid, level, low_precision
         self._image_spacing: Array = pyramid.spacing[0].cpu().double().numpy()
-        times = np.array(halvings(self._image_spacing.tolist(), level))
-        z_times = halvings(self._image_spacing.tolist(), level + 1)[0]  # z is halved as at the pyramid's next level
+        times = np.array(count_halvings(self._image_spacing.tolist(), level))
+        z_times = count_halvings(self._image_spacing.tolist(), level + 1)[
+            0
+        ]  # z is halved as at the pyramid's next level
         self._extra_halvings = np.array([z_times - times[0], 0, 0])
         self.shrink = 2 ** (times + self._extra_halvings)
         self.spacing = self._image_spacing * self.shrink
@@ -110,7 +114,7 @@ class Level:
         region = tuple(map(slice, (low * self.shrink).tolist(), (high * self.shrink).tolist()))
         plane, first, _ = self.pyramid.plane(self.level, region)
         start, stop = (corner * 2**self._extra_halvings - first.long().cpu().numpy() for corner in (low, high))
-        return shrunk(plane[tuple(map(slice, start, stop))], self._extra_halvings)
+        return downsample(plane[tuple(map(slice, start, stop))], self._extra_halvings)
 
     def slabs(self, low: Indices, high: Indices) -> Iterator[Tensor]:
         """What `read` gives, a few slices at a time."""
@@ -198,7 +202,7 @@ class Level:
         maps = maps._replace(log_radius=logits.log_radius + self.level * np.log(2))
         kept = ~is_filling
         if self.level == 0:  # a thin ridge may cross a clipped background, where its fibre fades
-            kept |= logits.log_radius.cpu().numpy() < np.log(THIN)
+            kept |= logits.log_radius.cpu().numpy() < np.log(MAX_THIN_STACK_RADIUS)
         return voxels[kept] + start, torch.stack(maps, 1).cpu().numpy()[kept]
 
     def skeleton(self, among: Mask) -> Ridges:
@@ -216,11 +220,11 @@ class Level:
         highest = _max_over_neighbours(padded, neighbours)
         is_crest = height > MIN_CREST_SHARE * highest
         may_be_tip = height > MIN_TIP_SHARE * highest
-        kept = thinned(voxels, neighbours, height, is_crest, may_be_tip, THINNING_STAGES)
+        kept = thin(voxels, neighbours, height, is_crest, may_be_tip, THINNING_STAGES)
 
         # Each point's position and radius are weighted means over its voxel's neighbourhood.
         weights = padded[neighbours[kept]] ** 2
-        points = self.places(voxels[kept] + weights @ STEPS / weights.sum(1, keepdims=True))
+        points = self.places(voxels[kept] + weights @ NEIGHBOUR_OFFSETS / weights.sum(1, keepdims=True))
         radius = np.exp((weights * log_radius[neighbours[kept]]).sum(1) / weights.sum(1))
 
         scale = np.maximum(scale_of(radius), 2**self.level)
@@ -235,7 +239,7 @@ class Level:
         """A copy of `neighbours` (n, 27) in which a voxel stands in for those beyond the image's edge in y or x."""
         sides = self.shape[1:]
         at_edge = np.flatnonzero((voxels[:, 1:] % (sides - 1).clip(1) == 0).any(1))
-        is_beyond = ((voxels[at_edge, None, 1:] + STEPS[:, 1:]) % (sides + 1) == sides).any(2)
+        is_beyond = ((voxels[at_edge, None, 1:] + NEIGHBOUR_OFFSETS[:, 1:]) % (sides + 1) == sides).any(2)
         extended = neighbours.copy()
         extended[at_edge] = np.where(is_beyond, at_edge[:, None], neighbours[at_edge])
         return extended
@@ -243,7 +247,7 @@ class Level:
     def regions(self, among: Mask) -> Iterator[Indices]:
         """The rows of `voxels` in each connected part of those that `among` (n,) selects."""
         rows = np.flatnonzero(among)
-        labels = groups(touching_pairs(self.voxels[rows]), len(rows))
+        labels = label_groups(touching_pairs(self.voxels[rows]), len(rows))
         return iter(np.split(rows[labels.argsort(kind="stable")], np.bincount(labels).cumsum())[:-1])
 
 
@@ -267,7 +271,7 @@ def _smooth_ridges(height: Array, neighbours: Indices, sigma: Array, pitch: floa
     for _ in range(3):  # a ridge's flanks are blurred as much as its middle, or its crest would shift to them
         sigma[:-1] = _max_over_neighbours(sigma, neighbours[:, IN_SLICE])
     passes = 1.5 * sigma[:-1] ** 2  # each pass of the box filter adds a variance of 2/3
-    weights = np.where(STEPS[:, 0], pitch**-2, 1).astype(np.float32)
+    weights = np.where(NEIGHBOUR_OFFSETS[:, 0], pitch**-2, 1).astype(np.float32)
     # What lies above or below a ridge counts as its own height, or a flat one would sag in its middle.
     for part in np.split(neighbours, range(SMOOTHED_AT_ONCE, len(neighbours), SMOOTHED_AT_ONCE)):
         np.copyto(part, np.tile(part[:, IN_SLICE], 3), where=part < 0)

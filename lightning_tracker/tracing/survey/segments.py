@@ -9,9 +9,9 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from lightning_tracker.agent.pose import SCALE_PER_RADIUS
-from lightning_tracker.geometry import Array, Indices, Mask, unit
+from lightning_tracker.geometry import Array, Indices, Mask, normalise
 from lightning_tracker.geometry.curves import Curves
-from lightning_tracker.geometry.skeletons import chains_of
+from lightning_tracker.geometry.skeletons import find_chains
 from lightning_tracker.tracing.graph import SomaCandidate
 from lightning_tracker.tracing.predictor import scale_of
 from lightning_tracker.tracing.survey.ridges import MIN_WIDE_RADIUS
@@ -40,7 +40,7 @@ class SkeletonSegments(NamedTuple):
 
     def select(self, segments: Indices) -> "SkeletonSegments":
         """Only these `segments`, in this order."""
-        curves, points = self.curves.chosen(segments)
+        curves, points = self.curves.select(segments)
         ends = Curves.ends_of(segments)
         return SkeletonSegments(curves, self.junction[ends], self.degree[ends], self.log_radius[points])
 
@@ -93,7 +93,7 @@ def cut_into_segments(
 
 
 def _find_chains(points: Array, pairs: Indices, scale: Array) -> _Chains:
-    chains = chains_of(len(points), pairs)
+    chains = find_chains(len(points), pairs)
     curves, index = Curves.through(points, chains)
     ends = index[curves.ends].reshape(-1, 2)
     degree = np.bincount(pairs.ravel(), minlength=len(points))
@@ -123,7 +123,7 @@ def _nodes_ahead_of(free_ends: Indices, curves: Curves, scale: Array) -> list[in
         towards = curves.points[others] - curves.points[end]
         distance = np.linalg.norm(towards, axis=1)
         # A node straight ahead costs its distance, and one to the side two and a half times that.
-        cost = distance * (2.5 - 1.5 * unit(towards) @ heading) - 1.2 * hidden[others]
+        cost = distance * (2.5 - 1.5 * normalise(towards) @ heading) - 1.2 * hidden[others]
         cost[distance - hidden[others] > MAX_SIDE_GAP * scale[end]] = np.inf
         if cost.min(initial=np.inf) < 1.2 * MAX_SIDE_GAP * scale[end]:
             nodes.append(int(others[cost.argmin()]))

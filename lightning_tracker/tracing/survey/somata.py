@@ -8,7 +8,7 @@ from skimage.morphology import h_maxima
 from skimage.segmentation import watershed
 
 from lightning_tracker.geometry import Array, Indices, Mask
-from lightning_tracker.io.cleaning import cleaned
+from lightning_tracker.io.cleaning import clean_pixels
 from lightning_tracker.tracing.graph import SomaCandidate
 
 # Set by hand, on simulated scenes and the sets of docs/results.md.
@@ -100,7 +100,7 @@ def _fill_holes(region: Mask) -> Mask:
 
 def _find_nuclei(stain: NDArray) -> Mask:
     """The pixels of the nuclei. The threshold is half of Otsu's, since nuclei differ in brightness."""
-    image = ndimage.gaussian_filter(cleaned(np.asarray(stain)), 1.5)
+    image = ndimage.gaussian_filter(clean_pixels(np.asarray(stain)), 1.5)
     noise = 1.48 * np.median(np.abs(image))
     return image > max(0.5 * threshold_otsu(image), MIN_NUCLEUS_BRIGHTNESS * noise)
 

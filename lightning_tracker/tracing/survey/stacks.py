@@ -8,12 +8,12 @@ from scipy.spatial import KDTree
 
 from lightning_tracker.agent import Pyramid
 from lightning_tracker.geometry import Array, Indices, Mask
-from lightning_tracker.geometry.agglomeration import groups
+from lightning_tracker.geometry.agglomeration import label_groups
 from lightning_tracker.geometry.tiles import Tile, Tiling
 from lightning_tracker.networks import StackSurvey
 from lightning_tracker.networks.survey import Maps
 from lightning_tracker.tracing.graph import SomaCandidate
-from lightning_tracker.tracing.survey.levels import THIN, Level, Ridges
+from lightning_tracker.tracing.survey.levels import MAX_THIN_STACK_RADIUS, Level, Ridges
 from lightning_tracker.tracing.survey.occupancy import PATCH_SIDE, find_occupied_patches
 from lightning_tracker.tracing.survey.ridges import MIN_RIDGE_PROBABILITY
 from lightning_tracker.tracing.survey.somata import MIN_SOMA_PROBABILITY, find_stack_somata
@@ -141,7 +141,7 @@ class StackMap:
 
         # Glowing tissue looks wide too, and must not hide the thin fibres that run through it.
         # This is repeated because a wide ridge that is dropped may uncover another.
-        is_thin = _smooth_along(pairs, radius) < THIN
+        is_thin = _smooth_along(pairs, radius) < MAX_THIN_STACK_RADIUS
         for _ in self.levels[1:]:
             hidden = is_thin & self._is_covered(points) & ~is_distinct
             hidden &= _component_sums(pairs, probability - MIN_DISTINCT_PROBABILITY, hidden) > MIN_RIDGE_EVIDENCE
@@ -230,5 +230,5 @@ def _smooth_along(pairs: Indices, values: Array) -> Array:
 
 def _component_sums(pairs: Indices, values: Array, among: Mask) -> Array:
     """For each point, the sum (n,) of `values` (n,) over its connected component `among` (n,) the points."""
-    components = groups(pairs[among[pairs].all(1)], len(values))
+    components = label_groups(pairs[among[pairs].all(1)], len(values))
     return np.asarray(np.bincount(components, values * among)[components], float)

@@ -12,7 +12,7 @@ from lightning_tracker.geometry import Array
 from lightning_tracker.networks.artefacts import Polarity
 from lightning_tracker.simulation import Canvas, Scene, log_uniform
 from lightning_tracker.simulation.artefacts import add_artefacts
-from lightning_tracker.simulation.walls import sharp_tubes
+from lightning_tracker.simulation.walls import paint_sharp_tubes
 
 # Set by hand, on held-out simulated scenes.
 INVERTED_SHARE = 0.3  # of stained scenes: they are shown as their negative
@@ -91,7 +91,7 @@ def _draw_truth(canvas: Canvas, scene: Scene, zoom: float) -> list[Array]:
     in_neuron = canvas.blank()
     if scene.unstained:
         filled = [replace(fibre, radius=fibre.radius.clip(min=0.9), brightness=np.ones(1)) for fibre in scene.fibres]
-        in_neuron = np.maximum(sharp_tubes(canvas, filled, 1.0), in_soma)
+        in_neuron = np.maximum(paint_sharp_tubes(canvas, filled, 1.0), in_soma)
     return [canvas.blank(), canvas.tubes(ridges) * (1 - in_soma), in_neuron, in_soma]
 
 

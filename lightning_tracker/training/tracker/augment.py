@@ -8,7 +8,7 @@ from scipy.ndimage import affine_transform
 from lightning_tracker.geometry import Array, resample_with
 from lightning_tracker.simulation import Fibre, Scene, log_uniform
 from lightning_tracker.simulation.scene import clip_fibres
-from lightning_tracker.simulation.structure import MARGIN
+from lightning_tracker.simulation.structure import FIBRE_MARGIN
 
 ZOOMS = (0.8, 1.2)  # the least and greatest factor by which a crop is shrunk; set by hand
 
@@ -40,7 +40,7 @@ def augment(
         scene.bright, matrix * spacing / spacing[:, None], offset / spacing, tuple(shape), order=1, mode="mirror"
     )
 
-    fibres = clip_fibres(_move_fibres(scene, matrix, offset, half, zoom), 2 * half, MARGIN)
+    fibres = clip_fibres(_move_fibres(scene, matrix, offset, half, zoom), 2 * half, FIBRE_MARGIN)
     if zoom != 1:
         for fibre in fibres:
             fibre.points, fibre.radius = resample_with(fibre.points, fibre.radius)

@@ -10,7 +10,7 @@ from lightning_tracker.errors import check_within
 from lightning_tracker.simulation import Axon, Scene, Structure
 from lightning_tracker.training.batches import TEST, TRAIN, VALIDATE, Batches, epoch_seed
 
-BATCH = 256  # held-out scenes in which the agent walks at once
+HELD_OUT_BATCH_SIZE = 256  # held-out scenes in which the agent walks at once
 
 
 class SimulatedScenes(LightningDataModule):
@@ -82,6 +82,6 @@ class SimulatedScenes(LightningDataModule):
 
 
 def in_batches(scenes: list[Scene]) -> Batches:
-    """`scenes` in lists of at most `BATCH`."""
-    starts = range(0, len(scenes), BATCH)
-    return Batches(len(starts), lambda: (scenes[start : start + BATCH] for start in starts))
+    """`scenes` in lists of at most `HELD_OUT_BATCH_SIZE`."""
+    starts = range(0, len(scenes), HELD_OUT_BATCH_SIZE)
+    return Batches(len(starts), lambda: (scenes[start : start + HELD_OUT_BATCH_SIZE] for start in starts))

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from lightning_tracker.geometry import Array
-from lightning_tracker.geometry.rooting import rooted
+from lightning_tracker.geometry.rooting import root_forest
 from lightning_tracker.image import Image
 from lightning_tracker.io.images import read_image
-from lightning_tracker.io.labels import placed_on, read_label
+from lightning_tracker.io.labels import place_on_image, read_label
 from lightning_tracker.io.traces import read_trace
-from lightning_tracker.simulation.scene import Scene, clip_fibres, somata_of
+from lightning_tracker.simulation.scene import Scene, clip_fibres, list_somata
 from lightning_tracker.traces import AXON, SOMA, Trace
 from lightning_tracker.tracing.preprocess.image import PolarityOption
 
@@ -63,7 +63,7 @@ def image_from_files(
     if not label.is_tree:
         return HeldOutImage(image, None, segments, None, project, polarity)
     stored = read_trace(label_path)
-    points, radius = placed_on(image, stored, label_path)
+    points, radius = place_on_image(image, stored, label_path)
     trees = Trace(points[:, -dims:] * aspect, stored.parents, radius, kinds=stored.kinds, loops=stored.loops)
     return HeldOutImage(image, _clicks(trees, image), segments, trees, project, polarity)
 
@@ -79,7 +79,7 @@ def _clicks(trees: Trace, image: Image) -> Array | None:
 def _trees_of(scene: Scene) -> Trace:
     """The fibres of `scene` on its image, each tree rooted at its soma or else where its first fibre begins."""
     fibres = clip_fibres(scene.fibres, scene.extent)
-    somata = somata_of(fibres)
+    somata = list_somata(fibres)
     # The somata's centres are the first nodes, and the fibres follow in turn.
     points = np.vstack([*(soma.centre for soma in somata), *(fibre.points for fibre in fibres)])
     radius = np.concatenate([[soma.radius for soma in somata], *(fibre.radius for fibre in fibres)])
@@ -107,7 +107,7 @@ def _trees_of(scene: Scene) -> Trace:
             pairs.append((last, nearest_node(fibre.joins, last)))
 
     edges = np.unique(np.sort(pairs, axis=1), axis=0)
-    order, parents = rooted(points, edges, np.empty(0, int), np.r_[origins, first_nodes[:-1]].astype(int))
+    order, parents = root_forest(points, edges, np.empty(0, int), np.r_[origins, first_nodes[:-1]].astype(int))
     renumbered = np.argsort(order)[edges]
     is_in_tree = (parents[renumbered] == renumbered[:, ::-1]).any(axis=1)
     return Trace(points[order], parents, radius[order], kinds=kinds[order], loops=renumbered[~is_in_tree])

@@ -20,7 +20,7 @@ from lightning_tracker.training.batches import TEST, TRAIN, VALIDATE
 from lightning_tracker.training.tracker.augment import ZOOMS, augment
 from lightning_tracker.training.tracker.data import SimulatedScenes
 from lightning_tracker.training.tracker.held_out import HeldOutImage, image_from_files, spread_indices
-from lightning_tracker.training.tracker.strokes import fibres_of
+from lightning_tracker.training.tracker.strokes import build_fibres
 
 Pair = tuple[Path, Path]  # an image and its label
 
@@ -174,7 +174,7 @@ class LabelledImages(SimulatedScenes):
             image = preprocessed.image
             label = read_label(label_path, whole, image.dims)
             points = ((label.points + 0.5) / preprocessed.zoom - 0.5) * image.aspect
-            fibres = fibres_of(points, label.radius / preprocessed.zoom, label.pairs)
+            fibres = build_fibres(points, label.radius / preprocessed.zoom, label.pairs)
             if not fibres:
                 warnings.warn(f"left out because its label is empty: {image_path.name}", TracingWarning, stacklevel=2)
                 continue

@@ -80,7 +80,7 @@ class LabelledGraph(NamedTuple):
 
 
 @torch.no_grad()
-def labelled_graph(agent: Agent, scene: Scene) -> LabelledGraph | None:
+def build_labelled_graph(agent: Agent, scene: Scene) -> LabelledGraph | None:
     """The graph that `agent` makes of a `scene`, if it finds anything, with the truth about it."""
     assert agent.survey
     predictor = Predictor(agent, Pyramid([scene.bright], [scene.spacing], agent.device))

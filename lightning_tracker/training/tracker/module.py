@@ -122,7 +122,6 @@ class Tracker(PPO):
         """Take the file's agent. Its views, actions and network give way to `configured` ones that its weights fit."""
         self.agent, overruled = take_agent(self.agent, self.configured, self.supervised_networks, contents, source)
         self.critic.build(self.agent.views)
-        overruled = {name.replace("companions.", "supervised_networks."): value for name, value in overruled.items()}
         self.overrule(source, overruled)
 
     def _check_dimensions(self, scenes: Sequence[Scene]) -> None:

@@ -14,8 +14,8 @@ from lightning_tracker.agent.paper import SIDE, PaperNetwork, PaperViews
 from lightning_tracker.agent.views import lattice
 from lightning_tracker.agent.walk import Walk
 from lightning_tracker.errors import InputError
-from lightning_tracker.geometry import Array, runs
-from lightning_tracker.metrics.centreline import LOST, CentrelineScore, distance_to, polyline_segments
+from lightning_tracker.geometry import Array, find_runs
+from lightning_tracker.metrics.centreline import MAX_ERROR_DISTANCE, CentrelineScore, distance_to, polyline_segments
 from lightning_tracker.simulation import Fibre, Scene
 from lightning_tracker.training.tracker.critic import Critic
 from lightning_tracker.training.tracker.episodes import Episodes
@@ -131,7 +131,7 @@ class PaperEpisodes(Episodes):
 def tracking_error(distance: Array) -> float:
     """The mean `distance` (steps,), without the periods of more than 5 steps over 11 px (the paper's note 11)."""
     kept = np.ones(len(distance), bool)
-    for start, stop in runs(distance > LOST):
+    for start, stop in find_runs(distance > MAX_ERROR_DISTANCE):
         kept[start:stop] = stop - start <= MAX_LOST_STEPS
     return float(distance[kept].mean()) if kept.any() else float("nan")
 

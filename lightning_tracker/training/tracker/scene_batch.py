@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from lightning_tracker.agent import Pyramid
-from lightning_tracker.geometry import Array, Indices, tangents, within
+from lightning_tracker.geometry import Array, Indices, is_in_box, tangents
 from lightning_tracker.simulation.scene import Fibre, Scene, tree_ids
 
 # Set by hand, on held-out simulated scenes.
@@ -82,7 +82,7 @@ class SceneBatch:
             for index, tree in enumerate(tree_ids(scene.fibres)):
                 route = _make_route(scene.fibres, index)
                 own = int(np.argmax(route.fibre == index)) + np.arange(len(scene.fibres[index].points))
-                own = own[within(route.points[own], scene.extent)]
+                own = own[is_in_box(route.points[own], scene.extent)]
                 in_view.append((node_count + own, route.points[own], route.radius[own]))
                 routes.append(route)
                 owners.append(first_route + route.fibre)

@@ -9,8 +9,8 @@ import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 from scipy.ndimage import gaussian_filter1d
 
-from lightning_tracker.geometry import Array, Indices, arc_length, resample_with, unit
-from lightning_tracker.geometry.skeletons import chains_of
+from lightning_tracker.geometry import Array, Indices, arc_length, normalise, resample_with
+from lightning_tracker.geometry.skeletons import find_chains
 from lightning_tracker.simulation import Fibre
 
 # Set by hand, on skeletons of labelled masks.
@@ -36,7 +36,7 @@ class Stroke(NamedTuple):
     last: End
 
 
-def fibres_of(points: Array, radius: Array, pairs: Indices) -> list[Fibre]:
+def build_fibres(points: Array, radius: Array, pairs: Indices) -> list[Fibre]:
     """Fibres, longest first, from nodes (n, dims) with `radius` (n,) and the `pairs` (m, 2) that are linked.
 
     At each junction the chains that continue each other most straightly become one fibre, and the rest its branches.
@@ -75,7 +75,7 @@ def _find_chains(points: Array, radius: Array, pairs: Indices) -> tuple[list[lis
     degree = np.bincount(pairs.ravel(), minlength=len(points))
     junction = DisjointSet(range(len(points)))
     chains = []
-    for chain in chains_of(len(points), pairs):
+    for chain in find_chains(len(points), pairs):
         length = arc_length(points[chain])[-1]
         joins_two_forks = degree[chain[0]] > 2 and degree[chain[-1]] > 2
         if joins_two_forks and length < 3 + 2.5 * radius[chain].mean():
@@ -98,7 +98,7 @@ def _pair_ends(lines: list[Line], junctions: Iterable[list[End]]) -> dict[End, E
     def direction_from(end: End) -> Array:
         line = _line_from(lines, end)
         ahead = min(len(line.points) - 1, int(6 + 2 * line.radius[0]))
-        return unit(line.points[ahead] - line.points[0])
+        return normalise(line.points[ahead] - line.points[0])
 
     partner: dict[End, End] = {}
     for ends in junctions:

@@ -16,8 +16,8 @@ from lightning_tracker.io.descriptions import describe
 from lightning_tracker.io.models import bundled_agent, supervised_bases
 from lightning_tracker.networks import Linker, StackSurvey, Survey
 from lightning_tracker.simulation import Scene
-from lightning_tracker.training.optimising import optimizers_for
-from lightning_tracker.training.tracker.linking import LabelledGraph, add_jitter, labelled_graph, linker_losses
+from lightning_tracker.training.optimising import make_optimizers
+from lightning_tracker.training.tracker.linking import LabelledGraph, add_jitter, build_labelled_graph, linker_losses
 from lightning_tracker.training.tracker.surveying import FlatCrops, StackCrops, survey_losses
 
 # Scenes and graphs above these sizes are drawn ever less often. Set by hand, on the `Neuron` simulator.
@@ -79,7 +79,7 @@ class SupervisedNetworks:
         weights = [weight for weight in parameters_of(agent) if weight.requires_grad]
         min_width = MIN_HIDDEN_WIDTH[agent.dims]
         hidden = [weight for weight in weights if weight.ndim > 1 and min(weight.shape[:2]) >= min_width]
-        optimizers = optimizers_for(weights, hidden, rate) if weights else []
+        optimizers = make_optimizers(weights, hidden, rate) if weights else []
         for optimizer in optimizers:
             optimizer.param_groups[0]["share"] = self.rate
         return optimizers
@@ -97,7 +97,7 @@ class SupervisedNetworks:
         if agent.survey and self.graphs:
             sizes = [len(scene.fibres) / USUAL_FIBRE_COUNT for scene in scenes]
             chosen = self._draw(sizes, min(self.traced, len(scenes)), replace=False)
-            graphs = (labelled_graph(agent, scenes[index]) for index in chosen)
+            graphs = (build_labelled_graph(agent, scenes[index]) for index in chosen)
             self._graphs.append([graph for graph in graphs if graph] or [LabelledGraph.empty()])
 
     def losses(self, agent: Agent) -> dict[str, Tensor]:

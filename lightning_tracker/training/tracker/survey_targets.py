@@ -11,10 +11,10 @@ import numpy as np
 from scipy.ndimage import distance_transform_edt
 from scipy.spatial import KDTree
 
-from lightning_tracker.geometry import Array, Indices, Mask, tangents, within
+from lightning_tracker.geometry import Array, Indices, Mask, is_in_box, tangents
 from lightning_tracker.networks.survey import Maps
 from lightning_tracker.simulation import Canvas, Fibre, Scene
-from lightning_tracker.simulation.scene import stretches_of
+from lightning_tracker.simulation.scene import select_stretches
 
 # Set by hand, on held-out simulated scenes, like the widths and weights in the functions below.
 MIN_RIDGE_THICKNESS = 0.5  # in slices: the least σ of a centreline in depth, so that it shows when it runs between two
@@ -98,7 +98,7 @@ def _ridge_sigma(radius: Array) -> Array:
 
 def _find_flat_centrelines(scene: Scene, canvas: Canvas, nodes: _Nodes) -> _Centrelines:
     """The centrelines of a flat scene, from each pixel's distance to the nearest node."""
-    visible = np.flatnonzero(within(nodes.points, scene.extent, 0.49))
+    visible = np.flatnonzero(is_in_box(nodes.points, scene.extent, 0.49))
     node_at = np.full(scene.image.shape, -1)
     node_at[tuple(np.rint(nodes.points[visible] / scene.spacing).astype(int).T)] = visible
     nearest = node_at[tuple(distance_transform_edt(node_at < 0, return_distances=False, return_indices=True))]
@@ -114,7 +114,7 @@ def _find_flat_centrelines(scene: Scene, canvas: Canvas, nodes: _Nodes) -> _Cent
 def _paint_stack_centrelines(scene: Scene, canvas: Canvas) -> _Centrelines:
     """The centrelines of a stack, painted as tubes."""
     fibres = [_move_into_stack(fibre, scene.extent[0]) for fibre in scene.fibres]
-    lines = stretches_of(fibres, lambda points: np.isfinite(points[:, 0]))
+    lines = select_stretches(fibres, lambda points: np.isfinite(points[:, 0]))
     ridges = [Fibre(line.points, _ridge_sigma(line.radius), np.ones(1)) for line in lines]
     centre = canvas.tubes(ridges)
     # Painted with a brightness of radius^¼, the ridges tell their radius, and a twig keeps its own beside a trunk.

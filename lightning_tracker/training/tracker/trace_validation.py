@@ -15,11 +15,11 @@ from PIL.Image import Image as Picture
 from scipy.spatial import KDTree
 
 from lightning_tracker.agent import Agent
-from lightning_tracker.errors import TracingWarning, one_line
+from lightning_tracker.errors import TracingWarning, format_error
 from lightning_tracker.geometry import Array
-from lightning_tracker.geometry.rooting import rooted
+from lightning_tracker.geometry.rooting import root_forest
 from lightning_tracker.geometry.trees import edges_of
-from lightning_tracker.io.overlay import DOUBT, SEED, TREES, Panel
+from lightning_tracker.io.overlay import DOUBT_COLOUR, PALETTE, SEED_COLOUR, Panel
 from lightning_tracker.metrics.centreline import score_centreline
 from lightning_tracker.metrics.wiring import score_wiring
 from lightning_tracker.runtime.progress import watched_by
@@ -105,7 +105,7 @@ def _score_image(agent: Agent, held_out: HeldOutImage, tolerance: float, draw: b
         score = score_centreline(trace.fibre_segments, held_out.segments, tolerance)
         routes = math.nan if held_out.trees is None else _score_routes(trace, held_out.trees)
     except Exception as error:  # a network that has learned little may give the later steps anything, even NaN
-        return _failed(held_out, f"{type(error).__name__}: {one_line(error, 200)}", draw)
+        return _failed(held_out, f"{type(error).__name__}: {format_error(error, 200)}", draw)
     overlay = _draw_overlay(held_out, trace) if draw else None
     return TraceResult(held_out.image.name, score.f1, score.coverage, score.precision, routes, "", overlay)
 
@@ -146,7 +146,7 @@ def _open_loops(network: Trace, roots: Array) -> Trace:
     """The shortest paths through each connected part of `network`, from its node nearest to any of `roots`."""
     edges = np.vstack([edges_of(network.parents), network.loops])
     nearest_first = np.argsort(KDTree(roots).query(network.points)[0], kind="stable")
-    order, parents = rooted(network.points, edges, np.empty(0, int), nearest_first)
+    order, parents = root_forest(network.points, edges, np.empty(0, int), nearest_first)
     return Trace(network.points[order], parents, network.radius[order], kinds=network.kinds[order])
 
 
@@ -155,9 +155,9 @@ def _draw_overlay(held_out: HeldOutImage, trace: Trace) -> Picture:
     image = held_out.image.projected(dark=trace.polarity == "dark")
     zoom = OVERLAY_SIDE / max(image.data.shape)
     panel = Panel(np.asarray(image.data), (zoom, zoom))
-    for segments, colour, width in ((held_out.segments, DOUBT, 3), (trace.segments, TREES[0], 1)):
+    for segments, colour, width in ((held_out.segments, DOUBT_COLOUR, 3), (trace.segments, PALETTE[0], 1)):
         for segment in segments[..., -2:] / image.aspect:
             panel.line(segment, colour, width)
     if held_out.seeds is not None:
-        panel.rings(held_out.seeds[:, -2:], SEED, 5)
+        panel.rings(held_out.seeds[:, -2:], SEED_COLOUR, 5)
     return panel.picture

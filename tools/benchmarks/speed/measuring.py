@@ -8,7 +8,7 @@ import numpy as np
 
 import lightning_tracker as lt
 from lightning_tracker.formats.provenance import Provenance
-from lightning_tracker.geometry.trees import from_roots
+from lightning_tracker.geometry.trees import sum_from_roots
 from lightning_tracker.io.results import write_results
 from lightning_tracker.io.tables import write_nodes
 from lightning_tracker.traces import AXON, SOMA
@@ -29,10 +29,10 @@ def make_culture(rng: np.random.Generator, cells: int) -> lt.Trace:
     parents = np.where(starts_branch, earlier_node, index - 1)
     is_root = index == root
     parents[is_root] = -1
-    heading = from_roots(parents, rng.normal(0, np.where(starts_branch, 1.0, 0.1)))
+    heading = sum_from_roots(parents, rng.normal(0, np.where(starts_branch, 1.0, 0.1)))
     steps = 2 * np.column_stack([np.sin(heading), np.cos(heading)])
     steps[is_root] = rng.uniform(0.2, 0.8, (cells, 2)) * IMAGE_SIDE
-    points = np.column_stack([from_roots(parents, axis) for axis in steps.T])
+    points = np.column_stack([sum_from_roots(parents, axis) for axis in steps.T])
     radius = np.where(is_root, 12.0, 1.0)
     confidence = rng.beta(8, 1, NODE_COUNT)
     kinds = np.where(is_root, SOMA, AXON)
