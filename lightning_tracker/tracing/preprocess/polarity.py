@@ -22,7 +22,7 @@ POLARITY_WEIGHTS = np.array([1, 1, 2])  # unstained counts double, as its halos 
 SEED_RADIUS = 14.0  # the votes within this distance of a seed count most
 WHOLE_IMAGE_LENGTH = 6.0  # beside the votes near the seeds, those of the whole image count as this length
 MIN_LEVEL_SHARE = 0.8  # a finer level is stained in place of the best one if it has this share of its votes
-MIN_CLEAR_LENGTH = 20.0  # a shorter centreline is too little for a clear verdict
+MIN_CLEAR_LENGTH = 20.0  # a shorter centreline is too little for a clear vote
 MIN_STAIN_PROBABILITY = 0.2  # a virtual stain leaves all below this probability black
 STAINED_FIBRE_BRIGHTNESS = 0.6  # in a virtual stain, where somata have the brightness 1
 
