@@ -98,7 +98,7 @@ def test_a_machines_own_workers_are_private_and_outlive_an_item_that_kills_them(
 
     others = psutil.Process().children()
     before = listening(others)
-    with dask.config.set({"distributed.scheduler.allowed-failures": 0}), cluster.cluster_of(2, None) as workers:
+    with dask.config.set({"distributed.scheduler.allowed-failures": 0}), cluster.open_cluster(2, None) as workers:
         ports = listening(others) - before
         assert len(ports) >= 3 and {port.ip for port in ports} == {"127.0.0.1"}
         assert workers._client.scheduler.address.startswith("tls://")

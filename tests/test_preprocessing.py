@@ -77,8 +77,8 @@ def test_what_an_artefact_hides_is_labelled():
 
 def test_defocus_moves_light_and_loses_none():
     phase = 0.5 * (draw(wave(60, 140), noise=0) - 0.2)
-    assert optics.defocused(np.exp(1j * phase), 0) == pytest.approx(1, abs=1e-4)
-    before, behind = (optics.defocused(np.exp(1j * phase), distance) for distance in (-2, 2))
+    assert optics.defocus(np.exp(1j * phase), 0) == pytest.approx(1, abs=1e-4)
+    before, behind = (optics.defocus(np.exp(1j * phase), distance) for distance in (-2, 2))
     assert before.mean() == pytest.approx(1, abs=1e-4)
     assert before[phase > 0.45].max() < 0.8 and behind[phase > 0.45].min() > 1.2  # a fibre is a converging lens
 
