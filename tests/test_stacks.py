@@ -40,7 +40,8 @@ def stack(name, pitch):
 @pytest.mark.parametrize(
     ("name", "mode"), [("helix about z", "follow"), ("helix about x", "follow"), ("tree", "tree"), ("tree", "auto")]
 )
-def test_helices_and_trees_with_exact_centrelines(name, mode, pitch):
+def test_helices_and_trees_with_exact_centrelines(name, mode, pitch, monkeypatch):
+    monkeypatch.setenv("LIGHTNING_TRACKER_PRECISION", "float32")  # in bfloat16 a tip may end a pixel earlier
     curves = [0.5 * curve for curve in CURVES[name]]
     trace = lt.trace(stack(name, pitch), None if mode == "auto" else [CURVES[name][0][0] / (pitch, 1, 1)], mode=mode)
     coverage, precision, error = compare(trace, *curves, tolerance=1.5)
