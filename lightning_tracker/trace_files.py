@@ -1,5 +1,6 @@
 """From image files to result files, under any stored corrections. The commands `trace` and `predict` do this."""
 
+import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
@@ -198,7 +199,7 @@ class _FileTracer:
 
 
 def _summarise(result: Trace) -> str:
-    """A line such as "2 trees, 9 tips, 310.5 um of bright fibre in 2D"."""
+    """A line such as "2 trees, 9 tips, 310.5 um of bright fibre in 2D, an estimated 4% missed, 2% false"."""
     parts = [_format_count(len(result.roots), "tree"), _format_count(len(result.tips), "tip")]
     if len(result.loops):
         parts.append(_format_count(len(result.loops), "loop"))
@@ -206,6 +207,10 @@ def _summarise(result: Trace) -> str:
     parts.append(f"{result.length:.1f} {result.unit} of {fibre} in {result.dims}D")
     if corrections := result.provenance.options.get("corrections", 0):
         parts.append(f"with {_format_count(corrections, 'correction')}")
+    if not math.isnan(result.missed_share):
+        parts.append(f"an estimated {result.missed_share:.0%} missed")
+    if not math.isnan(result.false_share):
+        parts.append(f"{'an estimated ' * math.isnan(result.missed_share)}{result.false_share:.0%} false")
     return ", ".join(parts)
 
 

@@ -1,7 +1,7 @@
 """The result of tracing: a forest of nodes, and the loops that it closes."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 SOMA, AXON, DENDRITE = 1, 2, 3  # SWC's type codes
 LOW_CONFIDENCE = 0.5  # a node of less confidence is shown and counted as doubtful
-NODE_FIELDS = ("points", "radius", "confidence", "entropy", "kinds", "belonging")  # have a row for each node
+NODE_FIELDS = ("points", "radius", "confidence", "entropy", "kinds", "belonging", "missed")  # have a row for each node
 EDGE_MEASURES = ("length", "tortuosity", "mean_radius", "confidence")  # the `Branch` fields in GraphML
 SOURCE_FIELDS = ("image", "channel", "frame", "series", "seconds")  # the `Provenance` fields in tables and graphs
 
@@ -73,6 +73,31 @@ class Doubt:
     length: float
 
 
+@dataclass(frozen=True)
+class LeftOut:
+    """Likely fibres and somata that a trace does not have, in its pixels and slices.
+
+    Attributes:
+        segments: (m, 2, dims), short straight stretches of the fibres.
+        centres: (k, dims), of the somata.
+        radii: (k,), of the somata, in pixel widths.
+    """
+
+    segments: Array
+    centres: Array
+    radii: Array
+
+    @classmethod
+    def joined(cls, parts: Sequence[Self]) -> Self | None:
+        """All `parts` as one; None if there are none."""
+        columns = ([getattr(part, name) for part in parts] for name in ("segments", "centres", "radii"))
+        return cls(*map(np.concatenate, columns)) if parts else None
+
+    def moved(self, move: Callable[[Array], Array], zoom: float) -> Self:
+        """A copy in which `move` is applied to all points (..., dims), and the radii are `zoom` times as large."""
+        return type(self)(move(self.segments), move(self.centres), zoom * self.radii)
+
+
 @dataclass
 class Trace:
     """Trees of nodes, each node after its parent.
@@ -89,14 +114,15 @@ class Trace:
         seeds: (k, dims), the seeds that the user gave.
         spacing: the size of a pixel along each axis, in `unit`.
         unit: `"um"` or `"px"`; `""` for a file that does not say.
-        belonging: (n,), the probability that the node belongs to its root's cell: that of the weakest link between
-            them. NaN where unknown.
+        belonging: (n,), the probability that the node is a part of its root's cell. NaN where unknown.
         doubts: the doubtful decisions, those on which most length is expected to be wrong first.
         polarity: whether the fibres were taken to be `bright`, `dark` or `unstained`; `""` where unknown.
         loops: (k, 2), for each loop of a network, the childless node at which it is cut open and the junction
             that it rejoins. The two coincide, so the trees hold all of the network's length.
         numbered: for roots, the number that their tree was given, as through the frames of a time-lapse.
         provenance: the image, channel, frame and series that it came from, and how it was traced.
+        missed: (n,), the share of the node's cell that its tree is expected to lack. NaN where unknown.
+        left_out: what the overlay shows faintly; None where unknown. It is not stored.
     """
 
     points: Array
@@ -115,6 +141,8 @@ class Trace:
     loops: Indices = field(default_factory=lambda: np.empty((0, 2), int))
     numbered: dict[int, int] = field(default_factory=dict)
     provenance: Provenance = field(default_factory=Provenance)
+    missed: Array = field(default_factory=lambda: np.empty(0))
+    left_out: LeftOut | None = None
 
     def __post_init__(self) -> None:
         self.points = np.asarray(self.points, float)
@@ -127,6 +155,7 @@ class Trace:
         self.confidence = self.confidence if len(self.confidence) else np.full(count, np.nan)
         self.entropy = self.entropy if len(self.entropy) else np.full(count, np.nan)
         self.belonging = self.belonging if len(self.belonging) else np.full(count, np.nan)
+        self.missed = self.missed if len(self.missed) == count else np.full(count, np.nan)
         self.kinds = self.kinds if len(self.kinds) else np.full(count, AXON)
         self.spacing = self.spacing or (1.0,) * self.dims
 
@@ -147,6 +176,7 @@ class Trace:
         columns: dict[str, Any] = {
             name: np.concatenate([getattr(trace, name) for trace in traces]) for name in NODE_FIELDS
         }
+        columns["left_out"] = LeftOut.joined([trace.left_out for trace in traces if trace.left_out])
         return cls(parents=np.concatenate(parents), stops=stops, doubts=doubts, loops=np.vstack(loops), **columns)
 
     def __len__(self) -> int:
@@ -176,6 +206,19 @@ class Trace:
     def length(self) -> float:
         """The total length of the fibres, in the trace's unit. Segments that touch a soma node do not count."""
         return float(self.steps.sum())
+
+    @property
+    def missed_share(self) -> float:
+        """The share of its cells' length that the trace is expected to lack; NaN if that is unknown."""
+        found = self.steps * self.belonging
+        whole = found / (1 - self.missed).clip(min=1e-6)
+        return float(1 - np.nansum(found * np.isfinite(whole)) / (np.nansum(whole) or np.nan))
+
+    @property
+    def false_share(self) -> float:
+        """The share of its length that is expected to be no fibre, or another cell's; NaN if that is unknown."""
+        steps = self.steps * np.isfinite(self.belonging)
+        return float(1 - np.nansum(steps * self.belonging) / (steps.sum() or np.nan))
 
     @property
     def roots(self) -> Indices:
@@ -293,7 +336,9 @@ class Trace:
     def transformed(self, zoom: float, shift: Array | float) -> Self:
         """A copy for an image that is `zoom` times as large, and in which the first pixel lies at `shift`."""
         doubts = [replace(doubt, point=zoom * doubt.point + shift, length=zoom * doubt.length) for doubt in self.doubts]
-        return replace(self, points=zoom * self.points + shift, radius=zoom * self.radius, doubts=doubts)
+        left_out = self.left_out and self.left_out.moved(lambda points: zoom * points + shift, zoom)
+        points = zoom * self.points + shift
+        return replace(self, points=points, radius=zoom * self.radius, doubts=doubts, left_out=left_out)
 
     def in_pixels(self) -> Self:
         """A copy without the calibration: lengths count pixels, and z counts slices."""
@@ -408,6 +453,7 @@ def node_table(trace: Trace) -> Columns:
         "belonging": trace.belonging,
         "type": trace.kinds,
         "cell": trace.cells,
+        "missed": trace.missed,
     }
 
 

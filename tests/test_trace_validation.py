@@ -21,8 +21,8 @@ from lightning_tracker.simulation.scene import Soma
 from lightning_tracker.tracing import api
 from lightning_tracker.training import LabelledImages, SimulatedScenes, SupervisedNetworks, Tracker
 from lightning_tracker.training.batches import TEST, VALIDATE
+from lightning_tracker.training.held_out import image_from_files, image_from_scene
 from lightning_tracker.training.tracker import trace_validation
-from lightning_tracker.training.tracker.held_out import image_from_files, image_from_scene
 from lightning_tracker.training.tracker.trace_validation import score_tracer
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*transfer_batch_to_device.*")

@@ -14,6 +14,7 @@ from lightning_tracker.agent.pyramid import Pyramid
 from lightning_tracker.agent.views import Views
 from lightning_tracker.errors import check_positive, check_within
 from lightning_tracker.networks.linker import Linker
+from lightning_tracker.networks.selector import Selector
 from lightning_tracker.networks.stack_survey import StackSurvey
 from lightning_tracker.networks.survey import Survey
 from lightning_tracker.networks.swappable import Swappable
@@ -25,8 +26,8 @@ SETTINGS = ("views", "actions", "network", "sharpness", "evidence_factor", "caut
 class Agent(Swappable):
     """Views, a network with its heads, and actions. It sees the image and nothing else.
 
-    It holds the `survey` and the `linker` that were trained with it. One that has none, as in a model
-    file of format 1, traces with those of the bundled `axon` or `axon3d`.
+    It holds the `survey`, the `linker` and the `selector` that were trained with it. Any that it lacks, as in an
+    older model file, is borrowed from a bundled model.
 
     Args:
         views: what it sees.
@@ -80,6 +81,7 @@ class Agent(Swappable):
         }
         self.survey: Survey | StackSurvey | None = None
         self.linker: Linker | None = None
+        self.selector: Selector | None = None
 
     @property
     def dims(self) -> int:

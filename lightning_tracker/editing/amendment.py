@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
-from scipy.special import expit
 
 from lightning_tracker.editing.surgery import EditableGraph
 from lightning_tracker.formats.corrections import BEFORE_CUT, BEHIND_CUT, Constraint, Correction, Kind
@@ -18,12 +17,10 @@ from lightning_tracker.tracing.link.probabilities import MAX_PROBABILITY, MIN_PR
 from lightning_tracker.tracing.predictor import directions
 from lightning_tracker.tracing.solve.clicks import MAX_CLICK_DISTANCE
 from lightning_tracker.tracing.solve.constraints import Constraints, SameCell
-from lightning_tracker.tracing.solve.spanning import LOOSE
 
 # These constants are set by hand.
 COVER_DISTANCE = 1.5  # pixels, beyond a share of a node's radius, within which a drawn or deleted point covers the node
 MIN_COVERED_SHARE = 0.7  # a segment is replaced or deleted if more than this share of its nodes is covered
-ROOT_AT_CUT_LOGIT = -1.0  # the log-odds that a tree begins behind a cut, so only a plausible link takes it elsewhere
 CUT_SPREAD = 2  # how many neighbours each way share a node's side of a cut, since another graph has other nodes
 SPLIT_LINK_RANK = 0.5  # of the links that hold a split segment together; it is below that of any correction
 
@@ -124,20 +121,25 @@ class _Amender:
         assigned = _RankedNodes(same_cell.ranks, same_cell.nodes[:, :1])
         cuts = self._locate_cuts()
         link_rank = self._split_and_link(links, kept, cuts)
-        graph, probabilities, _ = self.edited
+        graph, probabilities = self.edited
 
         wanted_rank = self._rank_wanted(links, kept, assigned, somata)
         is_dropped = self._rank_dropped(assigned) > wanted_rank
         wanted = np.flatnonzero((wanted_rank > 0) & ~is_dropped)
         probabilities.real[wanted[wanted < graph.end_count]] = MAX_PROBABILITY
-        probabilities.real[self._nearest_endpoints(somata.nodes)] = MAX_PROBABILITY
+        soma_endpoints = np.r_[
+            self._nearest_endpoints(somata.nodes).ravel(), np.flatnonzero(self.drawn_rank[graph.node_of])
+        ]
+        soma_endpoints = soma_endpoints[(soma_endpoints >= graph.end_count) & ~is_dropped[soma_endpoints]]
+        probabilities.real[soma_endpoints] = MAX_PROBABILITY
         probabilities.real[is_dropped] = MIN_PROBABILITY
 
         cut_rank = np.zeros(len(graph.links))
         for cut in cuts:
             crosses_cut = cut.side[graph.node_of[graph.links]].prod(1) < 0
             cut_rank[crosses_cut] = cut.rank
-            probabilities.origin[self._nearest_endpoints(cut.roots)] = expit(LOOSE + ROOT_AT_CUT_LOGIT)
+        behind_cuts = self._nearest_endpoints(np.concatenate([np.empty(0, int), *(cut.roots for cut in cuts)]))
+        probabilities.origin[behind_cuts] = MAX_PROBABILITY
         is_allowed = (cut_rank <= link_rank) & ~is_dropped[graph.links].any(1)
         edited = self.edited.only_links(is_allowed)
 
@@ -146,7 +148,8 @@ class _Amender:
             must_link=link_rank[is_allowed] / top_rank,
             wanted=wanted,
             same_cell=self._assign_to_cells(same_cell, is_dropped, top_rank),
-            between_cells=edited.between_cells,
+            somata=soma_endpoints,
+            may_begin=behind_cuts,
         )
         return Amendment(edited, constraints, is_dropped, self._locate, self.unlocated)
 

@@ -120,7 +120,7 @@ class _PathSearch:
 
     def __init__(self, corrected: CorrectedTrace, clicks: Array, detour: Detour) -> None:
         edited = corrected.amendment.edited
-        self.graph, probabilities, _ = edited
+        self.graph, probabilities = edited
         self.clicks = clicks
         self.reach = detour.factor * np.linalg.norm(clicks[1] - clicks[0]) + detour.margin
         self.points = self.graph.points

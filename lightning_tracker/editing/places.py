@@ -48,7 +48,7 @@ def pick_graph_node(corrected: CorrectedTrace, point: Array, min_real: float = 0
 
     A segment that is not traced counts only if its probability of being real is at least `min_real`.
     """
-    graph, probabilities, _ = corrected.amendment.edited
+    graph, probabilities = corrected.amendment.edited
     node_count = len(graph.segments.values)
     is_traced = corrected.to_trace_nodes(np.arange(len(graph.points))) >= 0
     for index, candidate in enumerate(graph.soma_candidates):

@@ -39,7 +39,7 @@ def rank_decisions(corrected: CorrectedTrace, is_network: bool) -> list[Decision
     solution = corrected.solution
     if not len(solution.members):
         return []
-    graph, probabilities, _ = corrected.amendment.edited
+    graph, probabilities = corrected.amendment.edited
     trace = corrected.trace
     graph_nodes = graph.node_of[graph.links]
     trace_nodes = corrected.to_trace_nodes(graph_nodes)
@@ -53,16 +53,16 @@ def rank_decisions(corrected: CorrectedTrace, is_network: bool) -> list[Decision
         return Decision(middle, kept, float(probability), float(length), graph.points[graph_nodes[link, order]])
 
     decisions = [
-        make_decision(link, False, probabilities.holds[link], length)
+        make_decision(link, False, solution.holds[link], length)
         for link, length in find_touching_links(graph, probabilities, solution)
     ]
     is_open = corrected.amendment.constraints.must_link == 0
     edge_probability = np.ones(len(trace))
-    for link, belonging in zip(_find_used_links(corrected).tolist(), solution.belonging.tolist(), strict=True):
+    for link in _find_used_links(corrected).tolist():
         if is_open[link] and trace_nodes[link].min() >= 0:
             lower_node = trace_nodes[link].max()
             edge_probability[lower_node] = probabilities.joined[link]
-            decisions.append(make_decision(link, True, 1 - belonging, subtree_lengths[lower_node]))
+            decisions.append(make_decision(link, True, 1 - solution.holds[link], subtree_lengths[lower_node]))
     for rival in _find_rivals(corrected, edge_probability, sum_from_roots(trace.parents, edge_lengths)):
         if is_network:  # there it would close a loop, and replace nothing
             decisions.append(make_decision(rival.link, False, probabilities.joined[rival.link], rival.route_length))
@@ -83,7 +83,7 @@ def _find_rivals(corrected: CorrectedTrace, edge_probability: Array, depth: Arra
         edge_probability: (n,), of the link above each node of the trace; 1 where no open link is.
         depth: (n,), the distance of each node from its root, along the trace.
     """
-    graph, probabilities, _ = corrected.amendment.edited
+    graph, probabilities = corrected.amendment.edited
     trace = corrected.trace
     trace_nodes = corrected.to_trace_nodes(graph.node_of[graph.links])
     trees = trace.trees[trace_nodes]

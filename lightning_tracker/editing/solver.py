@@ -19,8 +19,7 @@ from lightning_tracker.tracing.graph import ScoredGraph, Solution
 from lightning_tracker.tracing.pipeline import Pipeline
 from lightning_tracker.tracing.preparation import make_predictor
 from lightning_tracker.tracing.preprocess.advice import explain_empty_result, warnings_on_image, warnings_on_seeds
-from lightning_tracker.tracing.solve.clicks import Click, place_clicks
-from lightning_tracker.tracing.solve.forests import links_between_cells
+from lightning_tracker.tracing.solve.clicks import Click
 from lightning_tracker.tracing.solve.modes import Mode, Question
 from lightning_tracker.tracing.source import ImageSource
 
@@ -83,8 +82,6 @@ class Solver:
         self.context = context
         self._first_seeds: list[list[float]] | None = None  # those that the image was preprocessed for
         self._appearance: tuple[str, int] | None = None  # the polarity and resolution that the pipeline was made for
-        self._base: EditableGraph | None = None  # the graph without corrections
-        self._base_seeds: list[list[float]] = []  # those that `_base` was made for
 
     @torch.inference_mode()
     def preprocess(self, seeds: Array) -> None:
@@ -99,7 +96,7 @@ class Solver:
         if appearance != self._appearance:
             self.predictor = make_predictor(context.agent, context.preprocessed.image)
             source = ImageSource(self.predictor, context.survey, seeded=len(seeds) > 0, nuclei=context.stain)
-            self._pipeline = Pipeline(source, context.linker, context.agent)
+            self._pipeline = Pipeline(source, context.linker, context.settings)
         self._first_seeds = flat_seeds
         self._appearance = appearance
 
@@ -147,8 +144,8 @@ class Solver:
     ) -> CorrectedTrace:
         """Change the graph as `corrections` say, and solve it under their constraints."""
         [scored] = parts
-        amendment = amend_graph(self._make_editable(scored, question.seeds), corrections)
-        graph, probabilities, _ = amendment.edited
+        amendment = amend_graph(EditableGraph(*scored), corrections)
+        graph, probabilities = amendment.edited
         roots, _ = _locate_constraints(amendment, corrections, "root")
         constraints = amendment.constraints._replace(roots=roots[::-1].tolist())
         solved = self._pipeline.solve(ScoredGraph(graph, probabilities), question, constraints)
@@ -159,18 +156,6 @@ class Solver:
         corrected = CorrectedTrace(trace, trace, origin, amendment, solved.solution, question, solved.clicks, [])
         _annotate(corrected, corrections)
         return corrected._replace(unmet=_find_unmet(corrected, corrections))
-
-    def _make_editable(self, scored: ScoredGraph, seeds: Array) -> EditableGraph:
-        """`scored` with its links between cells. Those are slow to find, so they are kept for a graph and its seeds."""
-        graph, probabilities = scored
-        if self._base is None or self._base.graph is not graph or seeds.tolist() != self._base_seeds:
-            between_cells = np.empty(0, bool)
-            if len(graph.segments):
-                clicks = [click for click in place_clicks(graph, probabilities, seeds) if click]
-                between_cells = links_between_cells(graph, probabilities, clicks, self.context.agent.loops)
-            self._base = EditableGraph(graph, probabilities, between_cells)
-            self._base_seeds = seeds.tolist()
-        return self._base
 
 
 def collect_warnings(
@@ -227,7 +212,7 @@ def _annotate(corrected: CorrectedTrace, corrections: Sequence[Correction]) -> N
         if node >= 0:
             trace.numbered.setdefault(int(trace.roots[trace.trees[node]]), int(number))
     if any(corrections[rank - 1].action == "open" for rank, _ in find_constraints(corrections, "fibre")):
-        trace.belonging[:] = np.nan  # the links of another program's trace were taken on trust
+        trace.belonging[:] = trace.missed[:] = np.nan  # another program's trace was taken on trust
 
 
 def _find_unmet(corrected: CorrectedTrace, corrections: Sequence[Correction]) -> list[int]:

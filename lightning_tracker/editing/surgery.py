@@ -21,11 +21,10 @@ ARC_FIELDS = Probabilities._fields[2:]  # those that have a value for each arc, 
 
 
 class EditableGraph(NamedTuple):
-    """A `graph` with its `probabilities`. `between_cells` (links,) says which links lead from one cell to another."""
+    """A `graph` with its `probabilities`."""
 
     graph: Graph
     probabilities: Probabilities
-    between_cells: Mask
 
     @property
     def radii(self) -> Array:
@@ -70,7 +69,7 @@ class EditableGraph(NamedTuple):
         segments = replace(segments, junction=np.arange(2 * len(segments)))
         links = renumbered[self.graph.links]
         graph = replace(self.graph, segments=segments, soma_candidates=soma_candidates, links=links)
-        return type(self)(graph, self.probabilities._replace(real=real, origin=origin), self.between_cells)
+        return type(self)(graph, self.probabilities._replace(real=real, origin=origin))
 
     def with_links(self, pairs: Indices) -> tuple[Self, Indices]:
         """A copy with a certain link between each of the `pairs` (k, 2) of endpoints, and those links' indices (k,)."""
@@ -98,10 +97,10 @@ class EditableGraph(NamedTuple):
         # The path of a new link stays at its first node, so that the link is drawn as a single edge.
         paths = graph.points[first_nodes, None].repeat(len(PATH_SHARES), axis=1)
         graph = replace(graph, links=np.vstack([graph.links, new_links]), paths=np.vstack([graph.paths, paths]))
-        return type(self)(graph, probabilities, np.pad(self.between_cells, (0, len(new_links)))), indices
+        return type(self)(graph, probabilities), indices
 
     def only_links(self, kept: Mask) -> Self:
         """A copy without the links that are not `kept` (links,)."""
         graph = replace(self.graph, links=self.graph.links[kept], paths=self.graph.paths[kept])
         columns = {name: getattr(self.probabilities, name)[np.tile(kept, 2)] for name in ARC_FIELDS}
-        return type(self)(graph, self.probabilities._replace(**columns), self.between_cells[kept])
+        return type(self)(graph, self.probabilities._replace(**columns))

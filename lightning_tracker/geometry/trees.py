@@ -11,7 +11,7 @@ def edges_of(parents: Indices) -> Indices:
     return np.column_stack([parents[child], child])
 
 
-# The next three functions double the distance to `above` in each round, so the rounds grow with the log of the depth.
+# The next four functions double the distance to `above` in each round, so the rounds grow with the log of the depth.
 # An extra node stands above all roots, and changes no result.
 
 
@@ -43,6 +43,32 @@ def sum_over_subtrees(parents: Indices, values: Array) -> Array:
         total = total + np.bincount(above[1:], total[1:], len(total))
         above = above[above]
     return total[1:]
+
+
+def max_over_subtrees(parents: Indices, values: Array, limits: Array | None = None) -> Array:
+    """(n,), the greatest of `values` over each node and its descendants.
+
+    With `limits` (n,), a value is capped by that of each node from which it passes up to a parent.
+    """
+    most = np.append(values, -np.inf)
+    limit = np.full(len(most), np.inf) if limits is None else np.append(limits, np.inf)
+    above = np.append(parents, -1)
+    while above.max() >= 0:
+        np.maximum.at(most, above, np.minimum(most, limit))
+        limit = np.minimum(limit, limit[above])
+        above = above[above]
+    return most[:-1]
+
+
+def depth_first_places(parents: Indices) -> Indices:
+    """(n,), each node's place in an order in which its descendants follow it directly."""
+    sizes = sum_over_subtrees(parents, np.ones(len(parents)))
+    by_parent = np.argsort(parents, kind="stable")
+    before = sizes[by_parent].cumsum() - sizes[by_parent]
+    eldest = np.searchsorted(parents[by_parent], parents[by_parent])
+    offsets = np.empty(len(parents))
+    offsets[by_parent] = before - before[eldest]  # the size of all elder siblings' subtrees
+    return sum_from_roots(parents, offsets + 1).astype(int) - 1
 
 
 def subdivide(points: Array, parents: Indices, counts: Indices) -> tuple[Array, Indices, Indices]:

@@ -16,21 +16,22 @@ from lightning_tracker.agent.agent import SETTINGS
 from lightning_tracker.errors import InputError, format_error
 from lightning_tracker.formats.atomic import atomic
 from lightning_tracker.io.descriptions import Description, build_described, class_path_of, describe
-from lightning_tracker.networks import Linker, StackSurvey, Survey
+from lightning_tracker.networks import Linker, Selector, StackSurvey, Survey
 from lightning_tracker.networks.artefacts import KIND as ARTEFACTS
 from lightning_tracker.networks.artefacts import ArtefactNetwork
 from lightning_tracker.networks.swappable import Swappable
 
 Module = TypeVar("Module", bound=nn.Module)
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 BUNDLED = Path(__file__).parents[1] / "weights"
 PARTS: dict[str, type] = {"views": Views, "actions": Actions, "network": Network}
-SUPERVISED_NETWORKS = ("survey", "linker")  # networks that format 1 lacks, and format 2 for stacks
+# Format 1 lacks all of these networks, and so does format 2 for stacks. The selector came with format 5.
+SUPERVISED_NETWORKS = ("survey", "linker", "selector")
 
 
 def supervised_bases(dims: int) -> dict[str, type[nn.Module]]:
     """The class that each of `SUPERVISED_NETWORKS` derives from, in an agent for `dims` dimensions."""
-    return {"survey": Survey if dims == 2 else StackSurvey, "linker": Linker}
+    return {"survey": Survey if dims == 2 else StackSurvey, "linker": Linker, "selector": Selector}
 
 
 def pack_agent(agent: Agent, dtype: torch.dtype = torch.float32) -> dict[str, Any]:
@@ -107,12 +108,17 @@ def read_model_file(model: str | Path) -> dict[str, Any]:
 
 def load_agent(model: str | Path) -> Agent:
     """The agent in a bundled model, a model file or a checkpoint."""
-    entry = agent_entry(read_model_file(model), model)
-    agent = build_agent(entry, agent_settings(entry, model), model)
+    return unpack_agent(read_model_file(model), model)
+
+
+def unpack_agent(contents: dict[str, Any], source: str | Path) -> Agent:
+    """As `load_agent`, from the `contents` of the file `source`."""
+    entry = agent_entry(contents, source)
+    agent = build_agent(entry, agent_settings(entry, source), source)
     for name, base in supervised_bases(agent.dims).items():
         if name in entry:
-            setattr(agent, name, build_described(entry[name], base, model))
-    load_weights(agent, entry["weights"], model)
+            setattr(agent, name, build_described(entry[name], base, source))
+    load_weights(agent, entry["weights"], source)
     return agent.eval()
 
 
@@ -186,9 +192,9 @@ def load_weights(network: nn.Module, weights: Mapping[str, torch.Tensor], source
 
 
 @cache
-def bundled_agent(dims: int) -> Agent:
-    """The default agent for images of `dims` dimensions. It is shared: copy what is to be changed."""
-    return load_agent("axon" if dims == 2 else "axon3d")
+def bundled_agent(dims: int, loops: bool = False) -> Agent:
+    """The default agent for images of `dims` dimensions, and for vessels if `loops`. Copy what is to be changed."""
+    return load_agent(("vessel" if loops else "axon") + ("3d" if dims == 3 else ""))
 
 
 @cache

@@ -19,6 +19,7 @@ CELL_COLOURS = ("#00b4ff", "#00d038", "#ff2ee6", "#ff9500", "#8a5cff", "#00c9b0"
 DOUBT_COLOUR = "#ff3b30"
 SEED_COLOUR = "#ffe600"
 FORK_COLOUR = "#ffffff"
+LEFT_OUT_COLOUR = "#9c8468"
 NUMBERED_DOUBTS = 5
 IMAGE_BRIGHTNESS = 0.75  # under a trace
 # These sizes are in pixels of the picture.
@@ -76,6 +77,12 @@ class Panel:
         """Join `points` (n, 2)."""
         self.pen.line(self._to_picture(points), fill=colour, width=width)
 
+    def strokes(self, segments: Array, colour: str) -> None:
+        """Draw each of `segments` (m, 2, 2) as a thin line."""
+        ends = self._to_picture(segments.reshape(-1, 2))
+        for stroke in zip(ends[::2], ends[1::2], strict=True):
+            self.pen.line(stroke, fill=colour)
+
     def rings(self, points: Array, colour: str, radius: float, width: int = 1) -> None:
         """Circle each of `points` (n, 2)."""
         for centre in self._to_picture(points):
@@ -101,8 +108,8 @@ def draw_overlay(image: Image, trace: Trace, dark: bool = False, region: Region 
     """A picture of `trace` on `image`, with a legend and a scale bar.
 
     It shows each tree in its own colour, unsure stretches in red, somata, seeds, branch points and the first doubts.
-    Several somata are numbered, and a `region` is outlined. A trace in a stack is shown on three projections: xy,
-    with yz to its right and xz below.
+    Likely fibres and somata that were left out show faintly. Several somata are numbered, and a `region` is outlined.
+    A trace in a stack is shown on three projections: xy, with yz to its right and xz below.
     """
     if trace.dims == 2:
         image = image.projected(dark)
@@ -172,6 +179,10 @@ def _draw_trace(panel: Panel, trace: Trace, axes: list[int], magnification: floa
     points = trace.points[:, axes]
     cells = trace.cells
     somata = trace.roots[trace.kinds[trace.roots] == SOMA]
+    if trace.left_out:
+        panel.strokes(trace.left_out.segments[..., axes], LEFT_OUT_COLOUR)
+        for centre, radius in zip(trace.left_out.centres[:, axes], trace.left_out.radii, strict=True):
+            panel.rings(centre[None], LEFT_OUT_COLOUR, radius * magnification)
     for branch in trace.branches:
         parent = trace.parents[branch.nodes[0]]
         nodes = np.r_[parent, branch.nodes] if branch.start == "soma" else branch.nodes
@@ -194,7 +205,7 @@ def _draw_trace(panel: Panel, trace: Trace, axes: list[int], magnification: floa
 
 def _add_legend(picture: Pillow.Image, dots_per_unit: float, unit: str) -> Pillow.Image:
     """`picture` above a legend and a scale bar. One `unit` is `dots_per_unit` pixels of the picture."""
-    sheet = Pillow.new("RGB", (max(picture.width, 760), picture.height + LEGEND_HEIGHT))
+    sheet = Pillow.new("RGB", (max(picture.width, 860), picture.height + LEGEND_HEIGHT))
     sheet.paste(picture)
     pen = ImageDraw.Draw(sheet)
     font = ImageFont.load_default(14)
@@ -204,6 +215,7 @@ def _add_legend(picture: Pillow.Image, dots_per_unit: float, unit: str) -> Pillo
     keys = (
         ("trace", CELL_COLOURS[0], 0),
         (f"confidence < {LOW_CONFIDENCE}", DOUBT_COLOUR, 0),
+        ("left out", LEFT_OUT_COLOUR, 0),
         ("seed", SEED_COLOUR, SEED_RADIUS),
         ("branch point", FORK_COLOUR, FORK_RADIUS),
         ("doubt", DOUBT_COLOUR, DOUBT_RADIUS),

@@ -28,7 +28,7 @@ ID, KIND, X, Y, Z, RADIUS, PARENT = range(7)  # the columns of SWC
 def read_trace(path: str | Path) -> Trace:
     """Read an SWC or ESWC file, SNT's `.traces`, NeuronJ's `.ndf` or Neurolucida's `.asc`. It is flat if every z is 0.
 
-    Confidence, entropy and belonging have no place in SWC, and are read from `<stem>.nodes.csv` if it is there.
+    Confidence, entropy, belonging and the missed share have no place in SWC. They are read from `<stem>.nodes.csv`.
     """
     path = Path(path)
     reader = READERS.get(path.suffix.lower(), read_swc)
@@ -188,7 +188,7 @@ def _add_node_table(trace: Trace, path: Path) -> None:
         text = text.replace(",,", ",nan,").replace(",,", ",nan,").replace(",\n", ",nan\n")
         header, *rows = text.splitlines()
         titles = header.split(",")
-        names = [name for name in ("confidence", "entropy", "belonging") if name in titles]
+        names = [name for name in ("confidence", "entropy", "belonging", "missed") if name in titles]
         if len(rows) == len(trace):
             columns = [titles.index(name) for name in ("x", *names)]
             x, *values = np.loadtxt(rows, delimiter=",", usecols=columns, ndmin=2).T

@@ -18,6 +18,8 @@ from lightning_tracker.traces import Trace
 if TYPE_CHECKING:
     import pandas
 
+ESTIMATE_COLUMNS = ("missed", "false")  # come last in every table, after all that release 0.2 wrote
+
 
 def measure_cells(trace: Trace, sholl_step: float | None = None, trees_as_cells: bool = False) -> "pandas.DataFrame":
     """The rows of `cells.csv`: one for each soma, in the trace's unit.
@@ -33,7 +35,9 @@ def measure_cells(trace: Trace, sholl_step: float | None = None, trees_as_cells:
     profiles = measure_sholl_profiles(cells)
     step = choose_step(max_reach(profiles)) if sholl_step is None else sholl_step
     check_positive(sholl_step=step)
-    return pandas.DataFrame(tabulate_cells(trace, cells) | tabulate_peaks(profiles, step))
+    return pandas.DataFrame(
+        tabulate_cells(trace, cells) | tabulate_peaks(profiles, step) | tabulate_estimates(trace, cells)
+    )
 
 
 def measure_sholl_profiles(cells: Cells) -> list[ShollProfile]:
@@ -109,6 +113,14 @@ def tabulate_cells(trace: Trace, cells: Cells) -> dict[str, NDArray]:
         "volume": np.where(has_radii, volume, np.nan),
         "touches_edge": touches_edge,
         "doubtful": weighted_means(node_cells, len(cells), find_doubtful_nodes(trace)[cells.nodes], steps),
+    }
+
+
+def tabulate_estimates(trace: Trace, cells: Cells) -> dict[str, NDArray]:
+    """The `ESTIMATE_COLUMNS` (cells,): the shares of each cell that the tracer expects to be missed, and false."""
+    return {
+        "missed": weighted_means(cells.node_cells, len(cells), trace.missed[cells.nodes]),
+        "false": 1 - weighted_means(cells.node_cells, len(cells), trace.belonging[cells.nodes], cells.steps),
     }
 
 

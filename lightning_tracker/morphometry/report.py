@@ -76,10 +76,11 @@ def write_report(
 
 
 def _rank_by_doubt(sample: Sample) -> tuple[float, float]:
-    """A sort key that puts empty traces first, then the most doubtful, and last those that have no confidences."""
+    """A sort key: empty traces first, then those expected to be most wrong, and last those without confidences."""
     if not sample.summary["length"]:
         return -2, 0
-    doubtful_share = sample.summary["doubtful"]
+    wrong_share = sample.summary["missed"] + sample.summary["false"]
+    doubtful_share = sample.summary["doubtful"] if math.isnan(wrong_share) else wrong_share
     confidence = sample.summary["confidence"]
     by_doubt = 1 if math.isnan(doubtful_share) else -doubtful_share
     by_confidence = 1 if math.isnan(confidence) else confidence
@@ -96,6 +97,7 @@ def _make_caption(sample: Sample, group: object) -> str:
         facts.append("no fibre")
     if not math.isnan(row["doubtful"]):
         facts.append(f"{row['doubtful']:.1%} doubtful")
+    facts += [f"{row[name]:.0%} {name}" for name in ("missed", "false") if not math.isnan(row[name])]
     if row["cells"]:
         facts.append(format_count(row["cells"], "cell"))
     if row["length"]:

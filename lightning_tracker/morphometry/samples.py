@@ -17,7 +17,13 @@ from lightning_tracker.geometry import Array, Columns, Indices
 from lightning_tracker.io.images import ImageFile
 from lightning_tracker.io.tables import write_branches, write_columns
 from lightning_tracker.io.traces import read_trace
-from lightning_tracker.morphometry.cells import has_outgrowth, measure_sholl_profiles, tabulate_cells
+from lightning_tracker.morphometry.cells import (
+    ESTIMATE_COLUMNS,
+    has_outgrowth,
+    measure_sholl_profiles,
+    tabulate_cells,
+    tabulate_estimates,
+)
 from lightning_tracker.morphometry.intensity import tabulate_branch_intensity, tabulate_node_intensity
 from lightning_tracker.morphometry.measures import (
     find_doubtful_nodes,
@@ -88,7 +94,7 @@ class TraceMeasurer:
         sample = Sample(path, trace.provenance, trace.spacing, is_network(trace), _make_summary(path, trace, cells))
         if out is None:
             return sample
-        sample.cells = tabulate_cells(trace, cells)
+        sample.cells = tabulate_cells(trace, cells) | tabulate_estimates(trace, cells)
         sample.profiles = measure_sholl_profiles(cells)
         if sample.is_network or not len(cells):
             sample.segments = measure_segments(trace)
@@ -96,6 +102,7 @@ class TraceMeasurer:
         curves = self._sample_sholl_curves(sample, trace, stem)
         if self.intensity:
             self._add_intensity(sample, trace, cells, out, stem)
+            sample.summary |= {name: sample.summary.pop(name) for name in ESTIMATE_COLUMNS}  # moves them to the end
 
         branches_file, sholl_file, plot_file = (out / f"{stem}{suffix}" for suffix in TRACE_SUFFIXES)
         write_branches(trace, branches_file)
@@ -177,6 +184,8 @@ def _make_summary(path: Path, trace: Trace, cells: Cells) -> dict[str, Any]:
         "loose_length": loose_length if loose_length > 1e-9 * trace.length else 0.0,
         "doubtful": weighted_mean(find_doubtful_nodes(trace), trace.steps),
         **source,
+        "missed": trace.missed_share,
+        "false": trace.false_share,
     }
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from lightning_tracker.formats.naming import strip_frame
+from lightning_tracker.morphometry.cells import ESTIMATE_COLUMNS
 from lightning_tracker.morphometry.samples import Sample
 from lightning_tracker.morphometry.sholl import choose_common_step, max_reach, tabulate_peaks
 from lightning_tracker.traces import SOURCE_FIELDS
@@ -63,8 +64,8 @@ class Study:
         table = pd.DataFrame({name: np.concatenate([part[name] for part in parts]) for name in parts[0]})
         sources = pd.DataFrame([{"file": str(sample.path), **_source_columns(sample)} for sample in self.samples])
         sources = _repeat_rows(sources, [len(part["cell"]) for part in parts])
-        # The columns that an option adds go last, so that the others keep their place.
-        optional = [name for name in table if "intensity" in name]
+        # The columns that an option or a later release adds go last, so that the others keep their place.
+        optional = [name for name in table if "intensity" in name] + list(ESTIMATE_COLUMNS)
         return table.join(sources)[["file", *table.columns.drop(optional), *SOURCE_FIELDS, *optional]]
 
     def _tabulate_sholl(self) -> pd.DataFrame:

@@ -10,6 +10,7 @@ from lightning_tracker.simulation.imaging import add_noise, compress
 from lightning_tracker.simulation.mixture import Mixture
 from lightning_tracker.simulation.neuron import Neuron
 from lightning_tracker.simulation.neuropil import Neuropil
+from lightning_tracker.simulation.reconstructions import Reconstructions
 from lightning_tracker.simulation.scene import Fibre, Scene, Soma
 from lightning_tracker.simulation.structure import Structure
 from lightning_tracker.simulation.transmitted import Stained, Unstained
@@ -23,6 +24,7 @@ __all__ = [
     "Mixture",
     "Neuron",
     "Neuropil",
+    "Reconstructions",
     "Scene",
     "Soma",
     "Stained",

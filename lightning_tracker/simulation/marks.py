@@ -29,6 +29,18 @@ def random_mark(rng: Generator, shape: tuple[int, ...]) -> Array:
     return np.asarray(layer.reduce(zoom), np.float32) / 255
 
 
+def draw_text_page(rng: Generator, shape: tuple[int, ...]) -> Array:
+    """The opacity, from 0 to 1, of lines of random letters that fill an image of `shape`."""
+    size = round(log_uniform(rng, 12, 80))
+    font = _load_font(FONTS[rng.integers(len(FONTS))], size)
+    page = Image.new("L", (shape[1], shape[0]))
+    pen = ImageDraw.Draw(page)
+    for top in range(0, shape[0], round(size * rng.uniform(1.1, 2.2))):
+        line = "".join(rng.choice(LETTERS + 15 * [" "], 3 * shape[1] // size))
+        pen.text((rng.uniform(-size, 3 * size), top), line, 255, font)
+    return np.asarray(page, np.float32) / 255
+
+
 @cache
 def _load_font(name: str, size: int) -> ImageFont.FreeTypeFont | ImageFont.ImageFont:
     """One of `FONTS`, `size` pixels high."""

@@ -117,10 +117,10 @@ def trace_context(
 
 def _notes(answer: Answer, preprocessed: PreprocessedImage, mode: Mode, polarity: PolarityOption) -> list[str]:
     """What the user should be told about an `answer`."""
-    result, found, broken = answer
+    result, found, broken, fibrous = answer
     notes = warnings_on_seeds(result.seeds, found, broken)
     if len(result):
-        return notes + warnings_on_trace(result, mode == "tree") + warnings_on_image(preprocessed, polarity)
+        return notes + warnings_on_trace(result, fibrous) + warnings_on_image(preprocessed, polarity)
     notes = notes or ["no fibre found, so the result is empty"]
     return [*notes[:-1], f"{notes[-1]}. {explain_empty_result(preprocessed, mode != 'auto')}"]
 
@@ -129,14 +129,14 @@ def _answer(context: TracingContext, question: Question, sharing: Sharing) -> An
     """Run the pipeline on the preprocessed image: in blocks, label by label, or whole. All is in its pixel widths."""
     if question.mode == "auto" and context.is_large:
         with open_blocks(context, sharing) as blocks:
-            return Pipeline(blocks, context.linker, context.agent).trace(question)
+            return Pipeline(blocks, context.linker, context.settings).trace(question)
     image = context.preprocessed.image
     labels = context.preprocessed.labels
 
     def trace_pixels(data: Any, seeds: Array, nuclei: Image | None = None) -> Answer:
         predictor = make_predictor(context.agent, replace(image, data=data))
         source = ImageSource(predictor, context.survey, seeded=question.mode != "auto", nuclei=nuclei)
-        return Pipeline(source, context.linker, context.agent).trace(question._replace(seeds=seeds))
+        return Pipeline(source, context.linker, context.settings).trace(question._replace(seeds=seeds))
 
     if labels is not None and not is_large(labels) and question.mode != "path":
         return trace_labels(np.asarray(labels), np.array(image.aspect), question.seeds, trace_pixels)

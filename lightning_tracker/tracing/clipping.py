@@ -12,7 +12,7 @@ from lightning_tracker.geometry.tiles import Box, box_between, corners_of
 from lightning_tracker.geometry.trees import edges_of
 from lightning_tracker.image import Image
 from lightning_tracker.io.regions import Region
-from lightning_tracker.traces import SOMA, Trace
+from lightning_tracker.traces import SOMA, LeftOut, Trace
 from lightning_tracker.tracing.predictor import directions
 
 REGION_MARGIN = 96  # so many pixels around a region are traced too, so that the networks see its outline in context
@@ -48,9 +48,14 @@ def clip_to_region(trace: Trace, region: Region, shape: tuple[int, ...]) -> Trac
         if not region.holds(outline).all():
             cut.append(soma)
     doubts = [doubt for doubt in trace.doubts if region.holds(doubt.point[None])[0]]
+    left_out = trace.left_out
+    if left_out:
+        has_centre = region.holds(left_out.centres)
+        segments = left_out.segments[region.holds(left_out.segments[:, 0])]
+        left_out = LeftOut(segments, left_out.centres[has_centre], left_out.radii[has_centre])
     # The node at which a loop closes is kept, even if nothing else leads to it.
     kept = np.union1d(kept, trace.loops[np.isin(trace.loops[:, 0], kept), 1])
-    marked = replace(trace, stops=trace.stops | dict.fromkeys(cut, "edge"), doubts=doubts)
+    marked = replace(trace, stops=trace.stops | dict.fromkeys(cut, "edge"), doubts=doubts, left_out=left_out)
     return _open_broken_loops(marked.only(kept))
 
 

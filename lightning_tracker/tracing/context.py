@@ -22,7 +22,7 @@ from lightning_tracker.image import Image
 from lightning_tracker.io.images import as_image
 from lightning_tracker.io.models import bundled_agent, bundled_artefact_network, fingerprint, load_agent, load_module
 from lightning_tracker.io.regions import Region, read_region
-from lightning_tracker.networks import Linker, StackSurvey, Survey
+from lightning_tracker.networks import Linker, Selector, StackSurvey, Survey
 from lightning_tracker.networks.artefacts import KIND as ARTEFACTS
 from lightning_tracker.networks.artefacts import ArtefactNetwork
 from lightning_tracker.networks.inference import Module, check_device, freeze, traces_in_bfloat16
@@ -32,6 +32,7 @@ from lightning_tracker.tracing.clipping import clip_to_region, crop_to_region
 from lightning_tracker.tracing.preparation import check_seeds, find_seed_depths, with_slice_distance
 from lightning_tracker.tracing.preprocess.image import PolarityOption, PreprocessedImage, Preprocessing
 from lightning_tracker.tracing.preprocess.tiles import at_level
+from lightning_tracker.tracing.solve.forests import Settings
 
 AUTO_LIMIT = 1_000_000_000  # the editor traces all fibres only in an image of up to so many pixels
 STACK_MODELS = {"axon": "axon3d", "vessel": "vessel3d"}
@@ -110,6 +111,15 @@ class TracingContext:
         linker = self.agent.linker or bundled_agent(self.dims).linker
         assert linker
         return self._for_inference(linker)
+
+    @property
+    def settings(self) -> Settings:
+        """The model's, with its selector or else that of the bundled `axon` or `vessel`, which serve stacks too."""
+        agent = self.agent
+        selector = agent.selector or bundled_agent(2, agent.loops).selector
+        assert selector
+        frozen = _freeze_once(selector, fingerprint(selector), torch.device("cpu"), False)
+        return Settings(cast(Selector, frozen), agent.evidence_factor, agent.loops)
 
     def _for_inference(self, network: Module) -> Module:
         """A frozen copy of `network`, on the agent's device and in its precision."""
@@ -221,6 +231,7 @@ class TracingContext:
             points=self.outward(trace.points),
             radius=zoom * trace.radius,
             doubts=doubts,
+            left_out=trace.left_out and trace.left_out.moved(self.outward, zoom),
             seeds=seeds,
             spacing=self.image.spacing[-dims:],
             unit=self.image.unit,

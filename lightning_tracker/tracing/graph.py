@@ -8,7 +8,6 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 from scipy.spatial import KDTree
-from scipy.special import expit, logit
 
 from lightning_tracker.geometry import Array, Indices, Mask
 from lightning_tracker.geometry.curves import Curves
@@ -130,13 +129,27 @@ class Probabilities(NamedTuple):
         """(arcs,), the probability that one cell goes on there, by this link or by one beside it."""
         return np.minimum(self.same_cell, np.sqrt(self.joined))
 
-    def favouring(self, bonus: Array) -> Self:
-        """The same, with `bonus` (arcs,) added to the log-odds of being joined and of being of the same cell."""
 
-        def favour(probability: Array) -> Array:
-            return expit(logit(probability) + bonus).clip(max=1 - 1e-9)
+class ImageStatistics(NamedTuple):
+    """What is usual among the segments and soma candidates of one image. Lengths are in pixel widths.
 
-        return self._replace(joined=favour(self.joined), same_cell=favour(self.same_cell))
+    Attributes:
+        log_contrast: of its brighter fibres.
+        contrast_range: how far below that the log contrast of its dimmer ones lies.
+        log_radius: the mean over its fibres.
+        log_soma_radius: the mean over its likely somata.
+        real: the linker's mean probability of its segments.
+        confidence: the agent's.
+        log_length: the mean over its segments.
+    """
+
+    log_contrast: float
+    contrast_range: float
+    log_radius: float
+    log_soma_radius: float
+    real: float
+    confidence: float
+    log_length: float
 
 
 @dataclass
@@ -152,7 +165,7 @@ class Graph:
         links: (links, 2), pairs of endpoints. A soma candidate is always second.
         paths: (links, k, dims), the path of each link; to a soma candidate, only as far as its rim.
         extent: (dims,), the position of the image's last pixel.
-        usual_contrast: of the image's fibres, if these are only some of them.
+        image_statistics: of the whole image, if this graph is only a part of it.
     """
 
     segments: Segments
@@ -160,7 +173,7 @@ class Graph:
     links: Indices
     paths: Array
     extent: Array
-    usual_contrast: float | None = None
+    image_statistics: ImageStatistics | None = None
 
     def part(self, endpoints: Indices, links: Indices) -> "Graph":
         """The graph of these sorted `endpoints`, which hold their opposites, and of these `links` among them."""
@@ -232,25 +245,48 @@ class ScoredGraph(NamedTuple):
     probabilities: Probabilities
 
 
+class Estimates(NamedTuple):
+    """What the selector expects to be right and wrong about a solution.
+
+    Attributes:
+        belonging: (endpoints,), the probability that the segment or soma candidate is part of its root's cell.
+        missed: (endpoints,), the length of fibre, in pixel widths, that the solution is expected to lack near there.
+        real: (endpoints,), the probability that it is a fibre or a soma, of any cell.
+        fibrous: the probability that the image shows fibres at all.
+    """
+
+    belonging: Array
+    missed: Array
+    real: Array
+    fibrous: float
+
+
 class Solution(NamedTuple):
     """A forest within a graph.
 
     Attributes:
         members: an endpoint of each of its segments and soma candidates.
         arcs: those that join them.
-        belonging: (arcs,), the probability that what each leads to belongs with what it comes from.
+        holds: (links,), the probability that one cell goes on through each link of the graph.
         roots: an endpoint in each of its trees, to root it at unless a soma or a click says otherwise.
         is_soma: (endpoints,), which soma candidates are somata.
         trees: (endpoints,), a number that each shares with the rest of its tree, be that in the solution or not;
             empty if unknown.
+        estimates: None for paths, which the selector does not judge.
     """
 
     members: Indices
     arcs: Indices
-    belonging: Array
+    holds: Array
     roots: Indices
     is_soma: Mask
     trees: Indices
+    estimates: Estimates | None = None
+
+    @property
+    def fibrous(self) -> float:
+        """The probability that the image shows fibres at all; 1 if that was not judged."""
+        return self.estimates.fibrous if self.estimates else 1.0
 
     @classmethod
     def of_paths(
@@ -270,8 +306,15 @@ class Solution(NamedTuple):
         return cls(
             members=np.unique(members),
             arcs=np.array(kept, int),
-            belonging=probabilities.holds[kept],
+            holds=probabilities.holds[: len(graph.links)],
             roots=np.array(roots, int),
             is_soma=np.zeros(graph.endpoint_count, bool),
             trees=np.empty(0, int),
         )
+
+    @classmethod
+    def of_somata(cls, graph: Graph, endpoints: Sequence[int]) -> Self:
+        """Cells without fibres, at these `endpoints` of soma candidates."""
+        somata = np.unique(endpoints)
+        is_soma = np.isin(np.arange(graph.endpoint_count), somata)
+        return cls(somata, np.empty(0, int), np.zeros(len(graph.links)), somata, is_soma, np.empty(0, int))

@@ -11,13 +11,13 @@ from lightning_tracker.geometry.agglomeration import label_groups
 from lightning_tracker.networks.linker import GraphFeatures, Linker
 from lightning_tracker.tracing.graph import Graph, ScoredGraph
 from lightning_tracker.tracing.link.probabilities import score_graph
-from lightning_tracker.tracing.solve.forests import usual_contrast
+from lightning_tracker.tracing.solve.features import measure_image
 
 MAX_ENDPOINTS = 40_000  # components form one part until they have about this many endpoints
 
 
 def score_in_parts(linker: Linker, graph: Graph, features: GraphFeatures) -> list[ScoredGraph]:
-    """Parts of `graph` that no link joins, with their probabilities. Each knows the contrast usual in the whole."""
+    """Parts of `graph` that no link joins, with their probabilities. Each knows what is usual in the whole."""
     parts = []
     real = np.zeros(graph.endpoint_count)
     for endpoints, links in _group_components(graph):
@@ -32,8 +32,8 @@ def score_in_parts(linker: Linker, graph: Graph, features: GraphFeatures) -> lis
         scored = score_graph(linker, part, own)
         real[endpoints] = scored.probabilities.real
         parts.append(scored)
-    usual = usual_contrast(graph, real)
-    return [ScoredGraph(replace(part, usual_contrast=usual), probabilities) for part, probabilities in parts]
+    usual = measure_image(graph, real)
+    return [ScoredGraph(replace(part, image_statistics=usual), probabilities) for part, probabilities in parts]
 
 
 def _group_components(graph: Graph) -> Iterator[tuple[Indices, Indices]]:

@@ -6,7 +6,6 @@ from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from lightning_tracker.agent import Agent
 from lightning_tracker.geometry import Array, Mask
 from lightning_tracker.networks.linker import GraphFeatures, Linker
 from lightning_tracker.runtime.progress import progress
@@ -18,6 +17,7 @@ from lightning_tracker.tracing.link.features import measure_features
 from lightning_tracker.tracing.link.probabilities import score_graph
 from lightning_tracker.tracing.parts import score_in_parts
 from lightning_tracker.tracing.solve.constraints import Constraints
+from lightning_tracker.tracing.solve.forests import Settings
 from lightning_tracker.tracing.solve.modes import Question, SolvedGraph, solve_graph
 from lightning_tracker.tracing.source import GraphSource
 
@@ -29,11 +29,13 @@ class Answer(NamedTuple):
         trace: in pixel widths.
         found: (seeds,), which seeds lie on a fibre or a soma.
         broken: in the mode `path`, the numbers of the seeds from which no path leads to the next.
+        fibrous: the probability that the image shows fibres at all.
     """
 
     trace: Trace
     found: Mask
     broken: Sequence[int] = ()
+    fibrous: float = 1.0
 
 
 class _Reaching(Protocol):
@@ -53,13 +55,13 @@ class Pipeline:
     Args:
         source: does all that needs pixels.
         linker: gives the graph its probabilities.
-        agent: the model, for its `evidence_factor` and for whether its fibres form `loops`.
+        settings: the model's selector, and how it is to be used.
     """
 
-    def __init__(self, source: GraphSource, linker: Linker, agent: Agent) -> None:
+    def __init__(self, source: GraphSource, linker: Linker, settings: Settings) -> None:
         self.source = source
         self.linker = linker
-        self.agent = agent
+        self.settings = settings
         self._parts: list[ScoredGraph] | None = None
         self._seeds: list[list[float]] = []  # those that `_parts` were last asked for with
 
@@ -93,11 +95,11 @@ class Pipeline:
 
     def solve(self, scored: ScoredGraph, question: Question, constraints: Constraints | None = None) -> SolvedGraph:
         """The trace in one graph, by the model's settings and under the `constraints` of any corrections."""
-        return solve_graph(scored, question, self.agent.evidence_factor, self.agent.loops, constraints)
+        return solve_graph(scored, question, self.settings, constraints)
 
     def add_bare_cells(self, trace: Trace, question: Question, candidates: list[SomaCandidate]) -> Trace:
         """`trace` and, if `question` asks for all cells, those soma `candidates` that are cells without fibres."""
-        if question.mode != "auto" or self.agent.loops:
+        if question.mode != "auto" or self.settings.loops:
             return trace
         return add_bare_cells(self.source, candidates, trace)
 
@@ -115,7 +117,7 @@ class Pipeline:
 
     def _shows_other_somata(self, graph: Graph, seeds: Array) -> bool:
         """Whether `seeds` point out other somata, beside the survey's, than the seeds that `graph` was built with."""
-        if seeds.tolist() == self._seeds or not len(graph.segments):
+        if seeds.tolist() == self._seeds:
             return False
         now = self.source.clicked_somata(seeds, graph.segments)
         before = graph.soma_candidates[len(self.source.soma_candidates) :]
@@ -123,11 +125,14 @@ class Pipeline:
 
     def _solve_parts(self, question: Question, parts: list[ScoredGraph]) -> "_Solved":
         if self.source.is_split:
-            traces = [self.solve(part, question).trace for part in progress(parts, "solving", "part")]
-            answer = Answer(Trace.joined(traces, self.source.dims), np.zeros(0, bool))
+            solved_parts = [self.solve(part, question) for part in progress(parts, "solving", "part")]
+            traces = [solved.trace for solved in solved_parts]
+            lengths = [trace.length + 1e-9 for trace in traces]
+            fibrous = float(np.average([solved.solution.fibrous for solved in solved_parts], weights=lengths))
+            answer = Answer(Trace.joined(traces, self.source.dims), np.zeros(0, bool), fibrous=fibrous)
         else:
             solved = self.solve(parts[0], question)
-            answer = Answer(solved.trace, solved.found, solved.broken)
+            answer = Answer(solved.trace, solved.found, solved.broken, solved.solution.fibrous)
         # A path that has not arrived may lead on along any branch.
         reach = self.solve(parts[0], question._replace(mode="tree")).trace if answer.broken else answer.trace
         trace = self.add_bare_cells(answer.trace, question, self.source.soma_candidates)
@@ -146,7 +151,8 @@ def build_graph(source: GraphSource, seeds: Array) -> tuple[Graph, GraphFeatures
     """
     skeleton = source.skeleton_segments()
     if not len(skeleton.curves):
-        return empty_graph(source.soma_candidates, source.extent), None
+        graph = empty_graph(source.soma_candidates, source.extent)
+        return empty_graph(source.soma_candidates + source.clicked_somata(seeds, graph.segments), source.extent), None
     segments, rollouts = source.follow(skeleton)
     candidates = source.soma_candidates + source.clicked_somata(seeds, segments)
     graph = propose_links(segments, candidates, rollouts, source.extent, source.z_scale)

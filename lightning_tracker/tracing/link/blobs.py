@@ -49,7 +49,9 @@ def find_clicked_somata(
     A click far from any of the `segments` is evidence of a soma that the survey has missed.
     """
     gap, node = KDTree(segments.curves.points).query(seeds)
-    seeds = seeds[gap > 2 + segments.values.radius[node]]
+    seeds = seeds[
+        gap > 2 + np.append(segments.values.radius, 0)[node]
+    ]  # without segments, `node` is 0 and `gap` infinite
     if not len(seeds):
         return []
     candidates = known.copy()

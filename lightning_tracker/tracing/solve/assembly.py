@@ -21,6 +21,7 @@ from lightning_tracker.tracing.graph import Graph, NodeValues, Probabilities, So
 from lightning_tracker.tracing.predictor import scale_of
 from lightning_tracker.tracing.solve.clicks import MAX_TIP_DISTANCE, Click
 from lightning_tracker.tracing.solve.doubts import MIN_DOUBT_PROBABILITY, doubt_dropped_links, rank_doubts
+from lightning_tracker.tracing.solve.estimates import add_estimates
 
 
 class Assembly:
@@ -33,7 +34,8 @@ class Assembly:
         points: (n, dims).
         values: at each of them.
         edges: (m, 2), pairs of nodes.
-        belonging: (m,), the probability that the two nodes of each edge belong to one cell.
+        holds: (m,), the probability that the two nodes of each edge belong to one cell.
+        endpoints: (n, 2), of the segment or soma candidate of each node, or of the link that it lies on.
         roots: a node of each tree, to root it at unless a soma or a click says otherwise.
         loop_ends: for the last node of each loop, the junction of which it is a copy.
     """
@@ -54,8 +56,9 @@ class Assembly:
         in_solution = np.isin(curves.owner, solution.members[solution.members < graph.end_count] // 2)
         has_next = np.flatnonzero(in_solution[1:] & (np.diff(curves.owner) == 0))
         self.edges = np.column_stack([has_next, has_next + 1])
-        self.belonging = np.ones(len(has_next))
-        self._draw_links(graph.links_of(solution.arcs), solution.belonging)
+        self.holds = np.ones(len(has_next))
+        self.endpoints = np.r_[2 * curves.owner, graph.end_count : graph.endpoint_count][:, None].repeat(2, axis=1)
+        self._draw_links(graph.links_of(solution.arcs))
 
         self.loop_ends: dict[int, int] = {}
         self.roots: list[int] = graph.node_of[solution.roots].tolist()
@@ -63,7 +66,7 @@ class Assembly:
             self._remove_spurs()
             self._open_loops()
 
-    def _draw_links(self, links: Indices, belonging: Array) -> None:
+    def _draw_links(self, links: Indices) -> None:
         """Add the edges of `links`, with new nodes along those that are longer than a step."""
         graph = self.graph
         first, last = graph.node_of[graph.links[links]].T
@@ -89,6 +92,7 @@ class Assembly:
             self.points = np.vstack([self.points, paths.at(along)])
         on_links = _values_between(start, end, self.probabilities.joined[links])
         self.values = NodeValues.concatenate([self.values, on_links[owner]])
+        self.endpoints = np.vstack([self.endpoints, graph.links[links][owner]])
 
         new_nodes = old_count + np.arange(len(owner))
         into_new_nodes = np.column_stack([np.where(place == 0, first[owner], new_nodes - 1), new_nodes])
@@ -96,7 +100,7 @@ class Assembly:
         link_of_edge = np.r_[owner, np.arange(len(links))]
         order = np.argsort(link_of_edge, kind="stable")
         self.edges = np.vstack([self.edges, np.vstack([into_new_nodes, into_last])[order]])
-        self.belonging = np.r_[self.belonging, belonging[link_of_edge[order]]]
+        self.holds = np.r_[self.holds, self.solution.holds[links][link_of_edge[order]]]
 
     def _degree(self) -> Indices:
         return np.bincount(self.edges.ravel(), minlength=len(self.points))
@@ -122,7 +126,7 @@ class Assembly:
                 self.roots = [junction if root in spur else root for root in self.roots]
         kept = ~is_removed[self.edges].any(1)
         self.edges = self.edges[kept]
-        self.belonging = self.belonging[kept]
+        self.holds = self.holds[kept]
 
     def _open_loops(self) -> None:
         """Part the least sure vessel of each loop from one of its junctions, and root networks where vessels end."""
@@ -131,8 +135,8 @@ class Assembly:
         self.roots = [start_of_chain.get(root, root) for root in self.roots]
 
         edge_of = {pair: row for row, (a, b) in enumerate(self.edges.tolist()) for pair in ((a, b), (b, a))}
-        belonging = self.belonging.tolist()
-        chains.sort(key=lambda chain: -min(belonging[edge_of[pair]] for pair in pairwise(chain)))
+        holds = self.holds.tolist()
+        chains.sort(key=lambda chain: -min(holds[edge_of[pair]] for pair in pairwise(chain)))
         networks = DisjointSet(end for chain in chains for end in (chain[0], chain[-1]))
         for chain in chains:
             last, junction = chain[-2:]
@@ -144,6 +148,7 @@ class Assembly:
         with_copies = np.r_[np.arange(len(self.points)), list(self.loop_ends.values())].astype(int)
         self.points = self.points[with_copies]
         self.values = self.values[with_copies]
+        self.endpoints = self.endpoints[with_copies]
 
     @cached_property
     def _adjacency(self) -> csr_array:
@@ -194,7 +199,10 @@ class Assembly:
         columns = self.values[order].columns
         values: dict[str, Any] = {name: column for name, column in columns.items() if name in NODE_FIELDS}
         trace = Trace(self.points[order], parents, kinds=np.where(is_soma, SOMA, AXON), **values)
-        trace.belonging = min_from_roots(parents, to_parent)
+        if self.solution.estimates:
+            add_estimates(trace, self.graph, self.solution, self.endpoints[order])
+        else:
+            trace.belonging = min_from_roots(parents, to_parent)
         node_in_trace = np.zeros(len(self.points), int)
         node_in_trace[order] = np.arange(len(order))
         trace.loops = node_in_trace[np.array(list(self.loop_ends.items()), int).reshape(-1, 2)]
@@ -215,7 +223,7 @@ class Assembly:
         return ranked[np.sort(first_of_tree)]
 
     def _walk_from(self, roots: Indices) -> tuple[Indices, Indices, Array]:
-        """The nodes of the trees, depth first; each one's parent among them; and the `belonging` of that edge."""
+        """The nodes of the trees, depth first; each one's parent among them; and how surely that edge `holds`."""
         # One more node stands above all roots, so that a single search covers every tree.
         top = len(self.points)
         heads = np.r_[self._adjacency.indices, roots]
@@ -226,7 +234,7 @@ class Assembly:
         node_in_trace[nodes] = np.arange(len(nodes))
         one, other = self.edges.T
         to_parent = np.ones(top)
-        to_parent[np.where(above[one] == other, one, other)] = self.belonging
+        to_parent[np.where(above[one] == other, one, other)] = self.holds
         return nodes, node_in_trace[above[nodes]], to_parent[nodes]
 
     def _explain_stops(self, trace: Trace, order: Indices) -> dict[int, str]:
@@ -251,7 +259,7 @@ def _values_between(start: NodeValues, end: NodeValues, joined: Array) -> NodeVa
 
 
 def _doubt_kept_links(trace: Trace, to_parent: Array) -> list[Doubt]:
-    """One doubt for each unsure link of `trace`, given the belonging (nodes,) of each node's edge to its parent."""
+    """One doubt for each unsure link of `trace`, given how surely (nodes,) each node's edge to its parent holds."""
     edge_lengths = np.linalg.norm(trace.points - trace.points[trace.parents], axis=1)
     length_below = sum_over_subtrees(trace.parents, edge_lengths)
     begins_link = (trace.parents >= 0) & (to_parent[trace.parents] != to_parent)

@@ -61,11 +61,9 @@ def _choose_click(
     for number in soma_candidates.tolist():
         if not graph.soma_candidates[number].holds(seed, gap[near].min(initial=MAX_CLICK_DISTANCE)):
             continue
-        # A candidate that does not look like a soma may still be one, or a swelling on a fibre.
+        # A candidate that does not look like a soma is a swelling if a fibre runs through it, and else a cell.
         endpoint = graph.end_count + number
-        stems = graph.links[graph.links[:, 1] == endpoint, 0]
-        has_real_stem = (probabilities.real[stems] > 0.5).any()
-        if probabilities.real[endpoint] > MIN_CLICKABLE_PROBABILITY or (has_real_stem and not near.any()):
+        if probabilities.real[endpoint] > MIN_CLICKABLE_PROBABILITY or not near.any():
             return Click(endpoint, -1)
     if not near.any():
         return None

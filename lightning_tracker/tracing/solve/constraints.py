@@ -8,7 +8,6 @@ import numpy as np
 from lightning_tracker.geometry import Array, Indices, Mask
 from lightning_tracker.tracing.graph import Graph, Probabilities
 from lightning_tracker.tracing.solve.routes import cheapest_path
-from lightning_tracker.tracing.solve.spanning import Forest
 
 THROUGH_SOMA_COST = 20.0  # in nats, for a path that takes a soma for a swelling
 KNOWN_LINK_COST = 0.02  # in nats, for a link that the forest has already
@@ -30,7 +29,8 @@ class Constraints(NamedTuple):
         wanted: the endpoints whose segments may not be pruned.
         same_cell: what belongs to which cell.
         everything: whether all believable trees are asked for, beside those that were clicked.
-        between_cells: (links,), as `links_between_cells` gives them; None if they are yet to be found.
+        somata: the endpoints of the candidates that are somata.
+        may_begin: endpoints behind a cut. A tree begins there, unless a link that is likelier than not takes it.
         roots: nodes of the graph. Each tree is rooted at the first of them that it holds.
     """
 
@@ -38,19 +38,18 @@ class Constraints(NamedTuple):
     wanted: Indices = np.empty(0, int)
     same_cell: Sequence[SameCell] = ()
     everything: bool = False
-    between_cells: Mask | None = None
+    somata: Indices = np.empty(0, int)
+    may_begin: Indices = np.empty(0, int)
     roots: Sequence[int] = ()
 
 
 def path_to_same_cell(
-    graph: Graph, probabilities: Probabilities, forest: Forest, is_soma: Mask, same_cell: SameCell
+    graph: Graph, probabilities: Probabilities, known_arcs: Indices, is_soma: Mask, root: int, endpoint: int
 ) -> Indices:
-    """The links by which `same_cell`'s endpoint most probably hangs on its cell's root; none if there is no path."""
+    """The links by which `endpoint` most probably hangs on the endpoint `root`; none if there is no path."""
     costs = -np.log(probabilities.joined) + KNOWN_LINK_COST
-    known_links = graph.links_of(forest.arc[forest.arc >= 0])
-    costs.reshape(2, -1)[:, known_links] = KNOWN_LINK_COST
+    costs.reshape(2, -1)[:, graph.links_of(known_arcs)] = KNOWN_LINK_COST
     head = graph.arcs[:, 1]
-    costs += THROUGH_SOMA_COST * (is_soma[head] & (head != same_cell.endpoint))
-    root = int(forest.roots()[same_cell.cell])
-    _, arcs = cheapest_path(graph, probabilities, root, same_cell.endpoint, costs)
+    costs += THROUGH_SOMA_COST * (is_soma[head] & (head != endpoint))
+    _, arcs = cheapest_path(graph, probabilities, root, endpoint, costs)
     return graph.links_of(np.array(arcs, int))

@@ -7,10 +7,10 @@ import numpy as np
 from lightning_tracker.traces import Doubt, Trace
 from lightning_tracker.tracing.graph import Graph, Probabilities, Solution
 
-# Choices of what is worth a user's attention, not fitted to any data.
+# These are choices of what is worth a user's attention, not fitted to any data.
 MIN_DOUBT_PROBABILITY = 0.05  # a decision that is less likely than this to be wrong is not listed
-MAX_DOUBTFUL_SHARE = 1 / 3  # a trace earns a warning if more of its length hangs on doubtful links
-MAX_LEFT_OUT_RATIO = 3.0  # a seed earns a warning if the fibres that touch its tree are over this many times as long
+MAX_MISSED_SHARE = 0.25  # a trace earns a warning if it is expected to lack more of what was asked for
+MAX_FALSE_SHARE = 1 / 3  # and if more of its length is expected to be false
 
 
 def rank_doubts(doubts: Iterable[Doubt]) -> list[Doubt]:
@@ -21,7 +21,7 @@ def rank_doubts(doubts: Iterable[Doubt]) -> list[Doubt]:
 
 def doubt_dropped_links(graph: Graph, probabilities: Probabilities, solution: Solution) -> list[Doubt]:
     """A doubt for each link that `find_touching_links` gives."""
-    holds = probabilities.holds
+    holds = solution.holds
     middle = graph.paths[:, graph.paths.shape[1] // 2]
     return [
         Doubt(middle[link], False, float(holds[link]), length)
@@ -44,7 +44,7 @@ def find_touching_links(graph: Graph, probabilities: Probabilities, solution: So
     links = np.flatnonzero((tree_pairs[:, 0] != tree_pairs[:, 1]) & in_solution.any(1))
 
     # The links are sorted by rising probability, so the last of each pair of trees is its likeliest.
-    links = links[np.argsort(probabilities.holds[links], kind="stable")]
+    links = links[np.argsort(solution.holds[links], kind="stable")]
     likeliest = {tuple(pair): link for pair, link in zip(tree_pairs[links].tolist(), links, strict=True)}
     links = np.array(list(likeliest.values()), int)
 
@@ -54,22 +54,20 @@ def find_touching_links(graph: Graph, probabilities: Probabilities, solution: So
     return list(zip(links.tolist(), at_stake.tolist(), strict=True))
 
 
-def warnings_on_trace(trace: Trace, seeded: bool) -> list[str]:
-    """The warnings that `trace` earns."""
+def warnings_on_trace(trace: Trace, fibrous: float) -> list[str]:
+    """The warnings that `trace` earns, on an image that shows fibres with the probability `fibrous`."""
+    if not trace.length:
+        return ["a cell body is there, but no fibre was found to leave it"] * bool(len(trace))
+    if fibrous < 0.5:
+        return ["this image seems to show no fibres, so what was traced is probably a texture or a pattern"]
     notes = []
-    branches = trace.branches
-    total = sum(branch.length for branch in branches)
-    doubtful = sum(branch.length for branch in branches if branch.belonging < 0.5)
-    if doubtful > MAX_DOUBTFUL_SHARE * total:
-        notes.append(f"{doubtful / total:.0%} of the trace hangs on doubtful links; see the first of its doubts")
-    # The doubts' lengths are in pixel widths, and the branches' in the trace's unit.
-    left_out = sum(doubt.length for doubt in trace.doubts if not doubt.kept)
-    traced = total / trace.spacing[-1]
-    if len(trace) and not total:
-        notes.append("a cell body is there, but no fibre was found to leave it")
-    elif seeded and left_out > MAX_LEFT_OUT_RATIO * traced:
+    if trace.missed_share > MAX_MISSED_SHARE:
         notes.append(
-            f"the seeds give {traced:.0f} px of fibre, and {left_out:.0f} px more may be attached to it;"
-            " see the first of its doubts, then add a seed there or raise --sensitivity"
+            f"about {trace.missed_share:.0%} of the fibres may have been missed; see the faint lines on the overlay"
+            " and the first of its doubts, then add a seed there or raise --sensitivity"
+        )
+    if trace.false_share > MAX_FALSE_SHARE:
+        notes.append(
+            f"about {trace.false_share:.0%} of the trace may be false or another cell's; see the first of its doubts"
         )
     return notes

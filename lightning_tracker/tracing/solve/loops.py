@@ -55,13 +55,10 @@ def close_loops(
     network = np.array([networks[endpoint] for endpoint in range(graph.endpoint_count)], int)
     wanted = np.isin(network, network[[click.endpoint for click in clicks]]) if clicks else in_forest
     arcs = np.r_[forest.arcs, added].astype(int)
-    belonging = np.r_[forest.belonging, probabilities.holds[added]]
     kept = wanted[graph.arcs[arcs, 0]]
-    return Solution(
+    return forest._replace(
         members=forest.members[wanted[forest.members]],
         arcs=arcs[kept],
-        belonging=belonging[kept],
         roots=forest.roots[wanted[forest.roots]],
-        is_soma=forest.is_soma,
         trees=np.where(in_forest[forest.trees], network[forest.trees], forest.trees),
     )

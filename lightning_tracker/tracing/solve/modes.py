@@ -12,7 +12,7 @@ from lightning_tracker.tracing.graph import ScoredGraph, Solution
 from lightning_tracker.tracing.solve.assembly import Assembly
 from lightning_tracker.tracing.solve.clicks import Click, place_clicks
 from lightning_tracker.tracing.solve.constraints import Constraints
-from lightning_tracker.tracing.solve.forests import solve_forest
+from lightning_tracker.tracing.solve.forests import Settings, solve_forest
 from lightning_tracker.tracing.solve.loops import close_loops
 from lightning_tracker.tracing.solve.routes import solve_fibres, solve_paths
 
@@ -57,8 +57,7 @@ class SolvedGraph(NamedTuple):
 def solve_graph(
     scored: ScoredGraph,
     question: Question,
-    evidence_factor: float = 1.0,
-    loops: bool = False,
+    settings: Settings,
     constraints: Constraints | None = None,
 ) -> SolvedGraph:
     """Put `question` to a graph.
@@ -66,8 +65,7 @@ def solve_graph(
     Args:
         scored: the graph with its probabilities.
         question: with seeds in pixel widths.
-        evidence_factor: how much more evidence than usual a tree without a seed needs.
-        loops: whether the fibres form networks rather than trees.
+        settings: the model's.
         constraints: what corrections ask of the modes `tree` and `auto`.
     """
     graph, probabilities = scored
@@ -75,10 +73,13 @@ def solve_graph(
     meant = place_clicks(graph, probabilities, seeds)
     clicks = [click for click in meant if click]
     no_nodes = np.empty(0, int)
+    found = np.array([click is not None for click in meant], bool)
+    if not len(graph.segments) and clicks and mode in ("tree", "auto") and not settings.loops:
+        bodies = Solution.of_somata(graph, [click.endpoint for click in clicks])
+        return SolvedGraph(*Assembly(graph, probabilities, bodies).trace(), bodies, meant, found)
     if not len(graph.segments) or (not clicks and mode != "auto" and mode != "path"):
         nothing = Solution.of_paths(graph, probabilities, [], [], [])
         return SolvedGraph(Trace.joined([], len(graph.extent)), no_nodes, nothing, meant, np.zeros(len(seeds), bool))
-    found = np.array([click is not None for click in meant], bool)
 
     if mode == "path":
         solution = solve_paths(graph, probabilities, clicks)
@@ -94,10 +95,10 @@ def solve_graph(
         everything = mode == "auto"
         constraints = constraints or Constraints(np.zeros(len(graph.links)))
         constraints = constraints._replace(everything=everything)
-        solution = solve_forest(graph, probabilities, clicks, sensitivity, evidence_factor, loops, constraints)
-        if loops:
+        solution = solve_forest(graph, probabilities, clicks, sensitivity, settings, constraints)
+        if settings.loops:
             solution = close_loops(graph, probabilities, solution, [] if everything else clicks, sensitivity)
-        assembly = Assembly(graph, probabilities, solution, loops)
+        assembly = Assembly(graph, probabilities, solution, settings.loops)
         clicked_tips = [assembly.tip_near(assembly.node_at(click)) for click in clicks]
         trace, origin = assembly.trace(clicked_tips, constraints.roots)
     return SolvedGraph(trace, np.where(origin < len(graph.points), origin, -1), solution, meant, found)

@@ -1,111 +1,115 @@
-"""The most probable way to put every segment and soma candidate of a graph into some tree."""
+"""The most probable way to attach every segment and soma candidate of a graph to a root, with no cut."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import breadth_first_order
-from scipy.special import logit
+from scipy.special import log_expit, logit
 
-from lightning_tracker.geometry import Array, Indices, Mask, find_roots, is_in_box
+from lightning_tracker.geometry import Array, Indices, Mask, find_roots
+from lightning_tracker.geometry.trees import depth_first_places
+from lightning_tracker.networks.selector import Selector
 from lightning_tracker.tracing.graph import Graph, Probabilities
 from lightning_tracker.tracing.solve.arborescence import best_arborescence
-from lightning_tracker.tracing.solve.clicks import MAX_TIP_DISTANCE, Click
-from lightning_tracker.tracing.solve.clustering import clusters_of
 
-# All are log-odds, or factors on them. The linker's probabilities on neighbouring links are not independent, and its
-# scenes are small and so full of beginnings. These correct for both, and were set on the sets of docs/results.md.
-CERTAIN = 1e3  # a weight that no sum of the others can rival
-CONTRARY = 0.5  # the credit that a link keeps when it is taken against its likely direction
-SAME_CELL_WEIGHT = 0.3  # the weight of being one cell, beside that of being connected
-OTHER_CELL_COST = 3.0  # the cost of a link between two cells' clusters
-LOOSE = 9.0  # the cost of a tree's beginning within the image, with no soma
-ENTERING = 3.5  # and at its edge
-SOMA_SLOPE, SOMA_OFFSET = 5.0, -4.0  # from a soma candidate's log-odds of being a soma to those of its being a root
-CLICKED = 4.0  # the least log-odds of a beginning that was clicked
-EDGE = 6.0  # pixels within which an end is at the image's edge
+# These weights only put the reasons for a root in an order. Each is far beyond the log-odds of any link.
+CERTAIN = 1e3  # of a clicked soma
+MUST_LINK_WEIGHT = CERTAIN / 5  # of a link that a correction asks for, up to twice over
+ROOT_WEIGHT = CERTAIN / 10  # of any other soma, and of a click on a fibre that has none
+LAST_RESORT_WEIGHT = -CERTAIN / 2  # of a root for what no link leads to
 
 
 @dataclass
 class Forest:
-    """Trees of pieces: segments and soma candidates, each named by the endpoint through which it is entered.
+    """Trees of n pieces, which are the segments and the soma candidates. Each subtree is one run of rows.
 
     Attributes:
-        order: (pieces,), those endpoints, parents first.
-        piece: (endpoints,), the piece of each endpoint.
-        arc: (endpoints,), the arc that enters; −1 at a root, and at the endpoints that are not in `order`.
-        parent: (endpoints,), the piece from which that arc comes.
+        entry: (n,), the endpoint through which each is entered.
+        arc: (n,), the arc that enters it; −1 at a root.
+        parent: (n,), the piece from which that arc comes; −1 at a root.
+        piece_of: (endpoints,), the piece of each endpoint.
     """
 
-    order: Indices
-    piece: Indices
+    entry: Indices
     arc: Indices
     parent: Indices
+    piece_of: Indices
 
-    def roots(self) -> Indices:
-        """(endpoints,), the root of each."""
-        return find_roots(np.where(self.parent < 0, self.piece, self.parent))
+    def __len__(self) -> int:
+        return len(self.entry)
 
-    def below(self, values: Array, least: float = -np.inf) -> Array:
-        """(endpoints,), the sum of `values` over each piece's subtree; a subtree passes on no less than `least`."""
-        sums, parents = values.tolist(), self.parent.tolist()
-        for piece in self.order[::-1].tolist():
-            if parents[piece] >= 0:
-                sums[parents[piece]] += max(least, sums[piece])
-        return np.array(sums)
+    @cached_property
+    def root(self) -> Indices:
+        """(n,), the root of each piece."""
+        return self.tops(self.parent < 0)
+
+    def tops(self, is_top: Mask) -> Indices:
+        """(n,), the nearest piece at or above each that `is_top` (n,), or else its root."""
+        return find_roots(np.where(is_top | (self.parent < 0), np.arange(len(self)), self.parent))
+
+    def on_arcs(self, values: Array | Mask, at_roots: float = 0.0) -> Array:
+        """(n,), the one of `values` (arcs,) that belongs to the arc into each piece."""
+        return np.append(values, at_roots)[self.arc]
+
+    def holding(self, endpoints: Indices | Sequence[int]) -> Mask:
+        """(n,), which pieces have one of `endpoints`."""
+        return np.bincount(self.piece_of[np.asarray(endpoints, int)], minlength=len(self)) > 0
 
 
-def link_weights(graph: Graph, probabilities: Probabilities, soma: Array, between_cells: Mask) -> Array:
-    """(arcs,), the log-odds of each. `soma` (endpoints,) are those of each endpoint's being one."""
-    feeds = np.where(
-        soma[graph.arcs[:, 0]] > 0, probabilities.joined, probabilities.feeds + CONTRARY * probabilities.joined
+def arc_features(graph: Graph, probabilities: Probabilities) -> Array:
+    """(arcs, ARC_COLUMNS), from which `Selector.arc_weights` tells whether an arc leads from a parent to its child."""
+    tail, head = graph.arcs.T
+    forwards = (probabilities.feeds / probabilities.joined).clip(0, 1)
+    return np.column_stack(
+        [
+            logit(probabilities.joined),
+            forwards,
+            np.roll(forwards, len(graph.links)),
+            logit(probabilities.same_cell),
+            probabilities.onward,
+            np.log(probabilities.real[tail]),
+            np.log1p(np.tile(graph.gaps, 2)),
+            tail >= graph.end_count,
+            head >= graph.end_count,
+        ]
     )
-    return np.asarray(
-        np.log(feeds / (1 - probabilities.joined))
-        + SAME_CELL_WEIGHT * logit(probabilities.same_cell)
-        - OTHER_CELL_COST * np.tile(between_cells, 2)
-    )
 
 
-def spanning_forest(graph: Graph, linking: Array, beginning: Array) -> Forest:
-    """Enter each segment at one end, by one link or as the beginning of a tree, with the greatest joint odds.
+def weigh_arcs(graph: Graph, probabilities: Probabilities, selector: Selector) -> Array:
+    """(arcs,), the log-odds that each is joined, plus the log-probability that it then leads from parent to child."""
+    weights, bias = (tensor.detach().cpu().double().numpy() for tensor in selector.arc_weights.parameters())
+    return np.asarray(logit(probabilities.joined) + log_expit(arc_features(graph, probabilities) @ weights[0] + bias))
 
-    `linking` (arcs,) and `beginning` (endpoints,) are the weights of each.
-    """
-    endpoints, arcs, opposite = np.arange(graph.endpoint_count), graph.arcs, graph.opposite
+
+def weigh_last_resorts(graph: Graph, probabilities: Probabilities) -> Array:
+    """(endpoints,), the weight of each as the root of a tree that nothing else gives one."""
+    is_candidate = np.arange(graph.endpoint_count) >= graph.end_count
+    return np.asarray(LAST_RESORT_WEIGHT + np.log(probabilities.real * np.where(is_candidate, 1, probabilities.origin)))
+
+
+def span_forest(graph: Graph, arc_weights: Array, root_weights: Array) -> Forest:
+    """Enter each piece at one endpoint, by an arc or as a root, so that the sum of these weights is greatest."""
+    endpoints = np.arange(graph.endpoint_count)
+    arcs = graph.arcs
+    opposite = graph.opposite
+    from_nowhere = np.column_stack([np.full(len(endpoints), -1), endpoints])
     # A segment is a pair of arcs that outweigh all else. Only one of them fits in a tree, and so gives its direction.
-    chosen = best_arborescence(
-        len(endpoints),
-        np.vstack(
-            [arcs, np.column_stack([np.full(len(endpoints), -1), endpoints]), np.column_stack([opposite, endpoints])]
-        ),
-        np.r_[linking, beginning, np.full(len(endpoints), 2 * CERTAIN)],
-    )
-    piece = np.where(chosen < len(arcs) + len(endpoints), endpoints, opposite)
-    arc, parent = np.where(chosen < len(arcs), chosen, -1), np.full(len(endpoints), -1)
-    parent[arc >= 0] = piece[arcs[arc[arc >= 0], 0]]
-    pieces, top = np.flatnonzero(piece == endpoints), len(endpoints)  # `top` stands above all roots
-    above = np.where(parent < 0, top, parent)[pieces]
-    tree = coo_array((np.ones(len(pieces)), (above, pieces)), (top + 1, top + 1)).tocsr()
-    return Forest(breadth_first_order(tree, top, return_predecessors=False)[1:], piece, arc, parent)
+    along_segments = np.column_stack([opposite, endpoints])
+    weights = np.r_[arc_weights, root_weights, np.full(len(endpoints), 3 * CERTAIN)]
+    chosen = best_arborescence(len(endpoints), np.vstack([arcs, from_nowhere, along_segments]), weights)
+    entry = np.flatnonzero(chosen < len(arcs) + len(endpoints))
+    arc = np.where(chosen[entry] < len(arcs), chosen[entry], -1)
 
+    def arrange(entry: Indices, arc: Indices) -> Forest:
+        piece_of = np.empty(len(endpoints), int)
+        piece_of[entry] = piece_of[opposite[entry]] = np.arange(len(entry))
+        return Forest(entry, arc, np.append(piece_of[arcs[:, 0]], -1)[arc], piece_of)
 
-def beginnings(graph: Graph, probabilities: Probabilities, soma: Array, clicks: Sequence[Click]) -> Array:
-    """(endpoints,), the weight of a tree's being rooted at each."""
-    curves = graph.segments.curves
-    inside = is_in_box(curves.points[curves.ends, -2:], graph.extent[-2:], -EDGE)
-    cost = np.r_[np.where(inside, LOOSE, ENTERING), np.full(len(graph.soma_candidates), LOOSE)]
-    weight = np.where(soma > 0, SOMA_SLOPE * soma + SOMA_OFFSET, logit(probabilities.origin) - cost)
-    for endpoint, node in clicks:
-        if node < 0 or abs(curves.along[node] - curves.along[curves.ends[endpoint]]) < MAX_TIP_DISTANCE:
-            weight[endpoint] = CERTAIN if soma[endpoint] > 0 else max(weight[endpoint], CLICKED)
-    return weight
-
-
-def links_between_clusters(graph: Graph, probabilities: Probabilities, is_soma: Mask) -> Mask:
-    """(links,), which join two clusters. Many contacts can show a neighbour for what it is where no single one does."""
-    piece = np.minimum(np.arange(graph.endpoint_count), graph.opposite)
-    weights = (logit(probabilities.same_cell) * np.sqrt(probabilities.joined))[: len(graph.links)]
-    one, other = clusters_of(piece[graph.links], weights, is_soma)[piece[graph.links]].T
-    return np.asarray(one != other)
+    top = len(entry)  # stands above all roots
+    tree = coo_array((np.ones(top), (arrange(entry, arc).parent % (top + 1), np.arange(top))), (top + 1, top + 1))
+    order = breadth_first_order(tree.tocsr(), top, return_predecessors=False)[1:]
+    order = order[np.argsort(depth_first_places(arrange(entry[order], arc[order]).parent))]
+    return arrange(entry[order], arc[order])

@@ -17,9 +17,9 @@ from lightning_tracker.simulation import Scene
 from lightning_tracker.simulation.scene import clip_fibres
 from lightning_tracker.tracing.preprocess.image import PolarityOption, Preprocessing
 from lightning_tracker.training.batches import TEST, TRAIN, VALIDATE
+from lightning_tracker.training.held_out import HeldOutImage, image_from_files, spread_indices
 from lightning_tracker.training.tracker.augment import ZOOMS, augment
 from lightning_tracker.training.tracker.data import SimulatedScenes
-from lightning_tracker.training.tracker.held_out import HeldOutImage, image_from_files, spread_indices
 from lightning_tracker.training.tracker.strokes import build_fibres
 
 Pair = tuple[Path, Path]  # an image and its label

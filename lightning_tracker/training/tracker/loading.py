@@ -62,7 +62,7 @@ def take_agent(
             network = None
             if name in entry:
                 weights = _weights_under(name, entry["weights"])
-                network = choose_network(getattr(networks, name), base, entry[name], weights, source)
+                network = choose_network(getattr(networks, name, None), base, entry[name], weights, source)
             setattr(result, name, network)
         return result
 
@@ -114,7 +114,7 @@ def _overruled_in_actor(
 def _load_supervised_networks(
     agent: Agent, networks: SupervisedNetworks, entry: dict[str, Any], source: str | Path
 ) -> dict[str, Any]:
-    """Give `agent`'s survey and linker their stored weights. Returns the config keys that have given way."""
+    """Give `agent`'s survey, linker and selector their stored weights. Returns the config keys that have given way."""
     overruled = {}
     for name in SUPERVISED_NETWORKS:
         if name not in entry:
@@ -122,7 +122,7 @@ def _load_supervised_networks(
         key = f"supervised_networks.{name}"
         network = getattr(agent, name)
         transfer_weights(network, entry[name], _weights_under(name, entry["weights"]), source, f"model.{key}")
-        configured = getattr(networks, name)
+        configured = getattr(networks, name, None)
         if configured is not None and not is_described_by(network, describe(configured)):
             overruled[key] = describe(network)
     return overruled
@@ -134,7 +134,7 @@ def _weights_under(name: str, weights: Weights) -> Weights:
 
 
 def _actor_weights(weights: Weights) -> Weights:
-    """An agent's state dict without its survey and linker."""
+    """An agent's state dict without its survey, linker and selector."""
     return {key: tensor for key, tensor in weights.items() if key.split(".")[0] not in SUPERVISED_NETWORKS}
 
 

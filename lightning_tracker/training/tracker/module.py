@@ -18,6 +18,7 @@ from lightning_tracker.errors import check_within
 from lightning_tracker.io.models import FORMAT_VERSION, pack_agent, save_agent
 from lightning_tracker.simulation import Scene
 from lightning_tracker.training.batches import TEST, VALIDATE
+from lightning_tracker.training.held_out import HeldOutImage, image_from_scene, spread_indices
 from lightning_tracker.training.loggers import log_table, wandb_loggers
 from lightning_tracker.training.ppo import PPO
 from lightning_tracker.training.tracker.auxiliary import LOSS_WEIGHTS, Targets, head_losses
@@ -25,7 +26,6 @@ from lightning_tracker.training.tracker.critic import Critic
 from lightning_tracker.training.tracker.environment import TrackingEnv
 from lightning_tracker.training.tracker.episodes import Episodes
 from lightning_tracker.training.tracker.evaluator import Evaluator, Result
-from lightning_tracker.training.tracker.held_out import HeldOutImage, image_from_scene, spread_indices
 from lightning_tracker.training.tracker.loading import other_dimensions, take_agent
 from lightning_tracker.training.tracker.rewards import Reward
 from lightning_tracker.training.tracker.scene_batch import SceneBatch
@@ -233,9 +233,9 @@ class Tracker(PPO):
         checkpoint.update(pack_agent(self.agent))
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        """A checkpoint of an earlier format may have no survey or linker, so those stay as they were equipped."""
+        """A checkpoint of an earlier format may lack a survey, linker or selector. Those stay as equipped."""
         if checkpoint.get("format_version", FORMAT_VERSION) < FORMAT_VERSION:
-            prefixes = ("agent.survey.", "agent.linker.")
+            prefixes = ("agent.survey.", "agent.linker.", "agent.selector.")
             lacking = {name: weight for name, weight in self.state_dict().items() if name.startswith(prefixes)}
             checkpoint["state_dict"] = lacking | checkpoint["state_dict"]
         super().on_load_checkpoint(checkpoint)

@@ -65,7 +65,7 @@ class SupervisedNetworks:
         self._graphs: deque[list[LabelledGraph]] = deque(maxlen=self.memory)
 
     def equip(self, agent: Agent) -> None:
-        """Give `agent` the survey and the linker that it lacks, if it is one that can trace."""
+        """Give `agent` the survey, the linker and the selector that it lacks, if it is one that can trace."""
         if not agent.actions.can_trace:
             return
         for name, count in (("survey", self.crops), ("linker", self.graphs)):
@@ -73,6 +73,9 @@ class SupervisedNetworks:
             if network is None:
                 network = deepcopy(getattr(bundled_agent(agent.dims), name))
             setattr(agent, name, network.train().requires_grad_(count > 0))
+        selector = agent.selector or deepcopy(bundled_agent(2, agent.loops).selector)
+        assert selector
+        agent.selector = selector.requires_grad_(False)  # it has a recipe of its own
 
     def optimizers(self, agent: Agent, rate: float) -> list[torch.optim.Optimizer]:
         """The optimisers for `agent`'s survey and linker, as far as those learn, given its own learning `rate`."""
@@ -132,5 +135,6 @@ def check_survey(agent: Agent) -> None:
 
 
 def parameters_of(agent: Agent) -> list[nn.Parameter]:
-    """The weights of `agent`'s survey and linker."""
-    return [weight for network in (agent.survey, agent.linker) if network for weight in network.parameters()]
+    """The weights of `agent`'s survey, linker and selector."""
+    networks = agent.survey, agent.linker, agent.selector
+    return [weight for network in networks if network for weight in network.parameters()]

@@ -25,7 +25,7 @@ from lightning_tracker.metrics.wiring import score_wiring
 from lightning_tracker.runtime.progress import watched_by
 from lightning_tracker.traces import Trace
 from lightning_tracker.tracing import api
-from lightning_tracker.training.tracker.held_out import HeldOutImage
+from lightning_tracker.training.held_out import HeldOutImage
 
 OVERLAY_SIDE = 512  # the longer side, in pixels
 # A survey with random weights can see fibres everywhere, and tracing them takes over ten times as long as usual.

@@ -1,0 +1,24 @@
+# A new selector for neurons. The bundled `axon` has it from this and from real cells; its card gives the command.
+name: selector
+seed_everything: 0
+weights: axon
+model:
+  class_path: lightning_tracker.training.selector.SelectorModule
+  init_args:
+    restart: true
+data:
+  class_path: lightning_tracker.training.selector.TracedGraphs
+  init_args:
+    structures:
+      - class_path: lightning_tracker.simulation.Neuron
+        init_args: {size: 352}
+      - class_path: lightning_tracker.simulation.Neuropil
+      - class_path: lightning_tracker.simulation.Unstained
+      - class_path: lightning_tracker.simulation.Neuron
+        init_args: {size: 160, depth: 72, anisotropy: [1.3, 10], radius: [0.7, 4.5], axons: 0.15, trunks: 0.06}
+    scenes: [260, 30, 30, 100]
+    batches: 1000
+trainer:
+  max_epochs: 2
+  devices: 1
+  log_every_n_steps: 50
