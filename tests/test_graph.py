@@ -16,6 +16,7 @@ from lightning_tracker.tracing.graph import Graph, NodeValues, Probabilities, Sc
 from lightning_tracker.tracing.pipeline import build_graph
 from lightning_tracker.tracing.predictor import Predictor
 from lightning_tracker.tracing.solve.arborescence import best_arborescence
+from lightning_tracker.tracing.solve.forests import Settings
 from lightning_tracker.tracing.solve.modes import Question, solve_graph
 from lightning_tracker.tracing.source import ImageSource
 from lightning_tracker.training.tracker.linking import build_labelled_graph
@@ -55,7 +56,8 @@ def test_curves_are_respaced_and_smoothed_each_by_itself(seed, dims):
 
 
 def solve(graph, probabilities, seeds, mode):
-    return solve_graph(ScoredGraph(graph, probabilities), Question(mode, seeds, 0.5)).trace
+    settings = Settings(bundled_agent(2).selector)
+    return solve_graph(ScoredGraph(graph, probabilities), Question(mode, seeds, 0.5), settings).trace
 
 
 def cross(dims, turning):

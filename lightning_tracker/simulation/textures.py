@@ -11,11 +11,15 @@ from lightning_tracker.simulation.curves import log_uniform, sometimes
 from lightning_tracker.simulation.marks import draw_text_page
 
 
-def random_texture(rng: Generator, size: int) -> Array:
-    """A square image of sectioned tissue, a camera's pattern, a lattice, print or noise; bright or dark."""
+def random_texture(rng: Generator, size: int, organic: bool = True) -> Array:
+    """A square image of sectioned tissue, a camera's pattern, a lattice, print or noise; bright or dark.
+
+    Tissue and noise are `organic`. They can look just like a bed of capillaries.
+    """
     canvas = Canvas((size, size), (1.0, 1.0))
     painters = (_paint_tissue, _paint_camera_pattern, _paint_lattice, _paint_print, _paint_noise)
-    image = painters[rng.choice(len(painters), p=[0.36, 0.18, 0.16, 0.16, 0.14])](rng, canvas)
+    shares = np.array([0.36 * organic, 0.18, 0.16, 0.16, 0.14 * organic])
+    image = painters[rng.choice(len(painters), p=shares / shares.sum())](rng, canvas)
     image = image / (image.std() or 1)
     image += sometimes(rng, 0.6, 0.1, 1) * canvas.field(rng, log_uniform(rng, 20, 150))
     image += log_uniform(rng, 0.05, 0.7) * gaussian_filter(rng.standard_normal(canvas.shape), rng.uniform(0, 0.7))

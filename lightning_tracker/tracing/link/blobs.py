@@ -12,11 +12,11 @@ from lightning_tracker.tracing.predictor import Predictor, directions
 RAY_DISTANCES = np.geomspace(1.5, 90, 36)  # each ray from a click is sampled at these distances, in pixels
 MIN_BLOB_RADIUS = 4.5  # in pixels
 MIN_ROUNDNESS = 0.5  # a round blob's short rays are at least this share of its long ones
-MAX_CLICK_OFFSET = 1.2  # a click may lie so many radii from its blob's centre
+MAX_CLICK_OFFSET = 1.2  # a click may lie so many times as far from its blob's centre as the outline does
 
 
-def measure_blobs(predictor: Predictor, points: Array) -> tuple[Array, Array, Mask]:
-    """The centres (n, dims) and radii (n,) of the bright regions that `points` lie in, and which could be somata.
+def measure_blobs(predictor: Predictor, points: Array) -> tuple[Array, Array, Array, Mask]:
+    """The centres (n, dims), radii (n,) and rims (n, k, dims) of the bright regions at `points`; which may be somata.
 
     Rays are cast until the image has fallen halfway to the background, and the centre moves to their middle.
     """
@@ -34,11 +34,14 @@ def measure_blobs(predictor: Predictor, points: Array) -> tuple[Array, Array, Ma
         radius = np.median(lengths, axis=1)
         # Rays that run out along a fibre say nothing about the centre, so they are cut short.
         capped = np.minimum(lengths, 2 * radius[:, None])
+        rims = centres[:, None] + capped[..., None] * rays
         centres = centres + dims * (capped[..., None] * rays).mean(1)
     short, long = np.quantile(lengths, [0.1, 0.7], axis=1)
-    is_near = np.linalg.norm(centres - points, axis=1) < MAX_CLICK_OFFSET * radius
+    offsets = points - centres
+    to_outline = capped[np.arange(count), (offsets @ rays.T).argmax(1)]
+    is_near = np.linalg.norm(offsets, axis=1) < MAX_CLICK_OFFSET * to_outline
     has_soma_size = (radius >= MIN_BLOB_RADIUS) & (radius < RAY_DISTANCES[-5])
-    return centres, radius, is_near & has_soma_size & (short > MIN_ROUNDNESS * long)
+    return centres, radius, rims, is_near & has_soma_size & (short > MIN_ROUNDNESS * long)
 
 
 def find_clicked_somata(
@@ -58,13 +61,12 @@ def find_clicked_somata(
     known_centres = np.reshape([candidate.centre for candidate in known], (-1, predictor.dims))
     known_reach = np.array([candidate.reach for candidate in known])
     for chunk in iterate_chunks(seeds, "looking around", "seed"):
-        centres, radii, is_soma = measure_blobs(predictor, chunk)
-        for centre, radius in zip(centres[is_soma], radii[is_soma].tolist(), strict=True):
+        centres, radii, rims, is_soma = measure_blobs(predictor, chunk)
+        for centre, radius, rim in zip(centres[is_soma], radii[is_soma].tolist(), rims[is_soma], strict=True):
             close = np.flatnonzero(np.linalg.norm(known_centres - centre, axis=1) <= known_reach + radius)
             if any(candidates[number].holds(centre, radius / 2) for number in close.tolist()):
                 continue
-            rim = centre + radius * directions(predictor.dims)
             candidates.append(SomaCandidate(centre, radius, rim, support=0.5))
             known_centres = np.vstack([known_centres, centre])
-            known_reach = np.append(known_reach, radius)
+            known_reach = np.append(known_reach, candidates[-1].reach)
     return candidates[len(known) :]

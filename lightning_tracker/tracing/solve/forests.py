@@ -106,12 +106,11 @@ def _select_all(graph: Graph, judged: JudgedForest, is_needed: Mask, min_odds: f
 
 def _describe(graph: Graph, probabilities: Probabilities, judged: JudgedForest, selection: _Selection) -> Solution:
     """`selection` in the terms of the graph."""
-    forest, judgement, is_anchor, _ = judged
+    forest, judgement, _, _ = judged
     kept, is_top, wanted, belonging = selection
     tops = forest.tops(is_top)
     lengths = drawn_lengths(graph, forest)
-    is_soma = np.zeros(graph.endpoint_count, bool)
-    is_soma[forest.entry[is_anchor & (forest.entry >= graph.end_count)]] = True
+    somata = forest.entry[_choose_somata(graph, judged, selection, tops)]
     fibrous = float(np.average(judgement.fibrous, weights=lengths * probabilities.real[forest.entry] + 1e-9))
     missed = np.zeros(graph.endpoint_count)
     missed[forest.entry] = _estimate_missed(graph, judged, selection, lengths)
@@ -134,11 +133,19 @@ def _describe(graph: Graph, probabilities: Probabilities, judged: JudgedForest, 
         members=forest.entry[kept],
         arcs=forest.arc[kept & ~is_top],
         holds=holds,
-        roots=_choose_roots(probabilities, forest, tops, np.flatnonzero(kept & is_top), lengths),
-        is_soma=is_soma,
+        roots=_choose_roots(probabilities, forest, somata, tops, np.flatnonzero(kept & is_top), lengths),
+        is_soma=np.isin(np.arange(graph.endpoint_count), somata),
         trees=forest.entry[tops][forest.piece_of],
         estimates=estimates,
     )
+
+
+def _choose_somata(graph: Graph, judged: JudgedForest, selection: _Selection, tops: Indices) -> Indices:
+    """The pieces that are somata: those that are anchors, and the likeliest in a tree whose click is on a fibre."""
+    forest, judgement, is_anchor, _ = judged
+    chance = np.where(is_anchor, forest.entry >= graph.end_count, judgement.soma * is_anchor[tops] * selection.kept)
+    by_chance = np.argsort(-chance, kind="stable")[: (chance > 0.5).sum()]
+    return by_chance[np.unique(tops[by_chance], return_index=True)[1]]
 
 
 def _estimate_missed(graph: Graph, judged: JudgedForest, selection: _Selection, lengths: Array) -> Array:
@@ -156,11 +163,12 @@ def _estimate_missed(graph: Graph, judged: JudgedForest, selection: _Selection, 
 
 
 def _choose_roots(
-    probabilities: Probabilities, forest: Forest, tops: Indices, kept_tops: Indices, lengths: Array
+    probabilities: Probabilities, forest: Forest, somata: Indices, tops: Indices, kept_tops: Indices, lengths: Array
 ) -> Indices:
-    """An endpoint of each tree, the longest tree's first. One that was cut off is rooted at its likeliest origin."""
+    """An endpoint of each tree, the longest first: its soma, its root in `forest`, or else its likeliest origin."""
     origin = probabilities.origin.copy()
-    origin[forest.entry[forest.parent < 0]] = np.inf
+    origin[forest.entry[forest.parent < 0]] = 2
+    origin[somata] = 3
     by_origin = np.argsort(origin, kind="stable")
     root_of_top = np.zeros(len(forest), int)
     root_of_top[tops[forest.piece_of[by_origin]]] = by_origin  # the last that is assigned stays

@@ -21,7 +21,7 @@ from lightning_tracker.tracing.solve.spanning import (
     weigh_last_resorts,
 )
 
-MAX_REVISIONS = 2  # of the roots that clicks on fibres stand for; each costs a forest
+MAX_REVISIONS = 2  # of which clicks on fibres are roots; each costs a forest
 
 
 class JudgedForest(NamedTuple):
@@ -132,16 +132,11 @@ class ForestRooter:
         return self._unforced(judged.forest.entry[judged.judgement.soma > 0.5])
 
     def _revise_clicked_roots(self, judged: JudgedForest) -> Indices:
-        """For each tree that is left after the cuts and has a click: its likeliest soma, or else its first click."""
-        forest, judgement, is_anchor, is_cut = judged
-        tops = forest.tops(is_cut)
-        clicked_tops = tops[forest.piece_of[self.clicked]]
-        anchored_somata = np.flatnonzero(is_anchor & (forest.entry >= self.graph.end_count))
-        somata = np.flatnonzero(judgement.soma > 0.5)
-        somata = np.r_[anchored_somata, somata[np.argsort(-judgement.soma[somata], kind="stable")]]
-        somata = somata[np.isin(tops[somata], clicked_tops)]
-        _, first_of_tree = np.unique(np.r_[tops[somata], clicked_tops], return_index=True)
-        return self._unforced(np.r_[forest.entry[somata], self.clicked][first_of_tree])
+        """The clicks that are roots, and the first click of each tree that is cut off those, or never was on them."""
+        forest, _, is_anchor, is_cut = judged
+        endpoints = np.r_[forest.entry[is_anchor], self.clicked]
+        _, first_of_tree = np.unique(forest.tops(is_cut)[forest.piece_of[endpoints]], return_index=True)
+        return self._unforced(endpoints[first_of_tree])
 
     def _unforced(self, endpoints: Indices) -> Indices:
         """Those of `endpoints` that are not roots in any case, sorted."""

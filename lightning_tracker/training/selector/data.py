@@ -46,7 +46,7 @@ class TracedGraphs(LightningDataModule):
         partial_folders: the same, but only some cells are labelled, and other neurons are in view.
         only: a regular expression; the images whose names do not hold it are not used at all.
         hold_out: a regular expression; the images whose names hold it are kept for validation.
-        views: of each image. The first is the image as it is; the others are turned, zoomed, noisy or crowded.
+        views: of each image. The first is the image as it is; the others are turned, zoomed, cropped or crowded.
         structures: the kinds of simulated scenes.
         scenes: how many of each of those.
         reconstructions: a folder of SWC files of single cells, with no images, from which scenes are drawn.
@@ -67,7 +67,7 @@ class TracedGraphs(LightningDataModule):
         partial_folders: Sequence[str] = (),
         only: str = "",
         hold_out: str | None = None,
-        views: int = 8,
+        views: int = 16,
         structures: Sequence[Structure] = (),
         scenes: Sequence[int] = (),
         reconstructions: str | None = None,
@@ -113,7 +113,7 @@ class TracedGraphs(LightningDataModule):
                 "The selector needs images to learn from, and others to be validated on. Give data.folders and"
                 f" data.hold_out, or data.structures with at least {HELD_OUT_PERIOD} scenes."
             )
-        self.training_items += list_textures(textures)
+        self.textures = textures
         self.real_share = real_share
         self.batch_size = batch_size
         self.batches = batches
@@ -162,7 +162,8 @@ class TracedGraphs(LightningDataModule):
             fit_arc_weights(module.network, (self._example(item) for item in progress(chosen, "arcs", "image")))
         lessons: list[Lesson] = []
         owners: list[Item] = []
-        for item in progress(self.training_items, "graphs", "image"):
+        items = self.training_items + list_textures(self.textures, organic=not module.agent.loops)
+        for item in progress(items, "graphs", "image"):
             teacher = Teacher(self._example(item), module.network, item.is_complete, item.is_real, module.agent.loops)
             lessons += teacher.lessons(np.random.default_rng((item.number, *item.name.encode())))
             owners += [item] * (len(lessons) - len(owners))

@@ -89,20 +89,31 @@ class Teacher:
         if self.loops or not self.example.is_wired:
             return
         label = self.truth.label
-        cell_lengths = np.bincount(label.trees, label.steps * is_in_box(label.points, self.graph.extent))
-        is_clickable = (cell_lengths > MIN_CELL_LENGTH) & is_in_box(label.points[label.roots], self.graph.extent, 3)
-        roots = label.roots[is_clickable]
-        if not len(roots):
+        starts, lengths = self._find_starts()
+        if not len(starts):
             return
-        chances = cell_lengths[is_clickable] / cell_lengths[is_clickable].sum()
-        somata = roots[label.kinds[roots] == SOMA]
-        on_fibre = rng.choice(np.flatnonzero(label.trees == label.trees[rng.choice(roots, p=chances)]), 1)
+        chances = lengths / lengths.sum()
+        somata = starts[label.kinds[starts] == SOMA]
+        is_on_cell = label.trees == label.trees[rng.choice(starts, p=chances)]
+        on_fibre = rng.choice(np.flatnonzero(is_on_cell & is_in_box(label.points, self.graph.extent)), 1)
         others = somata if len(somata) > 1 and rng.random() < 0.5 else on_fibre
-        for nodes in (roots[:1] if self.is_real else rng.choice(roots, 1, p=chances), others):
+        for nodes in (starts[:1] if self.is_real else rng.choice(starts, 1, p=chances), others):
             clicks = place_clicks(self.graph, self.probabilities, label.points[nodes])
             placed = [(click, cell) for click, cell in zip(clicks, label.trees[nodes], strict=True) if click]
             if placed:
                 yield self._prompted([click for click, _ in placed], np.array([cell for _, cell in placed]))
+
+    def _find_starts(self) -> tuple[Indices, Array]:
+        """For each cell that is worth a click: its root, or where most of it enters the image; and its length there."""
+        label = self.truth.label
+        is_inside = is_in_box(label.points, self.graph.extent)
+        hanging = sum_over_subtrees(np.where(is_inside, label.parents, -1), label.steps * is_inside)
+        lengths = np.bincount(label.trees, label.steps * is_inside)
+        by_preference = np.argsort(np.where(label.parents < 0, np.inf, hanging), kind="stable")
+        by_preference = by_preference[is_inside[by_preference]]
+        starts = np.zeros(len(lengths), int)
+        starts[label.trees[by_preference]] = by_preference  # the last that is assigned stays
+        return starts[lengths > MIN_CELL_LENGTH], lengths[lengths > MIN_CELL_LENGTH]
 
     def _span(self, clicks: Sequence[Click], roots: Indices | None = None) -> tuple[Forest, Mask, ForestFeatures]:
         constraints = Constraints(np.zeros(len(self.graph.links)), everything=not clicks)
@@ -116,7 +127,7 @@ class Teacher:
         for clicks in [[]] if self.loops else [[], [click]]:
             _, is_anchor, features = self._span(clicks)
             mass = features.mass.numpy()
-            yield _lesson(features, is_anchor=is_anchor, fibrous_weight=4 * mass / mass.sum())
+            yield _lesson(features, is_anchor=is_anchor, fibrous_weight=mass / mass.sum())
 
     def _prompted(self, clicks: list[Click], cells: Indices) -> Lesson:
         forest, is_anchor, features = self._span(clicks)

@@ -20,7 +20,8 @@ from lightning_tracker.training.held_out import HeldOutImage, image_from_files, 
 from lightning_tracker.training.selector.views import draw_view
 
 TEXTURE_SIDE = 320  # pixels
-CROWDED_VIEW_PERIOD = 4  # of so many views of a real cell, one has another cell of its lab laid over it
+# The views of an image take these forms in turn: whether each is a crop, and whether another cell of its lab is on it.
+VIEW_FORMS = [(False, number % 4 == 3) for number in range(8)] + [(True, number % 2 == 1) for number in range(8)]
 SEED = 35  # the first number of every image's seed, apart from those of the tracker's scenes
 
 
@@ -58,14 +59,14 @@ def list_scenes(structure: Structure, count: int) -> list[Item]:
     return [Item(name, number, key, 3 if structure.depth else 2, partial(make, number)) for number in range(count)]
 
 
-def list_textures(count: int) -> list[Item]:
-    """`count` images without any fibre."""
+def list_textures(count: int, organic: bool) -> list[Item]:
+    """`count` images without any fibre; `organic` is as for `random_texture`."""
 
     def make(number: int) -> HeldOutImage:
-        image = Image(random_texture(np.random.default_rng((SEED, number)), TEXTURE_SIDE), name="texture")
+        image = Image(random_texture(np.random.default_rng((SEED, number)), TEXTURE_SIDE, organic), name="texture")
         return HeldOutImage(image, None, np.empty((0, 2, 2)), None)
 
-    return [Item("texture", number, "", 2, partial(make, number)) for number in range(count)]
+    return [Item("texture", number, "" if organic else "regular", 2, partial(make, number)) for number in range(count)]
 
 
 def list_views(folder: Path, views: int, is_complete: bool, only: str = "") -> list[Item]:
@@ -83,10 +84,11 @@ def list_views(folder: Path, views: int, is_complete: bool, only: str = "") -> l
             return labelled
         rng = np.random.default_rng((SEED, number, *pair[0].name.encode()))
         neighbour = None
-        if number % CROWDED_VIEW_PERIOD == CROWDED_VIEW_PERIOD - 1 and labelled.image.dims == 2:
+        is_crop, is_crowded = VIEW_FORMS[number % len(VIEW_FORMS)]
+        if is_crowded and labelled.image.dims == 2:
             of_lab = [other for other in pairs if lab_of(stem_of(other[0])) == lab_of(stem_of(pair[0]))]
             neighbour = read(of_lab[rng.integers(len(of_lab))])
-        return draw_view(rng, labelled, neighbour if neighbour and neighbour.image.dims == 2 else None)
+        return draw_view(rng, labelled, neighbour if neighbour and neighbour.image.dims == 2 else None, is_crop)
 
     items = []
     for pair in pairs:

@@ -13,22 +13,36 @@ from lightning_tracker.traces import Trace
 from lightning_tracker.training.held_out import HeldOutImage
 
 ZOOMS = (0.65, 1.4)
+CROP_SHARES = (0.4, 0.9)  # a crop's side is between these shares of the label's longer one
+CROP_SIDES = (200, 560)  # and between so many pixels
 
 
-def draw_view(rng: Generator, labelled: HeldOutImage, neighbour: HeldOutImage | None = None) -> HeldOutImage:
+def draw_view(rng: Generator, labelled: HeldOutImage, neighbour: HeldOutImage | None, crop: bool) -> HeldOutImage:
     """`labelled` turned, mirrored and zoomed in y and x, with another contrast and perhaps more noise.
 
     A `neighbour` of bright fibres, with its trees, is laid over it at random. Only flat images can have one.
+    A `crop` shows a part of the cell: mostly loose fibres, without their soma. The label stays whole.
     """
     matrix = _random_matrix(rng, log_uniform(rng, *ZOOMS))
     size = np.array(labelled.image.data.shape[-2:])
     shape = np.ceil(np.abs(matrix) @ size).astype(int)
-    view = _transform(labelled, matrix, (shape - 1) / 2 - matrix @ (size - 1) / 2, shape)
+    shift = (shape - 1) / 2 - matrix @ (size - 1) / 2
+    if crop and len(labelled.segments):
+        places = labelled.segments[:, 0, -2:] @ matrix.T + shift
+        side = np.clip(rng.uniform(*CROP_SHARES) * np.ptp(places, axis=0).max(), *CROP_SIDES)
+        window = np.minimum(shape, int(side))
+        shift = shift - np.rint(rng.choice(places) - window * rng.uniform(0.2, 0.8, 2)).clip(0, shape - window)
+        shape = window
+    view = _transform(labelled, matrix, shift, shape)
     data = view.image.data
     if neighbour is not None and neighbour.trees is not None and view.trees is not None:
         matrix = _random_matrix(rng, np.abs(np.linalg.det(matrix)) ** 0.5)
-        meeting = rng.uniform(0.6, 1.4) * view.trees.points[rng.integers(len(view.trees))]
-        other = _transform(neighbour, matrix, meeting - matrix @ neighbour.trees.points.mean(0), shape)
+        if crop:
+            shift = shape * rng.uniform(0.2, 0.8, 2) - matrix @ rng.choice(neighbour.trees.points)
+        else:
+            shift = rng.uniform(0.6, 1.4) * view.trees.points[rng.integers(len(view.trees))]
+            shift -= matrix @ neighbour.trees.points.mean(0)
+        other = _transform(neighbour, matrix, shift, shape)
         assert other.trees is not None
         data = np.maximum(data, other.image.data * log_uniform(rng, 0.25, 1.3))
         trees = Trace.joined([view.trees, other.trees], 2)
