@@ -44,7 +44,9 @@ class OnDevice(torch.Tensor):
         return self.held.detach().__reduce_ex__(protocol)
 
     def __deepcopy__(self, memo):
-        return self.detach().clone().requires_grad_(self.requires_grad)
+        copy = self.detach().clone().requires_grad_(self.requires_grad)
+        copy._is_param = isinstance(self, torch.nn.Parameter)
+        return copy
 
     @classmethod
     def __torch_dispatch__(cls, operator, types, args=(), kwargs=None):

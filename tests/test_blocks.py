@@ -27,9 +27,9 @@ def in_blocks(monkeypatch):
     return begin
 
 
-def assert_alike(trace, whole):
+def assert_alike(trace, whole, overlap=0.995):
     coverage, precision, _ = compare(trace, *(line(*segment) for segment in whole.segments), tolerance=1)
-    assert min(coverage, precision) > 0.995
+    assert min(coverage, precision) > overlap
     assert trace.length == pytest.approx(whole.length, rel=0.005)
     for part in ("roots", "tips", "branch_points", "loops"):
         assert len(getattr(trace, part)) == len(getattr(whole, part)), part
@@ -77,7 +77,7 @@ def test_a_stack_in_blocks_is_traced_as_it_is_whole(in_blocks, pitch):
     whole = lt.trace(image)
     assert (len(whole.roots), len(whole.branch_points)) == (2, 1)
     in_blocks()
-    assert_alike(lt.trace(image), whole)
+    assert_alike(lt.trace(image), whole, overlap=0.99)  # the branch may leave from either side of the blocks' corner
 
 
 @pytest.mark.parametrize("shape", [(200, 200), (20, 70, 70)])

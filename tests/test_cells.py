@@ -1,16 +1,16 @@
 import csv
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 import tifffile
 from drawing import compare, disc, draw, length_of, line, wave
+from trusting import TrustingSelector
 
 import lightning_tracker as lt
 from lightning_tracker.io.overlay import DOUBT_COLOUR, draw_overlay
+from lightning_tracker.networks import Selector
 from lightning_tracker.traces import SOMA, Doubt
-from lightning_tracker.tracing.solve.doubts import warnings_on_trace
 
 
 def stems(centre, radius, length, *degrees):
@@ -135,7 +135,8 @@ def test_pruning_keeps_the_longer_of_two_short_ends():
     assert pruned.points.tolist() == points[[0, 1, 3, 4]].tolist() and pruned.stops == {2: "edge"}
 
 
-def test_a_doubtful_link_is_listed_drawn_and_lowers_what_hangs_on_it(cli):
+def test_a_doubtful_link_is_listed_drawn_and_lowers_what_hangs_on_it(cli, monkeypatch):
+    monkeypatch.setattr(Selector, "forward", TrustingSelector.forward)
     trunk, beyond = line((100, 10), (100, 190)), line((88, 100), (10, 110))
     tifffile.imwrite("a.tif", draw(trunk, beyond))
     cli("trace", "a.tif", "--seed", "10,100", "--out", "out")
@@ -150,20 +151,3 @@ def test_a_doubtful_link_is_listed_drawn_and_lowers_what_hangs_on_it(cli):
     image, trace.doubts = lt.read_image("a.tif"), [Doubt(np.array([50.0, 50]), False, 0.3, 10)]
     picture = np.asarray(draw_overlay(image, trace))[210:245, 210:245]
     assert (picture == tuple(bytes.fromhex(DOUBT_COLOUR[1:]))).all(-1).any()
-
-
-def test_shaky_and_meagre_results_earn_a_warning():
-    def trace(belonging, *doubts):
-        points = np.array([(0, 0), (0, 10), (0, 20), (30, 10)])
-        return lt.Trace(points, [-1, 0, 1, 1], 1.0, belonging=np.array([1, 1, 1, belonging]), doubts=list(doubts))
-
-    dropped = Doubt(np.zeros(2), False, 0.4, 900)
-    assert warnings_on_trace(trace(0.9), seeded=True) == warnings_on_trace(trace(0.9, dropped), seeded=False) == []
-    assert "60% of the trace hangs on doubtful links" in warnings_on_trace(trace(0.3), seeded=False)[0]
-    assert "900 px more" in warnings_on_trace(trace(0.9, dropped), seeded=True)[0]
-    for pixel in (0.01, 50):  # the pixel size changes neither whether it warns nor the figures
-        for doubt in (dropped, replace(dropped, length=100)):
-            plain = trace(0.9, doubt)
-            assert warnings_on_trace(replace(plain, spacing=(pixel, pixel), unit="um"), True) == warnings_on_trace(
-                plain, True
-            )

@@ -118,7 +118,8 @@ def test_commands_quote_their_brackets_as_zsh_and_windows_need(page):
 def test_the_tour_of_the_code_names_real_files_and_every_one_of_the_four_steps():
     package = ROOT / "lightning_tracker"
     named = set(re.findall(r"`([\w/]+\.py)`", (ROOT / "docs/architecture.md").read_text()))
-    homes = ROOT, package, *(package / name for name in ("tracing", "training/tracker", "bundles", "morphometry"))
+    folders = "tracing", "training/tracker", "training/selector", "bundles", "morphometry"
+    homes = ROOT, package, *(package / name for name in folders)
     assert {name for name in named if not any((home / name).exists() for home in homes)} == set()
     for step in ("preprocess", "survey", "follow", "link", "solve"):
         assert {f"{step}/{path.name}" for path in (package / "tracing" / step).glob("[a-z]*.py")} <= named

@@ -187,7 +187,8 @@ def test_the_queue_is_ranked_and_each_answer_leaves_it(editor):
     stakes = [decision.probability * decision.length for decision in editor.queue]
     assert stakes == sorted(stakes, reverse=True) and stakes[0] > 0
     before = editor.trace
-    fork = next(d for d in editor.queue if d.kept and np.linalg.norm(d.ends[1] - SIDE[80]) < 7)
+    near_fork = [d for d in editor.queue if d.kept and np.linalg.norm(d.ends[1] - SIDE[80]) < 7]
+    fork = min(near_fork, key=lambda d: d.ends[1][0])  # the link into the side branch, which leads upwards
     editor.accept(fork)
     assert is_same_trace(editor.trace, before) and not any(np.array_equal(d.ends, fork.ends) for d in editor.queue)
     with pytest.raises(lt.InputError, match="not in the queue"):

@@ -90,7 +90,7 @@ def test_results_say_which_series_channel_and_frame_they_are_of(cli):
     cli("trace", "a.ome.tif", "--series", 1, "--channel", 1, "--time", 2, "--prune", 3, "--out", "out")
     place = {"channel": 1, "frame": 2, "series": 1, "seconds": 0.5}
     assert place.items() | {("image", "../a.ome.tif")} <= networkx.read_graphml("out/a.graphml").graph.items()
-    assert cli("measure", "out/a.swc").out.endswith(",a.ome.tif,1,2,1,0.5\n")
+    assert cli("measure", "out/a.swc").out.rsplit(",", 2)[0].endswith(",a.ome.tif,1,2,1,0.5")
     known = lt.read_trace("out/a.swc").provenance
     assert (known.version, known.model, known.options["prune"], known.shape) == (lt.__version__, "axon", 3, (60, 80))
     assert known.weights != lt.trace(data[0, 0], model="vessel").provenance.weights

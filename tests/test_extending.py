@@ -178,13 +178,16 @@ def test_a_model_file_brings_back_every_subclass_with_its_arguments():
 
 @pytest.mark.parametrize(("model", "survey"), [("axon", Survey), ("axon3d", StackSurvey)])
 def test_a_file_of_format_3_opens_with_the_plain_classes_and_keeps_its_fingerprint(model, survey):
-    contents = pack_agent(load_agent(model))
-    entry = {name: value for name, value in contents["agent"].items() if name not in ("class_path", "init_args")}
+    agent = load_agent(model)
+    agent.selector = None
+    entry = {
+        name: value for name, value in pack_agent(agent)["agent"].items() if name not in ("class_path", "init_args")
+    }
     entry |= {name: entry[name]["init_args"] for name in ("survey", "linker")}
     torch.save({"format_version": 3, "agent": entry}, "old.pt")
     old = load_agent("old.pt")
     assert (type(old), type(old.survey), type(old.linker)) == (Agent, survey, Linker)
-    assert read_model_file(model)["format_version"] <= 3 and fingerprint(old) == fingerprint(load_agent(model))
+    assert read_model_file("axon3d")["format_version"] <= 3 and fingerprint(old) == fingerprint(agent)
 
 
 def test_the_fingerprint_tells_subclasses_with_the_same_weights_apart():

@@ -34,6 +34,8 @@ ELSEWHERE = {
     "bundles-wide",
     "bundles-adapt",
     "artefacts",
+    "selector",
+    "selector-vessels",
     *(f"proofreading/{n}" for n in (*ROLES, "paper", "paper-small")),
 }
 

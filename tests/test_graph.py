@@ -6,6 +6,7 @@ import torch
 from drawing import line, scene_of
 from hypothesis import given
 from hypothesis import strategies as st
+from trusting import TrustingSelector
 
 from lightning_tracker.agent import Pyramid
 from lightning_tracker.geometry.curves import Curves, project
@@ -56,7 +57,7 @@ def test_curves_are_respaced_and_smoothed_each_by_itself(seed, dims):
 
 
 def solve(graph, probabilities, seeds, mode):
-    settings = Settings(bundled_agent(2).selector)
+    settings = Settings(TrustingSelector())
     return solve_graph(ScoredGraph(graph, probabilities), Question(mode, seeds, 0.5), settings).trace
 
 
@@ -93,27 +94,16 @@ def test_each_mode_is_a_question_put_to_one_graph(dims, mode, turning, seeds, tr
     assert (trace.belonging <= np.where(trace.parents < 0, 1, trace.belonging[trace.parents])).all()
 
 
-@pytest.mark.parametrize(("origin", "length"), [(1e-4, 181), (0.95, 80)])
-def test_a_doubtful_branch_is_kept_unless_it_seems_to_begin_elsewhere(origin, length):
+def test_belonging_falls_along_the_path_and_an_unlikely_branch_is_missed():
     graph, probabilities = cross(2, 0.95)
-    same_cell = np.tile([0.99, 0.99, *[0.3] * 4], 2)
-    probabilities = probabilities._replace(
-        same_cell=same_cell, origin=np.array([0.9, 0, 0, 0, 0, origin, 0, origin]) + 1e-4
-    )
-    trace = solve(graph, probabilities, np.array([(50.0, 10)]), "tree")
-    assert trace.length == pytest.approx(length, abs=1.5)
-
-
-@pytest.mark.parametrize(("to_sibling", "length"), [(0.9, 129), (0.02, 80)])
-def test_a_branch_belongs_to_a_cell_if_it_is_kin_to_its_sibling(to_sibling, length):
-    graph, probabilities = cross(2, 0.95)
-    joined = np.tile([0.99, 0.01, 0.95, 0.01, 0.001, 0.01], 2)  # the third arm hangs on the first, beside the second
-    same_cell = np.tile([0.99, 0.01, 0.02, 0.01, to_sibling, 0.01], 2)
-    probabilities = probabilities._replace(
-        joined=joined, feeds=joined / 2, same_cell=same_cell, origin=np.array([0.9, 0, 0, 0, 0, 0, 0, 0.9]) + 1e-4
-    )
-    trace = solve(graph, probabilities, np.array([(50.0, 10)]), "tree")
-    assert trace.length == pytest.approx(length, abs=2)
+    joined = np.tile([0.9, 0.001, 0.3, 0.001, 0.001, 0.7], 2)  # the fourth arm hangs on the second
+    trace = solve(graph, probabilities._replace(joined=joined, feeds=joined / 2), np.array([(50.0, 10)]), "tree")
+    tips = [np.linalg.norm(trace.points - tip, axis=1).argmin() for tip in ((50, 90), (99, 50))]
+    both_hold = np.exp(-np.hypot(np.log(0.9), np.log(0.7)))
+    assert trace.belonging[tips] == pytest.approx([0.9 * 0.99, both_hold * 0.99], abs=1e-3)
+    assert trace.points[:, 0].min() == 50
+    missed, found = 0.3 * 50, 38 + 0.9 * 42 + both_hold * 50
+    assert trace.missed_share == pytest.approx(missed / (missed + found), abs=0.01)
 
 
 @pytest.mark.parametrize(("joined", "length"), [(0.95, 190), (0.05, 100)])

@@ -51,4 +51,4 @@ def test_a_trace_remembers_that_its_image_is_interleaved(cli):
     cli("trace", "a.tif", "--interleaved", 2, "--channel", 1, "--out", "out")
     assert np.array_equal(Document("out/a.swc").editor.image.data, np.float32(fibre))
     row = cli("measure", "out", "--intensity", 0, "--intensity", 1, "--out", "measured").out.splitlines()[1]
-    assert round(np.divide(*map(float, row.split(",")[-2:])), 3) == 3
+    assert round(np.divide(*map(float, row.split(",")[-4:-2])), 3) == 3

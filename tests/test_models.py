@@ -51,9 +51,9 @@ def test_loading_never_runs_code_from_the_file(monkeypatch, tmp_path):
 
 
 def as_format_1(contents, key, prefix=""):
-    """What release 0.1 wrote: no survey and no linker."""
+    """What release 0.1 wrote: no survey, no linker and no selector."""
     del contents["agent"]["class_path"], contents["agent"]["init_args"]
-    for name in ("survey", "linker"):
+    for name in ("survey", "linker", "selector"):
         del contents["agent"][name]
         for weights, start in ((contents["agent"]["weights"], ""), (contents.get(key, {}), prefix)):
             for entry in [entry for entry in weights if entry.startswith(f"{start}{name}.")]:

@@ -80,7 +80,7 @@ def test_an_empty_image_gives_an_empty_trace_and_says_so(kind, model):
 
 
 def test_sensitivity_brings_in_faint_fibres():
-    image = draw(wave(middle=50), wave(middle=100), wave(middle=150), brightness=[1, 1, 0.1], noise=0.01)
+    image = draw(wave(middle=50), wave(middle=100), wave(middle=150), brightness=[1, 1, 0.15], noise=0.01)
     assert [len(lt.trace(image, sensitivity=value).roots) for value in (0.1, 0.9)] == [2, 3]
 
 

@@ -15,5 +15,6 @@ data:
         init_args: {size: 112, depth: 72, anisotropy: [1.3, 8], radius: [0.9, 5.5], meshes: 0.55}
     scenes: [80, 140, 40, 80]
     views: 4
-    textures: 60
+    textures: 120
     real_share: 0.3
+    batches: 1000

@@ -20,6 +20,7 @@ from lightning_tracker.tracing.pipeline import Pipeline
 from lightning_tracker.tracing.preparation import make_predictor
 from lightning_tracker.tracing.preprocess.advice import explain_empty_result, warnings_on_image, warnings_on_seeds
 from lightning_tracker.tracing.solve.clicks import Click
+from lightning_tracker.tracing.solve.doubts import warnings_on_trace
 from lightning_tracker.tracing.solve.modes import Mode, Question
 from lightning_tracker.tracing.source import ImageSource
 
@@ -173,6 +174,8 @@ def collect_warnings(
     if before is None:
         found = np.array([click is not None for click in corrected.clicks], bool)
         notes += warnings_on_seeds(corrected.result.seeds, found)
+        if len(corrected.trace) and corrections[-1].action != "open":
+            notes += warnings_on_trace(corrected.result, corrected.solution.fibrous)
         if len(corrected.trace) and context.preprocessed.votes:
             notes += warnings_on_image(context.preprocessed, context.preprocessing.polarity)
     if not len(corrected.trace) and corrections[-1].action in ("trace all", "open"):

@@ -13,8 +13,12 @@ from lightning_tracker.networks.swappable import Swappable
 KIND = "selector"
 
 # How many features `tracing.solve.features` gives each piece, and `tracing.solve.spanning` each arc.
-PIECE_COLUMNS = 80
+PIECE_COLUMNS = 79
 ARC_COLUMNS = 9
+
+# The links on a path do not fail independently, so their hazards (−log p) add up as a norm of this order. As a plain
+# sum they would lose any fibre that is cut into enough pieces. The selector has learned with it.
+HAZARD_NORM = 2
 
 
 class ForestFeatures(NamedTuple):
@@ -84,8 +88,9 @@ def log_belonging(forest: ForestFeatures, outputs: SelectorOutputs, is_anchor: T
 
     The roots that are an anchor (n,), such as a click, are taken to hold.
     """
-    log_holds = logsigmoid(outputs.holds).masked_fill(is_anchor, 0)
-    return forest.sum_above(log_holds[:, None])[:, 0] + logsigmoid(outputs.real)
+    hazards = -logsigmoid(outputs.holds).masked_fill(is_anchor, 0)
+    powers = forest.sum_above(hazards[:, None] ** HAZARD_NORM)[:, 0].clamp(min=1e-12)
+    return logsigmoid(outputs.real) - powers ** (1 / HAZARD_NORM)
 
 
 def _perceptron(inputs: int, width: int, outputs: int) -> nn.Sequential:

@@ -250,12 +250,14 @@ class Estimates(NamedTuple):
 
     Attributes:
         belonging: (endpoints,), the probability that the segment or soma candidate is part of its root's cell.
+        wanted: (endpoints,), the probability that it ought to be in the solution, in whichever tree.
         missed: (endpoints,), the length of fibre, in pixel widths, that the solution is expected to lack near there.
         real: (endpoints,), the probability that it is a fibre or a soma, of any cell.
         fibrous: the probability that the image shows fibres at all.
     """
 
     belonging: Array
+    wanted: Array
     missed: Array
     real: Array
     fibrous: float

@@ -11,6 +11,7 @@ from lightning_tracker.tracing.predictor import Predictor, directions
 # Set by hand, on simulated scenes and the sets of docs/results.md.
 RAY_DISTANCES = np.geomspace(1.5, 90, 36)  # each ray from a click is sampled at these distances, in pixels
 MIN_BLOB_RADIUS = 4.5  # in pixels
+MIN_BLOB_CONTRAST = 4.5  # in deviations of the noise, which then hardly ever makes one
 MIN_ROUNDNESS = 0.5  # a round blob's short rays are at least this share of its long ones
 MAX_CLICK_OFFSET = 1.2  # a click may lie so many times as far from its blob's centre as the outline does
 
@@ -28,7 +29,7 @@ def measure_blobs(predictor: Predictor, points: Array) -> tuple[Array, Array, Ar
     for _ in range(3):
         values = predictor.brightness(centres, around, np.ones(count), np.full(count, 2.0))
         along_rays = values[:, 1:].reshape(count, len(rays), len(RAY_DISTANCES))
-        background = np.quantile(along_rays[:, :, -12:], 0.25, axis=(1, 2))
+        darkest, background = np.quantile(along_rays[:, :, -12:], [0.1, 0.25], axis=(1, 2))
         is_dim = along_rays < ((values[:, 0] + background) / 2)[:, None, None]
         lengths = np.where(is_dim.any(2), RAY_DISTANCES[is_dim.argmax(2)], RAY_DISTANCES[-1])
         radius = np.median(lengths, axis=1)
@@ -41,7 +42,9 @@ def measure_blobs(predictor: Predictor, points: Array) -> tuple[Array, Array, Ar
     to_outline = capped[np.arange(count), (offsets @ rays.T).argmax(1)]
     is_near = np.linalg.norm(offsets, axis=1) < MAX_CLICK_OFFSET * to_outline
     has_soma_size = (radius >= MIN_BLOB_RADIUS) & (radius < RAY_DISTANCES[-5])
-    return centres, radius, rims, is_near & has_soma_size & (short > MIN_ROUNDNESS * long)
+    noise = (background - darkest) / 0.61  # those quantiles of normal noise are so many deviations apart
+    stands_out = values[:, 0] - background > MIN_BLOB_CONTRAST * noise
+    return centres, radius, rims, is_near & stands_out & has_soma_size & (short > MIN_ROUNDNESS * long)
 
 
 def find_clicked_somata(
@@ -52,9 +55,8 @@ def find_clicked_somata(
     A click far from any of the `segments` is evidence of a soma that the survey has missed.
     """
     gap, node = KDTree(segments.curves.points).query(seeds)
-    seeds = seeds[
-        gap > 2 + np.append(segments.values.radius, 0)[node]
-    ]  # without segments, `node` is 0 and `gap` infinite
+    fibre_radius = np.append(segments.values.radius, 0)[node]  # without segments, `node` is 0 and `gap` infinite
+    seeds = seeds[gap > 2 + fibre_radius]
     if not len(seeds):
         return []
     candidates = known.copy()

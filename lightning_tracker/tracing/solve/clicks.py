@@ -58,7 +58,8 @@ def _choose_click(
     gap = np.linalg.norm(curves.points[nodes] - seed, axis=1)
     real = probabilities.real[2 * curves.owner[nodes]]
     near = (gap < MAX_CLICK_DISTANCE + 2 * radius) & (real > MIN_CLICKABLE_PROBABILITY)
-    for number in soma_candidates.tolist():
+    likeliest_first = np.argsort(-probabilities.real[graph.end_count + soma_candidates], kind="stable")
+    for number in soma_candidates[likeliest_first].tolist():
         if not graph.soma_candidates[number].holds(seed, gap[near].min(initial=MAX_CLICK_DISTANCE)):
             continue
         # A candidate that does not look like a soma is a swelling if a fibre runs through it, and else a cell.

@@ -18,7 +18,7 @@ def add_estimates(trace: Trace, graph: Graph, solution: Solution, endpoints: Ind
     tree_of_endpoint = np.full(graph.endpoint_count, count)  # the extra tree is for all that is not in the trace
     tree_of_endpoint[endpoints[:, 0]] = tree_of_endpoint[graph.opposite[endpoints[:, 0]]] = trees
     missed = np.bincount(tree_of_endpoint, estimates.missed, count + 1)[:count]
-    found = np.bincount(trees, trace.steps * trace.belonging, count)
+    found = np.bincount(trees, trace.steps * estimates.wanted[endpoints].min(1), count)
     trace.missed = (missed / (missed + found + 1))[trees]
 
     is_left_out = (tree_of_endpoint == count) & (estimates.real > 0.5)

@@ -77,9 +77,9 @@ def measure_forest(
         *_subtree_columns(graph, probabilities, forest, pieces),
         *_surrounding_columns(graph, probabilities, forest, pieces, is_anchor, is_prompted),
     ]
+    # Nothing says whether it is a stack. Labelled stacks are rare, so they must gain from what flat images teach.
     of_image = [
         2 * is_prompted - 1,
-        2 * (len(graph.extent) == 3),
         image.contrast_range - 1,
         2 * image.log_radius - 0.5,
         5 * image.real - 4,

@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 
 from lightning_tracker.geometry import Array, Indices, Mask
 from lightning_tracker.geometry.trees import max_over_subtrees, sum_from_roots
-from lightning_tracker.networks.selector import Selector
+from lightning_tracker.networks.selector import HAZARD_NORM, Selector
 from lightning_tracker.tracing.graph import Estimates, Graph, Probabilities, Solution
 from lightning_tracker.tracing.link.probabilities import MIN_PROBABILITY
 from lightning_tracker.tracing.solve.clicks import Click
@@ -54,7 +54,7 @@ def solve_forest(
 
     For networks, whose trees are yet to be joined, it is both of those, and no soma candidate is a soma.
     """
-    min_odds = 4 ** (1 - 2 * sensitivity)  # with which a link must hold, and a piece be wanted
+    min_odds = 9 ** (1 - 2 * sensitivity)  # with which a link must hold, and a piece be wanted
     selector, evidence_factor, loops = settings
     rooter = ForestRooter(graph, probabilities, selector, clicks, constraints, loops, min_odds / (1 + min_odds))
     judged = rooter.settle()
@@ -72,7 +72,7 @@ def solve_forest(
         # A click vouches for its tree, however faint that is beside the others.
         np.maximum(judgement.real, probabilities.real[forest.entry], out=judgement.real, where=in_clicked_tree)
         evidence = ((1 + evidence_factor) / (1 + float(selector.evidence_factor))) ** 2
-        selection = _select_all(graph, judged, is_needed, min_odds * evidence, loops)
+        selection = _select_all(graph, judged, is_needed, min_odds * evidence)
     return _describe(graph, probabilities, judged, selection)
 
 
@@ -85,23 +85,29 @@ def _select_clicked(
     # What the user has pointed at does belong, and so every link above it holds.
     is_above_needed = max_over_subtrees(forest.parent, is_needed.astype(float)) > 0
     judgement.holds[is_above_needed | is_anchor] = 1
-    belonging = judgement.real * np.exp(sum_from_roots(forest.parent, np.log(judgement.holds)))
+    belonging = judgement.real * _all_hold(forest.parent, judgement.holds)
     no_cuts = np.zeros(len(forest), bool)
     kept = choose_subtrees(graph, forest, belonging, min_odds, is_above_needed, no_cuts, is_above_needed)
     is_top = (forest.parent < 0) | (~kept & (is_cut | kept[forest.parent]))
     return _Selection(kept, is_top, belonging, belonging)
 
 
-def _select_all(graph: Graph, judged: JudgedForest, is_needed: Mask, min_odds: float, loops: bool) -> _Selection:
+def _select_all(graph: Graph, judged: JudgedForest, is_needed: Mask, min_odds: float) -> _Selection:
     """All believable fibres. Behind a link that fails, another tree begins."""
-    forest, judgement, _, is_cut = judged
+    forest, judgement, is_anchor, is_cut = judged
     anywhere = np.ones(len(forest), bool)
     kept = choose_subtrees(graph, forest, judgement.real, min_odds, is_needed, is_cut, anywhere)
     is_top = (forest.parent < 0) | is_cut | (kept != kept[forest.parent])
-    log_holds = sum_from_roots(np.where(is_top, -1, forest.parent), np.where(is_top, 0, np.log(judgement.holds)))
-    # A network is not divided into cells, so there a piece belongs if it is real.
-    belonging = judgement.real * (1 if loops else np.exp(log_holds))
+    all_hold = _all_hold(np.where(is_top, -1, forest.parent), np.where(is_top, 1, judgement.holds))
+    # A network, or a tree without a soma, is not a cell. There a piece belongs if it is real.
+    belonging = judgement.real * np.where(is_anchor[forest.tops(is_top)], all_hold, 1)
     return _Selection(kept, is_top, judgement.real, belonging)
+
+
+def _all_hold(parent: Indices, holds: Array) -> Array:
+    """(n,), the probability that every link from its root to each piece holds, as in `log_belonging`."""
+    powers = sum_from_roots(parent, (-np.log(holds)) ** HAZARD_NORM).clip(min=0)
+    return np.asarray(np.exp(-(powers ** (1 / HAZARD_NORM))))
 
 
 def _describe(graph: Graph, probabilities: Probabilities, judged: JudgedForest, selection: _Selection) -> Solution:
@@ -115,7 +121,8 @@ def _describe(graph: Graph, probabilities: Probabilities, judged: JudgedForest, 
     missed = np.zeros(graph.endpoint_count)
     missed[forest.entry] = _estimate_missed(graph, judged, selection, lengths)
     estimates = Estimates(
-        belonging=fibrous * belonging[forest.piece_of],
+        belonging=belonging[forest.piece_of],
+        wanted=wanted[forest.piece_of],
         missed=missed,
         real=np.where(forest.entry < graph.end_count, probabilities.real[forest.entry], judgement.soma)[
             forest.piece_of

@@ -4,11 +4,9 @@ import numpy as np
 
 from lightning_tracker.geometry import Array, Mask
 from lightning_tracker.tracing.graph import Graph
-from lightning_tracker.tracing.predictor import scale_of
 from lightning_tracker.tracing.solve.spanning import Forest
 
-# What is shorter than this, in units of the agent's scale, is a speck and no fibre, unless it was clicked.
-MIN_TREE_LENGTH = 10.0
+MIN_TREE_LENGTH = 10.0  # pixels; what is shorter is a speck and no fibre, unless it was clicked
 
 
 def drawn_lengths(graph: Graph, forest: Forest) -> Array:
@@ -39,8 +37,7 @@ def choose_subtrees(
             totals[parents[piece]] += totals[piece]
             worthy_children[parents[piece]] += 1
 
-    scale = graph.for_endpoints(scale_of(graph.segments.curves.mean(graph.segments.values.radius)))[forest.entry]
-    is_long = np.array(totals) > MIN_TREE_LENGTH * scale.clip(min=1) * min_odds
+    is_long = np.array(totals) > MIN_TREE_LENGTH * min_odds
     # A tree begins at an unwanted piece only where that joins two wanted ones.
     begins = (may_begin & is_long & (is_needed | (own >= 0) | (np.array(worthy_children) > 1))).tolist()
     kept = [False] * (len(forest) + 1)  # the last is the parent of all roots

@@ -21,7 +21,7 @@ from lightning_tracker.tracing.solve.spanning import (
     weigh_last_resorts,
 )
 
-MAX_REVISIONS = 2  # of which clicks on fibres are roots; each costs a forest
+MAX_REVISIONS = 2  # of which somata, or which clicks on fibres, are roots; each costs a forest
 
 
 class JudgedForest(NamedTuple):
@@ -77,8 +77,11 @@ class ForestRooter:
         """The forest on the final roots."""
         roots = self.first_roots()
         judged = self._judge(roots)
-        for _ in range(MAX_REVISIONS if self.is_prompted else int(not self.loops)):
-            revised = self._revise_clicked_roots(judged) if self.is_prompted else self._revise_somata(judged)
+        for revision in range(0 if self.loops else MAX_REVISIONS):
+            if self.is_prompted:
+                revised = self._revise_clicked_roots(judged)
+            else:
+                revised = self._revise_somata(judged, may_add=not revision)
             if np.array_equal(revised, roots):
                 break
             roots = revised
@@ -128,8 +131,9 @@ class ForestRooter:
         is_cut = (judgement.holds < self.min_probability) & (forest.parent >= 0)
         return JudgedForest(forest, judgement, is_anchor, is_cut)
 
-    def _revise_somata(self, judged: JudgedForest) -> Indices:
-        return self._unforced(judged.forest.entry[judged.judgement.soma > 0.5])
+    def _revise_somata(self, judged: JudgedForest, may_add: bool) -> Indices:
+        """The candidates that are likely somata. Unless it `may_add`, only those that have stood the test as roots."""
+        return self._unforced(judged.forest.entry[(judged.judgement.soma > 0.5) & (judged.is_anchor | may_add)])
 
     def _revise_clicked_roots(self, judged: JudgedForest) -> Indices:
         """The clicks that are roots, and the first click of each tree that is cut off those, or never was on them."""

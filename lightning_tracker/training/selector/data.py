@@ -73,8 +73,8 @@ class TracedGraphs(LightningDataModule):
         reconstructions: str | None = None,
         drawn: int = 600,
         drawn_stacks: int = 80,
-        textures: int = 100,
-        real_share: float = 0.4,
+        textures: int = 300,
+        real_share: float = 0.45,
         batch_size: int = 8,
         batches: int = 500,
         cache: str | None = None,
@@ -172,7 +172,7 @@ class TracedGraphs(LightningDataModule):
 
         # A lab with many images counts for more than one with few, but not in proportion.
         of_lab = Counter(lab_of(item.name) for item in owners)
-        chances = np.array([of_lab[lab_of(item.name)] ** -0.5 if item.is_real else 1 for item in owners])
+        chances = np.array([of_lab[lab_of(item.name)] ** -0.5 if item.is_real else 1.0 for item in owners])
         chances /= np.sqrt([1 + len(lesson.features.mass) / USUAL_PIECE_COUNT for lesson in lessons])
         is_real = np.array([item.is_real for item in owners])
         for members, share in ((is_real, self.real_share), (~is_real, 1 - self.real_share)):

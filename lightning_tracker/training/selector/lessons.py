@@ -24,7 +24,7 @@ from lightning_tracker.training.selector.targets import ANY_CELL, PieceTruth, Tr
 
 MIN_CELL_LENGTH = 40.0  # pixels; a smaller cell is not clicked
 TIP_LENGTH = 3.0  # pixels that each piece counts for beside its length, so that spurs matter
-LOSS_WEIGHTS = {"belonging": 1.0, "real": 1.0, "holds": 0.3, "soma": 0.03, "fibrous": 0.15, "unseen": 0.3}
+LOSS_WEIGHTS = {"belonging": 1.0, "real": 1.0, "holds": 0.3, "soma": 0.03, "fibrous": 0.4, "unseen": 0.3}
 
 
 class Answers(NamedTuple):
@@ -108,7 +108,7 @@ class Teacher:
         label = self.truth.label
         is_inside = is_in_box(label.points, self.graph.extent)
         hanging = sum_over_subtrees(np.where(is_inside, label.parents, -1), label.steps * is_inside)
-        lengths = np.bincount(label.trees, label.steps * is_inside)
+        lengths = np.asarray(np.bincount(label.trees, label.steps * is_inside), float)
         by_preference = np.argsort(np.where(label.parents < 0, np.inf, hanging), kind="stable")
         by_preference = by_preference[is_inside[by_preference]]
         starts = np.zeros(len(lengths), int)

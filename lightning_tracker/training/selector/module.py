@@ -22,6 +22,9 @@ from lightning_tracker.training.selector.examples import Example
 from lightning_tracker.training.selector.lessons import Lesson, selector_losses
 from lightning_tracker.training.supervised import Supervised
 
+# Each forest's noise is scaled by a factor from 0 to this, so that the selector also meets features as they are.
+MAX_NOISE_STRENGTH = 1.5
+
 
 class SelectorModule(Supervised):
     """Trains the selector of the model that `--weights` names, by default `axon`. Its other networks stay as they are.
@@ -93,7 +96,8 @@ class SelectorModule(Supervised):
     def _add_noise(self, forest: ForestFeatures) -> ForestFeatures:
         pieces = forest.pieces
         noise = self.jitter * torch.randn_like(pieces) + self.shift * torch.randn_like(pieces[:1])
-        return forest._replace(pieces=pieces + noise)
+        strength = MAX_NOISE_STRENGTH * torch.rand_like(pieces[0, 0])
+        return forest._replace(pieces=pieces + strength * noise)
 
     def configure_optimizers(self) -> list[torch.optim.Optimizer]:
         """Muon takes the matrices that feed a normalisation."""
@@ -118,8 +122,8 @@ class SelectorModule(Supervised):
             label = label.only(np.flatnonzero(label.trees == 0))
         segments = label.fibre_segments
         segments = segments[is_in_box(segments.mean(1), scored.graph.extent)]
-        if not len(segments):
-            return
+        if not len(segments) or (is_clicked and not is_in_box(label.points[:1], scored.graph.extent, 0.5).all()):
+            return  # a crop that does not show the cell, or its root
         question = Question("tree" if is_clicked else "auto", label.points[: int(is_clicked)], 0.5)
         trace = solve_graph(scored, question, self._settings).trace
         f1 = score_centreline(trace.fibre_segments, segments).f1 if trace.length else 0.0

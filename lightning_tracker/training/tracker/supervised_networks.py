@@ -75,7 +75,7 @@ class SupervisedNetworks:
             setattr(agent, name, network.train().requires_grad_(count > 0))
         selector = agent.selector or deepcopy(bundled_agent(2, agent.loops).selector)
         assert selector
-        agent.selector = selector.requires_grad_(False)  # it has a recipe of its own
+        agent.selector = selector.train().requires_grad_(False)  # it has a recipe of its own
 
     def optimizers(self, agent: Agent, rate: float) -> list[torch.optim.Optimizer]:
         """The optimisers for `agent`'s survey and linker, as far as those learn, given its own learning `rate`."""
