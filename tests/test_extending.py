@@ -208,16 +208,15 @@ def test_a_stored_survey_decides_what_tracing_and_the_editor_find():
 
 def test_a_stack_surveys_own_forward_gives_what_the_sparse_pass_gives():
     data = np.random.default_rng(0).normal(0.4, 0.05, (9, 37, 50))
-    data[:4] = 0.401
     stack, shape = torch.from_numpy(data).float(), np.array(data.shape)
     results = []
     for survey in (bundled_agent(3).survey, with_survey("axon3d", ShiftedStackSurvey()).survey.train()):
         wanted = np.ones(-(-shape // BLOCK), bool)
-        voxels, logits, is_filling = survey_blocks(survey, stack.__getitem__, shape, wanted, 2.0, -np.inf)
+        voxels, logits = survey_blocks(survey, stack.__getitem__, shape, wanted, 2.0, -np.inf)
         order = np.lexsort(voxels.T)
-        results.append((voxels[order], torch.stack(logits, 1)[order], is_filling[order]))
+        results.append((voxels[order], torch.stack(logits, 1)[order]))
     torch.testing.assert_close(*results, atol=1e-3, rtol=0)
-    assert survey.training and is_filling.any()
+    assert survey.training
 
 
 @pytest.mark.filterwarnings("ignore:.*no fibre found")

@@ -19,7 +19,6 @@ from lightning_tracker.geometry.trees import depth_first_places, max_over_subtre
 from lightning_tracker.io.models import load_agent, pack_agent
 from lightning_tracker.io.overlay import draw_overlay
 from lightning_tracker.networks.selector import PIECE_COLUMNS, ForestFeatures, Selector
-from lightning_tracker.simulation import Reconstructions
 from lightning_tracker.traces import SOMA
 from lightning_tracker.tracing.solve.doubts import warnings_on_trace
 
@@ -133,21 +132,6 @@ def test_a_model_without_a_selector_borrows_the_bundled_one():
     assert load_agent("old.pt").selector is None
     old, new = (lt.trace(two_cells(), model=model) for model in ("old.pt", "axon"))
     assert np.array_equal(old.points, new.points) and np.array_equal(old.belonging, new.belonging)
-
-
-@pytest.mark.parametrize("depth", [0, 24])
-def test_a_reconstruction_is_drawn_with_its_own_branches(depth):
-    Path("cells").mkdir()
-    rows = [(1, 0, 0, -1), (3, 3, 0, 1), (3, 50, 0, 2), (3, 90, 30, 3), (3, 90, -30, 3), (3, -3, 0, 1), (3, -60, 9, 6)]
-    np.savetxt("cells/a.swc", [(n, kind, x, y, 0, 1, parent) for n, (kind, x, y, parent) in enumerate(rows, 1)], "%g")
-    for seed in range(3):
-        scene = Reconstructions("cells", size=160, crowds=0, depth=depth).scene(seed, 0.5)
-        assert scene.image.ndim == (3 if depth else 2) and np.isfinite(scene.image).all()
-        fibres = scene.fibres
-        children = [fibre for fibre in fibres if fibre.parent is not None]
-        daughters = sum(np.linalg.norm(fibre.points[0] - fibres[fibre.parent].points[-1]) < 2 for fibre in children)
-        assert len(fibres) == 4 and children
-        assert depth or daughters == 2  # in a stack, the fork may lie beyond a face
 
 
 def test_a_clicked_body_is_a_cell_without_any_fibre():

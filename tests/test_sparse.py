@@ -29,7 +29,7 @@ def all_marks(stack, pitch=2.0):
 @given(st.integers(1, 19), st.integers(4, 70), st.integers(4, 70))
 def test_on_all_blocks_the_sparse_survey_is_the_network_that_learned(depth, height, width):
     stack = torch.rand(depth, height, width, generator=torch.Generator().manual_seed(0))
-    voxels, logits, _ = all_marks(stack)
+    voxels, logits = all_marks(stack)
     with torch.no_grad():
         expected = bundled_agent(3).survey(stack[None], torch.tensor([2.0]))
     assert len(np.unique(voxels, axis=0)) == len(voxels) == stack.numel()
@@ -52,13 +52,6 @@ def test_a_sparse_convolution_is_a_dense_one_with_zeros_elsewhere(seed, size):
     expected = functional.conv3d(dense, weight, bias, padding=1).relu()[:, *places[inside].T].T
     found = sites.convolve(sites.to_table(features), weight, bias)[: sites.count]
     assert torch.allclose(found[inside], expected, atol=1e-4)
-
-
-def test_unwritten_chunks_are_told_from_noise_and_from_saturation():
-    data = np.random.default_rng(0).normal(0.4, 0.05, (12, 64, 64))
-    data[:4], data[8:10, 30:36, 30:36] = 0.404, 1
-    voxels, _, filling = all_marks(torch.from_numpy(data).float())
-    assert np.array_equal(filling, voxels[:, 0] < 4)
 
 
 @given(st.integers(1, 6), st.integers(1, 6), st.sampled_from([3, 5, 7]))

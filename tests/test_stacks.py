@@ -6,7 +6,9 @@ import pytest
 import tifffile
 from drawing import BRIEF, compare, disc, draw, length_of, line
 from PIL import Image as Pillow
-from scipy.ndimage import gaussian_filter1d
+from scipy.ndimage import gaussian_filter, gaussian_filter1d
+from scipy.spatial import KDTree
+from scipy.special import expit
 from torchrl.envs.utils import check_env_specs
 
 import lightning_tracker as lt
@@ -151,3 +153,58 @@ def test_a_fibre_in_glowing_tissue_is_found(pitch, radius):
     data[np.hypot(z - 60, y - 80) > radius] = 0
     trace = lt.trace(lt.Image(data, (pitch, 1, 1), "um"), polarity="bright")
     assert min(compare(trace, curve)[:2]) > 0.97
+
+
+def test_dense_axons_of_any_brightness_are_found_in_a_stack_that_is_searched_for_them():
+    rng, shape = np.random.default_rng(0), np.array([100, 128, 128])
+    curves = [line(*rng.uniform(0, shape - 1, (2, 3))) for _ in range(90)]
+    brightness = np.geomspace(1, 30, len(curves))
+    light = np.zeros(shape)
+    for curve, height in zip(curves, brightness, strict=True):
+        np.add.at(light, tuple(curve.round().astype(int).T), height)
+    data = gaussian_filter(light, (2, 0.9, 0.9)) + rng.normal(5, 0.15, shape)
+    trace = lt.trace(lt.Image(data.astype(np.float32), (1, 1, 1), "um"))
+    assert min(compare(trace, *curves)[:2]) > 0.85
+    assert compare(trace, *curves[:30])[0] > 0.7  # those with under a tenth of the greatest brightness
+
+
+@pytest.mark.parametrize("model", ["axon", "vessel"])
+@pytest.mark.parametrize("level", [0, 0.2])
+def test_unwritten_chunks_are_neither_a_soma_nor_a_wide_fibre(model, level):
+    curve = line((20, 10, 0), (44, 34, 159))
+    data = draw(curve, shape=(32, 160, 160), sigma=1.8, spacing=(2, 1, 1), noise=0.04)
+    data[:, 64:128, 32:] = data[16:, 128:] = level
+    trace = lt.trace(lt.Image(data, (2, 1, 1), "um"), model=model)
+    assert len(trace.roots) == 1 and 1 not in trace.kinds and min(compare(trace, curve)[:2]) > 0.95
+
+
+def test_slices_that_moved_add_no_fork():
+    image = stack("tree", 3)
+    shifts = np.random.default_rng(0).integers(-2, 3, (len(image.data), 2))
+    moved = np.array([np.roll(plane, by, (0, 1)) for plane, by in zip(image.data, shifts, strict=True)])
+    trace = lt.trace(lt.Image(moved, image.spacing, "um"))
+    assert (len(trace.roots), len(trace.branch_points)) == (1, 2)
+    assert trace.length == pytest.approx(0.5 * length_of(*CURVES["tree"]), rel=0.08)
+
+
+def tubes(vessels, shape, pitch):
+    places = np.moveaxis(np.indices(shape), 0, -1) * (pitch, 1, 1)
+    inside = np.max([expit(2 * (radius - KDTree(curve[::5]).query(places)[0])) for curve, radius in vessels], 0)
+    noisy = inside + np.random.default_rng(0).normal(0, 0.05, shape)
+    return lt.Image(noisy.astype(np.float32), (pitch, 1, 1), "um")
+
+
+def test_capillaries_join_a_wide_vessel_where_they_leave_it():
+    trunk = line((30, 30, 0), (30, 30, 139))
+    twigs = [line((30, 30, x), (30 + climb, 99, x + 5)) for x, climb in ((35, 8), (70, -10), (100, 0))]
+    trace = lt.trace(tubes([(trunk, 14), *((twig, 2.5) for twig in twigs)], (30, 100, 140), 2), model="vessel")
+    assert len(trace.roots) == 1 and min(compare(trace, trunk, *twigs, tolerance=3)[:2]) > 0.9
+    assert sorted(trace.points[trace.branch_points, 2]) == pytest.approx([35, 70, 100], abs=6)
+
+
+def test_vessels_along_z_are_traced_from_face_to_face():
+    vessels = [(line((0, 20, 22), (75, 24, 20)), 3), (line((0, 55, 50), (75, 52, 56)), 7)]
+    trace = lt.trace(tubes(vessels, (26, 80, 80), 3), model="vessel")
+    assert len(trace.roots) == 2 and trace.length == pytest.approx(
+        length_of(*(curve for curve, _ in vessels)), rel=0.06
+    )

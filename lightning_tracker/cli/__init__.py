@@ -25,6 +25,7 @@ COMMANDS = {
     "proofread": "mend merge and split errors in their labels",
     "bundles": "detect fibre bundles in tracer sections",
     "demo": "trace a neuron and a retina, write a report, and train briefly",
+    "train": "train a model by a recipe of several stages",
     "fit": "train a model from a config",
     "validate": "score a model on held-out scenes",
     "test": "score it on scenes that validation never saw",

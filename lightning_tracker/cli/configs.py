@@ -23,6 +23,7 @@ from lightning_tracker.errors import InputError, format_error
 from lightning_tracker.formats.text import read_lines
 
 CONFIGS = Path(__file__).parents[1] / "configs"
+RECIPES = CONFIGS / "recipes"
 CONFIG_FLAGS = ("--config", "-c")
 NETWORKS_KEY, OLD_NETWORKS_KEY = "supervised_networks", "companions"  # two names of one argument of `Tracker`
 CALLBACKS_FLAG = re.compile(r"--trainer\.callbacks(\+|\.(?!help$).+)?")
@@ -65,7 +66,7 @@ def find_config(name: str, beside: Path = Path()) -> Path:
         if path.is_file():
             return path
     choices = set()
-    for path in CONFIGS.rglob("*.yaml"):
+    for path in set(CONFIGS.rglob("*.yaml")) - set(RECIPES.glob("*.yaml")):
         shipped = path.relative_to(CONFIGS).with_suffix("")
         is_listed = shipped.parent in (Path(), Path(name).parent)
         choices.add(shipped.as_posix() if is_listed else f"{shipped.parent}/...")
@@ -95,7 +96,10 @@ def _read_with_bases(path: Path, extended_by: tuple[Path, ...] = ()) -> list[Opt
     """The configs that the one at `path` extends, and then itself."""
     if path.resolve() in extended_by:
         raise InputError(f"{path} extends itself.")
-    contents = _load_value("\n".join(read_lines(path, numeric=False)), str(path))
+    lines = read_lines(path, numeric=False)
+    if any(line.startswith("stages:") for line in lines):
+        raise InputError(f"{path} is a recipe of several stages. Run it with: lightning-tracker train {path} --out DIR")
+    contents = _load_value("\n".join(lines), str(path))
     if not isinstance(contents, dict):
         raise InputError(f"{path}: a config holds keys such as model, data and trainer.")
     for section in contents.keys() & {"model", "trainer"}:

@@ -79,6 +79,24 @@ def save_agent(agent: Agent, path: Path) -> None:
         torch.save(pack_agent(agent, torch.float16), file)
 
 
+def read_networks(model: str | Path) -> dict[str, Any]:
+    """The entries of a bundled model, a model file or a checkpoint that are networks, in half precision."""
+    networks = {}
+    for kind, entry in read_model_file(model).items():
+        if isinstance(entry, dict) and "weights" in entry:
+            weights = entry["weights"].items()
+            halved = {name: tensor.half() if tensor.is_floating_point() else tensor for name, tensor in weights}
+            networks[kind] = entry | {"weights": halved}
+    return networks
+
+
+def export_model(model: str | Path, path: Path) -> None:
+    """Write the networks of a bundled model, a model file or a checkpoint as a model file of the same format."""
+    contents = {"format_version": read_model_file(model)["format_version"], **read_networks(model)}
+    with atomic(path) as draft, draft.open("wb") as file:
+        torch.save(contents, file)
+
+
 def is_bundled(name: str) -> bool:
     """Whether `name` is that of a bundled model, rather than of a file."""
     return any(path.stem == RENAMED_FILES.get(name, name) for path in BUNDLED.glob("*.pt"))
@@ -195,6 +213,13 @@ def load_weights(network: nn.Module, weights: Mapping[str, torch.Tensor], source
 def bundled_agent(dims: int, loops: bool = False) -> Agent:
     """The default agent for images of `dims` dimensions, and for vessels if `loops`. Copy what is to be changed."""
     return load_agent(("vessel" if loops else "axon") + ("3d" if dims == 3 else ""))
+
+
+def bundled_selector(agent: Agent) -> Selector:
+    """The selector that `agent` borrows if it has none: that of the default agent for such images. It is shared."""
+    selector = bundled_agent(agent.dims, agent.loops).selector or bundled_agent(2, agent.loops).selector
+    assert selector
+    return selector
 
 
 @cache

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 from torch.nn.utils.fusion import fuse_conv_bn_weights
 
-from lightning_tracker.geometry import Array, Indices, Mask
+from lightning_tracker.geometry import Indices, Mask
 from lightning_tracker.networks.filters import SLAB, block_mean, enlarge, local_mean
 from lightning_tracker.networks.inference import evaluating
 from lightning_tracker.networks.sparse import SITES_AT_ONCE, Sites, take_rows
@@ -25,7 +25,6 @@ BLOCK = np.array([2, 8, 8])  # slices and pixels that are surveyed or skipped to
 SITE = np.array([1, 2, 2])  # slices and pixels that the network's first level takes as one
 GRID = np.array([8, 16, 16])  # the same for its last level; a box that begins on this grid is seen as in the whole
 CONTEXT = np.array([8, 80, 80])  # how far around a block `input_channels` looks, in slices and pixels
-MAX_FILLING_CONTRAST = 0.012  # as a share of the image's range; set by hand
 
 
 def runs_sparsely(survey: StackSurvey) -> bool:
@@ -42,11 +41,8 @@ def survey_blocks(
     pitch: float,
     min_logit: float,
     low_precision: bool = False,
-) -> tuple[Indices, Maps[Tensor], Mask]:
-    """The voxels (n, 3) that may lie on a centreline or in a soma, their logits, and which of them are filling.
-
-    Filling has no noise and no contrast, as in the unwritten chunks of a file. The survey goes by local contrast, and
-    takes a wide patch of it for the inside of something saturated.
+) -> tuple[Indices, Maps[Tensor]]:
+    """The voxels (n, 3) that may lie on a centreline or in a soma, and their logits.
 
     Args:
         survey: the network.
@@ -60,7 +56,7 @@ def survey_blocks(
     if not runs_sparsely(survey):
         return _survey_densely(survey, read(slice(0, shape[0])), wanted, pitch, min_logit, low_precision)
     sites = Sites(np.argwhere(wanted), BLOCK // SITE, -(-shape // SITE))
-    features, is_filling = _sparse_inputs(read, shape, wanted, torch.bfloat16 if low_precision else torch.float32)
+    features = _sparse_inputs(read, shape, wanted, torch.bfloat16 if low_precision else torch.float32)
     features = sites.to_table(features)
     features = _sparse_features(survey, sites, features, pitch)
 
@@ -77,14 +73,13 @@ def survey_blocks(
     rows, corner = np.divmod(np.concatenate(found_pixels), 4)
     voxels = sites.positions(rows) * SITE + np.column_stack([np.zeros_like(corner), corner // 2, corner % 2])
     inside = (voxels < shape).all(1)
-    is_filling = is_filling[rows // (BLOCK // SITE).prod(), *(voxels % BLOCK).T]
     logits = take_rows(torch.cat(found_logits), np.flatnonzero(inside)).float()
-    return voxels[inside], Maps(*logits.T), is_filling[inside]
+    return voxels[inside], Maps(*logits.T)
 
 
 def _survey_densely(
     survey: StackSurvey, stack: Tensor, wanted: Mask, pitch: float, min_logit: float, low_precision: bool
-) -> tuple[Indices, Maps[Tensor], Mask]:
+) -> tuple[Indices, Maps[Tensor]]:
     """What `survey_blocks` returns, from the survey's own `forward` on all of `stack` (d, h, w)."""
     with evaluating(survey):
         batch = survey(stack[None], stack.new_tensor([pitch]), low_precision)
@@ -92,17 +87,11 @@ def _survey_densely(
     voxels = np.argwhere((torch.maximum(maps.centre, maps.soma) > min_logit).cpu().numpy())
     voxels = voxels[wanted[*(voxels // BLOCK).T]]
     index = torch.from_numpy(voxels).to(stack.device).unbind(1)
-
-    height, width = stack.shape[1:]
-    padded = functional.pad(stack, (0, -width % 16, 0, -height % 16), "replicate")
-    is_filling = _find_filling(padded.cpu().numpy(), float(padded.mean()))
-    return voxels, Maps(*(layer[index].float() for layer in maps)), is_filling[*voxels.T]
+    return voxels, Maps(*(layer[index].float() for layer in maps))
 
 
-def _sparse_inputs(
-    read: Callable[[slice], Tensor], shape: Indices, wanted: Mask, dtype: torch.dtype
-) -> tuple[Tensor, Mask]:
-    """`input_channels` in the n `wanted` blocks, (sites, 3 channels × 2 × 2 pixels), and their filling (n, 2, 8, 8)."""
+def _sparse_inputs(read: Callable[[slice], Tensor], shape: Indices, wanted: Mask, dtype: torch.dtype) -> Tensor:
+    """`input_channels` in the `wanted` blocks, (sites, 3 channels × 2 × 2 pixels)."""
     padding = -shape % [2, 16, 16]
     wanted = np.pad(wanted, [(0, count) for count in (shape + padding) // BLOCK - wanted.shape])
     near = ndimage.maximum_filter(wanted, (1, 5, 5))  # the blocks from which the texture is taken
@@ -121,10 +110,9 @@ def _sparse_inputs(
             slabs.append((blocks + np.array([own.start, 0, 0]), images, detail, texture))
 
     coarse = torch.cat(coarse_slabs)[None, : shape[0]]
-    background = float(coarse.mean())
     low, high = local_range(coarse)
     low, span = (functional.pad(part, (0, 0, 0, 0, 0, int(padding[0])))[0] for part in (low, high - low))
-    inputs, filling = [], []
+    inputs = []
     while slabs:  # each is dropped once it is used, to free its memory
         blocks, images, detail, texture = slabs.pop(0)
         own_low = _enlarge_in_blocks(low, blocks, 16)
@@ -132,8 +120,7 @@ def _sparse_inputs(
         channels = contrast_channels(images, detail, own_low, own_span, texture)
         by_site = torch.stack([channel.to(dtype).view(-1, 2, 4, 2) for channel in channels], 1)
         inputs.append(by_site.permute(0, 3, 1, 2, 4).reshape(-1, 12))
-        filling.append(_find_filling(images.cpu().numpy(), background))
-    return torch.cat(inputs), np.concatenate(filling)
+    return torch.cat(inputs)
 
 
 def _measure_blocks(slab: Tensor, coarse: Tensor, wanted: Mask, near: Mask) -> tuple[Indices, Tensor, Tensor, Tensor]:
@@ -147,14 +134,6 @@ def _measure_blocks(slab: Tensor, coarse: Tensor, wanted: Mask, near: Mask) -> t
     rows = np.flatnonzero(wanted[near])
     texture = _enlarge_in_blocks(local_mean(coarse_texture, 5), blocks[rows])
     return blocks[rows], take_rows(images, rows), take_rows(detail, rows), texture
-
-
-def _find_filling(images: Array, background: float) -> Mask:
-    """Which voxels of `images` (..., h, w), with even sides, are near the `background` and equal two neighbours."""
-    height, width = images.shape[-2:]
-    same_along_y = images == images.take(np.arange(height) ^ 1, -2)
-    same_along_x = images == images.take(np.arange(width) ^ 1, -1)
-    return np.asarray(same_along_y & same_along_x & (np.abs(images - background) < MAX_FILLING_CONTRAST))
 
 
 def _as_blocks(stack: Tensor, side: int) -> Tensor:

@@ -2,14 +2,14 @@
 
 from collections import defaultdict
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.random import Generator
 from scipy.ndimage import gaussian_filter
 
 from lightning_tracker.geometry import Array
-from lightning_tracker.simulation.scene import Fibre
+from lightning_tracker.simulation.scene import Fibre, Soma
 
 MAX_BATCH_PIXELS = 2_000_000  # in the windows of all capsules that are painted together
 
@@ -22,11 +22,13 @@ class Canvas:
         shape: pixels along `(z,) y, x`.
         spacing: the size of a pixel along each axis, in units of its width.
         depth_blur: in a stack, the σ in pixels by which everything is smeared along z.
+        somata: those that `paint_somata` has painted on it, with fibres or without.
     """
 
     shape: tuple[int, ...]
     spacing: tuple[float, ...]
     depth_blur: float = 0.0
+    somata: list[Soma] = field(default_factory=list, compare=False, repr=False)
 
     @property
     def dims(self) -> int:

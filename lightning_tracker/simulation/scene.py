@@ -51,6 +51,7 @@ class Fibre:
         parent: the index of the fibre on which the first point lies, if this is a branch.
         joins: the index of the fibre on which the last point lies, if it merges into one.
         soma: the cell body from which the first point arises, if this is a stem. A cell's stems share one.
+        kind: its SWC type, such as 2 for an axon and 3 for a dendrite; 0 if it has none.
     """
 
     points: Array
@@ -59,6 +60,7 @@ class Fibre:
     parent: int | None = None
     joins: int | None = None
     soma: Soma | None = None
+    kind: int = 0
 
     def __post_init__(self) -> None:
         self.points = np.asarray(self.points, dtype=float)
@@ -80,6 +82,7 @@ class Scene:
         is_wired: whether `parent` and `joins` tell branches from crossings.
         rooted: whether each fibre runs away from its cell's root, and all somata are marked.
         unstained: whether the fibres show by their edges or halos, as in DIC, and so are neither bright nor dark.
+        bare_somata: the cell bodies from which no fibre arises. None unless all are known.
     """
 
     image: Array
@@ -91,6 +94,7 @@ class Scene:
     is_wired: bool = True
     rooted: bool = True
     unstained: bool = False
+    bare_somata: list[Soma] | None = None
 
     kinship = old_name_of("is_wired")
 
@@ -98,6 +102,16 @@ class Scene:
     def somata(self) -> list[Soma]:
         """The cell bodies from which fibres arise."""
         return list_somata(self.fibres)
+
+    @property
+    def all_somata(self) -> list[Soma]:
+        """Those, and the bare ones."""
+        return self.somata + (self.bare_somata or [])
+
+    @property
+    def marks_somata(self) -> bool:
+        """Whether a place that none of `all_somata` holds is known to be no soma."""
+        return self.rooted or self.bare_somata is not None
 
     @property
     def cells(self) -> list[int]:
@@ -116,17 +130,20 @@ class Scene:
 
     def led_by(self, index: int) -> "Scene":
         """The same scene with the fibre at `index` first."""
-        swap: dict[int | None, int] = {0: index, index: 0}
-        fibres = []
-        for position in range(len(self.fibres)):
-            fibre = self.fibres[swap.get(position, position)]
-            parent = swap.get(fibre.parent, fibre.parent)
-            joins = swap.get(fibre.joins, fibre.joins)
-            fibres.append(replace(fibre, parent=parent, joins=joins))
-        return replace(self, fibres=fibres)
+        return replace(self, fibres=move_to_front(self.fibres, index))
 
 
 Scene.__init__ = old_keywords(kinship="is_wired")(Scene.__init__)  # type: ignore[method-assign]
+
+
+def move_to_front(fibres: Sequence[Fibre], index: int) -> list[Fibre]:
+    """`fibres`, in which the one at `index` has changed places with the first."""
+    swap: dict[int | None, int] = {0: index, index: 0}
+    swapped = (fibres[swap.get(position, position)] for position in range(len(fibres)))
+    return [
+        replace(fibre, parent=swap.get(fibre.parent, fibre.parent), joins=swap.get(fibre.joins, fibre.joins))
+        for fibre in swapped
+    ]
 
 
 def clip_fibres(fibres: Sequence[Fibre], extent: Array, margin: float = 0.0) -> list[Fibre]:
@@ -146,7 +163,8 @@ def select_stretches(fibres: Sequence[Fibre], wanted: Callable[[Array], Mask]) -
         for start, stop in sorted(find_runs(is_wanted), key=lambda run: run[0] - run[1]):
             if stop - start < MIN_STRETCH_POINTS:
                 continue
-            stretch = Fibre(fibre.points[start:stop], fibre.radius[start:stop], fibre.brightness[start:stop])
+            part = slice(start, stop)
+            stretch = Fibre(fibre.points[part], fibre.radius[part], fibre.brightness[part], kind=fibre.kind)
             if start == 0:
                 stretch.parent = fibre.parent
                 stretch.soma = fibre.soma

@@ -33,6 +33,7 @@ def random_outline(rng: Generator, stem_angles: Array) -> Array:
 def paint_somata(rng: Generator, canvas: Canvas, somata: Sequence[Soma]) -> Array:
     """An image of `somata`: flat or domed, mottled, some with a dark or a bright nucleus, some hollow."""
     image = canvas.blank()
+    canvas.somata.extend(somata)
     for soma in somata:
         distance = soma.beyond(canvas.positions())
         edge_blur = max(0.4, soma.radius * log_uniform(rng, 0.01, 0.1))

@@ -13,7 +13,7 @@ from lightning_tracker.simulation import clutter
 from lightning_tracker.simulation.canvas import Canvas
 from lightning_tracker.simulation.curves import keep_or_zero, log_uniform
 from lightning_tracker.simulation.imaging import add_flare, add_noise, compress
-from lightning_tracker.simulation.scene import Fibre, Scene, clip_fibres, list_somata, tree_ids
+from lightning_tracker.simulation.scene import Fibre, Scene, Soma, clip_fibres, list_somata, tree_ids
 from lightning_tracker.simulation.somata import paint_somata
 
 # Fibres go on this far beyond the image, so that leaving the image is not mistaken for an end.
@@ -29,7 +29,12 @@ class Structure(ABC):
         size: the width and height of a scene, in pixels.
         depth: 0 for flat scenes; for stacks, their depth in pixel widths.
         anisotropy: in a stack, the least and greatest distance between slices, in pixel widths.
+
+    Attributes:
+        is_rooted: whether each fibre runs away from its cell's root, on which a user would click.
     """
+
+    is_rooted = True
 
     def __init__(self, size: int = 160, depth: int = 0, anisotropy: tuple[float, float] = (1.0, 6.0)) -> None:
         if size < 32:
@@ -91,10 +96,11 @@ class Structure(ABC):
                 f"{type(self).__name__}.fibres never put {MIN_VISIBLE_POINTS} px of its first fibre on the canvas."
             )
         image = np.asarray(self.render(rng, canvas, fibres, difficulty), dtype=np.float32)
+        bare_somata = _find_bare_somata(canvas, fibres, image)
         dark = self.is_dark(rng)
         if dark:
             image = image.max() - image
-        return Scene(image, fibres, canvas.spacing, dark, difficulty)
+        return Scene(image, fibres, canvas.spacing, dark, difficulty, rooted=self.is_rooted, bare_somata=bare_somata)
 
     @staticmethod
     def _paint_fibres(rng: Generator, canvas: Canvas, fibres: list[Fibre], difficulty: float) -> Array:
@@ -151,6 +157,13 @@ class Structure(ABC):
             is_lossy = image.ndim == 2 and rng.random() < 0.6
             image = compress(image, int(rng.integers(60, 96))) if is_lossy else image.round()
         return image
+
+
+def _find_bare_somata(canvas: Canvas, fibres: list[Fibre], image: Array) -> list[Soma]:
+    """The somata without `fibres` that were painted on `canvas`, and that no mask or padding has taken from `image`."""
+    own = list_somata(fibres)
+    bare = (soma for soma in canvas.somata if soma not in own)
+    return [soma for soma in bare if (image[soma.beyond(canvas.positions()) < 0] > image.min()).sum() > soma.radius**2]
 
 
 def is_first_visible(fibres: list[Fibre], canvas: Canvas) -> bool:

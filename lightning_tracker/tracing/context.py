@@ -20,7 +20,14 @@ from lightning_tracker.formats.provenance import Provenance
 from lightning_tracker.geometry import Array
 from lightning_tracker.image import Image
 from lightning_tracker.io.images import as_image
-from lightning_tracker.io.models import bundled_agent, bundled_artefact_network, fingerprint, load_agent, load_module
+from lightning_tracker.io.models import (
+    bundled_agent,
+    bundled_artefact_network,
+    bundled_selector,
+    fingerprint,
+    load_agent,
+    load_module,
+)
 from lightning_tracker.io.regions import Region, read_region
 from lightning_tracker.networks import Linker, Selector, StackSurvey, Survey
 from lightning_tracker.networks.artefacts import KIND as ARTEFACTS
@@ -114,10 +121,9 @@ class TracingContext:
 
     @property
     def settings(self) -> Settings:
-        """The model's, with its selector or else that of the bundled `axon` or `vessel`, which serve stacks too."""
+        """The model's, with its selector or else that of the bundled model for such images."""
         agent = self.agent
-        selector = agent.selector or bundled_agent(2, agent.loops).selector
-        assert selector
+        selector = agent.selector or bundled_selector(agent)
         frozen = _freeze_once(selector, fingerprint(selector), torch.device("cpu"), False)
         return Settings(cast(Selector, frozen), agent.evidence_factor, agent.loops)
 

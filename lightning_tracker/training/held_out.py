@@ -84,7 +84,7 @@ def _trees_of(scene: Scene) -> Trace:
     points = np.vstack([*(soma.centre for soma in somata), *(fibre.points for fibre in fibres)])
     radius = np.concatenate([[soma.radius for soma in somata], *(fibre.radius for fibre in fibres)])
     first_nodes = len(somata) + np.cumsum([0, *(len(fibre.points) for fibre in fibres)])
-    kinds = np.full(len(points), AXON)
+    kinds = np.repeat([SOMA, *(fibre.kind or AXON for fibre in fibres)], np.diff(first_nodes, prepend=0))
     for soma in somata:
         kinds[soma.beyond(points) < 0] = SOMA
 

@@ -8,11 +8,10 @@ from lightning_tracker.geometry import Array
 from lightning_tracker.geometry.curves import Curves
 from lightning_tracker.tracing.graph import NodeValues, Segments
 from lightning_tracker.tracing.predictor import Predictor, scale_of, sigmoid
-from lightning_tracker.tracing.survey.segments import SkeletonSegments
+from lightning_tracker.tracing.survey.segments import MAX_SPACING_SCALE, SkeletonSegments
 
 # Set by hand, on simulated scenes and the sets of docs/results.md. Lengths are in units of the agent's scale.
 NODE_SPACING = 1.5
-MAX_SPACING_SCALE = 5.0  # at a larger scale than this, in pixels, nodes lie no further apart
 SMOOTHING_SIGMA = 2.0  # of the local quadratic fit to the centreline, in nodes
 MIN_SECOND_READ_RADIUS = 2.5  # on a wider fibre, in pixels, nodes are so few and so coarse that each is read twice
 TIP_READS = 3  # each read takes an agent only part of the distance back to a tip
@@ -77,7 +76,7 @@ def _place_nodes(predictor: Predictor, skeleton: SkeletonSegments) -> tuple[Curv
     # A skeleton stops short of the image's edge, so a fibre that leaves the image is drawn out to it.
     room = np.where(heading > 0, predictor.extent + 0.3 - tips, tips + 0.3)
     to_edge = (room / np.abs(heading).clip(min=1e-6)).min(1)
-    leaves = (to_edge < MAX_EDGE_DISTANCE * end_scale[is_tip]) & (trim[is_tip] < 1)
+    leaves = (to_edge < MAX_EDGE_DISTANCE * end_scale[is_tip]) & (trim[is_tip] < end_scale[is_tip])
     trim[np.flatnonzero(is_tip)[leaves]] = 0
     points = curves.points.copy()
     points[tip_nodes[leaves]] += (to_edge[:, None] * heading)[leaves]

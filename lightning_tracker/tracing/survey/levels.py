@@ -1,6 +1,6 @@
 """The survey's maps of a stack at one resolution, kept only where they show something."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import reduce
 from typing import NamedTuple
 
@@ -31,6 +31,7 @@ NEIGHBOUR_BLOCKS = NEIGHBOUR_OFFSETS[
     np.abs(NEIGHBOUR_OFFSETS).sum(1) <= 2
 ]  # the blocks that are surveyed with an occupied one
 NEIGHBOUR_DEPTH = 6.0  # in pixels: how far above and below it those blocks reach, where slices are close
+MAX_SPARSE_SHARE = 1 / 3  # of the blocks; where more are wanted, the rest hold fainter fibres and are surveyed too
 MAX_SPARSE_VOXELS = 1_200_000  # in the blocks that are surveyed at once
 MAX_DENSE_VOXELS = 2_500_000  # in the box that a subclass of the survey is run on at once
 SMOOTHED_AT_ONCE = 8192  # voxels
@@ -41,7 +42,6 @@ MIN_CREST_SHARE = 0.5  # a voxel of a crest has this share of the highest probab
 MIN_TIP_SHARE = 0.6  # the same for a voxel at which a ridge may end; a spur runs downhill, and has less
 MIN_LOOP_LENGTH = 14.0  # in units of the agent's scale: a shorter loop has no hole to go round
 MAX_Z_STEP = 2.0  # in a skeleton, a step to the next slice counts for this many pixels at most
-MAX_THIN_STACK_RADIUS = 4.0  # the radius, in pixels, under which a fibre is thin
 IN_SLICE = slice(9, 18)  # those of `NEIGHBOUR_OFFSETS` that stay in their slice
 
 
@@ -67,12 +67,9 @@ class Level:
     def __init__(self, survey: StackSurvey, pyramid: Pyramid, level: int, low_precision: bool) -> None:
         self.survey, self.pyramid, self.level, self.low_precision = survey, pyramid, level, low_precision
         self._image_spacing: Array = pyramid.spacing[0].cpu().double().numpy()
-        times = np.array(count_halvings(self._image_spacing.tolist(), level))
-        z_times = count_halvings(self._image_spacing.tolist(), level + 1)[
-            0
-        ]  # z is halved as at the pyramid's next level
-        self._extra_halvings = np.array([z_times - times[0], 0, 0])
-        self.shrink = 2 ** (times + self._extra_halvings)
+        times = np.array(count_survey_halvings(self._image_spacing.tolist(), level))
+        self._extra_halvings = times - count_halvings(self._image_spacing.tolist(), level)
+        self.shrink = 2**times
         self.spacing = self._image_spacing * self.shrink
         self.z_scale = z_scale_of(self.spacing[0], level)
         self.shape = np.rint(pyramid.extent[0].cpu().numpy() / self._image_spacing).astype(int) // self.shrink + 1
@@ -169,7 +166,7 @@ class Level:
         yield voxels[is_own], values[is_own]
 
     def _wanted_blocks(self, start: Indices, stop: Indices, near: Indices | None) -> Mask:
-        """Which blocks from the voxel `start` up to `stop` lie beside the blocks `near` (n, 3); all, for None."""
+        """Which blocks from the voxel `start` up to `stop` to survey: all, or those beside `near` (n, 3)."""
         shape = -(-(stop - start) // BLOCK)
         if near is None:
             return np.ones(shape, bool)
@@ -178,7 +175,7 @@ class Level:
             blocks = near - start // BLOCK + step
             inside = ((blocks >= 0) & (blocks < shape)).all(1)
             wanted[*blocks[inside].T] = True
-        return wanted
+        return wanted | (wanted.mean() > MAX_SPARSE_SHARE)
 
     def _run_network(self, start: Indices, stop: Indices, wanted: Mask) -> tuple[Indices, Array]:
         """Voxels (n, 3) and their maps (n, 5) in the `wanted` blocks of the box from `start` up to `stop`."""
@@ -195,15 +192,10 @@ class Level:
 
         pitch = self.spacing[0] / 2**self.level
         min_logit = float(logit(MIN_KEPT_PROBABILITY))
-        voxels, logits, is_filling = survey_blocks(
-            self.survey, read, stop - start, wanted, pitch, min_logit, self.low_precision
-        )
+        voxels, logits = survey_blocks(self.survey, read, stop - start, wanted, pitch, min_logit, self.low_precision)
         maps = Maps(*(layer.sigmoid() for layer in logits))
         maps = maps._replace(log_radius=logits.log_radius + self.level * np.log(2))
-        kept = ~is_filling
-        if self.level == 0:  # a thin ridge may cross a clipped background, where its fibre fades
-            kept |= logits.log_radius.cpu().numpy() < np.log(MAX_THIN_STACK_RADIUS)
-        return voxels[kept] + start, torch.stack(maps, 1).cpu().numpy()[kept]
+        return voxels + start, torch.stack(maps, 1).cpu().numpy()
 
     def skeleton(self, among: Mask) -> Ridges:
         """The skeleton of the centreline map, within the voxels that `among` (n,) selects."""
@@ -249,6 +241,11 @@ class Level:
         rows = np.flatnonzero(among)
         labels = label_groups(touching_pairs(self.voxels[rows]), len(rows))
         return iter(np.split(rows[labels.argsort(kind="stable")], np.bincount(labels).cumsum())[:-1])
+
+
+def count_survey_halvings(spacing: Sequence[float], level: int) -> list[int]:
+    """How often each axis of a stack is halved at the survey's `level`: z as at the pyramid's next, to save time."""
+    return [count_halvings(spacing, level + 1)[0], *count_halvings(spacing, level)[1:]]
 
 
 def z_scale_of(pitch: float, level: int) -> Array:

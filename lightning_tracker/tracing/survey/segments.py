@@ -19,6 +19,7 @@ from lightning_tracker.tracing.survey.ridges import MIN_WIDE_RADIUS
 # Set by hand, on simulated scenes and the sets of docs/results.md.
 # Lengths are in units of the agent's scale, which is a pixel on a thin fibre.
 MIN_SEGMENT_LENGTH = 3.2  # a shorter one comes from skeletonising: it is a spur, or a crossing drawn as two forks
+MAX_SPACING_SCALE = 5.0  # at a larger scale than this, in pixels, nodes and cuts lie no further apart
 MAX_SIDE_GAP = 14.0  # a segment is cut where a free end points at its side from within this distance
 MAX_SOMA_GAP = 7.0  # a segment is cut where it passes a soma candidate within this distance
 
@@ -155,7 +156,7 @@ def _cut(chains: list[list[int]], curves: Curves, scale: Array, nodes: list[int]
         place = node - curves.bounds[number]
         before = place - starts[number][-1]
         after = len(chains[number]) - 1 - place
-        if min(before, after) > MIN_SEGMENT_LENGTH * scale[node]:
+        if min(before, after) > MIN_SEGMENT_LENGTH * min(scale[node], MAX_SPACING_SCALE):
             starts[number].append(place)
     return [
         chain[start : stop + 1]

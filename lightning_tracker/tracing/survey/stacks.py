@@ -13,7 +13,7 @@ from lightning_tracker.geometry.tiles import Tile, Tiling
 from lightning_tracker.networks import StackSurvey
 from lightning_tracker.networks.survey import Maps
 from lightning_tracker.tracing.graph import SomaCandidate
-from lightning_tracker.tracing.survey.levels import MAX_THIN_STACK_RADIUS, Level, Ridges
+from lightning_tracker.tracing.survey.levels import Level, Ridges
 from lightning_tracker.tracing.survey.occupancy import PATCH_SIDE, find_occupied_patches
 from lightning_tracker.tracing.survey.ridges import MIN_RIDGE_PROBABILITY
 from lightning_tracker.tracing.survey.somata import MIN_SOMA_PROBABILITY, find_stack_somata
@@ -25,7 +25,6 @@ MIN_FIBRE_RADII = (0.0, 6.0, 12.0, 24.0)  # for each level, the radius in pixels
 MIN_SOMA_RADII = (0.0, 12.0, 24.0, 48.0)  # for each level, the radius in pixels from which it sees a soma best
 MIN_RIDGE_EVIDENCE = 1.5  # a lone ridge is noise if its probabilities above the threshold add up to less
 MIN_WIDE_LENGTH = 1.5  # a wide fibre's expected length is at least so many radii, since a clump looks like a short one
-MIN_DISTINCT_PROBABILITY = 0.4  # a thin ridge that is this likely on average is no part of a wide fibre or a soma
 
 
 class _WideFibres(NamedTuple):
@@ -134,21 +133,13 @@ class StackMap:
     def assemble(self) -> None:
         """Find the soma candidates and the skeleton. The coarsest level goes first, and finer ones add the rest."""
         self.soma_candidates = self._find_somata()
-        ridges = [level.skeleton(level.maps.soma < MIN_SOMA_PROBABILITY) for level in self.levels]
-        points, pairs, probability, radius, _ = ridges[0]
-        is_distinct = np.zeros(len(points), bool)
-        self._join_levels(ridges, is_distinct)
-
-        # Glowing tissue looks wide too, and must not hide the thin fibres that run through it.
-        # This is repeated because a wide ridge that is dropped may uncover another.
-        is_thin = _smooth_along(pairs, radius) < MAX_THIN_STACK_RADIUS
-        for _ in self.levels[1:]:
-            hidden = is_thin & self._is_covered(points) & ~is_distinct
-            hidden &= _component_sums(pairs, probability - MIN_DISTINCT_PROBABILITY, hidden) > MIN_RIDGE_EVIDENCE
-            if not hidden.any():
-                break
-            is_distinct |= hidden
-            self._join_levels(ridges, is_distinct)
+        self._points = np.empty((0, 3))
+        self._pairs = np.empty((0, 2), np.int64)
+        self._wide = []
+        self.voxels = np.empty((0, 3), np.int64)
+        self.codes = np.empty(0, np.int64)
+        for level in reversed(self.levels):
+            self._add_ridges(level.level, level.skeleton(level.maps.soma < MIN_SOMA_PROBABILITY))
 
     def _find_somata(self) -> list[SomaCandidate]:
         somata: list[SomaCandidate] = []
@@ -160,33 +151,19 @@ class StackMap:
                 somata += [soma for soma in large if not any(known.holds(soma.centre) for known in somata)]
         return somata
 
-    def _join_levels(self, ridges: list[Ridges], is_distinct: Mask) -> None:
-        """Make one skeleton of each level's `ridges`.
-
-        The points of the finest level that are `is_distinct` stay, and no wide fibre may hold them.
-        """
-        self._points = np.empty((0, 3))
-        self._pairs = np.empty((0, 2), np.int64)
-        self._wide = []
-        self.voxels = np.empty((0, 3), np.int64)
-        self.codes = np.empty(0, np.int64)
-        distinct = KDTree(ridges[0].points[is_distinct])
-        for level in reversed(range(len(ridges))):
-            points, pairs, probability, radius, _ = ridges[level]
-            kept = ~self._is_covered(points) & (_smooth_along(pairs, radius) > MIN_FIBRE_RADII[level])
-            if level:
-                kept &= distinct.query(points)[0] > radius
-            else:
-                kept |= is_distinct
-            kept &= _component_sums(pairs, probability - MIN_RIDGE_PROBABILITY, kept) > MIN_RIDGE_EVIDENCE
-            if level:
-                kept &= _component_sums(pairs, probability * 2**level / radius, kept) > MIN_WIDE_LENGTH
-            if level and kept.any():
-                # A wide fibre covers only one voxel beyond its end, so that a finer level can take it up there.
-                is_end = np.bincount(pairs[kept[pairs].all(1)].ravel(), minlength=len(kept)) < 2
-                reach = np.where(is_end, 2.0**level, radius)
-                self._wide.append(_WideFibres(level, KDTree(points[kept]), reach[kept]))
-            self._append(level, ridges[level], kept)
+    def _add_ridges(self, level: int, ridges: Ridges) -> None:
+        """Add those `ridges` of one `level` that are of its width, and that lie in nothing wider."""
+        points, pairs, probability, radius, _ = ridges
+        kept = ~self._is_covered(points) & (_smooth_along(pairs, radius) > MIN_FIBRE_RADII[level])
+        kept &= _component_sums(pairs, probability - MIN_RIDGE_PROBABILITY, kept) > MIN_RIDGE_EVIDENCE
+        if level:
+            kept &= _component_sums(pairs, probability * 2**level / radius, kept) > MIN_WIDE_LENGTH
+        if level and kept.any():
+            # A wide fibre covers only one voxel beyond its end, so that a finer level can take it up there.
+            is_end = np.bincount(pairs[kept[pairs].all(1)].ravel(), minlength=len(kept)) < 2
+            reach = np.where(is_end, 2.0**level, radius)
+            self._wide.append(_WideFibres(level, KDTree(points[kept]), reach[kept]))
+        self._append(level, ridges, kept)
 
     def _append(self, level: int, ridges: Ridges, kept: Mask) -> None:
         """Add the `kept` points of one `level`'s `ridges` to the skeleton."""

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from lightning_tracker.agent import Agent
 from lightning_tracker.errors import InputError, check_within
 from lightning_tracker.geometry import is_in_box
-from lightning_tracker.io.models import bundled_agent, pack_agent, save_agent, unpack_agent
+from lightning_tracker.io.models import bundled_agent, bundled_selector, pack_agent, save_agent, unpack_agent
 from lightning_tracker.metrics.centreline import score_centreline
 from lightning_tracker.networks.selector import KIND, ForestFeatures, Selector
 from lightning_tracker.tracing.solve.forests import Settings
@@ -75,7 +75,7 @@ class SelectorModule(Supervised):
         if not agent.actions.can_trace:
             raise InputError(f"{source} follows the paper's recipe, and makes no graphs for a selector.")
         self._agent = (agent,)
-        self.network = deepcopy(agent.selector or bundled_agent(2, agent.loops).selector or self.network).train()
+        self.network = deepcopy(agent.selector or bundled_selector(agent)).train()
 
     def setup(self, stage: str) -> None:
         """Choose the selector that training begins with. A checkpoint's weights are laid over it later."""

@@ -92,7 +92,7 @@ def build_labelled_graph(agent: Agent, scene: Scene) -> LabelledGraph | None:
     truth = true_wiring(scene, graph)
     wired = scene.is_wired and scene.complete
     is_candidate = np.arange(graph.endpoint_count) >= graph.end_count
-    candidate_weight = SOMA_WEIGHT if scene.rooted else 0
+    candidate_weight = SOMA_WEIGHT if scene.marks_somata else 0
     is_judged = scene.complete | (truth.real > 0.5)  # incomplete labels cannot say that a segment is no fibre
     real_weight = np.where(is_candidate, candidate_weight, is_judged)
     endpoints = EndpointTruth(*_broadcast_tensors(truth.real, truth.origin, real_weight, wired and scene.rooted))

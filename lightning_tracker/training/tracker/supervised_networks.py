@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Sequence
+from contextlib import nullcontext
 from copy import deepcopy
 from dataclasses import dataclass
 
@@ -13,8 +14,9 @@ from lightning_tracker.agent import Agent
 from lightning_tracker.errors import InputError, check_within
 from lightning_tracker.geometry import Indices
 from lightning_tracker.io.descriptions import describe
-from lightning_tracker.io.models import bundled_agent, supervised_bases
+from lightning_tracker.io.models import bundled_agent, bundled_selector, supervised_bases
 from lightning_tracker.networks import Linker, StackSurvey, Survey
+from lightning_tracker.networks.inference import evaluating
 from lightning_tracker.simulation import Scene
 from lightning_tracker.training.optimising import make_optimizers
 from lightning_tracker.training.tracker.linking import LabelledGraph, add_jitter, build_labelled_graph, linker_losses
@@ -44,6 +46,8 @@ class SupervisedNetworks:
         rate: their learning rate, as a share of the agent's.
         crop: the side of the survey's crops, in pixels. Small ones teach more in the time, but in them it always
             sees an edge, and may come to miss faint fibres in the middle of a large image. In stacks, 0.4 of this.
+        fixed_statistics: whether the survey's batch normalisation keeps the statistics that it has. A few crops of
+            unlike scenes give poor ones, and tracing never uses a batch's. Only for a survey that has learned before.
     """
 
     survey: Survey | StackSurvey | None = None
@@ -54,6 +58,7 @@ class SupervisedNetworks:
     memory: int = 1
     rate: float = 0.2
     crop: int = 160
+    fixed_statistics: bool = False
 
     def __post_init__(self) -> None:
         check_within(0, crops=self.crops, graphs=self.graphs, rate=self.rate)
@@ -73,8 +78,7 @@ class SupervisedNetworks:
             if network is None:
                 network = deepcopy(getattr(bundled_agent(agent.dims), name))
             setattr(agent, name, network.train().requires_grad_(count > 0))
-        selector = agent.selector or deepcopy(bundled_agent(2, agent.loops).selector)
-        assert selector
+        selector = agent.selector or deepcopy(bundled_selector(agent))
         agent.selector = selector.train().requires_grad_(False)  # it has a recipe of its own
 
     def optimizers(self, agent: Agent, rate: float) -> list[torch.optim.Optimizer]:
@@ -108,7 +112,8 @@ class SupervisedNetworks:
         losses: dict[str, Tensor] = {}
         if agent.survey and self.crops:
             *inputs, targets, weights = self._crops.batch(self.crops, agent.device)
-            losses |= survey_losses(agent.survey(*inputs, agent.low_precision), targets, weights)
+            with evaluating(agent.survey) if self.fixed_statistics else nullcontext():
+                losses |= survey_losses(agent.survey(*inputs, agent.low_precision), targets, weights)
         if agent.linker and self.graphs:
             known = [graph for epoch in self._graphs for graph in epoch]
             sizes = [len(graph.features.arcs) / USUAL_ARC_COUNT for graph in known]

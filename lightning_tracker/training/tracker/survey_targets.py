@@ -67,7 +67,7 @@ def true_maps(scene: Scene) -> tuple[Array, Array]:
 
     in_soma = np.zeros_like(lines.centre)
     soma_weight = 1 + 3 * lines.is_near.astype(in_soma.dtype)
-    for soma in scene.somata:
+    for soma in scene.all_somata:
         distance = soma.beyond(canvas.positions())
         in_soma = np.maximum(in_soma, (0.5 - distance / 2).clip(0, 1))
         # A small soma has few pixels, so each counts for more.
@@ -84,7 +84,7 @@ def true_maps(scene: Scene) -> tuple[Array, Array]:
     weights = Maps(
         centre=known,
         log_radius=centre,
-        soma=soma_weight * known / gain if scene.rooted else nowhere,
+        soma=soma_weight * known / gain if scene.marks_somata else nowhere,
         fork=known if scene.is_wired else nowhere,
         crossing=known if scene.is_wired and scene.complete else nowhere,
     )
@@ -120,8 +120,10 @@ def _paint_stack_centrelines(scene: Scene, canvas: Canvas) -> _Centrelines:
     # Painted with a brightness of radius^¼, the ridges tell their radius, and a twig keeps its own beside a trunk.
     lit = canvas.tubes(replace(ridge, brightness=line.radius**0.25) for ridge, line in zip(ridges, lines, strict=True))
     log_radius = 4 * np.log((lit + 1e-6) / (centre + 1e-6))
-    is_near = canvas.tubes((Fibre(line.points, 1 + 2 * line.radius, np.ones(1)) for line in lines), 6) > 0.6
-    return _Centrelines(centre, log_radius, is_near, is_near)
+    is_labelled = is_near = centre > 0.01
+    if not scene.complete:  # these wide tubes take longer to paint than all else
+        is_labelled = canvas.tubes((Fibre(line.points, 1 + 2 * line.radius, np.ones(1)) for line in lines), 6) > 0.6
+    return _Centrelines(centre, log_radius, is_near, is_labelled)
 
 
 def _move_into_stack(fibre: Fibre, depth: float) -> Fibre:

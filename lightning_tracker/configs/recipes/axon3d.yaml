@@ -1,0 +1,100 @@
+# The bundled `axon3d`, for neurons in stacks:  lightning-tracker train axon3d --out RUN
+format_version: 1
+start: axon3d
+inputs:
+  reconstructions: null # a folder of SWC files of single cells
+  cells: [] # folders of flat images in which all that is in view is labelled
+  crowded_cells: [] # the same, with unlabelled neighbours
+stages:
+  survey: # the agent learns beside it
+    seed_everything: 1
+    model:
+      class_path: lightning_tracker.training.Tracker
+      init_args:
+        agent: &agent
+          class_path: lightning_tracker.agent.Agent
+          init_args:
+            views:
+              class_path: lightning_tracker.agent.Views
+              init_args:
+                shapes: [[5, 7, 7], [7, 7, 7], [7, 5, 5]] # ahead, aside, up
+                spacing: 1.0
+        supervised_networks: {crops: 3, graphs: 0, rate: 5.0, fixed_statistics: true}
+        agents: 256
+        minibatch: 256
+        learning_rate: 4.0e-4
+        muon: false # for the agent, whose large matrices would take a third of the time
+        traced_images: 40
+    data:
+      class_path: lightning_tracker.training.SimulatedScenes
+      init_args:
+        structure: &scenes
+          class_path: lightning_tracker.simulation.Mixture
+          init_args:
+            structures:
+              - class_path: lightning_tracker.simulation.Faults
+                init_args:
+                  structure:
+                    class_path: lightning_tracker.simulation.Neuron
+                    init_args: {size: 112, depth: 72, anisotropy: [1, 10], radius: [0.7, 4.5], axons: 0.2, trunks: 0.06}
+                  moved: 0.15
+                  masks: 0.02
+              - class_path: lightning_tracker.simulation.Faults
+                init_args:
+                  structure:
+                    class_path: lightning_tracker.simulation.Reconstructions
+                    init_args: {folder: "${inputs.reconstructions}", size: 112, depth: 72, crowds: 0.25, zoom: [1, 4]}
+                  moved: 0.15
+                  masks: 0.02
+              - &dense
+                class_path: lightning_tracker.simulation.Faults
+                init_args:
+                  structure:
+                    class_path: lightning_tracker.simulation.DenseAxons
+                    init_args: {size: 72, depth: 56}
+                  moved: 0
+                  glowing: 0.04
+                  masks: 0
+            shares: [4, 2.5, 3.5]
+        scenes: 96
+        rollouts: 40
+        held_out: 40
+    trainer: {max_epochs: 20, check_val_every_n_epoch: 5, devices: 1}
+  linker: # from the graphs of the finished survey
+    seed_everything: 2
+    model:
+      class_path: lightning_tracker.training.Tracker
+      init_args:
+        agent: *agent
+        supervised_networks: {crops: 0, graphs: 4, traced: 96, memory: 16, rate: 500}
+        agents: 32
+        minibatch: 32
+        learning_rate: 2.0e-6 # the agent stays as it is
+        muon: false
+        traced_images: 40
+    data:
+      class_path: lightning_tracker.training.SimulatedScenes
+      init_args: {structure: *scenes, scenes: 96, rollouts: 10, held_out: 40}
+    trainer: {max_epochs: 8, check_val_every_n_epoch: 4, devices: 1}
+  selector: # the bundled `axon` makes the graphs of the flat images
+    extends: selector
+    data:
+      init_args:
+        folders: ${inputs.cells}
+        partial_folders: ${inputs.crowded_cells}
+        views: 8
+        structures:
+          - class_path: lightning_tracker.simulation.Neuron
+            init_args: {size: 352}
+          - class_path: lightning_tracker.simulation.Faults
+            init_args:
+              structure:
+                class_path: lightning_tracker.simulation.Neuron
+                init_args: {size: 144, depth: 72, radius: [0.7, 4.5], axons: 0.15, trunks: 0.06}
+          - class_path: lightning_tracker.simulation.Reconstructions
+            init_args: {folder: "${inputs.reconstructions}", size: 176, depth: 64, crowds: 0.35, zoom: [0.8, 2]}
+          - *dense
+        scenes: [160, 220, 100, 120]
+        textures: 120
+        real_share: 0.35
+        cache: ${run}/graphs
