@@ -43,8 +43,10 @@ def test_a_reconstruction_keeps_its_branches_types_and_radii(depth):
     whole = 0
     for seed in range(12):
         rng = np.random.default_rng(seed)
-        fibres = structure.fibres(rng, structure.canvas(rng), 0.5)
-        if len(fibres) != 4 or not fibres[0].soma:
+        canvas = structure.canvas(rng)
+        fibres = structure.fibres(rng, canvas, 0.5)
+        is_inside = all(is_in_box(fibre.points, canvas.extent, 10).all() for fibre in fibres)
+        if len(fibres) != 4 or not fibres[0].soma or not is_inside:
             continue  # it is cut, seen end on, or drawn without its soma
         whole += 1
         [axon] = [fibre for fibre in fibres if fibre.kind == 2]
