@@ -19,10 +19,10 @@ stages:
                 spacing: 1.0
             loops: true
             evidence_factor: 0.3
-        supervised_networks: {crops: 3, graphs: 0, rate: 5.0, fixed_statistics: true}
+        supervised_networks: {crops: 3, graphs: 0, rate: 8.0, fixed_statistics: true}
         agents: 256
         minibatch: 256
-        learning_rate: 4.0e-4
+        learning_rate: 2.0e-4
         muon: false # for the agent, whose large matrices would take a third of the time
         traced_images: 40
     data:
@@ -49,7 +49,7 @@ stages:
         scenes: 128
         rollouts: 40
         held_out: 40
-    trainer: {max_epochs: 18, check_val_every_n_epoch: 6, devices: 1}
+    trainer: {max_epochs: 15, check_val_every_n_epoch: 5, devices: 1}
   linker: # from the graphs of the finished survey
     seed_everything: 2
     model:
@@ -65,7 +65,7 @@ stages:
     data:
       class_path: lightning_tracker.training.SimulatedScenes
       init_args: {structure: *scenes, scenes: 96, rollouts: 10, held_out: 40}
-    trainer: {max_epochs: 8, check_val_every_n_epoch: 4, devices: 1}
+    trainer: {max_epochs: 6, check_val_every_n_epoch: 3, devices: 1}
   selector: # the bundled `vessel` makes the graphs of the flat images
     extends: selector-vessels
     data:
