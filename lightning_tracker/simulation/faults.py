@@ -8,7 +8,7 @@ from numpy.random import Generator
 from scipy.ndimage import shift
 from scipy.special import expit
 
-from lightning_tracker.errors import check_within
+from lightning_tracker.errors import check_ranges, check_within
 from lightning_tracker.geometry import Array, Indices, Mask
 from lightning_tracker.simulation.canvas import Canvas
 from lightning_tracker.simulation.curves import log_uniform, random_curve, random_direction, sometimes
@@ -24,10 +24,11 @@ class Faults(Structure):
 
     Args:
         structure: draws the scenes.
-        moved: the share of stacks whose slices have moved against each other, by up to a few pixels.
+        moved: the share of stacks whose slices have moved against each other, each by itself.
         glowing: the share of scenes whose fibres lie in a patch or a cord of glowing tissue.
         unwritten: the share of scenes with blocks of one value, as where a file's chunks were never written.
         masks: the share of scenes that are shown as a segmentation, perhaps ragged and with pinholes.
+        movement: the least and greatest standard deviation of a stack's shifts along x and y, in pixels.
     """
 
     def __init__(
@@ -37,10 +38,13 @@ class Faults(Structure):
         glowing: float = 0.1,
         unwritten: float = 0.06,
         masks: float = 0.05,
+        movement: tuple[float, float] = (0.6, 2.4),
     ) -> None:
         super().__init__(structure.size, structure.depth)
         check_within(0, 1, moved=moved, glowing=glowing, unwritten=unwritten, masks=masks)
+        check_ranges(movement=movement)
         self.structure = structure
+        self.movement = movement
         self.moved, self.glowing, self.unwritten, self.masks = moved, glowing, unwritten, masks
 
     def fibres(self, rng: Generator, canvas: Canvas, difficulty: float) -> list[Fibre]:
@@ -59,13 +63,13 @@ class Faults(Structure):
         if is_glowing and not scene.unstained and radius_quantile(scene.fibres, 0.5) < MAX_GLOWING_RADIUS:
             scene = _add_glow(rng, scene)
         if has_moved and scene.image.ndim == 3:
-            scene = replace(scene, image=_move_slices(rng, scene.image))
+            scene = replace(scene, image=_move_slices(rng, scene.image, rng.uniform(*self.movement)))
         return _erase_blocks(rng, scene) if is_unwritten else scene
 
 
-def _move_slices(rng: Generator, stack: Array) -> Array:
-    """`stack` with all or some of its slices shifted, each by itself, as breathing or a loose stage does."""
-    offsets = rng.normal(0, rng.uniform(0.6, 2.4), (len(stack), 2))
+def _move_slices(rng: Generator, stack: Array, sigma: float) -> Array:
+    """`stack` with all or some of its slices shifted by about `sigma` pixels, as breathing or a loose stage does."""
+    offsets = rng.normal(0, sigma, (len(stack), 2))
     if rng.random() < 0.3:
         offsets *= rng.random((len(stack), 1)) < 0.4
     order = int(rng.random() < 0.4)

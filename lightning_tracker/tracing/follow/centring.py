@@ -59,8 +59,8 @@ def _place_nodes(predictor: Predictor, skeleton: SkeletonSegments) -> tuple[Curv
     curves = replace(curves, points=curves.smooth(curves.points, 2))
 
     # A skeleton bends towards a junction, so its last pixels there are left to the links. Where only two ends meet,
-    # a twig has cut a trunk in two without bending it, and less is left.
-    trim = JUNCTION_TRIM * np.where(skeleton.degree == 2, spacing_scale.repeat(2), end_scale)
+    # a twig has cut a trunk in two without bending it. Little is left there, since the fork will lie at an end.
+    trim = JUNCTION_TRIM * np.where(skeleton.degree == 2, 1, end_scale)
 
     # At a tip a skeleton runs on into the blur, and an agent that stands there points back at where the fibre ends.
     is_tip = skeleton.degree == 1

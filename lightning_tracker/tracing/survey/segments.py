@@ -153,11 +153,11 @@ def _cut(chains: list[list[int]], curves: Curves, scale: Array, nodes: list[int]
     starts = [[0] for _ in chains]
     for node in sorted(nodes):
         number = curves.owner[node]
-        place = node - curves.bounds[number]
-        before = place - starts[number][-1]
-        after = len(chains[number]) - 1 - place
+        first, stop = curves.bounds[number : number + 2]
+        before = curves.along[node] - curves.along[first + starts[number][-1]]
+        after = curves.along[stop - 1] - curves.along[node]
         if min(before, after) > MIN_SEGMENT_LENGTH * min(scale[node], MAX_SPACING_SCALE):
-            starts[number].append(place)
+            starts[number].append(node - first)
     return [
         chain[start : stop + 1]
         for chain, cuts in zip(chains, starts, strict=True)

@@ -21,7 +21,7 @@ from lightning_tracker.tracing.survey.somata import MIN_SOMA_PROBABILITY, find_s
 # Set by hand, on simulated scenes and the sets of docs/results.md. Level k has 1 / 2^k of the full resolution.
 TILE_MARGIN = 16  # the network sees so many pixels around a tile
 MAX_DENSE_TILE_SIZE = 1_500_000  # a tile of up to so many voxels is surveyed whole, whatever it seems to hold
-MIN_FIBRE_RADII = (0.0, 6.0, 12.0, 24.0)  # for each level, the radius in pixels from which it sees a fibre best
+MIN_FIBRE_RADII = (0.0, 6.0, 30.0, 60.0)  # for each level, the radius in pixels from which it sees a fibre best
 MIN_SOMA_RADII = (0.0, 12.0, 24.0, 48.0)  # for each level, the radius in pixels from which it sees a soma best
 MIN_RIDGE_EVIDENCE = 1.5  # a lone ridge is noise if its probabilities above the threshold add up to less
 MIN_WIDE_LENGTH = 1.5  # a wide fibre's expected length is at least so many radii, since a clump looks like a short one
