@@ -1,11 +1,11 @@
-"""Faults of any kind of scene: slices that moved, glowing tissue, unwritten blocks, and masks with holes."""
+"""Faults of any kind of scene: slices that moved, long axial blur, glowing tissue, unwritten blocks, masks with holes."""
 
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 from numpy.random import Generator
-from scipy.ndimage import shift
+from scipy.ndimage import convolve1d, shift
 from scipy.special import expit
 
 from lightning_tracker.errors import check_ranges, check_within
@@ -29,6 +29,7 @@ class Faults(Structure):
         unwritten: the share of scenes with blocks of one value, as where a file's chunks were never written.
         masks: the share of scenes that are shown as a segmentation, perhaps ragged and with pinholes.
         movement: the least and greatest standard deviation of a stack's shifts along x and y, in pixels.
+        smeared: the share of stacks in which all that is bright has long tails along z, as from spherical aberration.
     """
 
     def __init__(
@@ -39,12 +40,13 @@ class Faults(Structure):
         unwritten: float = 0.06,
         masks: float = 0.05,
         movement: tuple[float, float] = (0.6, 2.4),
+        smeared: float = 0.0,
     ) -> None:
         super().__init__(structure.size, structure.depth)
-        check_within(0, 1, moved=moved, glowing=glowing, unwritten=unwritten, masks=masks)
+        check_within(0, 1, moved=moved, glowing=glowing, unwritten=unwritten, masks=masks, smeared=smeared)
         check_ranges(movement=movement)
         self.structure = structure
-        self.movement = movement
+        self.movement, self.smeared = movement, smeared
         self.moved, self.glowing, self.unwritten, self.masks = moved, glowing, unwritten, masks
 
     def fibres(self, rng: Generator, canvas: Canvas, difficulty: float) -> list[Fibre]:
@@ -54,12 +56,14 @@ class Faults(Structure):
     def scene(self, seed: int | Sequence[int], difficulty: float) -> Scene:
         """The other structure's scene for `seed`. The shares of the faults grow with the `difficulty`."""
         scene = self.structure.scene(seed, difficulty)
-        _, rng = np.random.default_rng(seed).spawn(2)
+        _, rng, optics_rng = np.random.default_rng(seed).spawn(3)
         is_mask, is_glowing, has_moved, is_unwritten = rng.random(4) < difficulty * np.array(
             [self.masks, self.glowing, self.moved, self.unwritten]
         )
         if is_mask:
             return replace(scene, image=_paint_mask(rng, scene), dark=False, unstained=False, bare_somata=[])
+        if optics_rng.random() < difficulty * self.smeared and scene.image.ndim == 3:
+            scene = replace(scene, image=_smear_along_z(optics_rng, scene.image, scene.spacing[0]))
         if is_glowing and not scene.unstained and radius_quantile(scene.fibres, 0.5) < MAX_GLOWING_RADIUS:
             scene = _add_glow(rng, scene)
         if has_moved and scene.image.ndim == 3:
@@ -74,6 +78,20 @@ def _move_slices(rng: Generator, stack: Array, sigma: float) -> Array:
         offsets *= rng.random((len(stack), 1)) < 0.4
     order = int(rng.random() < 0.4)
     return np.array([shift(plane, by, order=order, mode="nearest") for plane, by in zip(stack, offsets, strict=True)])
+
+
+def _smear_along_z(rng: Generator, stack: Array, pitch: float) -> Array:
+    """`stack`, whose slices are `pitch` apart, with most of its light spread along z."""
+    reach = log_uniform(rng, 3, 12) / pitch
+    distance = np.abs(np.arange(-np.ceil(4 * reach), np.ceil(4 * reach) + 1))
+    kernel = np.exp(-((distance / reach) ** rng.uniform(1, 2)))
+    tails = convolve1d(stack, kernel / kernel.sum(), axis=0, mode="mirror")
+    share = rng.uniform(0.6, 1)
+    noise = np.median(np.abs(np.diff(stack, axis=-1))) * rng.standard_normal(stack.shape, dtype=np.float32)
+    smeared = (1 - share) * stack + share * (tails + rng.uniform(0.15, 0.5) * noise)
+    if rng.random() < 0.4:
+        smeared = smeared.clip(max=np.quantile(smeared, 1 - log_uniform(rng, 3e-4, 5e-3)))
+    return np.asarray(smeared, np.float32)
 
 
 def _add_glow(rng: Generator, scene: Scene) -> Scene:

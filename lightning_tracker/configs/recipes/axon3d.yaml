@@ -10,7 +10,7 @@ stages:
     seed_everything: 1
     model:
       class_path: lightning_tracker.training.Tracker
-      init_args:
+      init_args: &learning
         agent: &agent
           class_path: lightning_tracker.agent.Agent
           init_args:
@@ -28,20 +28,20 @@ stages:
     data:
       class_path: lightning_tracker.training.SimulatedScenes
       init_args:
-        structure: &scenes
+        structure:
           class_path: lightning_tracker.simulation.Mixture
           init_args:
             structures:
               - class_path: lightning_tracker.simulation.Faults
                 init_args:
-                  structure:
+                  structure: &neurons
                     class_path: lightning_tracker.simulation.Neuron
                     init_args: {size: 112, depth: 72, anisotropy: [1, 10], radius: [0.7, 4.5], axons: 0.2, trunks: 0.06}
                   moved: 0.15
                   masks: 0.02
               - class_path: lightning_tracker.simulation.Faults
                 init_args:
-                  structure:
+                  structure: &real_shapes
                     class_path: lightning_tracker.simulation.Reconstructions
                     init_args: {folder: "${inputs.reconstructions}", size: 112, depth: 72, crowds: 0.25, zoom: [1, 4]}
                   moved: 0.15
@@ -60,6 +60,39 @@ stages:
         rollouts: 40
         held_out: 40
     trainer: {max_epochs: 18, check_val_every_n_epoch: 6, devices: 1}
+  joint: # the linker learns too, and more stacks have moved slices or long axial blur
+    seed_everything: 3
+    model:
+      class_path: lightning_tracker.training.Tracker
+      init_args:
+        <<: *learning
+        supervised_networks: {crops: 3, graphs: 1, traced: 16, memory: 8, rate: 7.0, fixed_statistics: true}
+    data:
+      class_path: lightning_tracker.training.SimulatedScenes
+      init_args:
+        structure: &scenes
+          class_path: lightning_tracker.simulation.Mixture
+          init_args:
+            structures:
+              - class_path: lightning_tracker.simulation.Faults
+                init_args: {structure: *neurons, moved: 0.1, smeared: 0.35, masks: 0.02}
+              - class_path: lightning_tracker.simulation.Faults
+                init_args: {structure: *real_shapes, moved: 0.1, smeared: 0.35, masks: 0.02}
+              - *dense
+              - &moved
+                class_path: lightning_tracker.simulation.Faults
+                init_args:
+                  structure:
+                    class_path: lightning_tracker.simulation.Axon
+                    init_args: {size: 96, depth: 56, anisotropy: [1, 4], radius: [0.8, 2.5]}
+                  moved: 1
+                  movement: [1.2, 3]
+                  masks: 0
+            shares: [5, 2, 1.6, 1.6]
+        scenes: 96
+        rollouts: 40
+        held_out: 40
+    trainer: {max_epochs: 14, check_val_every_n_epoch: 7, devices: 1}
   linker: # from the graphs of the finished survey
     seed_everything: 2
     model:
@@ -91,10 +124,12 @@ stages:
               structure:
                 class_path: lightning_tracker.simulation.Neuron
                 init_args: {size: 144, depth: 72, radius: [0.7, 4.5], axons: 0.15, trunks: 0.06}
+              smeared: 0.3
           - class_path: lightning_tracker.simulation.Reconstructions
             init_args: {folder: "${inputs.reconstructions}", size: 176, depth: 64, crowds: 0.35, zoom: [0.8, 2]}
           - *dense
-        scenes: [160, 220, 100, 120]
+          - *moved
+        scenes: [160, 200, 80, 100, 40]
         textures: 120
         real_share: 0.35
         cache: ${run}/graphs

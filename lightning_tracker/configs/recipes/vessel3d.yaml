@@ -8,7 +8,7 @@ stages:
     seed_everything: 1
     model:
       class_path: lightning_tracker.training.Tracker
-      init_args:
+      init_args: &learning
         agent: &agent
           class_path: lightning_tracker.agent.Agent
           init_args:
@@ -28,7 +28,7 @@ stages:
     data:
       class_path: lightning_tracker.training.SimulatedScenes
       init_args:
-        structure: &scenes
+        structure: &small_scenes
           class_path: lightning_tracker.simulation.Faults
           init_args:
             structure:
@@ -50,6 +50,30 @@ stages:
         rollouts: 40
         held_out: 40
     trainer: {max_epochs: 15, check_val_every_n_epoch: 5, devices: 1}
+  joint: # the linker learns too, and some scenes are large enough for the widest vessels
+    seed_everything: 3
+    model:
+      class_path: lightning_tracker.training.Tracker
+      init_args:
+        <<: *learning
+        supervised_networks: {crops: 3, graphs: 1, traced: 16, memory: 8, rate: 7.0, fixed_statistics: true}
+    data:
+      class_path: lightning_tracker.training.SimulatedScenes
+      init_args:
+        structure: &scenes
+          class_path: lightning_tracker.simulation.Mixture
+          init_args:
+            structures:
+              - *small_scenes
+              - class_path: lightning_tracker.simulation.Vessel
+                init_args: {size: 256, depth: 56, anisotropy: [3.5, 8], radius: [12, 48]}
+              - class_path: lightning_tracker.simulation.Arterioles
+                init_args: {size: 224, depth: 56, anisotropy: [3, 7], radius: [10, 40], tortuous: 0.1}
+            shares: [8, 1.1, 0.9]
+        scenes: 96
+        rollouts: 40
+        held_out: 40
+    trainer: {max_epochs: 14, check_val_every_n_epoch: 7, devices: 1}
   linker: # from the graphs of the finished survey
     seed_everything: 2
     model:
