@@ -124,6 +124,14 @@ def test_moved_slices_leave_the_truth_where_it_was():
     assert np.array_equal(Faults(structure, **NO_FAULTS).scene(1, 1.0).image, plain.image)
 
 
+def test_axial_blur_spreads_light_along_z_alone():
+    structure = Axon(size=64, depth=48, anisotropy=(1, 1))
+    plain, smeared = structure.scene(0, 1.0), Faults(structure, **NO_FAULTS, smeared=1).scene(0, 1.0)
+    assert np.array_equal(visible_points(plain), visible_points(smeared))
+    assert np.corrcoef(plain.image.mean(0).ravel(), smeared.image.mean(0).ravel())[0, 1] > 0.95
+    assert smeared.image.std(0).max() < 0.8 * plain.image.std(0).max()
+
+
 def test_no_true_fibre_lies_in_an_unwritten_block():
     structure = DenseAxons(48, depth=32)
     erased_scenes = 0
