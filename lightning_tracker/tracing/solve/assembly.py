@@ -110,14 +110,21 @@ class Assembly:
         pairs = np.sort(self.edges, axis=1)
         return find_chains(len(self.points), pairs[np.argsort(pairs[:, 0], kind="stable")])
 
+    def _is_inside(self, points: Array) -> Mask:
+        """Which of `points` (n, dims) are clear of the image's edge."""
+        extent = self.graph.extent
+        return is_in_box(points[:, -2:], extent[-2:], -3) & is_in_box(points[:, :-2], extent[:-2], -1)
+
     def _remove_spurs(self) -> None:
         """Leave out the blind ends whose tips still touch their junctions. A skeleton has one at a sharp bend."""
         degree = self._degree()
+        is_inside = self._is_inside(self.points)
         is_removed = np.zeros(len(self.points), bool)
         for chain in self._chains():
             junction, *spur = chain if degree[chain[-1]] == 1 else chain[::-1]
             tip = spur[-1]
-            if degree[junction] < 3 or degree[tip] != 1:
+            leaves_image = is_inside[junction] and not is_inside[tip]
+            if degree[junction] < 3 or degree[tip] != 1 or leaves_image:
                 continue
             distance = np.linalg.norm(self.points[tip] - self.points[junction])
             if distance < self.values.radius[[junction, tip]].sum():
@@ -243,8 +250,7 @@ class Assembly:
         free_ends = np.flatnonzero(self._is_free_end[order] & (trace.kinds != SOMA))
         with_likely_link = graph.node_of[graph.arcs[self.probabilities.joined > 0.5, 0]]
         is_joined = np.isin(order[free_ends], with_likely_link)
-        is_inside = is_in_box(trace.points[free_ends, -2:], graph.extent[-2:], -3)
-        is_inside &= is_in_box(trace.points[free_ends, :-2], graph.extent[:-2], -1)
+        is_inside = self._is_inside(trace.points[free_ends])
         reasons = np.where(is_inside, np.where(is_joined, "joined", "end"), "edge")
         return dict(zip(free_ends.tolist(), reasons.tolist(), strict=True))
 

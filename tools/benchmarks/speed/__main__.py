@@ -20,6 +20,7 @@ PARTS: dict[str, Part] = {
     "volume": scaling.time_sparse_volumes,
     "start": tracing.time_start_up,
     "growth": tracing.time_growth,
+    "dense": tracing.time_dense_stack,
     "large": tracing.time_large_files,
     "measure": measuring.time_measuring,
     "correct": correcting.time_corrections,

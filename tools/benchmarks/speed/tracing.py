@@ -12,6 +12,7 @@ import tifffile
 
 import lightning_tracker as lt
 from lightning_tracker.geometry import Array
+from lightning_tracker.simulation import DenseAxons
 from tools.benchmarks.speed.harness import IMPORT_TORCH, TRACKER, Row, measure_in_turns, measure_process, time_call
 from tools.benchmarks.speed.images import draw_fibres, draw_field, make_wave, write_chunked_fibre, write_tiled_fibre
 
@@ -77,6 +78,15 @@ def _compare_sizes(what: str, small: Array, large: Array, follow: bool) -> Row:
         tifffile.imwrite("a.tif", image)
         cells.append(f"{times[-1]:.2f} s, {measure_process(*TRACE, 'a.tif', *options).peak_mb:.0f} MB")
     return Row(what, cells[1], f"1×: {cells[0]}", f"{times[1] / times[0]:.1f}× the time")
+
+
+def time_dense_stack() -> Iterator[Row]:
+    """A whole process on simulated axons that are as crowded as in the densest cleared brain."""
+    stack = DenseAxons(128, radius=(1, 1), cover=(0.09, 0.09), depth=127, anisotropy=(1, 1)).scene(0, 0.7).image
+    tifffile.imwrite("dense.tif", stack, metadata={"axes": "ZYX"})
+    used = measure_process(*TRACE, "dense.tif", "--spacing", "1,1,1")
+    length = lt.read_trace("out/dense.swc").length
+    yield Row("Dense axons in 128³, whole process", f"{length:,.0f} px: {used.seconds:.1f} s, {used.peak_mb:.0f} MB")
 
 
 def time_large_files() -> Iterator[Row]:
