@@ -7,7 +7,7 @@ import yaml
 from drawing import BRIEF, QUIET
 
 from lightning_tracker.cli.configs import RECIPES
-from lightning_tracker.io.models import fingerprint, load_agent
+from lightning_tracker.io.models import bundled_selector, fingerprint, load_agent
 from lightning_tracker.training.recipes import Recipe
 
 TINY = """
@@ -127,6 +127,7 @@ def test_each_stage_of_a_shipped_recipe_trains_its_own_network(cli, name):
             options = (*QUIET, "--data.scenes", scenes, "--data.textures", 0, "--data.batches", 2)
         cli("fit", "--config", "stage.yaml", "--weights", weights, *options, "--out", stage)
         before, after = load_agent(weights), load_agent(weights := f"{stage}/model.pt")
+        before.selector = before.selector or bundled_selector(before)
         for network in ("survey", "linker", "selector"):
             is_changed = fingerprint(getattr(before, network)) != fingerprint(getattr(after, network))
-            assert is_changed == (network == stage)
+            assert is_changed == (network != "selector" if stage == "joint" else network == stage)

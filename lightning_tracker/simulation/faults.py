@@ -1,4 +1,4 @@
-"""Faults of any kind of scene: slices that moved, long axial blur, glowing tissue, unwritten blocks, masks with holes."""
+"""Faults of any kind of scene: moved slices, axial blur, glowing tissue, unwritten blocks, and masks with holes."""
 
 from collections.abc import Sequence
 from dataclasses import replace

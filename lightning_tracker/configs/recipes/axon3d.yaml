@@ -111,6 +111,9 @@ stages:
     trainer: {max_epochs: 6, check_val_every_n_epoch: 3, devices: 1}
   selector: # the bundled `axon` makes the graphs of the flat images
     extends: selector
+    model:
+      init_args: {restart: false, learning_rate: 2.0e-3}
+    trainer: {max_epochs: 1}
     data:
       init_args:
         folders: ${inputs.cells}
@@ -127,9 +130,11 @@ stages:
               smeared: 0.3
           - class_path: lightning_tracker.simulation.Reconstructions
             init_args: {folder: "${inputs.reconstructions}", size: 176, depth: 64, crowds: 0.35, zoom: [0.8, 2]}
+          - class_path: lightning_tracker.simulation.Reconstructions # one whole cell, whose branches cross each other
+            init_args: {folder: "${inputs.reconstructions}", size: 208, depth: 80, crowds: 0, zoom: [0.7, 1], anisotropy: [2, 5]}
           - *dense
           - *moved
-        scenes: [160, 200, 80, 100, 40]
+        scenes: [160, 200, 80, 130, 50, 30]
         textures: 120
         real_share: 0.35
         cache: ${run}/graphs

@@ -1,4 +1,4 @@
-# The bundled `vessel3d`, for vessels in stacks:  lightning-tracker train vessel3d --out RUN
+# A model for vessels in stacks:  lightning-tracker train vessel3d --out RUN
 format_version: 1
 start: vessel3d
 inputs:
@@ -8,7 +8,7 @@ stages:
     seed_everything: 1
     model:
       class_path: lightning_tracker.training.Tracker
-      init_args: &learning
+      init_args:
         agent: &agent
           class_path: lightning_tracker.agent.Agent
           init_args:
@@ -19,10 +19,10 @@ stages:
                 spacing: 1.0
             loops: true
             evidence_factor: 0.3
-        supervised_networks: {crops: 3, graphs: 0, rate: 8.0, fixed_statistics: true}
+        supervised_networks: {crops: 4, graphs: 0, rate: 5.0, fixed_statistics: true}
         agents: 256
         minibatch: 256
-        learning_rate: 2.0e-4
+        learning_rate: 1.0e-4
         muon: false # for the agent, whose large matrices would take a third of the time
         traced_images: 40
     data:
@@ -49,32 +49,8 @@ stages:
         scenes: 128
         rollouts: 40
         held_out: 40
-    trainer: {max_epochs: 15, check_val_every_n_epoch: 5, devices: 1}
-  joint: # the linker learns too, and some scenes are large enough for the widest vessels
-    seed_everything: 3
-    model:
-      class_path: lightning_tracker.training.Tracker
-      init_args:
-        <<: *learning
-        supervised_networks: {crops: 3, graphs: 1, traced: 16, memory: 8, rate: 7.0, fixed_statistics: true}
-    data:
-      class_path: lightning_tracker.training.SimulatedScenes
-      init_args:
-        structure: &scenes
-          class_path: lightning_tracker.simulation.Mixture
-          init_args:
-            structures:
-              - *small_scenes
-              - class_path: lightning_tracker.simulation.Vessel
-                init_args: {size: 256, depth: 56, anisotropy: [3.5, 8], radius: [12, 48]}
-              - class_path: lightning_tracker.simulation.Arterioles
-                init_args: {size: 224, depth: 56, anisotropy: [3, 7], radius: [10, 40], tortuous: 0.1}
-            shares: [8, 1.1, 0.9]
-        scenes: 96
-        rollouts: 40
-        held_out: 40
-    trainer: {max_epochs: 14, check_val_every_n_epoch: 7, devices: 1}
-  linker: # from the graphs of the finished survey
+    trainer: {max_epochs: 8, check_val_every_n_epoch: 4, devices: 1}
+  linker: # from the graphs of the finished survey; some scenes are large enough for the widest vessels
     seed_everything: 2
     model:
       class_path: lightning_tracker.training.Tracker
@@ -88,7 +64,20 @@ stages:
         traced_images: 40
     data:
       class_path: lightning_tracker.training.SimulatedScenes
-      init_args: {structure: *scenes, scenes: 96, rollouts: 10, held_out: 40}
+      init_args:
+        structure: &scenes
+          class_path: lightning_tracker.simulation.Mixture
+          init_args:
+            structures:
+              - *small_scenes
+              - class_path: lightning_tracker.simulation.Vessel
+                init_args: {size: 256, depth: 56, anisotropy: [3.5, 8], radius: [12, 48]}
+              - class_path: lightning_tracker.simulation.Arterioles
+                init_args: {size: 224, depth: 56, anisotropy: [3, 7], radius: [10, 40], tortuous: 0.1}
+            shares: [8.6, 0.9, 0.5]
+        scenes: 96
+        rollouts: 10
+        held_out: 40
     trainer: {max_epochs: 6, check_val_every_n_epoch: 3, devices: 1}
   selector: # the bundled `vessel` makes the graphs of the flat images
     extends: selector-vessels
