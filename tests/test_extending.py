@@ -187,7 +187,7 @@ def test_a_file_of_format_3_opens_with_the_plain_classes_and_keeps_its_fingerpri
     torch.save({"format_version": 3, "agent": entry}, "old.pt")
     old = load_agent("old.pt")
     assert (type(old), type(old.survey), type(old.linker)) == (Agent, survey, Linker)
-    assert read_model_file("axon3d")["format_version"] <= 3 and fingerprint(old) == fingerprint(agent)
+    assert read_model_file("vessel3d")["format_version"] <= 3 and fingerprint(old) == fingerprint(agent)
 
 
 def test_the_fingerprint_tells_subclasses_with_the_same_weights_apart():

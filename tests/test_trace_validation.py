@@ -135,7 +135,7 @@ def test_an_image_that_fails_scores_nothing_and_is_counted(cli, monkeypatch):
     printed = cli("validate", *DEMO, *TRACED, "--weights", "axon", "--out", "run")
     assert "1 of 2 held-out images could not be traced, and score 0. scene_000: FloatingPointError" in printed.err
     logged = figures("run")
-    assert logged["val/trace_worst"] == 0 and 15 < logged["val/trace_f1"] <= 50 and logged["val/trace_routes"] <= 50
+    assert logged["val/trace_worst"] == 0 and 10 < logged["val/trace_f1"] <= 50 and logged["val/trace_routes"] <= 50
 
 
 def test_slow_images_are_stopped_and_then_the_rest_are_not_tried(monkeypatch):

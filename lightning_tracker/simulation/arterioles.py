@@ -82,7 +82,7 @@ class Arterioles(Vessel):
             for node in rng.choice(in_view, rng.poisson(len(in_view) / branch_spacing)) if len(in_view) else ():
                 heading = veer(rng, directions[node], rng.normal(np.pi / 2, 0.35))
                 radius = min(thin_radius * log_uniform(rng, 0.75, 1.3), float(trunk.radius[node]))
-                length = trunk.radius[node] + 8 * radius + self.size * rng.uniform(0.15, 1)
+                length = float(trunk.radius[node]) + 8 * radius + self.size * rng.uniform(0.15, 1)
                 add_vessel(trunk.points[node], heading, length, radius, parent)
         for _ in range(int(sometimes(rng, 0.6 * difficulty, 1, 2 + 8 / thin_radius))):
             add_passing_vessel(thin_radius * log_uniform(rng, 0.75, 1.3))

@@ -107,7 +107,8 @@ class ImageSource:
             side = 2**30  # a stack in memory is one tile
             if isinstance(pyramid, TiledPyramid):
                 side = STACK_TILE_SIDE if self._seeded else 2 * STACK_TILE_SIDE
-            return StackMap(self._survey, pyramid, side, self.predictor.agent.low_precision)
+            agent = self.predictor.agent
+            return StackMap(self._survey, pyramid, side, agent.low_precision, agent.loops)
         side = SEEDED_TILE_SIDE if self._seeded else AUTO_TILE_SIDE
         if math.prod(self.extent + 1) <= MAX_ONE_TILE_AREA and self.extent.max() < MAX_ONE_TILE_SIDE:
             side = MAX_ONE_TILE_SIDE

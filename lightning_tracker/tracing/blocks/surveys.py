@@ -71,13 +71,14 @@ class StackBlocks:
         self.image = image
 
     def _map(self) -> StackMap:
-        return StackMap(self.network, self.predictor.pyramid, self.side)
+        return StackMap(self.network, self.predictor.pyramid, self.side, vessels=self.predictor.agent.loops)
 
     def _window(self, start: Indices, stop: Indices) -> StackMap:
         """An empty map of a part of the stack, which is read at once."""
         window = self.image.data[box_between(start, stop)]
         pyramid = StackPyramid(window, self.image.aspect, self.predictor.pyramid.device, is_scaled=True)
-        return StackMap(self.network, pyramid, self.side, self.predictor.agent.low_precision)
+        agent = self.predictor.agent
+        return StackMap(self.network, pyramid, self.side, agent.low_precision, agent.loops)
 
     def survey(self, block: Tile) -> Arrays:
         """The maps of `block` at each level. Its margin is read only where it holds something."""

@@ -21,7 +21,8 @@ from lightning_tracker.tracing.survey.somata import MIN_SOMA_PROBABILITY, find_s
 # Set by hand, on simulated scenes and the sets of docs/results.md. Level k has 1 / 2^k of the full resolution.
 TILE_MARGIN = 16  # the network sees so many pixels around a tile
 MAX_DENSE_TILE_SIZE = 1_500_000  # a tile of up to so many voxels is surveyed whole, whatever it seems to hold
-MIN_FIBRE_RADII = (0.0, 6.0, 30.0, 60.0)  # for each level, the radius in pixels from which it sees a fibre best
+MIN_VESSEL_RADII = (0.0, 6.0, 12.0, 24.0)  # for each level, the radius in pixels from which it sees a vessel best
+MIN_NEURITE_RADII = (0.0, 6.0, 30.0, 60.0)  # the same for neurites; at a coarse level glowing tissue passes for one
 MIN_SOMA_RADII = (0.0, 12.0, 24.0, 48.0)  # for each level, the radius in pixels from which it sees a soma best
 MIN_RIDGE_EVIDENCE = 1.5  # a lone ridge is noise if its probabilities above the threshold add up to less
 MIN_WIDE_LENGTH = 1.5  # a wide fibre's expected length is at least so many radii, since a clump looks like a short one
@@ -43,14 +44,18 @@ class StackMap:
         pyramid: the stack, bright on dark.
         side: of a tile, in pixels and slices; a multiple of 32.
         low_precision: whether the network runs in bfloat16.
+        vessels: whether the fibres are vessels, and not neurites.
 
     Attributes:
         voxels: (n, 3), the image's voxel at each point of the skeleton.
         codes: (n,), rising numbers for those points, the same in any map of the image.
     """
 
-    def __init__(self, survey: StackSurvey, pyramid: Pyramid, side: int, low_precision: bool = False) -> None:
-        self.levels = [Level(survey, pyramid, level, low_precision) for level in range(len(MIN_FIBRE_RADII))]
+    def __init__(
+        self, survey: StackSurvey, pyramid: Pyramid, side: int, low_precision: bool = False, vessels: bool = False
+    ) -> None:
+        self._min_radii = MIN_VESSEL_RADII if vessels else MIN_NEURITE_RADII
+        self.levels = [Level(survey, pyramid, level, low_precision) for level in range(len(self._min_radii))]
         self.spacing: Array = pyramid.spacing[0].cpu().double().numpy()
         self.shape = np.rint(pyramid.extent[0].cpu().numpy() / self.spacing).astype(int) + 1
         self.tiling = Tiling(tuple(self.shape), side, tuple(self.spacing))
@@ -110,7 +115,7 @@ class StackMap:
         maps = coarse.maps
         is_soma = maps.soma > MIN_SOMA_PROBABILITY
         for level in (middle, coarsest):
-            min_log_radius = np.log(0.7 * MIN_FIBRE_RADII[level.level])
+            min_log_radius = np.log(0.7 * self._min_radii[level.level])
             is_wide = (maps.centre > MIN_RIDGE_PROBABILITY) & (maps.log_radius > min_log_radius)
             level.extend(low, high, coarse.places(coarse.voxels[is_wide | is_soma]), margin)
 
@@ -154,7 +159,7 @@ class StackMap:
     def _add_ridges(self, level: int, ridges: Ridges) -> None:
         """Add those `ridges` of one `level` that are of its width, and that lie in nothing wider."""
         points, pairs, probability, radius, _ = ridges
-        kept = ~self._is_covered(points) & (_smooth_along(pairs, radius) > MIN_FIBRE_RADII[level])
+        kept = ~self._is_covered(points) & (_smooth_along(pairs, radius) > self._min_radii[level])
         kept &= _component_sums(pairs, probability - MIN_RIDGE_PROBABILITY, kept) > MIN_RIDGE_EVIDENCE
         if level:
             kept &= _component_sums(pairs, probability * 2**level / radius, kept) > MIN_WIDE_LENGTH
