@@ -23,7 +23,8 @@ def test_a_model_file_brings_back_the_whole_agent():
 @pytest.mark.parametrize("path", sorted(BUNDLED.glob("*.pt")), ids=lambda path: path.stem)
 def test_bundled_weights_are_small_and_have_a_card(path):
     assert path.stat().st_size <= 3_000_000
-    assert "lightning-tracker fit --config" in path.with_suffix(".md").read_text()
+    card = path.with_suffix(".md").read_text()
+    assert "lightning-tracker fit --config" in card or f"lightning-tracker train {path.stem} " in card
 
 
 def test_a_newer_format_asks_for_an_upgrade():
