@@ -3,20 +3,11 @@
 import warnings
 from typing import Any
 
-import numpy as np
-import torch
-
 from lightning_tracker._moved import either, old_name_of
-from lightning_tracker.agent import Agent, Pyramid
 from lightning_tracker.callbacks.base import TrackerCallback
 from lightning_tracker.errors import InputError, TracingWarning, check_within
-from lightning_tracker.geometry import tangents
-from lightning_tracker.geometry.curves import smooth
-from lightning_tracker.simulation import Scene
-from lightning_tracker.tracing.predictor import Predictor
 from lightning_tracker.training.ppo import LEARNING_RATE
-
-RADIUS_STRIDE = 4  # radii are measured at every so many of a fibre's points
+from lightning_tracker.training.tracker.labelled import measure_radii
 
 
 class FineTune(TrackerCallback):
@@ -92,20 +83,3 @@ class FineTune(TrackerCallback):
                     layers += 1
                 if layers <= self.freeze:
                     weight.grad = None
-
-
-@torch.no_grad()
-def measure_radii(agent: Agent, scene: Scene) -> None:
-    """Set the radii of `scene`'s fibres to what `agent` sees there."""
-    predictor = Predictor(agent, Pyramid([scene.bright], [scene.spacing], agent.device))
-    sparse = slice(None, None, RADIUS_STRIDE)
-    points = np.vstack([fibre.points[sparse] for fibre in scene.fibres])
-    headings = np.vstack([tangents(fibre.points, 3)[sparse] for fibre in scene.fibres])
-    radius = np.concatenate([fibre.radius[sparse] for fibre in scene.fibres]).clip(1.5, 12)
-    for side in (1, -1):
-        radius = predictor.predict(points, side * headings, radius).radius
-    counts = np.cumsum([len(fibre.points[sparse]) for fibre in scene.fibres])
-    for fibre, measured in zip(scene.fibres, np.split(radius, counts[:-1]), strict=True):
-        along = np.arange(len(fibre.points))
-        log_radius = smooth(np.log(measured)[:, None], 2)[:, 0]
-        fibre.radius = np.exp(np.interp(along, along[sparse], log_radius))

@@ -6,6 +6,7 @@ from lightning_tracker.simulation.arterioles import Arterioles
 from lightning_tracker.simulation.axon import Axon
 from lightning_tracker.simulation.canvas import Canvas
 from lightning_tracker.simulation.capillaries import Capillaries
+from lightning_tracker.simulation.cords import Cords
 from lightning_tracker.simulation.curves import log_uniform, random_curve, random_direction, smooth_noise, veer
 from lightning_tracker.simulation.dense_axons import DenseAxons
 from lightning_tracker.simulation.faults import Faults
@@ -24,6 +25,7 @@ __all__ = [
     "Axon",
     "Canvas",
     "Capillaries",
+    "Cords",
     "DenseAxons",
     "Faults",
     "Fibre",

@@ -1,4 +1,4 @@
-"""Faults of any kind of scene: moved slices, axial blur, glowing tissue, unwritten blocks, and masks with holes."""
+"""Faults of any kind of scene: moved slices, axial blur, fading, glowing tissue, unwritten blocks, holed masks."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -10,8 +10,10 @@ from scipy.special import expit
 
 from lightning_tracker.errors import check_ranges, check_within
 from lightning_tracker.geometry import Array, Indices, Mask
+from lightning_tracker.simulation import clutter
 from lightning_tracker.simulation.canvas import Canvas
 from lightning_tracker.simulation.curves import log_uniform, random_curve, random_direction, sometimes
+from lightning_tracker.simulation.imaging import add_noise
 from lightning_tracker.simulation.scene import Fibre, Scene, radius_quantile, select_stretches
 from lightning_tracker.simulation.structure import Structure, is_first_visible
 
@@ -30,6 +32,7 @@ class Faults(Structure):
         masks: the share of scenes that are shown as a segmentation, perhaps ragged and with pinholes.
         movement: the least and greatest standard deviation of a stack's shifts along x and y, in pixels.
         smeared: the share of stacks in which all that is bright has long tails along z, as from spherical aberration.
+        faded: the share of scenes in a part of which the fibres sink into noise and specks, as where they lie deep.
     """
 
     def __init__(
@@ -41,12 +44,14 @@ class Faults(Structure):
         masks: float = 0.05,
         movement: tuple[float, float] = (0.6, 2.4),
         smeared: float = 0.0,
+        faded: float = 0.0,
     ) -> None:
         super().__init__(structure.size, structure.depth)
-        check_within(0, 1, moved=moved, glowing=glowing, unwritten=unwritten, masks=masks, smeared=smeared)
+        check_within(0, 1, moved=moved, glowing=glowing, unwritten=unwritten, masks=masks, smeared=smeared, faded=faded)
         check_ranges(movement=movement)
         self.structure = structure
         self.movement, self.smeared = movement, smeared
+        self.faded = faded
         self.moved, self.glowing, self.unwritten, self.masks = moved, glowing, unwritten, masks
 
     def fibres(self, rng: Generator, canvas: Canvas, difficulty: float) -> list[Fibre]:
@@ -56,7 +61,7 @@ class Faults(Structure):
     def scene(self, seed: int | Sequence[int], difficulty: float) -> Scene:
         """The other structure's scene for `seed`. The shares of the faults grow with the `difficulty`."""
         scene = self.structure.scene(seed, difficulty)
-        _, rng, optics_rng = np.random.default_rng(seed).spawn(3)
+        _, rng, optics_rng, fading_rng = np.random.default_rng(seed).spawn(4)
         is_mask, is_glowing, has_moved, is_unwritten = rng.random(4) < difficulty * np.array(
             [self.masks, self.glowing, self.moved, self.unwritten]
         )
@@ -64,6 +69,8 @@ class Faults(Structure):
             return replace(scene, image=_paint_mask(rng, scene), dark=False, unstained=False, bare_somata=[])
         if optics_rng.random() < difficulty * self.smeared and scene.image.ndim == 3:
             scene = replace(scene, image=_smear_along_z(optics_rng, scene.image, scene.spacing[0]))
+        if fading_rng.random() < difficulty * self.faded and not scene.unstained:
+            scene = _fade(fading_rng, scene)
         if is_glowing and not scene.unstained and radius_quantile(scene.fibres, 0.5) < MAX_GLOWING_RADIUS:
             scene = _add_glow(rng, scene)
         if has_moved and scene.image.ndim == 3:
@@ -94,11 +101,33 @@ def _smear_along_z(rng: Generator, stack: Array, pitch: float) -> Array:
     return np.asarray(smeared, np.float32)
 
 
+def _fade(rng: Generator, scene: Scene) -> Scene:
+    """`scene` with a part of it dimmed, under fresh noise in which its usual fibre is barely visible there."""
+    canvas = Canvas(scene.image.shape, scene.spacing)
+    image = scene.bright - np.median(scene.bright)
+    contrast = abs(_measure_contrast(scene, image))
+    radius = radius_quantile(scene.fibres, 0.3)
+    least_gain = log_uniform(rng, 0.08, 0.6)
+    depth = expit(2 * canvas.field(rng, canvas.extent.max() * rng.uniform(0.2, 0.6)) + rng.uniform(-1, 2))
+    image = image * least_gain**depth
+    faint = contrast * least_gain
+    if count := int(sometimes(rng, 0.6, 20, 900 / radius**1.5 + 20)):
+        image += faint * rng.uniform(0.3, 1) * clutter.specks(rng, canvas, radius, count)
+    noise = faint * min(radius, 2) / log_uniform(rng, 2, 7)
+    image = add_noise(rng, image, noise, 0, grain=sometimes(rng, 0.5, 0.45, 1))
+    return replace(scene, image=np.asarray(-image if scene.dark else image, np.float32))
+
+
+def _measure_contrast(scene: Scene, image: Array) -> float:
+    """The median of `image`, whose background is 0, on the fibres of `scene`."""
+    return float(np.median(image[_pixels_at(scene, np.vstack([fibre.points for fibre in scene.fibres]))]))
+
+
 def _add_glow(rng: Generator, scene: Scene) -> Scene:
     """`scene` with tissue that glows, around a stretch of its first fibre or anywhere, and perhaps black outside it."""
     canvas = Canvas(scene.image.shape, scene.spacing)
     image = scene.bright - np.median(scene.bright)
-    contrast = float(np.median(image[_pixels_at(scene, np.vstack([fibre.points for fibre in scene.fibres]))]))
+    contrast = _measure_contrast(scene, image)
     radius = log_uniform(rng, 4 + 3 * radius_quantile(scene.fibres, 0.5), 0.4 * canvas.extent.max() + 16)
     axis: Array
     if rng.random() < 0.6:

@@ -26,7 +26,7 @@ from lightning_tracker.simulation.scene import (
     select_stretches,
     tree_ids,
 )
-from lightning_tracker.simulation.somata import paint_somata, random_outline
+from lightning_tracker.simulation.somata import oval_outline, paint_somata, random_outline
 from lightning_tracker.simulation.structure import MIN_VISIBLE_POINTS, Structure, is_first_visible
 from lightning_tracker.simulation.walls import TubeStain
 
@@ -46,6 +46,7 @@ class Neuron(Structure):
         padded: the share of scenes that end at black padding, if they are flat.
         depth: 0 for flat scenes; for stacks, their depth in pixel widths.
         anisotropy: in a stack, the least and greatest distance between slices, in pixel widths.
+        spindles: the share of scenes whose cells are bipolar, with a soma two to five times as long as it is wide.
     """
 
     def __init__(
@@ -57,11 +58,13 @@ class Neuron(Structure):
         padded: float = 0.15,
         depth: int = 0,
         anisotropy: tuple[float, float] = (1.0, 10.0),
+        spindles: float = 0.0,
     ) -> None:
         super().__init__(size, depth, anisotropy)
         check_ranges(radius=radius)
-        check_within(0, 1, axons=axons, trunks=trunks, padded=padded)
+        check_within(0, 1, axons=axons, trunks=trunks, padded=padded, spindles=spindles)
         self.radius, self.axons, self.trunks, self.padded = radius, axons, trunks, padded
+        self.spindles = spindles
 
     def scene(self, seed: int | Sequence[int], difficulty: float) -> Scene:
         """As `Structure.scene`, except that a share of the scenes are `Axon`'s."""
@@ -81,6 +84,7 @@ class Neuron(Structure):
         grower = ArborGrower(rng, canvas.extent, radius)
         soma_radius = radius * (rules.stem_radius + 1) * log_uniform(rng, 1.7, 7)
         soma_radius = min(max(5.0, soma_radius), MAX_SOMA_RADIUS, 0.3 * self.size)
+        start_cell = _start_bipolar_cell if self.spindles and rng.random() < self.spindles else _start_stems
 
         # Most of a real image is empty, so some scenes have only a stub at their edge.
         if rng.random() < 0.07 * difficulty:
@@ -92,7 +96,7 @@ class Neuron(Structure):
             trunk_rules = _adapt_to_trunk(rng, rules)
             grower.grow(trunk_rules, [_start_outside(rng, canvas, trunk_rules, trunk_rules.stem_brightness)])
         else:
-            grower.grow(rules, _start_stems(rng, canvas, grower, rules, soma_radius, 1.0))
+            grower.grow(rules, start_cell(rng, canvas, grower, rules, soma_radius, 1.0))
 
         are_neighbours_alike = rng.random() < 0.5
         faint = log_uniform(rng, 0.06, 0.9)
@@ -105,7 +109,7 @@ class Neuron(Structure):
                 neighbour_radius = max(min_radius, radius * log_uniform(rng, 0.5, 1.2))
                 neighbour_rules = GrowthRules.random(rng, neighbour_radius, difficulty)
                 brightness = faint * log_uniform(rng, 0.7, 1.4)
-            stems = _start_stems(rng, canvas, grower, neighbour_rules, soma_radius * rng.uniform(0.8, 1.2), brightness)
+            stems = start_cell(rng, canvas, grower, neighbour_rules, soma_radius * rng.uniform(0.8, 1.2), brightness)
             grower.grow(neighbour_rules, stems)
 
         axon_count = int(sometimes(rng, 0.35 * difficulty, 1, 2 + 14 / radius))
@@ -273,6 +277,31 @@ def _start_stems(
         length = rules.radius * rules.stem_length * log_uniform(rng, 0.15, 1.3)
         stem_angle = angle + rng.normal(0, 0.3)
         stems.append(Sprout(start, stem_angle, length, rules.radius * relative_radius, stem_brightness, soma=soma))
+    return stems
+
+
+def _start_bipolar_cell(
+    rng: Generator, canvas: Canvas, grower: ArborGrower, rules: GrowthRules, soma_radius: float, brightness: float
+) -> list[Sprout]:
+    """As `_start_stems`, for a spindle-shaped soma that tapers into a stem at both poles or, now and then, at one."""
+    brightness *= rules.stem_brightness
+    stem_radius = rules.radius * min(rules.stem_radius, 1.6)
+    elongation = log_uniform(rng, 1.8, 5)
+    # A narrower body would be a varicosity.
+    half_width = max(soma_radius / np.sqrt(elongation), 2.5 + 2 * stem_radius)
+    half_width = min(half_width, 0.25 * canvas.extent.max() / elongation)
+    centre = canvas.random_point(rng, 0.12)
+    if any(other.beyond(centre) < half_width * elongation for other in list_somata(grower.fibres)):
+        return [_start_outside(rng, canvas, rules, brightness)]
+
+    long_axis = rng.uniform(0, 2 * np.pi)
+    outline = oval_outline(long_axis, elongation)
+    soma = Soma(centre, half_width * np.sqrt(elongation), outline, brightness * log_uniform(rng, 0.8, 5))
+    stems = []
+    for angle in (long_axis, long_axis + np.pi)[: 1 if rng.random() < 0.15 else 2]:
+        start = centre + 0.92 * soma.rim(angle) * np.array([np.sin(angle), np.cos(angle)])
+        length = rules.radius * rules.stem_length * log_uniform(rng, 0.4, 1.3)
+        stems.append(Sprout(start, angle + rng.normal(0, 0.15), length, stem_radius, brightness, soma=soma))
     return stems
 
 

@@ -14,12 +14,16 @@ from lightning_tracker.simulation.scene import Soma
 OUTLINE_ANGLES = np.linspace(0, 2 * np.pi, 72, endpoint=False)  # radians
 
 
+def oval_outline(long_axis: float, elongation: float) -> Array:
+    """The `Soma.outline` of an ellipse with a circle's area. Its `long_axis` is an angle, in radians."""
+    from_axis = OUTLINE_ANGLES - long_axis
+    return np.asarray(np.sqrt(elongation) / np.hypot(np.cos(from_axis), elongation * np.sin(from_axis)))
+
+
 def random_outline(rng: Generator, stem_angles: Array) -> Array:
     """A round, oval or lobed `Soma.outline`, perhaps drawn out towards the `stem_angles` (k,), in radians."""
     long_axis = stem_angles[0] if len(stem_angles) and rng.random() < 0.6 else rng.uniform(0, np.pi)
-    elongation = 1 + sometimes(rng, 0.7, 0.08, 1.3)
-    from_axis = OUTLINE_ANGLES - long_axis
-    outline = np.sqrt(elongation) / np.hypot(np.cos(from_axis), elongation * np.sin(from_axis))
+    outline = oval_outline(long_axis, elongation=1 + sometimes(rng, 0.7, 0.08, 1.3))
     lobe_size = sometimes(rng, 0.6, 0.03, 0.25)
     stem_pull = sometimes(rng, 0.6, 0.08, 0.45)
     for lobes in range(2, 7):

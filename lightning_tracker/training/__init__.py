@@ -5,6 +5,7 @@ from lightning_tracker.training.tracker.data import SimulatedScenes
 from lightning_tracker.training.tracker.episodes import Episodes
 from lightning_tracker.training.tracker.evaluator import Evaluator, Exam
 from lightning_tracker.training.tracker.labelled import LabelledImages
+from lightning_tracker.training.tracker.mixed import MixedScenes
 from lightning_tracker.training.tracker.module import Tracker
 from lightning_tracker.training.tracker.rewards import Reward
 from lightning_tracker.training.tracker.supervised_networks import SupervisedNetworks
@@ -18,6 +19,7 @@ __all__ = [
     "Evaluator",
     "Exam",
     "LabelledImages",
+    "MixedScenes",
     "Reward",
     "SimulatedScenes",
     "SupervisedNetworks",

@@ -48,8 +48,12 @@ class SimulatedScenes(LightningDataModule):
         self._validation: list[Scene] = []
 
     def training_scenes(self, seed: int) -> list[Scene]:
-        """One epoch's scenes. Most are as hard as allowed; the rest keep the easy cases in practice."""
-        shares = np.minimum(1, 3 * np.arange(1, self.scenes + 1) / self.scenes)
+        """One epoch's scenes."""
+        return self.simulate(seed, self.scenes)
+
+    def simulate(self, seed: int, count: int) -> list[Scene]:
+        """`count` scenes for training. Most are as hard as allowed; the rest keep the easy cases in practice."""
+        shares = np.minimum(1, 3 * np.arange(1, count + 1) / count)
         return [self.structure.scene((TRAIN, seed, i), self.difficulty * share) for i, share in enumerate(shares)]
 
     def held_out_scenes(self, purpose: int) -> list[Scene]:

@@ -8,19 +8,26 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 
+from lightning_tracker.agent import Agent, Pyramid
 from lightning_tracker.errors import InputError, TracingWarning, check_ranges, check_within
 from lightning_tracker.formats.naming import stem_of
+from lightning_tracker.geometry import tangents
+from lightning_tracker.geometry.curves import smooth
 from lightning_tracker.io.images import read_image
 from lightning_tracker.io.labels import pair_files, read_label
 from lightning_tracker.simulation import Scene
 from lightning_tracker.simulation.scene import clip_fibres
+from lightning_tracker.tracing.predictor import Predictor
 from lightning_tracker.tracing.preprocess.image import PolarityOption, Preprocessing
 from lightning_tracker.training.batches import TEST, TRAIN, VALIDATE
 from lightning_tracker.training.held_out import HeldOutImage, image_from_files, spread_indices
 from lightning_tracker.training.tracker.augment import ZOOMS, augment
 from lightning_tracker.training.tracker.data import SimulatedScenes
 from lightning_tracker.training.tracker.strokes import build_fibres
+
+RADIUS_STRIDE = 4  # radii are measured at every so many of a fibre's points
 
 Pair = tuple[Path, Path]  # an image and its label
 
@@ -116,7 +123,7 @@ class LabelledImages(SimulatedScenes):
         rng = np.random.default_rng((TRAIN, seed))
         order = np.resize(rng.permutation(len(images)), self.scenes - simulated_count)
         simulated = [self.structure.scene((TRAIN, seed, index), self.difficulty) for index in range(simulated_count)]
-        return [self._draw_crop(rng, images[index], vary=True) for index in order] + simulated
+        return [self.draw_crop(rng, images[index], vary=True) for index in order] + simulated
 
     def held_out_scenes(self, purpose: int) -> list[Scene]:
         """This rank's share of fixed crops from the held-out images. Every second of those is kept for `TEST`."""
@@ -126,7 +133,7 @@ class LabelledImages(SimulatedScenes):
             warnings.warn(f"{message} Hold out at least two images.", TracingWarning, stacklevel=2)
         images = self._load(pairs)
         return [
-            self._draw_crop(np.random.default_rng((purpose, index)), images[index % len(images)], vary=False)
+            self.draw_crop(np.random.default_rng((purpose, index)), images[index % len(images)], vary=False)
             for index in self.share(self.held_out)
         ]
 
@@ -155,7 +162,7 @@ class LabelledImages(SimulatedScenes):
             return pairs
         return pairs[1::2] if purpose == TEST else pairs[::2]
 
-    def _draw_crop(self, rng: np.random.Generator, scene: Scene, vary: bool) -> Scene:
+    def draw_crop(self, rng: np.random.Generator, scene: Scene, vary: bool) -> Scene:
         """A random crop of `scene`. Of its first dozen fibres, the one with the longest stretch in view comes first."""
         for _ in range(100):
             crop = augment(rng, scene, self.crop, vary, self.zooms)
@@ -184,3 +191,20 @@ class LabelledImages(SimulatedScenes):
         if not scenes:
             raise InputError(f"All labels are empty: {', '.join(label.name for _, label in pairs)}.")
         return scenes
+
+
+@torch.no_grad()
+def measure_radii(agent: Agent, scene: Scene) -> None:
+    """Set the radii of `scene`'s fibres to what `agent` sees there."""
+    predictor = Predictor(agent, Pyramid([scene.bright], [scene.spacing], agent.device))
+    sparse = slice(None, None, RADIUS_STRIDE)
+    points = np.vstack([fibre.points[sparse] for fibre in scene.fibres])
+    headings = np.vstack([tangents(fibre.points, 3)[sparse] for fibre in scene.fibres])
+    radius = np.concatenate([fibre.radius[sparse] for fibre in scene.fibres]).clip(1.5, 12)
+    for side in (1, -1):
+        radius = predictor.predict(points, side * headings, radius).radius
+    counts = np.cumsum([len(fibre.points[sparse]) for fibre in scene.fibres])
+    for fibre, measured in zip(scene.fibres, np.split(radius, counts[:-1]), strict=True):
+        along = np.arange(len(fibre.points))
+        log_radius = smooth(np.log(measured)[:, None], 2)[:, 0]
+        fibre.radius = np.exp(np.interp(along, along[sparse], log_radius))

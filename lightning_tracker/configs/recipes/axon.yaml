@@ -1,0 +1,87 @@
+# The bundled `axon`, for neurons in flat images:  lightning-tracker train axon --out RUN
+format_version: 1
+start: axon
+inputs:
+  reconstructions: null # a folder of SWC files of single cells
+  micrographs: [] # folders of images with traced cells, from which all networks learn
+  cells: [] # for the selector alone: folders of images in which all that is in view is labelled
+  crowded_cells: [] # the same, with unlabelled neighbours
+stages:
+  survey: # the agent learns beside it
+    seed_everything: 1
+    model:
+      class_path: lightning_tracker.training.Tracker
+      init_args:
+        supervised_networks: {crops: 4, crop: 224, graphs: 0, rate: 8.0, fixed_statistics: true}
+        agents: 192
+        minibatch: 192
+        learning_rate: 1.0e-4
+        muon: false # for the agent, whose large matrices would take a third of the time
+        traced_images: 96
+    data:
+      class_path: lightning_tracker.training.MixedScenes
+      init_args:
+        structure: &scenes
+          class_path: lightning_tracker.simulation.Faults
+          init_args:
+            structure:
+              class_path: lightning_tracker.simulation.Mixture
+              init_args:
+                structures:
+                  - class_path: lightning_tracker.simulation.Neuron
+                    init_args: {trunks: 0.2, spindles: 0.14}
+                  - class_path: lightning_tracker.simulation.Reconstructions
+                    init_args: {folder: "${inputs.reconstructions}", size: 288, crowds: 0.25, zoom: [1, 3.5], radius: [0.7, 4]}
+                  - class_path: lightning_tracker.simulation.Neuropil
+                shares: [6.4, 2.7, 0.9]
+            faded: 0.2
+            glowing: 0.04
+            unwritten: 0.02
+            masks: 0.03
+        folders: ${inputs.micrographs}
+        real_share: 0.1
+        complete: false
+        has_radii: false
+        scenes: 128
+        rollouts: 16
+        held_out: 96
+    trainer: {max_epochs: 18, check_val_every_n_epoch: 9, devices: 1}
+  linker: # from the graphs of the finished survey
+    seed_everything: 2
+    model:
+      class_path: lightning_tracker.training.Tracker
+      init_args:
+        supervised_networks: {crops: 0, graphs: 4, traced: 96, memory: 16, rate: 400}
+        agents: 32
+        minibatch: 32
+        learning_rate: 2.0e-6 # the agent stays as it is
+        muon: false
+        traced_images: 96
+    data:
+      class_path: lightning_tracker.training.SimulatedScenes
+      init_args: {structure: *scenes, scenes: 104, rollouts: 7, held_out: 96}
+    trainer: {max_epochs: 8, check_val_every_n_epoch: 4, devices: 1}
+  selector:
+    extends: selector
+    data:
+      init_args:
+        folders: ${inputs.cells}
+        partial_folders: ${inputs.crowded_cells}
+        structures:
+          - class_path: lightning_tracker.simulation.Faults
+            init_args:
+              structure:
+                class_path: lightning_tracker.simulation.Neuron
+                init_args: {size: 352, spindles: 0.14}
+              faded: 0.12
+              glowing: 0.04
+              unwritten: 0
+              masks: 0.02
+          - class_path: lightning_tracker.simulation.Reconstructions
+            init_args: {folder: "${inputs.reconstructions}"}
+          - class_path: lightning_tracker.simulation.Neuropil
+          - class_path: lightning_tracker.simulation.Unstained
+          - class_path: lightning_tracker.simulation.Axon
+            init_args: {size: 256}
+        scenes: [560, 480, 30, 30, 150]
+        cache: ${run}/graphs
