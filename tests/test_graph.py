@@ -128,7 +128,7 @@ def test_the_truth_about_a_graph_tells_a_fork_from_a_crossing():
     source = ImageSource(predictor, predictor.agent.survey, seeded=False)
     source.survey(source.all_tiles())
     with torch.no_grad():
-        graph, _ = build_graph(source, np.empty((0, 2)))
+        graph, _ = build_graph(source)
     truth, curves = true_wiring(scene, graph), graph.segments.curves
     middles = np.array([(50, 15), (50, 48), (50, 84), (32, 38), (27, 74), (73, 71)])
     name = np.linalg.norm(curves.at(curves.inward(curves.lengths.repeat(2) / 2))[:, None] - middles, axis=-1).argmin(1)

@@ -63,7 +63,6 @@ class Pipeline:
         self.linker = linker
         self.settings = settings
         self._parts: list[ScoredGraph] | None = None
-        self._seeds: list[list[float]] = []  # those that `_parts` were last asked for with
 
     def trace(self, question: Question) -> Answer:
         """The answer to `question`, on as much of the image as that needs."""
@@ -88,7 +87,7 @@ class Pipeline:
             if new := tiles - self.source.surveyed:
                 self._parts = None
                 self.source.survey(new)
-            result = solve(self._scored_parts(question.seeds))
+            result = solve(self._scored_parts())
             tiles = self.source.tiles_ahead(result.reach)
             if not tiles:
                 return result
@@ -103,25 +102,15 @@ class Pipeline:
             return trace
         return add_bare_cells(self.source, candidates, trace)
 
-    def _scored_parts(self, seeds: Array) -> list[ScoredGraph]:
-        """The graph of all surveyed tiles with its probabilities. It is made anew only if it would differ."""
-        if self._parts is None or self._shows_other_somata(self._parts[0].graph, seeds):
-            self._parts = None
-            graph, features = build_graph(self.source, seeds)
+    def _scored_parts(self) -> list[ScoredGraph]:
+        """The graph of all surveyed tiles with its probabilities."""
+        if self._parts is None:
+            graph, features = build_graph(self.source)
             if features is not None and self.source.is_split:
                 self._parts = score_in_parts(self.linker, graph, features)
             else:
                 self._parts = [score_graph(self.linker, graph, features)]
-        self._seeds = seeds.tolist()
         return self._parts
-
-    def _shows_other_somata(self, graph: Graph, seeds: Array) -> bool:
-        """Whether `seeds` point out other somata, beside the survey's, than the seeds that `graph` was built with."""
-        if seeds.tolist() == self._seeds:
-            return False
-        now = self.source.clicked_somata(seeds, graph.segments)
-        before = graph.soma_candidates[len(self.source.soma_candidates) :]
-        return not np.array_equal([soma.centre for soma in now], [soma.centre for soma in before])
 
     def _solve_parts(self, question: Question, parts: list[ScoredGraph]) -> "_Solved":
         if self.source.is_split:
@@ -144,16 +133,11 @@ class _Solved(NamedTuple):
     reach: Trace
 
 
-def build_graph(source: GraphSource, seeds: Array) -> tuple[Graph, GraphFeatures | None]:
-    """Follow and link all that `source` has surveyed: its graph, and the linker's input unless that has no segment.
-
-    `seeds` (n, dims) may point out somata that the survey has missed.
-    """
+def build_graph(source: GraphSource) -> tuple[Graph, GraphFeatures | None]:
+    """Follow and link all that `source` has surveyed: its graph, and the linker's input unless that has no segment."""
     skeleton = source.skeleton_segments()
     if not len(skeleton.curves):
-        graph = empty_graph(source.soma_candidates, source.extent)
-        return empty_graph(source.soma_candidates + source.clicked_somata(seeds, graph.segments), source.extent), None
+        return empty_graph(source.soma_candidates, source.extent), None
     segments, rollouts = source.follow(skeleton)
-    candidates = source.soma_candidates + source.clicked_somata(seeds, segments)
-    graph = propose_links(segments, candidates, rollouts, source.extent, source.z_scale)
+    graph = propose_links(segments, source.soma_candidates, rollouts, source.extent, source.z_scale)
     return graph, measure_features(source, source, graph, rollouts)

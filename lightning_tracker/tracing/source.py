@@ -17,7 +17,6 @@ from lightning_tracker.traces import Trace
 from lightning_tracker.tracing.follow.centring import centre_segments
 from lightning_tracker.tracing.follow.rollouts import Rollouts, roll_out
 from lightning_tracker.tracing.graph import Segments, SomaCandidate
-from lightning_tracker.tracing.link.blobs import find_clicked_somata
 from lightning_tracker.tracing.predictor import IntensitySampler, Predictor, Starts
 from lightning_tracker.tracing.survey.maps import Mapped, Surveyed, SurveyMap
 from lightning_tracker.tracing.survey.segments import SkeletonSegments, cut_into_segments
@@ -71,9 +70,6 @@ class GraphSource(IntensitySampler, Mapped, Protocol):
 
     def follow(self, skeleton: SkeletonSegments) -> tuple[Segments, Rollouts]:
         """The segments as agents centre them, and the walks of agents out of their ends."""
-
-    def clicked_somata(self, seeds: Array, segments: Segments) -> list[SomaCandidate]:
-        """A soma candidate for each of `seeds` that lies in a blob which the survey has missed."""
 
 
 class ImageSource:
@@ -160,9 +156,6 @@ class ImageSource:
 
     def follow(self, skeleton: SkeletonSegments) -> tuple[Segments, Rollouts]:
         return follow_segments(self.predictor, skeleton)
-
-    def clicked_somata(self, seeds: Array, segments: Segments) -> list[SomaCandidate]:
-        return find_clicked_somata(self.predictor, seeds, segments, self.soma_candidates) if len(seeds) else []
 
     def at(self, points: Array) -> Maps[Array]:
         return self._map.at(points)

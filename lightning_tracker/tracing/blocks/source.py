@@ -132,9 +132,6 @@ class BlockSource:
         ends = Curves.ends_of(order)
         return segments, Rollouts(**{name: whole[stored][ends] for name, stored in STORED_ROLLOUTS.items()})
 
-    def clicked_somata(self, seeds: Array, segments: Segments) -> list[SomaCandidate]:
-        return []
-
     def at(self, points: Array) -> Maps[Array]:
         count = len(Maps._fields)
         values = self._measure("maps", (count,), [points.reshape(-1, self.dims)])

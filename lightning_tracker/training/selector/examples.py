@@ -47,7 +47,7 @@ def trace_example(agent: Agent, labelled: HeldOutImage) -> Example:
         context.preprocess(context.checked(seeds if len(seeds) else None))
     source = ImageSource(make_predictor(context.agent, context.preprocessed.image), context.survey, seeded=False)
     source.survey(source.all_tiles())
-    scored = score_graph(context.linker, *build_graph(source, context.inward(seeds)))
+    scored = score_graph(context.linker, *build_graph(source))
 
     label = labelled.trees
     if label is None:

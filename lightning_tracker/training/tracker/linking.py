@@ -86,7 +86,7 @@ def build_labelled_graph(agent: Agent, scene: Scene) -> LabelledGraph | None:
     predictor = Predictor(agent, Pyramid([scene.bright], [scene.spacing], agent.device))
     source = ImageSource(predictor, agent.survey, seeded=False)
     source.survey(source.all_tiles())
-    graph, features = build_graph(source, np.empty((0, agent.dims)))
+    graph, features = build_graph(source)
     if features is None:
         return None
     truth = true_wiring(scene, graph)
