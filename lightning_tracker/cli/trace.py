@@ -53,7 +53,11 @@ def add_image_options(parser: Parser, all_frames: bool = True) -> None:
         default="auto",
         help="of the fibres; unstained is for phase contrast, DIC and living cells in brightfield",
     )
-    parser.add_argument("--keep-artefacts", action="store_true", help="do not paint over bars, text, seams and padding")
+    parser.add_argument(
+        "--keep-artefacts",
+        action="store_true",
+        help="do not paint over bars, text, seams and padding, nor align slices that have moved",
+    )
     parser.add_argument(
         "--artefact-model", metavar="FILE", help="your own network for artefacts and polarity, from fit"
     )

@@ -70,7 +70,7 @@ stages:
     data:
       class_path: lightning_tracker.training.SimulatedScenes
       init_args:
-        structure: &scenes
+        structure:
           class_path: lightning_tracker.simulation.Mixture
           init_args:
             structures:
@@ -79,8 +79,7 @@ stages:
               - class_path: lightning_tracker.simulation.Faults
                 init_args: {structure: *real_shapes, moved: 0.1, smeared: 0.35, masks: 0.02}
               - *dense
-              - &moved
-                class_path: lightning_tracker.simulation.Faults
+              - class_path: lightning_tracker.simulation.Faults
                 init_args:
                   structure:
                     class_path: lightning_tracker.simulation.Axon
@@ -93,22 +92,54 @@ stages:
         rollouts: 40
         held_out: 40
     trainer: {max_epochs: 14, check_val_every_n_epoch: 7, devices: 1}
-  linker: # from the graphs of the finished survey
-    seed_everything: 2
+  optics: # more gently, with the cones of light around all that is bright, and dendrites as a strong lens shows them
+    seed_everything: 4
     model:
       class_path: lightning_tracker.training.Tracker
       init_args:
-        agent: *agent
-        supervised_networks: {crops: 0, graphs: 4, traced: 96, memory: 16, rate: 500}
-        agents: 32
-        minibatch: 32
-        learning_rate: 2.0e-6 # the agent stays as it is
-        muon: false
-        traced_images: 40
+        <<: *learning
+        supervised_networks: {crops: 3, graphs: 1, traced: 16, memory: 8, rate: 8.0, fixed_statistics: true}
+        learning_rate: 1.0e-4
+        traced_images: 64
     data:
       class_path: lightning_tracker.training.SimulatedScenes
-      init_args: {structure: *scenes, scenes: 96, rollouts: 10, held_out: 40}
-    trainer: {max_epochs: 6, check_val_every_n_epoch: 3, devices: 1}
+      init_args:
+        structure: &scenes
+          class_path: lightning_tracker.simulation.Mixture
+          init_args:
+            structures:
+              - class_path: lightning_tracker.simulation.Faults
+                init_args: &optics
+                  structure: *neurons
+                  moved: 0.05
+                  movement: [0.4, 1.2] # preprocessing moves slices back that have moved further
+                  smeared: 0.2
+                  defocused: 0.3
+                  faded: 0.05
+                  masks: 0.02
+              - class_path: lightning_tracker.simulation.Faults
+                init_args: {<<: *optics, structure: *real_shapes}
+              - *dense
+              - &magnified
+                class_path: lightning_tracker.simulation.Faults
+                init_args:
+                  <<: *optics
+                  structure:
+                    class_path: lightning_tracker.simulation.Neuron
+                    init_args: {size: 112, depth: 160, anisotropy: [5, 10], radius: [1.3, 5], axons: 0.35, trunks: 0.05}
+                  defocused: 0.9
+            shares: [4.2, 2.1, 1.8, 1.9]
+        scenes: 96
+        rollouts: 40
+        held_out: 64
+    trainer: {max_epochs: 12, check_val_every_n_epoch: 12, devices: 1}
+  linker: # from the graphs of the finished survey
+    extends: stages/linker
+    model:
+      init_args: {agent: *agent, traced_images: 64}
+    data:
+      init_args: {structure: *scenes, held_out: 64}
+    trainer: {max_epochs: 5, check_val_every_n_epoch: 5}
   selector: # the bundled `axon` makes the graphs of the flat images
     extends: selector
     model:
@@ -118,23 +149,22 @@ stages:
       init_args:
         folders: ${inputs.cells}
         partial_folders: ${inputs.crowded_cells}
-        views: 8
         structures:
-          - class_path: lightning_tracker.simulation.Neuron
-            init_args: {size: 352}
+          - class_path: lightning_tracker.simulation.Reconstructions
+            init_args: {folder: "${inputs.reconstructions}"}
           - class_path: lightning_tracker.simulation.Faults
             init_args:
+              <<: *optics
               structure:
                 class_path: lightning_tracker.simulation.Neuron
                 init_args: {size: 144, depth: 72, radius: [0.7, 4.5], axons: 0.15, trunks: 0.06}
-              smeared: 0.3
           - class_path: lightning_tracker.simulation.Reconstructions
             init_args: {folder: "${inputs.reconstructions}", size: 176, depth: 64, crowds: 0.35, zoom: [0.8, 2]}
           - class_path: lightning_tracker.simulation.Reconstructions # one whole cell, whose branches cross each other
             init_args: {folder: "${inputs.reconstructions}", size: 208, depth: 80, crowds: 0, zoom: [0.7, 1], anisotropy: [2, 5]}
           - *dense
-          - *moved
-        scenes: [160, 200, 80, 130, 50, 30]
+          - *magnified
+        scenes: [200, 180, 60, 130, 40, 70]
         textures: 120
         real_share: 0.35
         cache: ${run}/graphs

@@ -1,4 +1,4 @@
-"""The warnings about seeds, about an image's polarity, and about an empty result."""
+"""The warnings about seeds, about how an image was preprocessed, and about an empty result."""
 
 from collections.abc import Sequence
 
@@ -39,6 +39,16 @@ def warnings_on_seeds(seeds: Array, found: Mask, broken: Sequence[int] = ()) -> 
 
 def warnings_on_image(preprocessed: PreprocessedImage, polarity: PolarityOption) -> list[str]:
     """Warnings about how an image, in which something was traced, was understood. `polarity` is the user's option."""
+    notes = _warnings_on_contrast(preprocessed, polarity)
+    if preprocessed.slice_shifts is not None:
+        notes.append(
+            f"its slices have moved against each other by up to {abs(preprocessed.slice_shifts).max()} px, and were"
+            " moved back: the trace lies at their mean position. To trace them as they are, pass --keep-artefacts"
+        )
+    return notes
+
+
+def _warnings_on_contrast(preprocessed: PreprocessedImage, polarity: PolarityOption) -> list[str]:
     if preprocessed.labels is not None:
         how = "is too large to part them" if is_large(preprocessed.labels) else "each is a cell"
         return [f"its values are taken for labels, and {how}. If they are grey levels, pass --polarity bright"]

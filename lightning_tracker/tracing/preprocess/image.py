@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from lightning_tracker.agent.pyramid import downsample
 from lightning_tracker.errors import InputError
 from lightning_tracker.formats.lazy import Box, LazyArray, is_large
-from lightning_tracker.geometry import Array, Mask
+from lightning_tracker.geometry import Array, Indices, Mask
 from lightning_tracker.image import Image
 from lightning_tracker.io.cleaning import clean_pixels, estimate_background, flatten_spikes
 from lightning_tracker.io.models import bundled_artefact_network
@@ -19,6 +19,7 @@ from lightning_tracker.networks.artefacts import ArtefactNetwork, Findings, Pola
 from lightning_tracker.tracing.preprocess.artefacts import find_artefacts, paint_over, paint_over_slices
 from lightning_tracker.tracing.preprocess.labels import count_labels
 from lightning_tracker.tracing.preprocess.polarity import PolarityVotes, predict_findings, stain_virtually
+from lightning_tracker.tracing.preprocess.registration import find_slice_shifts, move_slices_back
 from lightning_tracker.tracing.preprocess.tiles import (
     MAX_UNTILED_SIZE,
     at_level,
@@ -44,6 +45,7 @@ class PreprocessedImage:
         votes: for each polarity; None for a mask, which needs none.
         painted_share: the share of the examined pixels that were painted over.
         sample_place: (dims,), the point around which a large image was sampled; None for its middle.
+        slice_shifts: (z, 2), how far each slice of a stack had moved, in pixels; None if none was moved back.
     """
 
     image: Image
@@ -53,6 +55,7 @@ class PreprocessedImage:
     votes: PolarityVotes | None = None
     painted_share: float = 0.0
     sample_place: Array | None = None
+    slice_shifts: Indices | None = None
 
     @property
     def zoom(self) -> int:
@@ -75,7 +78,7 @@ class Preprocessing:
     Attributes:
         polarity: of the fibres, or `auto` to let the network's votes decide.
         project: whether a stack is made flat.
-        keep_artefacts: whether nothing is painted over.
+        keep_artefacts: whether nothing is painted over, and no slice is moved back.
         network: finds the artefacts and the polarity.
     """
 
@@ -154,8 +157,11 @@ class Preprocessing:
         artefacts = windows[0].artefacts
         if is_whole and artefacts.shape == data.shape[1:] and artefacts.any():
             paint_over_slices(data, artefacts)
-        share = float(artefacts.mean())
-        return PreprocessedImage(replace(image, data=data), polarity, votes=votes, painted_share=share)
+        result = PreprocessedImage(replace(image, data=data), polarity, votes=votes, painted_share=artefacts.mean())
+        if not is_large(data) and not self.keep_artefacts and (shifts := find_slice_shifts(data)).any():
+            move_slices_back(data, shifts)
+            result.slice_shifts = shifts
+        return result
 
     def _examine(self, data: Any, seeds: Array) -> tuple[PolarityVotes, list[_Painted]]:
         """The votes in flat `data`, and each window that was examined. An image that needs no tiles is one window."""

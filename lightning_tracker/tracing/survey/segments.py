@@ -71,7 +71,7 @@ def cut_into_segments(
     """
     shrunk = points * z_scale
     scale = scale_of(np.exp(log_radius))
-    found = _find_chains(shrunk, _remove_spurs(shrunk, pairs, scale), scale)
+    found = _find_chains(shrunk, _remove_spurs(shrunk, pairs, scale, z_scale), scale, z_scale)
 
     # The short chains that are left join two forks, which become one junction.
     merged = coo_array((np.ones(found.is_short.sum()), tuple(found.ends[found.is_short].T)), (len(points),) * 2)
@@ -93,18 +93,24 @@ def cut_into_segments(
     return SkeletonSegments(curves, junction, np.bincount(junction)[junction], log_radius[index])
 
 
-def _find_chains(points: Array, pairs: Indices, scale: Array) -> _Chains:
+def _find_chains(points: Array, pairs: Indices, scale: Array, z_scale: Array) -> _Chains:
+    """The chains of `points` (n, dims), which `z_scale` has shrunk."""
     chains = find_chains(len(points), pairs)
     curves, index = Curves.through(points, chains)
     ends = index[curves.ends].reshape(-1, 2)
     degree = np.bincount(pairs.ravel(), minlength=len(points))
-    is_short = curves.lengths < MIN_SEGMENT_LENGTH * curves.mean(scale[index])
+    chain_scale = curves.mean(scale[index])
+    # A wide fibre that dives through a few slices is no blur of something else. So its depth is shrunk the less.
+    is_lone = (degree[ends] == 1).all(1)
+    span = (points[ends[:, 1]] - points[ends[:, 0]]) * np.minimum(chain_scale[:, None], 1 / z_scale)
+    lengths = np.maximum(curves.lengths, is_lone * np.linalg.norm(span, axis=1))
+    is_short = lengths < MIN_SEGMENT_LENGTH * chain_scale
     return _Chains(chains, ends, degree[ends], is_short)
 
 
-def _remove_spurs(points: Array, pairs: Indices, scale: Array) -> Indices:
+def _remove_spurs(points: Array, pairs: Indices, scale: Array, z_scale: Array) -> Indices:
     """The `pairs` (m, 2) without those of short chains that have a free end."""
-    chains = _find_chains(points, pairs, scale)
+    chains = _find_chains(points, pairs, scale, z_scale)
     is_spur = chains.is_short & (chains.degree <= 1).any(1)
     kept = [pair for chain in np.flatnonzero(~is_spur) for pair in pairwise(chains.points[chain])]
     return np.array(kept, int).reshape(-1, 2)
