@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import tifffile
 from drawing import compare, disc, draw, length_of, line, wave
+from scipy.ndimage import gaussian_filter
 from trusting import TrustingSelector
 
 import lightning_tracker as lt
@@ -37,6 +38,17 @@ def test_a_soma_is_found_with_no_click(form):
     assert (len(trace.branch_points), len(trace.tips)) == (1, 4)
     assert trace.length == pytest.approx(length_of(*STAR), rel=0.05)
     assert trace.belonging[0] == 1 and trace.belonging.min() > 0.8
+
+
+@pytest.mark.parametrize(("half_length", "half_width", "degrees"), [(20, 9, 15), (27, 7, 130)])
+def test_a_spindle_is_one_soma_with_a_stem_at_each_pole(half_length, half_width, degrees):
+    along = np.array([np.sin(np.radians(degrees)), np.cos(np.radians(degrees))])
+    offsets = np.moveaxis(np.indices((200, 200)), 0, -1) - 100
+    is_inside = np.hypot(offsets @ along / half_length, offsets @ [along[1], -along[0]] / half_width) < 1
+    fibre = line(100 - 90 * along, 100 + 90 * along)
+    trace = lt.trace(np.maximum(draw(fibre, noise=0), 1.9 * gaussian_filter(1.0 * is_inside, 1)) + draw(noise=0.06))
+    assert somata(trace) == pytest.approx(np.array([[100, 100]]), abs=3)
+    assert (len(trace.roots), len(trace.tips)) == (1, 2)
 
 
 def test_a_very_large_soma_keeps_its_thick_stems():

@@ -4,7 +4,7 @@ import networkx as nx
 import numpy as np
 import pytest
 import tifffile
-from drawing import compare, draw, length_of, line
+from drawing import compare, disc, draw, length_of, line
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.ndimage import gaussian_filter
@@ -118,6 +118,25 @@ def test_vessels_that_cross_in_a_flat_image_enclose_no_loop():
     )
     trace = lt.trace(image, model="vessel")
     assert (len(trace.roots), len(trace.loops), len(trace.branch_points)) == (3, 0, 0)
+
+
+def test_cords_that_meet_in_clumps_keep_their_loops():
+    corners = np.array([(40, 45), (35, 140), (50, 225), (140, 35), (130, 135), (145, 230)])
+    cords = [line(*corners[list(pair)]) for pair in ((0, 1), (1, 2), (3, 4), (4, 5), (0, 3), (1, 4), (2, 5))]
+    clumps = [1.6 * disc(corner, 12 + number, (180, 270)) for number, corner in enumerate(corners)]
+    image = np.max([draw(*cords, shape=(180, 270), sigma=2.5, noise=0), *clumps], 0)
+    trace = lt.trace(image + np.random.default_rng(0).normal(0, 0.06, image.shape), model="vessel")
+    assert (len(trace.roots), len(trace.loops)) == (1, 2)
+
+
+def test_pinholes_in_a_mask_make_no_branch():
+    curve, rng = line((40, 0), (70, 239)), np.random.default_rng(0)
+    mask = KDTree(curve).query(np.moveaxis(np.indices((110, 240)), 0, -1))[0] < 10
+    for centre in rng.choice(curve, 20) + rng.uniform(-6, 6, (20, 2)):
+        mask &= disc(centre, rng.uniform(1, 2.5), mask.shape) < 0.5
+    trace = lt.trace(mask.astype(np.uint8), model="vessel")
+    assert (len(trace.roots), len(trace.branch_points)) == (1, 0)
+    assert trace.length == pytest.approx(length_of(curve), rel=0.04)
 
 
 def vessels(curves, radius, shape, pitch, hollow=False):

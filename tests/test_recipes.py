@@ -1,13 +1,17 @@
 import csv
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 import yaml
-from drawing import BRIEF, QUIET
+from drawing import BRIEF, QUIET, labelled_folder
 
 from lightning_tracker.cli.configs import RECIPES
-from lightning_tracker.io.models import bundled_selector, fingerprint, load_agent
+from lightning_tracker.io.models import bundled_artefact_network, bundled_selector, fingerprint, load_agent
+from lightning_tracker.simulation import Axon
+from lightning_tracker.tracing.context import artefact_network_for
+from lightning_tracker.training import MixedScenes
 from lightning_tracker.training.recipes import Recipe
 
 TINY = """
@@ -115,7 +119,7 @@ def test_inputs_reach_the_stages_and_a_missing_one_is_named():
 
 
 @pytest.mark.filterwarnings("ignore:the run learns without")
-@pytest.mark.parametrize("name", sorted(path.stem for path in RECIPES.glob("*.yaml")))
+@pytest.mark.parametrize("name", sorted({path.stem for path in RECIPES.glob("*.yaml")} - {"artefacts"}))
 def test_each_stage_of_a_shipped_recipe_trains_its_own_network(cli, name):
     recipe = Recipe.read(RECIPES / f"{name}.yaml", Path("run"), [], [])
     weights = recipe.start
@@ -130,4 +134,22 @@ def test_each_stage_of_a_shipped_recipe_trains_its_own_network(cli, name):
         before.selector = before.selector or bundled_selector(before)
         for network in ("survey", "linker", "selector"):
             is_changed = fingerprint(getattr(before, network)) != fingerprint(getattr(after, network))
-            assert is_changed == (network != "selector" if stage == "joint" else network == stage)
+            assert is_changed == (network != "selector" if stage in ("joint", "optics") else network == stage)
+
+
+def test_the_recipe_of_the_artefact_network_gives_one_that_tracing_takes(cli):
+    changes = ("trainer.max_epochs=1", "data.init_args.batches=2", "data.init_args.held_out=2")
+    options = [word for change in changes for word in ("--set", f"network.{change}")]
+    cli("train", "artefacts", "--out", "run", "--wandb", "disabled", *options)
+    assert fingerprint(artefact_network_for("run/model.pt")) != fingerprint(bundled_artefact_network())
+    assert [line.split(",")[0] for line in Path("run/curve.csv").read_text().split()][1:] == ["start", "network", "end"]
+
+
+def test_real_crops_take_their_share_of_an_epoch_and_no_part_in_validation():
+    options = {"real_share": 0.25, "crop": 64, "structure": Axon(size=48), "scenes": 8, "held_out": 3}
+    data = MixedScenes([str(labelled_folder(2))], complete=False, **options)
+    scenes = data.training_scenes(0)
+    assert [(len(scene.image), scene.complete) for scene in scenes] == [(48, True)] * 6 + [(64, False)] * 2
+    assert all(np.array_equal(one.image, two.image) for one, two in zip(scenes, data.training_scenes(0), strict=True))
+    assert [len(scene.image) for scene in data.held_out_scenes(1)] == [48] * 3
+    assert [len(scene.image) for scene in MixedScenes(**options).training_scenes(0)] == [48] * 8

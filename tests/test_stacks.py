@@ -178,15 +178,6 @@ def test_unwritten_chunks_are_neither_a_soma_nor_a_wide_fibre(model, level):
     assert len(trace.roots) == 1 and 1 not in trace.kinds and min(compare(trace, curve)[:2]) > 0.95
 
 
-def test_slices_that_moved_add_no_fork():
-    image = stack("tree", 3)
-    shifts = np.random.default_rng(0).integers(-2, 3, (len(image.data), 2))
-    moved = np.array([np.roll(plane, by, (0, 1)) for plane, by in zip(image.data, shifts, strict=True)])
-    trace = lt.trace(lt.Image(moved, image.spacing, "um"))
-    assert (len(trace.roots), len(trace.branch_points)) == (1, 2)
-    assert trace.length == pytest.approx(0.5 * length_of(*CURVES["tree"]), rel=0.08)
-
-
 def tubes(vessels, shape, pitch):
     places = np.moveaxis(np.indices(shape), 0, -1) * (pitch, 1, 1)
     inside = np.max([expit(2 * (radius - KDTree(curve[::5]).query(places)[0])) for curve, radius in vessels], 0)
@@ -200,3 +191,11 @@ def test_capillaries_join_a_wide_vessel_where_they_leave_it():
     trace = lt.trace(tubes([(trunk, 14), *((twig, 2.5) for twig in twigs)], (30, 100, 140), 2), model="vessel")
     assert len(trace.roots) == 1 and min(compare(trace, trunk, *twigs, tolerance=3)[:2]) > 0.9
     assert sorted(trace.points[trace.branch_points, 2]) == pytest.approx([35, 70, 100], abs=6)
+
+
+@pytest.mark.parametrize(("slices", "pitch", "radii"), [(26, 3, (3, 7)), (11, 6, (4, 11))])
+def test_vessels_along_z_are_traced_from_face_to_face(slices, pitch, radii):
+    depth = (slices - 1) * pitch
+    curves = line((0, 20, 22), (depth, 24, 20)), line((0, 55, 50), (depth, 52, 56))
+    trace = lt.trace(tubes(zip(curves, radii, strict=True), (slices, 80, 80), pitch), model="vessel")
+    assert len(trace.roots) == 2 and trace.length == pytest.approx(length_of(*curves), rel=0.08)

@@ -5,13 +5,24 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from scipy.ndimage import binary_fill_holes, map_coordinates
+from scipy.ndimage import binary_fill_holes, distance_transform_edt, map_coordinates
 from scipy.spatial import KDTree
 
 from lightning_tracker import InputError
 from lightning_tracker.geometry import is_in_box
 from lightning_tracker.networks.survey import Maps
-from lightning_tracker.simulation import Arterioles, Axon, Canvas, DenseAxons, Faults, Fibre, Neuron, Reconstructions
+from lightning_tracker.simulation import (
+    Arterioles,
+    Axon,
+    Canvas,
+    Cords,
+    DenseAxons,
+    Faults,
+    Fibre,
+    Neuron,
+    Reconstructions,
+)
+from lightning_tracker.simulation.axial_blur import spread_in_cones
 from lightning_tracker.simulation.dense_axons import _paint_axons
 from lightning_tracker.training.tracker.survey_targets import true_maps
 from lightning_tracker.training.tracker.surveying import StackCrops
@@ -130,6 +141,54 @@ def test_axial_blur_spreads_light_along_z_alone():
     assert np.array_equal(visible_points(plain), visible_points(smeared))
     assert np.corrcoef(plain.image.mean(0).ravel(), smeared.image.mean(0).ravel())[0, 1] > 0.95
     assert smeared.image.std(0).max() < 0.8 * plain.image.std(0).max()
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_defocus_spreads_a_point_the_wider_the_further_from_its_slice(seed):
+    point = np.zeros((21, 96, 96), np.float32)
+    point[10, 48, 48] = 1
+    cones = spread_in_cones(np.random.default_rng(seed), point, 4.0)
+    areas = (cones > 0.3 * cones.max((1, 2), keepdims=True)).sum((1, 2))
+    assert areas[10] == 1 and areas[13] > areas[11] and areas[7] > areas[9]
+    assert cones[10, 48, 48] == cones.max()
+
+
+def test_fading_dims_some_fibres_more_than_others():
+    structure = Arterioles(160, radius=(3, 4), dark=0)
+    ranges = []
+    for seed in range(6):
+        plain, faded = structure.scene(seed, 1.0), Faults(structure, **NO_FAULTS, faded=1).scene(seed, 1.0)
+        assert np.array_equal(visible_points(plain), visible_points(faded))
+        before, after = (values_on_fibres(scene) - np.median(scene.image) for scene in (plain, faded))
+        is_bright = before > np.median(before)
+        ranges.append(np.quantile(after[is_bright] / before[is_bright], [0.1, 0.9]))
+    low, high = np.median(ranges, axis=0)
+    assert 0 < low < 0.7 * high and high < 1.1
+
+
+def test_cords_meet_in_clumps_that_are_no_somata():
+    structure = Cords(256, radius=(2, 2), dark=0)
+    at_junctions, midway = [], []
+    for scene in (structure.scene(seed, 0.0) for seed in range(5)):
+        assert not scene.all_somata and scene.marks_somata
+        width = distance_transform_edt(scene.image > np.median(scene.image) + 0.3)
+        for fibre in scene.fibres:
+            places = fibre.points[[0, len(fibre.points) // 2]]
+            if fibre.parent is not None and is_in_box(places, scene.extent).all():
+                first, middle = map_coordinates(width, places.T, order=1)
+                at_junctions.append(first)
+                midway.append(middle)
+    assert len(midway) > 10 and np.median(at_junctions) > 2 * np.median(midway)
+
+
+def test_a_bipolar_cell_has_its_stems_at_the_poles_of_a_spindle():
+    structure = Neuron(spindles=1)
+    for rng in map(np.random.default_rng, range(10)):
+        fibres = structure.fibres(rng, structure.canvas(rng), 0.0)
+        stems = [fibre for fibre in fibres if fibre.soma]
+        outline = stems[0].soma.radius * stems[0].soma.outline
+        assert len(stems) <= 2 and outline.max() > 1.75 * outline.min()
+        assert all(np.linalg.norm(stem.points[0] - stem.soma.centre) > 0.85 * outline.max() for stem in stems)
 
 
 def test_no_true_fibre_lies_in_an_unwritten_block():

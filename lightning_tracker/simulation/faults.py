@@ -5,13 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 from numpy.random import Generator
-from scipy import fft
-from scipy.ndimage import convolve1d, shift
-from scipy.special import expit, j0
+from scipy.ndimage import shift
+from scipy.special import expit
 
 from lightning_tracker.errors import check_ranges, check_within
 from lightning_tracker.geometry import Array, Indices, Mask
 from lightning_tracker.simulation import clutter
+from lightning_tracker.simulation.axial_blur import blend_blurred, smear_along_z, spread_in_cones
 from lightning_tracker.simulation.canvas import Canvas
 from lightning_tracker.simulation.curves import log_uniform, random_curve, random_direction, sometimes
 from lightning_tracker.simulation.imaging import add_noise
@@ -71,10 +71,11 @@ class Faults(Structure):
         )
         if is_mask:
             return replace(scene, image=_paint_mask(rng, scene), dark=False, unstained=False, bare_somata=[])
-        if optics_rng.random() < difficulty * self.smeared and scene.image.ndim == 3:
-            scene = replace(scene, image=_smear_along_z(optics_rng, scene.image, scene.spacing[0]))
-        elif optics_rng.random() < difficulty * self.defocused and scene.image.ndim == 3:
-            scene = replace(scene, image=_defocus(optics_rng, scene.image, scene.spacing[0]))
+        for share, blur in ((self.smeared, smear_along_z), (self.defocused, spread_in_cones)):
+            if optics_rng.random() < difficulty * share and scene.image.ndim == 3:
+                blurred = blur(optics_rng, scene.image, scene.spacing[0])
+                scene = replace(scene, image=blend_blurred(optics_rng, scene.image, blurred))
+                break
         if fading_rng.random() < difficulty * self.faded and not scene.unstained:
             scene = _fade(fading_rng, scene)
         if is_glowing and not scene.unstained and radius_quantile(scene.fibres, 0.5) < MAX_GLOWING_RADIUS:
@@ -91,58 +92,6 @@ def _move_slices(rng: Generator, stack: Array, sigma: float) -> Array:
         offsets *= rng.random((len(stack), 1)) < 0.4
     order = int(rng.random() < 0.4)
     return np.array([shift(plane, by, order=order, mode="nearest") for plane, by in zip(stack, offsets, strict=True)])
-
-
-def _smear_along_z(rng: Generator, stack: Array, pitch: float) -> Array:
-    """`stack`, whose slices are `pitch` apart, with most of its light spread along z."""
-    reach = log_uniform(rng, 3, 12) / pitch
-    distance = np.abs(np.arange(-np.ceil(4 * reach), np.ceil(4 * reach) + 1))
-    kernel = np.exp(-((distance / reach) ** rng.uniform(1, 2)))
-    tails = convolve1d(stack, kernel / kernel.sum(), axis=0, mode="mirror")
-    return _blend_blurred(rng, stack, tails)
-
-
-def _defocus(rng: Generator, stack: Array, pitch: float) -> Array:
-    """`stack`, whose slices are `pitch` apart, with most of its light spread over an hourglass that may lean.
-
-    Aberrations make its two cones unlike: one is brighter, and either may be hollow.
-    """
-    focal_depth = pitch * log_uniform(rng, 0.8, 3)
-    spread = rng.uniform(0.08, 0.45)  # the cone's radius over its height
-    lean = rng.normal(0, 0.35 * spread, 2)
-    hollowness = rng.random(2) * (rng.random(2) < 0.6)
-    strength = rng.permutation([1, rng.uniform(0.3, 1)])
-    falloff = rng.uniform(0.4, 1.2)
-
-    margin = 24  # pixels
-    padded = np.pad(stack, ((0, 0), (margin, margin), (margin, margin)), "symmetric")
-    spectra = fft.rfft2(padded)
-    y, x = np.meshgrid(fft.fftfreq(padded.shape[1]), fft.rfftfreq(padded.shape[2]), indexing="ij")
-    blurred = spectra.copy()
-    total_weight = np.ones(len(stack), np.float32)
-    for step in range(1, min(len(stack), int(5 * focal_depth / pitch) + 1)):
-        height = step * pitch
-        phase = 2 * np.pi * np.hypot(y, x) * spread * height
-        for side, sign in enumerate((1, -1)):
-            disc = np.exp(-(phase**2).clip(max=200) / 7)
-            ring = j0(phase) * np.exp(-(phase**2).clip(max=800) / 40)
-            weight = strength[side] / (1 + (height / focal_depth) ** 2) ** falloff
-            sideways = np.exp(2j * np.pi * sign * height * (lean[0] * y + lean[1] * x))
-            kernel = weight * (disc + hollowness[side] * (ring - disc)) * sideways
-            blurred[::sign][step:] += kernel.astype(np.complex64) * spectra[::sign][:-step]
-            total_weight[::sign][step:] += weight
-    cones = fft.irfft2(blurred, padded.shape[1:])[:, margin:-margin, margin:-margin]
-    return _blend_blurred(rng, stack, cones / total_weight[:, None, None])
-
-
-def _blend_blurred(rng: Generator, stack: Array, blurred: Array) -> Array:
-    """Mostly `blurred`, with some of the sharp `stack` and of the noise that blurring took from it; perhaps saturated."""
-    share = rng.uniform(0.6, 1)
-    noise = np.median(np.abs(np.diff(stack, axis=-1))) * rng.standard_normal(stack.shape, dtype=np.float32)
-    blend = (1 - share) * stack + share * (blurred + rng.uniform(0.15, 0.5) * noise)
-    if rng.random() < 0.4:
-        blend = blend.clip(max=np.quantile(blend, 1 - log_uniform(rng, 3e-4, 5e-3)))
-    return np.asarray(blend, np.float32)
 
 
 def _fade(rng: Generator, scene: Scene) -> Scene:

@@ -6,7 +6,7 @@ stages:
     seed_everything: 5
     model:
       class_path: lightning_tracker.training.artefacts.ArtefactModule
-      init_args: {learning_rate: 1.0e-3}
+      init_args: {learning_rate: 2.0e-4}
     data:
       class_path: lightning_tracker.training.artefacts.SpoiltScenes
       init_args:
@@ -28,4 +28,4 @@ stages:
                 init_args: {size: 224}
             shares: [36, 19, 15, 7, 5, 5, 10, 3]
         held_out: 192
-    trainer: {max_epochs: 4, devices: 1, log_every_n_steps: 50}
+    trainer: {max_epochs: 3, devices: 1, log_every_n_steps: 50}
