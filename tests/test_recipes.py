@@ -86,6 +86,12 @@ def test_a_recipe_goes_on_after_an_outage_and_keeps_its_best_epoch(cli, tiny):
     assert sorted(Path("run").rglob("*")) == files
 
 
+def test_a_result_that_is_worse_than_the_start_earns_a_warning(cli):
+    Path("one.yaml").write_text(TINY.partition("  second:")[0])
+    options = ("train", "one.yaml", "--out", "run", "--wandb", "disabled")
+    assert "worse than the start" in cli(*options, "--set", "first.model.init_args.learning_rate=5.0").err
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [

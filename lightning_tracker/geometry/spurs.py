@@ -1,6 +1,6 @@
 """Removes from a skeleton the small loops and spurs that the ripples of a ridge leave."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from heapq import heapify, heappop, heappush
 
 import numpy as np
@@ -9,8 +9,8 @@ from scipy.cluster.hierarchy import DisjointSet
 from lightning_tracker.geometry import Array, Indices
 
 
-def has_path_within(neighbours: Sequence[Mapping[int, float]], start: int, goal: int, limit: float) -> bool:
-    """Whether a path of at most `limit` leads from `start` to `goal`.
+def nodes_within(neighbours: Sequence[Mapping[int, float]], start: int, limit: float) -> Iterator[int]:
+    """The nodes to which a path of at most `limit` leads from `start`, the nearest first.
 
     For each node, `neighbours` maps the adjacent nodes to the lengths of the edges.
     """
@@ -18,13 +18,11 @@ def has_path_within(neighbours: Sequence[Mapping[int, float]], start: int, goal:
     seen = set()
     while heap and heap[0][0] <= limit:
         distance, node = heappop(heap)
-        if node == goal:
-            return True
         if node not in seen:
+            yield node
             seen.add(node)
             for other, step in neighbours[node].items():
                 heappush(heap, (distance + step, other))
-    return False
 
 
 def remove_spurs(points: Array, pairs: Indices, height: Array, loop: Array, spur: Array) -> Indices:
@@ -39,7 +37,7 @@ def remove_spurs(points: Array, pairs: Indices, height: Array, loop: Array, spur
     lengths = np.linalg.norm(points[pairs[:, 0]] - points[pairs[:, 1]], axis=1)
     for (one, other), length in zip(pairs.tolist(), lengths.tolist(), strict=True):
         closes_loop = not components.merge(one, other)
-        if not (closes_loop and has_path_within(neighbours, one, other, loop[one])):
+        if not (closes_loop and other in nodes_within(neighbours, one, loop[one])):
             neighbours[one][other] = neighbours[other][one] = length
     kept = {(one, other) for one, others in enumerate(neighbours) for other in others if one < other}
 

@@ -75,8 +75,9 @@ def trace(
         nuclei: a nuclear stain of the same flat field. It parts touching somata, rules out those without a nucleus,
             and in `auto` shows which cells have no fibre.
         prune: drop side branches that are shorter than this, in the trace's unit.
-        keep_artefacts: do not paint over what looks like a scale bar, text, a seam or padding.
-        artefact_model: a file from `fit --config artefacts`, in place of the bundled network that finds those and
+        keep_artefacts: do not paint over what looks like a scale bar, text, a seam or padding, and do not align
+            slices that have moved.
+        artefact_model: a file from `train artefacts`, in place of the bundled network that finds those and
             the polarity.
         region: a mask, which is 0 outside, or a file with one or with ImageJ's ROIs. Only what lies inside is traced.
         device: where the networks run, such as `cuda`; by default where the model is. Only the processor is tested.

@@ -21,6 +21,7 @@ from lightning_tracker.io.models import export_model, read_networks
 
 FORMAT_VERSION = 1  # of a recipe's file, and of a run's folder
 START, END = "start", "end"  # the folders in which a run's first and last weights are validated
+RANKING_FIGURES = {"val/trace_f1": 1, "val/f1": 1, "val/loss": -1}  # the first logged counts; 1: more is better
 
 
 @dataclass
@@ -108,6 +109,7 @@ class RecipeRun:
         assert weights
         self._validate(END, first_config, weights)
         self._write_curve()
+        self._warn_if_worse()
         export_model(weights, self.folder / "model.pt")
         return self.folder / "model.pt"
 
@@ -176,6 +178,18 @@ class RecipeRun:
         if subprocess.run([sys.executable, "-m", "lightning_tracker", *arguments], check=False).returncode:
             raise InputError(f"{record.parent} is not finished. The same command goes on from its last epoch.")
         return attempt
+
+    def _warn_if_worse(self) -> None:
+        """Warn if the last weights score worse than the first, on the scenes that both were validated on."""
+        attempts = [_attempts(self.folder / name) for name in (START, END)]
+        rows = [row for folders in attempts if folders for row in _read_validations(folders[-1] / "metrics.csv")[-1:]]
+        for figure, sign in RANKING_FIGURES.items():
+            if len(rows) == 2 and all(figure in row for row in rows):
+                first, last = (float(row[figure]) for row in rows)
+                if sign * last < sign * first:
+                    message = f"the result is worse than the start: its {figure} is {last:.4g}, against {first:.4g}."
+                    warnings.warn(f"{message} Train for longer, or at a lower rate.", TracingWarning, stacklevel=3)
+                return
 
     def _write_curve(self) -> None:
         rows: dict[tuple[str, str], dict[str, str]] = {}

@@ -6,7 +6,7 @@ stages:
     seed_everything: 5
     model:
       class_path: lightning_tracker.training.artefacts.ArtefactModule
-      init_args: {learning_rate: 2.0e-4}
+      init_args: {learning_rate: 5.0e-4}
     data:
       class_path: lightning_tracker.training.artefacts.SpoiltScenes
       init_args:
@@ -23,9 +23,9 @@ stages:
               - class_path: lightning_tracker.simulation.Stained
               - class_path: lightning_tracker.simulation.channels.Channels
               - class_path: lightning_tracker.simulation.Arterioles # coils look like handwriting
-                init_args: {radius: [2, 14], tortuous: 0.85}
+                init_args: {radius: [3, 10], tortuous: 1}
               - class_path: lightning_tracker.simulation.Cords
                 init_args: {size: 224}
-            shares: [36, 19, 15, 7, 5, 5, 10, 3]
+            shares: [35, 18, 15, 6, 5, 5, 14, 2]
         held_out: 192
-    trainer: {max_epochs: 3, devices: 1, log_every_n_steps: 50}
+    trainer: {max_epochs: 8, check_val_every_n_epoch: 4, devices: 1, log_every_n_steps: 50}

@@ -49,21 +49,13 @@ stages:
         held_out: 96
     trainer: {max_epochs: 16, check_val_every_n_epoch: 8, devices: 1}
   linker: # from the graphs of the finished survey
-    seed_everything: 2
+    extends: stages/linker
     model:
-      class_path: lightning_tracker.training.Tracker
-      init_args:
-        agent: *agent
-        supervised_networks: {crops: 0, graphs: 4, traced: 96, memory: 16, rate: 500}
-        agents: 32
-        minibatch: 32
-        learning_rate: 2.0e-6 # the agent stays as it is
-        muon: false
-        traced_images: 96
+      init_args: {agent: *agent, traced_images: 96}
     data:
       class_path: lightning_tracker.training.MixedScenes
       init_args: {<<: *data, scenes: 104, rollouts: 7}
-    trainer: {max_epochs: 8, check_val_every_n_epoch: 4, devices: 1}
+    trainer: {max_epochs: 8, check_val_every_n_epoch: 4}
   selector:
     extends: selector-vessels
     data:

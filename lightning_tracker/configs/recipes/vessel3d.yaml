@@ -1,4 +1,4 @@
-# A model for vessels in stacks:  lightning-tracker train vessel3d --out RUN
+# The bundled `vessel3d`, for vessels in stacks:  lightning-tracker train vessel3d --out RUN
 format_version: 1
 start: vessel3d
 inputs:
@@ -51,19 +51,10 @@ stages:
         held_out: 40
     trainer: {max_epochs: 8, check_val_every_n_epoch: 4, devices: 1}
   linker: # from the graphs of the finished survey; some scenes are large enough for the widest vessels
-    seed_everything: 2
+    extends: stages/linker
     model:
-      class_path: lightning_tracker.training.Tracker
-      init_args:
-        agent: *agent
-        supervised_networks: {crops: 0, graphs: 4, traced: 96, memory: 16, rate: 500}
-        agents: 32
-        minibatch: 32
-        learning_rate: 2.0e-6 # the agent stays as it is
-        muon: false
-        traced_images: 40
+      init_args: {agent: *agent, traced_images: 40}
     data:
-      class_path: lightning_tracker.training.SimulatedScenes
       init_args:
         structure: &scenes
           class_path: lightning_tracker.simulation.Mixture
@@ -75,10 +66,7 @@ stages:
               - class_path: lightning_tracker.simulation.Arterioles
                 init_args: {size: 224, depth: 56, anisotropy: [3, 7], radius: [10, 40], tortuous: 0.1}
             shares: [8.6, 0.9, 0.5]
-        scenes: 96
-        rollouts: 10
         held_out: 40
-    trainer: {max_epochs: 6, check_val_every_n_epoch: 3, devices: 1}
   selector: # the bundled `vessel` makes the graphs of the flat images
     extends: selector-vessels
     data:
