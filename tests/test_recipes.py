@@ -14,6 +14,7 @@ from lightning_tracker.tracing.context import artefact_network_for
 from lightning_tracker.training import MixedScenes
 from lightning_tracker.training.recipes import Recipe
 
+LEARNERS = {"exact": ["survey"], "joint": ["survey", "linker"], "optics": ["survey", "linker"]}  # by stage
 TINY = """
 start: axon
 stages:
@@ -140,7 +141,7 @@ def test_each_stage_of_a_shipped_recipe_trains_its_own_network(cli, name):
         before.selector = before.selector or bundled_selector(before)
         for network in ("survey", "linker", "selector"):
             is_changed = fingerprint(getattr(before, network)) != fingerprint(getattr(after, network))
-            assert is_changed == (network != "selector" if stage in ("joint", "optics") else network == stage)
+            assert is_changed == (network in LEARNERS.get(stage, [stage]))
 
 
 def test_the_recipe_of_the_artefact_network_gives_one_that_tracing_takes(cli):

@@ -198,4 +198,4 @@ def test_vessels_along_z_are_traced_from_face_to_face(slices, pitch, radii):
     depth = (slices - 1) * pitch
     curves = line((0, 20, 22), (depth, 24, 20)), line((0, 55, 50), (depth, 52, 56))
     trace = lt.trace(tubes(zip(curves, radii, strict=True), (slices, 80, 80), pitch), model="vessel")
-    assert len(trace.roots) == 2 and trace.length == pytest.approx(length_of(*curves), rel=0.08)
+    assert len(trace.roots) == 2 and trace.length == pytest.approx(length_of(*curves), abs=2 * pitch)

@@ -11,7 +11,7 @@ stages:
     seed_everything: 1
     model:
       class_path: lightning_tracker.training.Tracker
-      init_args:
+      init_args: &learning
         supervised_networks: {crops: 4, crop: 224, graphs: 0, rate: 8.0, fixed_statistics: true}
         agents: 192
         minibatch: 192
@@ -21,7 +21,7 @@ stages:
     data:
       class_path: lightning_tracker.training.MixedScenes
       init_args:
-        structure: &scenes
+        structure:
           class_path: lightning_tracker.simulation.Faults
           init_args:
             structure:
@@ -30,7 +30,8 @@ stages:
                 structures:
                   - class_path: lightning_tracker.simulation.Neuron
                     init_args: {trunks: 0.2, spindles: 0.14}
-                  - class_path: lightning_tracker.simulation.Reconstructions
+                  - &real_shapes
+                    class_path: lightning_tracker.simulation.Reconstructions
                     init_args: {folder: "${inputs.reconstructions}", size: 288, crowds: 0.25, zoom: [1, 3.5], radius: [0.7, 4]}
                   - class_path: lightning_tracker.simulation.Neuropil
                 shares: [6.4, 2.7, 0.9]
@@ -46,13 +47,43 @@ stages:
         rollouts: 16
         held_out: 96
     trainer: {max_epochs: 18, check_val_every_n_epoch: 9, devices: 1}
+  exact: # more gently, and without real labels, which are a pixel off
+    seed_everything: 3
+    model:
+      class_path: lightning_tracker.training.Tracker
+      init_args: {<<: *learning, learning_rate: 6.0e-5}
+    data:
+      class_path: lightning_tracker.training.SimulatedScenes
+      init_args:
+        structure: &scenes
+          class_path: lightning_tracker.simulation.Faults
+          init_args:
+            structure:
+              class_path: lightning_tracker.simulation.Mixture
+              init_args:
+                structures:
+                  - class_path: lightning_tracker.simulation.Neuron
+                    init_args: {trunks: 0.2, spindles: 0.05}
+                  - class_path: lightning_tracker.simulation.Neuron
+                    init_args: {size: 224, radius: [0.7, 3], axons: 0, trunks: 0, spindles: 1}
+                  - *real_shapes
+                  - class_path: lightning_tracker.simulation.Neuropil
+                shares: [5.2, 2.3, 1.7, 0.8]
+            faded: 0.12
+            glowing: 0.04
+            unwritten: 0.02
+            masks: 0.03
+        scenes: 160
+        rollouts: 14
+        held_out: 96
+    trainer: {max_epochs: 6, check_val_every_n_epoch: 6, devices: 1}
   linker: # from the graphs of the finished survey
     extends: stages/linker
     model:
       init_args: {supervised_networks: {rate: 400}, traced_images: 96}
     data:
       init_args: {structure: *scenes, scenes: 104, rollouts: 7, held_out: 96}
-    trainer: {max_epochs: 8, check_val_every_n_epoch: 4}
+    trainer: {max_epochs: 5, check_val_every_n_epoch: 5}
   selector:
     extends: selector
     data:
@@ -75,5 +106,7 @@ stages:
           - class_path: lightning_tracker.simulation.Unstained
           - class_path: lightning_tracker.simulation.Axon
             init_args: {size: 256}
-        scenes: [560, 480, 30, 30, 150]
+        scenes: [500, 340, 30, 30, 150]
+        views: 12
+        textures: 240
         cache: ${run}/graphs

@@ -165,6 +165,7 @@ stages:
           - *dense
           - *magnified
         scenes: [200, 180, 60, 130, 40, 70]
+        views: 12
         textures: 120
         real_share: 0.35
         cache: ${run}/graphs
