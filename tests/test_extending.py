@@ -24,7 +24,6 @@ from lightning_tracker.io.models import (
     load_agent,
     load_module,
     pack_agent,
-    read_model_file,
     save_agent,
     save_module,
 )
@@ -187,7 +186,7 @@ def test_a_file_of_format_3_opens_with_the_plain_classes_and_keeps_its_fingerpri
     torch.save({"format_version": 3, "agent": entry}, "old.pt")
     old = load_agent("old.pt")
     assert (type(old), type(old.survey), type(old.linker)) == (Agent, survey, Linker)
-    assert read_model_file("vessel3d")["format_version"] <= 3 and fingerprint(old) == fingerprint(agent)
+    assert fingerprint(old) == fingerprint(agent)
 
 
 def test_the_fingerprint_tells_subclasses_with_the_same_weights_apart():

@@ -17,7 +17,7 @@ from lightning_tracker.training.tracker.dashboard import layout
 
 ROOT = Path(__file__).parents[1]
 SHIPPED = sorted(path.relative_to(CONFIGS).with_suffix("").as_posix() for path in CONFIGS.rglob("*.yaml"))
-SHIPPED = [name for name in SHIPPED if not name.startswith("recipes/")]  # those run in test_recipes.py
+SHIPPED = [name for name in SHIPPED if not name.startswith(("recipes/", "stages/"))]  # those run in test_recipes.py
 
 
 def logged(folder, column):

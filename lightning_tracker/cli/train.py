@@ -53,7 +53,7 @@ def main(args: list[str]) -> int:
     for name, config in recipe.stages.items():
         _check_stage(name, config)
     model = RecipeRun(recipe, options.out, ["--wandb", options.wandb]).finish()
-    print(f"\nThe recipe is finished, and {model.with_name('curve.csv')} has its scores. Use it with --model {model}")
+    print(f"\nThe recipe is finished, and {model.with_name('curve.csv')} has its scores. The model is {model}")
     return 0
 
 

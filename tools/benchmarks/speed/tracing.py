@@ -81,7 +81,7 @@ def _compare_sizes(what: str, small: Array, large: Array, follow: bool) -> Row:
 
 
 def time_dense_stack() -> Iterator[Row]:
-    """A whole process on simulated axons that are as crowded as in the densest cleared brain."""
+    """A whole process on a stack that is crowded with simulated axons."""
     stack = DenseAxons(128, radius=(1, 1), cover=(0.09, 0.09), depth=127, anisotropy=(1, 1)).scene(0, 0.7).image
     tifffile.imwrite("dense.tif", stack, metadata={"axes": "ZYX"})
     used = measure_process(*TRACE, "dense.tif", "--spacing", "1,1,1")
