@@ -14,7 +14,7 @@ from lightning_tracker.tracing.context import artefact_network_for
 from lightning_tracker.training import MixedScenes
 from lightning_tracker.training.recipes import Recipe
 
-LEARNERS = {"exact": ["survey"], "joint": ["survey", "linker"], "optics": ["survey", "linker"]}  # by stage
+LEARNERS = {"exact": ["survey"]} | {stage: ["survey", "linker"] for stage in ("joint", "optics", "exposure")}
 TINY = """
 start: axon
 stages:

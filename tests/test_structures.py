@@ -166,6 +166,17 @@ def test_fading_dims_some_fibres_more_than_others():
     assert 0 < low < 0.7 * high and high < 1.1
 
 
+def test_overexposure_saturates_fibres_but_not_the_background():
+    structure = Arterioles(160, radius=(3, 4), dark=0)
+    on_fibres, overall = [], []
+    for seed in range(6):
+        scene = Faults(structure, **NO_FAULTS, overexposed=1).scene(seed, 1.0)
+        assert np.array_equal(visible_points(structure.scene(seed, 1.0)), visible_points(scene))
+        on_fibres.append(np.mean(values_on_fibres(scene) == scene.image.max()))
+        overall.append(np.mean(scene.image == scene.image.max()))
+    assert max(on_fibres) > 0.4 and max(overall) < 0.2
+
+
 def test_cords_meet_in_clumps_that_are_no_somata():
     structure = Cords(256, radius=(2, 2), dark=0)
     at_junctions, midway = [], []

@@ -1,4 +1,4 @@
-"""Faults of any kind of scene: moved slices, axial blur, fading, glowing tissue, unwritten blocks, holed masks."""
+"""Faults of any kind of scene: in the optics, the exposure, the tissue, the stage and the file."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -20,6 +20,7 @@ from lightning_tracker.simulation.structure import Structure, is_first_visible
 
 MAX_GLOWING_RADIUS = 4.0  # pixels; tissue glows only around scenes of thinner fibres, or it would be one of them
 MIN_HOLED_RADIUS = 2.5  # pixels; in a thinner fibre a hole would be a gap
+GLARE_WIDTH = 8.0  # pixels; what lies further than this from every fibre and soma is background
 
 
 class Faults(Structure):
@@ -35,6 +36,7 @@ class Faults(Structure):
         smeared: the share of stacks in which all that is bright has long tails along z, as from spherical aberration.
         faded: the share of scenes in a part of which the fibres sink into noise and specks, as where they lie deep.
         defocused: the share of stacks in which all that is bright casts a cone of light above and below itself.
+        overexposed: the share of scenes that are exposed for their faintest fibres, so that the rest is saturated.
     """
 
     def __init__(
@@ -48,14 +50,15 @@ class Faults(Structure):
         smeared: float = 0.0,
         faded: float = 0.0,
         defocused: float = 0.0,
+        overexposed: float = 0.0,
     ) -> None:
         super().__init__(structure.size, structure.depth)
         check_within(0, 1, moved=moved, glowing=glowing, unwritten=unwritten, masks=masks)
-        check_within(0, 1, smeared=smeared, faded=faded, defocused=defocused)
+        check_within(0, 1, smeared=smeared, faded=faded, defocused=defocused, overexposed=overexposed)
         check_ranges(movement=movement)
         self.structure = structure
         self.movement, self.smeared = movement, smeared
-        self.faded, self.defocused = faded, defocused
+        self.faded, self.defocused, self.overexposed = faded, defocused, overexposed
         self.moved, self.glowing, self.unwritten, self.masks = moved, glowing, unwritten, masks
 
     def fibres(self, rng: Generator, canvas: Canvas, difficulty: float) -> list[Fibre]:
@@ -65,7 +68,7 @@ class Faults(Structure):
     def scene(self, seed: int | Sequence[int], difficulty: float) -> Scene:
         """The other structure's scene for `seed`. The shares of the faults grow with the `difficulty`."""
         scene = self.structure.scene(seed, difficulty)
-        _, rng, optics_rng, fading_rng = np.random.default_rng(seed).spawn(4)
+        _, rng, optics_rng, fading_rng, exposure_rng = np.random.default_rng(seed).spawn(5)
         is_mask, is_glowing, has_moved, is_unwritten = rng.random(4) < difficulty * np.array(
             [self.masks, self.glowing, self.moved, self.unwritten]
         )
@@ -78,6 +81,8 @@ class Faults(Structure):
                 break
         if fading_rng.random() < difficulty * self.faded and not scene.unstained:
             scene = _fade(fading_rng, scene)
+        if exposure_rng.random() < difficulty * self.overexposed and not scene.unstained:
+            scene = _overexpose(exposure_rng, scene)
         if is_glowing and not scene.unstained and radius_quantile(scene.fibres, 0.5) < MAX_GLOWING_RADIUS:
             scene = _add_glow(rng, scene)
         if has_moved and scene.image.ndim == 3:
@@ -108,6 +113,23 @@ def _fade(rng: Generator, scene: Scene) -> Scene:
         image += faint * rng.uniform(0.3, 1) * clutter.specks(rng, canvas, radius, count)
     noise = faint * min(radius, 2) / log_uniform(rng, 2, 7)
     image = add_noise(rng, image, noise, 0, grain=sometimes(rng, 0.5, 0.45, 1))
+    return replace(scene, image=np.asarray(-image if scene.dark else image, np.float32))
+
+
+def _overexpose(rng: Generator, scene: Scene) -> Scene:
+    """`scene` saturated at about its usual fibre's brightness or below, and perhaps with a black background."""
+    image = scene.bright - np.median(scene.bright)
+    white = abs(_measure_contrast(scene, image)) * log_uniform(rng, 0.3, 1.3)
+    canvas = Canvas(scene.image.shape, scene.spacing)
+    widened = [replace(fibre, radius=fibre.radius + GLARE_WIDTH, brightness=np.ones(1)) for fibre in scene.fibres]
+    is_background = canvas.tubes(widened) < 0.5
+    for soma in scene.all_somata:
+        is_background &= soma.beyond(canvas.positions()) > GLARE_WIDTH
+    if white == 0 or not is_background.any():
+        return scene
+    white = max(white, 1.5 * float(np.quantile(image[is_background], 0.99)))  # nobody saturates the background
+    black = white * rng.uniform(0, 0.2) if rng.random() < 0.5 else None
+    image = image.clip(black, white) / white
     return replace(scene, image=np.asarray(-image if scene.dark else image, np.float32))
 
 

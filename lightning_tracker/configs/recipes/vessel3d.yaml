@@ -45,11 +45,12 @@ stages:
                     init_args: {size: 112, depth: 14, anisotropy: [1.4, 3], radius: [2.5, 12]}
                 shares: [2, 3.7, 2.5, 1.8]
             moved: 0.08
+            faded: 0.12
             glowing: 0.12
         scenes: 128
         rollouts: 40
         held_out: 40
-    trainer: {max_epochs: 8, check_val_every_n_epoch: 4, devices: 1}
+    trainer: {max_epochs: 10, check_val_every_n_epoch: 5, devices: 1}
   linker: # from the graphs of the finished survey; some scenes are large enough for the widest vessels
     extends: stages/linker
     model:
