@@ -42,9 +42,7 @@ class Outage(Callback):
     def on_train_epoch_start(self, trainer, module):
         if trainer.current_epoch == 1 and os.path.exists("outage"):
             os._exit(9)
-
-    def on_train_epoch_end(self, trainer, module):
-        if trainer.current_epoch == 1:  # after its validation, so that only the last epoch is spoilt
+        if trainer.current_epoch == 2:  # only the last epoch is spoilt
             with torch.no_grad():
                 for weight in module.agent.body.parameters():
                     weight.zero_()
@@ -146,6 +144,7 @@ def test_each_stage_of_a_shipped_recipe_trains_its_own_network(cli, name):
 
 def test_the_recipe_of_the_artefact_network_gives_one_that_tracing_takes(cli):
     changes = ("trainer.max_epochs=1", "data.init_args.batches=2", "data.init_args.held_out=2")
+    changes += ("trainer.check_val_every_n_epoch=1",)
     options = [word for change in changes for word in ("--set", f"network.{change}")]
     cli("train", "artefacts", "--out", "run", "--wandb", "disabled", *options)
     assert fingerprint(artefact_network_for("run/model.pt")) != fingerprint(bundled_artefact_network())

@@ -168,13 +168,15 @@ def test_fading_dims_some_fibres_more_than_others():
 
 def test_overexposure_saturates_fibres_but_not_the_background():
     structure = Arterioles(160, radius=(3, 4), dark=0)
-    on_fibres, overall = [], []
+    on_fibres, aside = [], []
     for seed in range(6):
         scene = Faults(structure, **NO_FAULTS, overexposed=1).scene(seed, 1.0)
         assert np.array_equal(visible_points(structure.scene(seed, 1.0)), visible_points(scene))
+        is_saturated = scene.image == scene.image.max()
         on_fibres.append(np.mean(values_on_fibres(scene) == scene.image.max()))
-        overall.append(np.mean(scene.image == scene.image.max()))
-    assert max(on_fibres) > 0.4 and max(overall) < 0.2
+        distance, _ = KDTree(visible_points(scene)).query(np.argwhere(is_saturated))
+        aside.append((distance > 12).sum() / is_saturated.size)
+    assert np.median(on_fibres) > 0.4 and max(aside) < 0.02
 
 
 def test_cords_meet_in_clumps_that_are_no_somata():

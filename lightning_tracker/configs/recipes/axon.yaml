@@ -66,9 +66,11 @@ stages:
                     init_args: {trunks: 0.2, spindles: 0.05}
                   - class_path: lightning_tracker.simulation.Neuron
                     init_args: {size: 224, radius: [0.7, 3], axons: 0, trunks: 0, spindles: 1}
+                  - class_path: lightning_tracker.simulation.Neuron # stems as wide as a spindle, which are no somata
+                    init_args: {size: 256, radius: [2.2, 5], axons: 0, trunks: 0.6}
                   - *real_shapes
                   - class_path: lightning_tracker.simulation.Neuropil
-                shares: [5.2, 2.3, 1.7, 0.8]
+                shares: [4.9, 1.1, 1.6, 1.7, 0.7]
             faded: 0.12
             glowing: 0.04
             unwritten: 0.02

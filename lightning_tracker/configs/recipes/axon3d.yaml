@@ -96,7 +96,7 @@ stages:
     seed_everything: 4
     model:
       class_path: lightning_tracker.training.Tracker
-      init_args:
+      init_args: &gently
         <<: *learning
         supervised_networks: {crops: 3, graphs: 1, traced: 16, memory: 8, rate: 8.0, fixed_statistics: true}
         learning_rate: 1.0e-4
@@ -140,6 +140,34 @@ stages:
     data:
       init_args: {structure: *scenes, held_out: 64}
     trainer: {max_epochs: 5, check_val_every_n_epoch: 5}
+  exposure: # all networks again, with cells whose somata and thick fibres are saturated
+    seed_everything: 5
+    model:
+      class_path: lightning_tracker.training.Tracker
+      init_args: {<<: *gently, traced_images: 80}
+    data:
+      class_path: lightning_tracker.training.SimulatedScenes
+      init_args:
+        structure:
+          class_path: lightning_tracker.simulation.Mixture
+          init_args:
+            structures:
+              - *scenes
+              - *dense
+              - &overexposed
+                class_path: lightning_tracker.simulation.Faults
+                init_args:
+                  <<: *optics
+                  structure:
+                    class_path: lightning_tracker.simulation.Neuron
+                    init_args: {size: 128, depth: 96, anisotropy: [1.5, 6], radius: [0.8, 3], axons: 0.1, trunks: 0.03}
+                  smeared: 0.4
+                  overexposed: 1
+            shares: [6.2, 0.8, 3]
+        scenes: 96
+        rollouts: 40
+        held_out: 80
+    trainer: {max_epochs: 12, check_val_every_n_epoch: 6, devices: 1}
   selector: # the bundled `axon` makes the graphs of the flat images
     extends: selector
     model:
@@ -164,7 +192,8 @@ stages:
             init_args: {folder: "${inputs.reconstructions}", size: 208, depth: 80, crowds: 0, zoom: [0.7, 1], anisotropy: [2, 5]}
           - *dense
           - *magnified
-        scenes: [200, 180, 60, 130, 40, 70]
+          - *overexposed
+        scenes: [200, 150, 60, 130, 40, 70, 90]
         views: 12
         textures: 120
         real_share: 0.35

@@ -77,6 +77,8 @@ stages:
           - class_path: lightning_tracker.simulation.Capillaries
             init_args: {size: 288, meshes: 0.4}
           - *scenes
-        scenes: [60, 360]
+          - class_path: lightning_tracker.simulation.Capillaries # or only textures would have many segments
+            init_args: {size: 256, depth: 80, anisotropy: [3, 8], radius: [1.2, 4], meshes: 0.3}
+        scenes: [120, 360, 60]
         real_share: 0.15
         cache: ${run}/graphs
