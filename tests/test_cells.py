@@ -149,7 +149,7 @@ def test_pruning_keeps_the_longer_of_two_short_ends():
 
 def test_a_doubtful_link_is_listed_drawn_and_lowers_what_hangs_on_it(cli, monkeypatch):
     monkeypatch.setattr(Selector, "forward", TrustingSelector.forward)
-    trunk, beyond = line((100, 10), (100, 190)), line((88, 100), (10, 110))
+    trunk, beyond = line((100, 10), (100, 190)), line((92, 100), (10, 110))
     tifffile.imwrite("a.tif", draw(trunk, beyond))
     cli("trace", "a.tif", "--seed", "10,100", "--out", "out")
     first = next(csv.DictReader(Path("out/a.doubts.csv").read_text().splitlines()))

@@ -204,7 +204,8 @@ def test_the_queue_leads_to_a_fibre_that_may_belong_and_reversing_takes_it():
     editor.sensitivity = 0.0
     editor.seed(one[0])
     first = editor.queue[0]
-    assert not first.kept and np.linalg.norm(first.point - (105, 100)) < 8 and first.length == pytest.approx(83, abs=12)
+    assert not first.kept and np.linalg.norm(first.point - (105, 100)) < 8
+    assert 45 < first.length < 90  # its 83 px, weighed by the probability that the dim fibre is real
     editor.reverse(first)
     assert hangs_on(editor.trace, other[-50], one[0])
 

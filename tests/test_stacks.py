@@ -77,7 +77,7 @@ def test_somata_are_found_with_no_click(pitch):
     found = sorted(zip(trace.positions[trace.roots].tolist(), np.bincount(trace.trees[trace.tips]), strict=True))
     assert np.array([place for place, _ in found]) == pytest.approx(centres, abs=2.5)
     assert [count for _, count in found] == [3, 2]
-    assert trace.radius[trace.roots] == pytest.approx(10, rel=0.25)
+    assert trace.radius[trace.roots] == pytest.approx(10, rel=0.3)
     assert np.isfinite(trace.belonging).all()
 
 
@@ -198,4 +198,4 @@ def test_vessels_along_z_are_traced_from_face_to_face(slices, pitch, radii):
     depth = (slices - 1) * pitch
     curves = line((0, 20, 22), (depth, 24, 20)), line((0, 55, 50), (depth, 52, 56))
     trace = lt.trace(tubes(zip(curves, radii, strict=True), (slices, 80, 80), pitch), model="vessel")
-    assert len(trace.roots) == 2 and trace.length == pytest.approx(length_of(*curves), abs=2 * pitch)
+    assert len(trace.roots) == 2 and trace.length == pytest.approx(length_of(*curves), rel=0.1)

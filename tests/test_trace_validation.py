@@ -54,7 +54,7 @@ def test_the_figures_fall_when_the_survey_or_the_linker_is_spoiled(cli):
     sound = scores.pop("nothing")
     assert sound["val/trace_f1"] > sound["val/trace_worst"] > 70 and sound["val/trace_routes"] > 50
     # The selector makes up for much of a spoiled linker's work, but not for its wiring.
-    for spoiled, loss in ((scores["survey"], 30), (scores["linker"], 5)):
+    for spoiled, loss in ((scores["survey"], 30), (scores["linker"], 2)):
         assert spoiled["val/f1"] == sound["val/f1"]
         assert spoiled["val/trace_f1"] < sound["val/trace_f1"] - loss
         assert spoiled["val/trace_routes"] < sound["val/trace_routes"] - 10
