@@ -20,6 +20,7 @@ from lightning_tracker.tracing.solve.arborescence import best_arborescence
 from lightning_tracker.tracing.solve.forests import Settings
 from lightning_tracker.tracing.solve.modes import Question, solve_graph
 from lightning_tracker.tracing.source import ImageSource
+from lightning_tracker.tracing.survey.segments import cut_into_segments
 from lightning_tracker.training.tracker.linking import build_labelled_graph
 from lightning_tracker.training.tracker.survey_targets import true_maps
 from lightning_tracker.training.tracker.wiring import PARENT, true_wiring
@@ -167,3 +168,13 @@ def test_simulated_neurons_are_split_by_cell(seed):
         if fibre.soma:
             assert -0.25 * fibre.soma.radius < fibre.soma.beyond(fibre.points[0]) < 0
     assert len({cell for fibre, cell in zip(scene.fibres, cells, strict=True) if fibre.soma}) == len(scene.somata)
+
+
+@pytest.mark.parametrize(("radius", "ahead", "count"), [(16, 12, 3), (16, 2, 2), (4, 6, 2), (4, 12, 3)])
+def test_a_wide_fibre_is_cut_for_a_branch_near_its_end_but_not_at_it(radius, ahead, count):
+    trunk = np.column_stack([np.zeros(100), np.arange(100)])
+    branch = np.column_stack([radius + 2 + np.arange(40), np.full(40, ahead)])
+    pairs = np.array([(node, node + 1) for node in range(139) if node != 99])
+    log_radius = np.log(np.r_[np.full(100, radius), np.ones(40)])
+    segments = cut_into_segments(np.vstack([trunk, branch]), pairs, log_radius, np.ones(2), [])
+    assert len(segments.curves.lengths) == count

@@ -87,7 +87,7 @@ def cut_into_segments(
         first, last = curves.ends.reshape(-1, 2).T
         is_ring = junction[index[first]] == junction[index[last]]
         cuts += ((first + last) // 2)[is_ring].tolist()
-        chains = _cut(chains, curves, scale[index], cuts)
+        chains = _cut(chains, curves, scale[index], cuts, free_ends)
     curves, index = Curves.through(points, chains)
     junction = junction[index[curves.ends]]
     return SkeletonSegments(curves, junction, np.bincount(junction)[junction], log_radius[index])
@@ -116,12 +116,17 @@ def _remove_spurs(points: Array, pairs: Indices, scale: Array, z_scale: Array) -
     return np.array(kept, int).reshape(-1, 2)
 
 
+def _excess_radius(scale: Array) -> Array:
+    """By how many pixels (n,) the radius of a fibre of this `scale` (n,) exceeds that of any thin one."""
+    return (scale / SCALE_PER_RADIUS - MIN_WIDE_RADIUS / 2).clip(min=0)
+
+
 def _nodes_ahead_of(free_ends: Indices, curves: Curves, scale: Array) -> list[int]:
     """The nodes of other curves into which the `free_ends` would run. The base of a branch is often unstained."""
     end_nodes = curves.ends[free_ends]
     headings = curves.outward(5 * scale[curves.ends])[free_ends]
     # Inside a much wider fibre a branch cannot be seen, so that stretch is no part of the gap.
-    hidden = (scale / SCALE_PER_RADIUS - MIN_WIDE_RADIUS / 2).clip(min=0)
+    hidden = _excess_radius(scale)
     reach = MAX_SIDE_GAP * scale[end_nodes] + hidden.max()
     neighbourhoods = KDTree(curves.points).query_ball_point(curves.points[end_nodes], reach)
     nodes = []
@@ -154,15 +159,21 @@ def _nodes_beside_somata(curves: Curves, scale: Array, soma_candidates: list[Som
     return nodes
 
 
-def _cut(chains: list[list[int]], curves: Curves, scale: Array, nodes: list[int]) -> list[list[int]]:
+def _cut(
+    chains: list[list[int]], curves: Curves, scale: Array, nodes: list[int], free_ends: Indices
+) -> list[list[int]]:
     """`chains`, cut at those `nodes` of their `curves` that leave no part too short."""
+    # A wide fibre's skeleton stops short of its free end, so a part there is longer than it looks.
+    lacking = np.zeros(len(scale))
+    lacking[curves.ends[free_ends]] = _excess_radius(scale[curves.ends[free_ends]])
     starts = [[0] for _ in chains]
     for node in sorted(nodes):
         number = curves.owner[node]
         first, stop = curves.bounds[number : number + 2]
-        before = curves.along[node] - curves.along[first + starts[number][-1]]
-        after = curves.along[stop - 1] - curves.along[node]
-        if min(before, after) > MIN_SEGMENT_LENGTH * min(scale[node], MAX_SPACING_SCALE):
+        bounds = [first + starts[number][-1], stop - 1]
+        lengths = np.abs(curves.along[bounds] - curves.along[node])
+        spacing = min(scale[node], MAX_SPACING_SCALE)
+        if lengths.min() > spacing and (lengths + lacking[bounds]).min() > MIN_SEGMENT_LENGTH * spacing:
             starts[number].append(node - first)
     return [
         chain[start : stop + 1]
