@@ -1,4 +1,4 @@
-# The bundled `artefacts`, which finds artefacts and tells bright, dark and unstained fibres apart. From the simulator alone.
+# A network that finds artefacts and tells bright, dark and unstained fibres apart. From the simulator alone.
 name: artefacts
 seed_everything: 0
 model:

@@ -1,4 +1,4 @@
-# Axons and other neurites in flat images, from the simulator alone. The first step to the bundled `axon` model.
+# Axons and other neurites in flat images, from the simulator alone.
 name: axon
 seed_everything: 0
 model:

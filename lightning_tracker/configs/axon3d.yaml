@@ -1,4 +1,4 @@
-# Axons and other neurites in stacks, from the simulator alone. The first step to the bundled `axon3d` model.
+# Axons and other neurites in stacks, from the simulator alone.
 extends: axon
 name: axon3d
 model:

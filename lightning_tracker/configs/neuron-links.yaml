@@ -1,4 +1,4 @@
-# The last step to the bundled `axon` model: its linker alone learns on, from the graphs of the finished survey.
+# A further step for `axon`: its linker alone learns on, from the graphs of the finished survey.
 extends: neuron
 name: neuron-links
 model:

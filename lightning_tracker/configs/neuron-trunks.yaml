@@ -1,4 +1,4 @@
-# A further step to the bundled `axon` model: all three networks learn on, with more trunks among the cells.
+# A further step for `axon`: all three networks learn on, with more trunks among the cells.
 extends: neuron
 name: neuron-trunks
 model:

@@ -1,4 +1,4 @@
-# A further step to the bundled `axon` model: its survey alone learns on, from whole scenes and with neuropil.
+# A further step for `axon`: its survey alone learns on, from whole scenes and with neuropil.
 extends: neuron
 name: neuron-wide
 model:

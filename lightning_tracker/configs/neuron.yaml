@@ -1,4 +1,4 @@
-# Whole cells among their neighbours, with a new survey and linker. The second step to the bundled `axon` model.
+# Whole cells among their neighbours, with a new survey and linker.
 name: neuron
 seed_everything: 0
 model:

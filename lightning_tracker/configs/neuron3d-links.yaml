@@ -1,4 +1,4 @@
-# The last step to the bundled `axon3d` model: its linker alone learns, from the graphs of the finished survey.
+# A further step for `axon3d`: its linker alone learns, from the graphs of the finished survey.
 extends: neuron3d
 name: neuron3d-links
 model:

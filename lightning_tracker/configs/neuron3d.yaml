@@ -1,4 +1,4 @@
-# Whole cells in stacks, with a new survey. The second step to the bundled `axon3d` model.
+# Whole cells in stacks, with a new survey.
 name: neuron3d
 seed_everything: 0
 model:

@@ -1,4 +1,4 @@
-# A new selector for vessels. The bundled `vessel` has it from this and from retinas; its card gives the command.
+# A new selector for vessels. The recipes end with this, and with retinas.
 extends: selector
 name: selector-vessels
 weights: vessel

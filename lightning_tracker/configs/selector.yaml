@@ -1,4 +1,4 @@
-# A new selector for neurons. The bundled `axon` has it from this and from real cells; its card gives the command.
+# A new selector for neurons. The recipes end with this, and with real cells.
 name: selector
 seed_everything: 0
 weights: axon

@@ -1,4 +1,4 @@
-# The bundled `vessel` model: `axon`, fine-tuned on simulated vessels and on retinal photographs. See its card.
+# A tracer of vessels: `axon`, fine-tuned on simulated vessels and on retinal photographs.
 extends: finetune
 name: vessel-chase
 model:

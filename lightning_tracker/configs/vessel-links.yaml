@@ -1,4 +1,4 @@
-# The last step to the bundled `vessel` model: its linker alone learns on, with fine twigs on trunks and closed meshes too.
+# A further step for `vessel`: its linker alone learns on, with fine twigs on trunks and closed meshes too.
 extends: vessel-chase
 name: vessel-links
 model:

@@ -1,4 +1,4 @@
-# The last step to the bundled `vessel3d` model: its linker alone learns, from the graphs of the finished survey.
+# A further step for `vessel3d`: its linker alone learns, from the graphs of the finished survey.
 extends: vessel3d
 name: vessel3d-links
 model:

@@ -1,4 +1,4 @@
-# Vessels in stacks, from the simulator alone. The first step to the bundled `vessel3d` model.
+# Vessels in stacks, from the simulator alone.
 extends: neuron3d
 name: vessel3d
 model:

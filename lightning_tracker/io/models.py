@@ -217,7 +217,7 @@ def bundled_agent(dims: int, loops: bool = False) -> Agent:
 
 def bundled_selector(agent: Agent) -> Selector:
     """The selector that `agent` borrows if it has none: that of the default agent for such images. It is shared."""
-    selector = bundled_agent(agent.dims, agent.loops).selector or bundled_agent(2, agent.loops).selector
+    selector = bundled_agent(agent.dims, agent.loops).selector
     assert selector
     return selector
 
