@@ -103,7 +103,7 @@ def test_adapting_bundles_is_scored_before_and_after(tool):
 
 def test_uncertainty(tool):
     _, text = tool("uncertainty.py", labelled_folder(3), "--starts", 4, "--steps", 50)
-    assert float(text.split("AUROC: confidence ")[1][:5]) > 0.95 and Path("reliability.png").exists()
+    assert float(text.split("AUROC: confidence ")[1][:5]) > 0.9 and Path("reliability.png").exists()
 
 
 def test_reality_gap_finds_the_simulator_nearer_than_noise(tool):

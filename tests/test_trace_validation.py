@@ -48,8 +48,8 @@ def test_the_figures_fall_when_the_survey_or_the_linker_is_spoiled(cli):
         if spoiled != "nothing":
             setattr(agent, spoiled, type(getattr(agent, spoiled))())
         save_agent(agent, Path(f"{spoiled}.pt"))
-        options = ("--data.held_out", 4, "--data.structure.size", 160, "--weights", f"{spoiled}.pt", "--out", spoiled)
-        cli("validate", "--config", "neuron", *QUIET, "--model.traced_images", 4, *options)
+        options = ("--data.held_out", 8, "--data.structure.size", 160, "--weights", f"{spoiled}.pt", "--out", spoiled)
+        cli("validate", "--config", "neuron", *QUIET, "--model.traced_images", 8, *options)
         scores[spoiled] = figures(spoiled)
     sound = scores.pop("nothing")
     assert sound["val/trace_f1"] > sound["val/trace_worst"] > 70 and sound["val/trace_routes"] > 50
