@@ -102,7 +102,7 @@ def _move_slices(rng: Generator, stack: Array, sigma: float) -> Array:
 def _fade(rng: Generator, scene: Scene) -> Scene:
     """`scene` with a part of it dimmed, under fresh noise in which its usual fibre is barely visible there."""
     canvas = Canvas(scene.image.shape, scene.spacing)
-    image = scene.bright - np.median(scene.bright)
+    image: Array = scene.bright - np.median(scene.bright)
     contrast = abs(_measure_contrast(scene, image))
     radius = radius_quantile(scene.fibres, 0.3)
     least_gain = log_uniform(rng, 0.08, 0.6)
@@ -113,7 +113,7 @@ def _fade(rng: Generator, scene: Scene) -> Scene:
         image += faint * rng.uniform(0.3, 1) * clutter.specks(rng, canvas, radius, count)
     noise = faint * min(radius, 2) / log_uniform(rng, 2, 7)
     image = add_noise(rng, image, noise, 0, grain=sometimes(rng, 0.5, 0.45, 1))
-    return replace(scene, image=np.asarray(-image if scene.dark else image, np.float32))
+    return _with_bright_image(scene, image)
 
 
 def _overexpose(rng: Generator, scene: Scene) -> Scene:
@@ -130,7 +130,12 @@ def _overexpose(rng: Generator, scene: Scene) -> Scene:
     white = max(white, 1.5 * float(np.quantile(image[is_background], 0.99)))  # nobody saturates the background
     black = white * rng.uniform(0, 0.2) if rng.random() < 0.5 else None
     image = image.clip(black, white) / white
-    return replace(scene, image=np.asarray(-image if scene.dark else image, np.float32))
+    return _with_bright_image(scene, image)
+
+
+def _with_bright_image(scene: Scene, bright: Array) -> Scene:
+    """`scene` with the image `bright`, which is bright on dark, turned to the scene's own polarity."""
+    return replace(scene, image=np.asarray(-bright if scene.dark else bright, np.float32))
 
 
 def _measure_contrast(scene: Scene, image: Array) -> float:
@@ -156,7 +161,7 @@ def _add_glow(rng: Generator, scene: Scene) -> Scene:
     image = image + abs(contrast) * log_uniform(rng, 0.2, 2) * inside * mottling
     if rng.random() < 0.4:
         return _erase(scene, image, inside < 0.5, float(np.quantile(image, 0.02)))
-    return replace(scene, image=np.asarray(-image if scene.dark else image, np.float32))
+    return _with_bright_image(scene, image)
 
 
 def _erase_blocks(rng: Generator, scene: Scene) -> Scene:
@@ -179,8 +184,7 @@ def _erase(scene: Scene, bright: Array, is_erased: Mask, level: float) -> Scene:
     loses_soma = any(is_erased[_pixels_at(scene, soma.centre)] for soma in scene.all_somata)
     if loses_soma or not is_first_visible(fibres, Canvas(scene.image.shape, scene.spacing)):
         return scene
-    image = np.where(is_erased, level, bright).astype(np.float32)
-    return replace(scene, image=-image if scene.dark else image, fibres=fibres)
+    return replace(_with_bright_image(scene, np.where(is_erased, level, bright)), fibres=fibres)
 
 
 def _pixels_at(scene: Scene, points: Array) -> tuple[Indices, ...]:
